@@ -1,0 +1,9 @@
+class TooSmall(ValueError):
+    needed_bytes: int
+
+class Arena:
+    @property
+    def budget_bytes(self) -> int: ...
+    @property
+    def used_bytes(self) -> int: ...
+    def regions(self) -> list[memoryview]: ...

@@ -1,0 +1,93 @@
+# The balance rules. A tournament tree over the loads finds the lightest part in O(1),
+# and is repaired in O(log K). The limit is kept as a quotient and a remainder, so that
+# it is exact without 128-bit arithmetic.
+from libc.stdint cimport uint16_t, uint32_t, uint64_t
+
+
+cdef enum Rule:
+    SPREAD
+    RUNNING
+    FINAL
+
+
+cdef struct Balance:
+    uint64_t* loads
+    uint16_t* tree       # node n: the lightest part below it; leaves start at `leaves`
+    uint32_t parts
+    uint32_t leaves      # a power of two; spare leaves repeat the last part
+    Rule rule
+    uint64_t step        # quotient + remainder / divisor == step * (weight so far) / divisor
+    uint64_t divisor
+    uint64_t quotient
+    uint64_t remainder
+    uint64_t fixed       # SPREAD: slack or 0; RUNNING: burst; FINAL: the limit
+    uint64_t max_lead    # 0 for none
+    uint64_t limit       # a part is open while its load is below this
+
+
+cdef inline uint32_t lightest(const Balance* b) noexcept nogil:
+    return b.tree[1]
+
+
+cdef inline bint is_open(const Balance* b, uint32_t part) noexcept nogil:
+    return b.loads[part] < b.limit
+
+
+cdef inline bint lighter(const Balance* b, uint32_t part, uint32_t other) noexcept nogil:
+    """The tie rule: the lighter part, then the lower index."""
+    return (b.loads[part] < b.loads[other]) | ((b.loads[part] == b.loads[other]) & (part < other))
+
+
+cdef inline void set_limit(Balance* b) noexcept nogil:
+    cdef uint64_t least = b.loads[lightest(b)], limit
+    if b.rule == SPREAD:
+        limit = least + (b.fixed if b.fixed else b.quotient)
+    elif b.rule == RUNNING:
+        limit = max(b.quotient + (b.remainder != 0), least + b.fixed)
+    else:
+        limit = b.fixed
+    if b.max_lead:
+        limit = min(limit, least + b.max_lead)
+    b.limit = max(limit, least + 1)
+
+
+cdef inline void admit(Balance* b, uint32_t weight) noexcept nogil:
+    """Count an arriving vertex and set the limit that applies to it."""
+    b.remainder += b.step * weight
+    if b.remainder >= b.divisor:
+        b.quotient += b.remainder // b.divisor
+        b.remainder %= b.divisor
+    set_limit(b)
+
+
+cdef inline void replay_match(Balance* b, uint32_t node) noexcept nogil:
+    cdef uint16_t left = b.tree[2 * node], right = b.tree[2 * node + 1]
+    b.tree[node] = right if b.loads[right] < b.loads[left] else left
+
+
+cdef inline void add_load(Balance* b, uint32_t part, uint32_t weight) noexcept nogil:
+    cdef uint32_t node = (b.leaves + part) >> 1
+    b.loads[part] += weight
+    while node and b.tree[node] == part:
+        replay_match(b, node)
+        node >>= 1
+
+
+cdef inline void remove_load(Balance* b, uint32_t part, uint32_t weight) noexcept nogil:
+    cdef uint32_t node = (b.leaves + part) >> 1
+    b.loads[part] -= weight
+    while node:
+        replay_match(b, node)
+        node >>= 1
+
+
+cdef inline uint32_t next_open(const Balance* b, uint32_t part) noexcept nogil:
+    """The first open part from `part` on, wrapping around, in O(log K)."""
+    cdef uint32_t node = b.leaves + part
+    while not is_open(b, b.tree[node]):
+        while node & 1:
+            node >>= 1
+        node += 1   # the subtree to the right; past the last one, this is the root
+    while node < b.leaves:
+        node = 2 * node + (not is_open(b, b.tree[2 * node]))
+    return b.tree[node]

@@ -1,0 +1,75 @@
+from libc.stdint cimport int32_t, uint32_t, uint64_t
+
+from hyperweir_core.arena cimport Arena
+from hyperweir_core.balance cimport Balance
+from hyperweir_core.sample cimport CutSample
+from hyperweir_core.tally cimport Tally
+
+
+cdef enum:
+    LOOKAHEAD = 16   # an algorithm may read this many hashes past a vertex's last, to prefetch
+    BLOCK_VERTICES = 256
+    DECIDE = -1      # in place of a part: choose one
+    WAIT = -2        # in place of a part: the vertex was not taken; refine, then try again
+
+
+cdef struct Vertex:
+    uint64_t* nets    # distinct hashes, none 0
+    uint32_t* costs   # one a net, or NULL when all are 1
+    uint32_t degree
+    uint32_t weight
+    bint counted      # false when only the nets are learnt: no load, no place in a buffer
+
+
+cdef struct Counters:
+    uint64_t steps       # calls to `learn`; the only source of randomness besides the seed
+    uint64_t vertices
+    uint64_t pins
+    uint64_t entries     # in use, out of `capacity`
+    uint64_t evictions
+    uint64_t moves
+
+
+cdef struct Ids:
+    const void* data
+    int width        # 4 or 8 bytes
+    bint is_signed
+
+
+cdef class Engine:
+    cdef readonly Arena arena
+    cdef public CutSample sample    # optional; sees every pin of this engine's own vertices
+    cdef Balance balance
+    cdef Tally tally
+    cdef Counters* counters
+    cdef uint64_t salt
+    cdef uint64_t capacity
+
+    cdef Arena workspace            # holds the next four; replaced only for a wider vertex
+    cdef uint64_t* hashes
+    cdef uint32_t* costs
+    cdef uint32_t* seen             # finds repeated nets
+    cdef void** notes               # one a net, for `choose` to pass to `learn`
+    cdef uint32_t room              # the widest vertex that the workspace holds
+
+    # What an algorithm overrides. `choose` runs before every `learn`, also for a part that
+    # was decided elsewhere, so a replayed stream leaves the same state as the original.
+    cdef uint32_t choose(self, const Vertex* v) noexcept nogil
+    cdef void learn(self, const Vertex* v, uint32_t part) noexcept nogil
+    cdef bint must_wait(self, const Vertex* v) noexcept nogil
+    cdef bint intact(self) noexcept nogil
+
+    cdef int take_tally(self) except -1
+    cdef uint32_t stage(self, Ids ids, const uint32_t* costs, Py_ssize_t first, uint32_t degree,
+                        uint32_t at) noexcept nogil
+    cdef uint32_t drop_repeats(self, uint32_t at, uint32_t degree) noexcept nogil
+    cdef int32_t place(self, const Vertex* v, int32_t part, bint own) noexcept nogil
+    cdef int32_t place_keys(self, const uint64_t* keys, uint32_t degree, uint32_t weight,
+                            int32_t part, bint counted) noexcept nogil
+    cdef void hear(self, const uint64_t* keys, uint32_t degree, uint32_t part) noexcept nogil
+    cdef Py_ssize_t run(self, Ids ends, Ids ids, const uint32_t* weights, const uint32_t* costs,
+                        int32_t* parts, Py_ssize_t first, Py_ssize_t stop) noexcept nogil
+
+
+cdef inline uint64_t cost_of(const Vertex* v, uint32_t pin) noexcept nogil:
+    return v.costs[pin] if v.costs else 1

@@ -1,0 +1,46 @@
+from libc.stdint cimport uint8_t, uint64_t
+
+
+cdef enum:
+    MOST_DEPTH = 64
+
+
+cdef struct Cursor:
+    const uint8_t* at
+    const uint8_t* end
+    const char* error   # NULL until a check fails; `at` is then near the fault
+    size_t values       # how many have been skipped
+
+
+cdef inline bint fail(Cursor* c, const char* error) noexcept nogil:
+    c.error = error
+    return False
+
+
+cdef inline bint is_line_end(uint8_t byte) noexcept nogil:
+    return byte == c'\n' or byte == c'\r'
+
+
+cdef inline bint is_blank(uint8_t byte) noexcept nogil:
+    return byte == c' ' or byte == c'\t'
+
+
+cdef inline int peek(Cursor* c) noexcept nogil:
+    """Skip white space; the next byte, or -1 at the end."""
+    while c.at < c.end and (is_blank(c.at[0]) or is_line_end(c.at[0])):
+        c.at += 1
+    return c.at[0] if c.at < c.end else -1
+
+
+cdef inline bint accept(Cursor* c, int byte) noexcept nogil:
+    if peek(c) != byte:
+        return False
+    c.at += 1
+    return True
+
+
+cdef size_t utf8_size(const uint8_t* at, const uint8_t* end) noexcept nogil
+cdef bint skip_string(Cursor* c) noexcept nogil
+cdef bint skip_value(Cursor* c, int depth) noexcept nogil
+cdef bint skip_loosely(Cursor* c) noexcept nogil
+cdef uint64_t string_key(const uint8_t* start, const uint8_t* end) noexcept nogil

@@ -1,0 +1,4 @@
+class Sink: ...
+
+class Collector(Sink):
+    records: list[tuple[bytes, int, bytes, int, bytes]]

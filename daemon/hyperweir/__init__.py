@@ -1,0 +1,45 @@
+"""Streaming hypergraph partitioning in fixed memory.
+
+The names in `__all__` are the public interface; every submodule is private. They are
+imported on first use, so that the daemon never pays for numpy.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from hyperweir._errors import InputError, OptionError, SnapshotError
+    from hyperweir._offline.api import evaluate, partition
+    from hyperweir._partitioner import Partitioner
+    from hyperweir._remote.receiver import Gap, Receiver, Record
+
+__version__ = "0.1.0"
+__all__ = [
+    "Gap",
+    "InputError",
+    "OptionError",
+    "Partitioner",
+    "Receiver",
+    "Record",
+    "SnapshotError",
+    "evaluate",
+    "partition",
+]
+
+_HOMES = {
+    "_errors": ("InputError", "OptionError", "SnapshotError"),
+    "_offline.api": ("evaluate", "partition"),
+    "_partitioner": ("Partitioner",),
+    "_remote.receiver": ("Gap", "Receiver", "Record"),
+}
+
+
+def __getattr__(name: str) -> object:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"hyperweir.{module}"), name)
+    raise AttributeError(f"module 'hyperweir' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

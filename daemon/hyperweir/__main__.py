@@ -1,0 +1,5 @@
+import sys
+
+from hyperweir._cli import main
+
+sys.exit(main())

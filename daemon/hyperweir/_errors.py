@@ -1,0 +1,29 @@
+"""The errors that are the user's to fix. The command line prints them without a traceback."""
+
+
+class OptionError(ValueError):
+    """An option has a wrong type or an impossible value."""
+
+    def __init__(self, key: str, cause: str) -> None:
+        super().__init__(key, cause)
+        self.key = key
+        self.cause = cause
+
+    def __str__(self) -> str:
+        return f"{self.key}: {self.cause}" if self.key else self.cause
+
+
+class InputError(ValueError):
+    """A file or array is not a valid hypergraph or partition. The message names the place."""
+
+
+class SnapshotError(ValueError):
+    """Saved state is damaged, or comes from a later release."""
+
+
+class ConfigError(Exception):
+    """The configuration cannot be run: exit status 78."""
+
+
+class ServiceError(Exception):
+    """Something outside the configuration stops the command: exit status 1."""

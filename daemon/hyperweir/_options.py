@@ -1,0 +1,136 @@
+"""The partitioner's options, and the engine that they describe."""
+
+import dataclasses
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any
+
+from hyperweir._errors import OptionError
+from hyperweir._schema import MIB, build, choice, describe, integer, setting, show_size, size
+from hyperweir_core.arena import TooSmall
+from hyperweir_core.engine import Engine
+
+# Each is imported when used: a module that is not loaded takes no RAM.
+_ENGINES = {
+    "weir": ("weir", "Weir"),
+    "minmax-l": ("lists", "Lists"),
+    "minmax-bf": ("bloom", "Bloom"),
+    "minmax-mh": ("memoryless", "MinHash"),
+    "minmax-n2p": ("n2p", "NetToPart"),
+    "minmax": ("p2n", "PartToNet"),
+    "random": ("memoryless", "Random"),
+}
+ALGORITHMS = tuple(_ENGINES)
+EXACT_ALGORITHMS = ("minmax", "minmax-n2p")
+REFINEMENTS = ("ref", "ref-rlx", "ref-rlx-sv")
+MAX_PARTS = 1 << 16
+MAX_AMOUNT = (1 << 31) - 1  # of a weight or a cost
+DEFAULT_MEMORY = 16 * MIB
+_MAX_LOAD = 1 << 62
+_MAX_BUFFER = 1 << 28
+_DENOMINATOR = 10**6
+
+# An option, the option it depends on, and the values of that one with which it means something.
+_BELONGS: dict[str, tuple[str, tuple[str, ...]]] = {
+    "slack": ("balance", ("spread",)),
+    "total": ("balance", ("final",)),
+    "bits": ("algorithm", ("minmax-bf",)),
+    "refine": ("algorithm", ("minmax-n2p",)),
+    "buffer": ("refine", REFINEMENTS),
+    "small": ("refine", ("ref-rlx-sv",)),
+}
+
+
+def _fraction(value: Any) -> tuple[int, int]:
+    """An exact fraction; 0.1 is one tenth."""
+    if isinstance(value, list | tuple) and len(value) == 2:  # as a snapshot holds it
+        return integer(0, 1000 * _DENOMINATOR)(value[0]), integer(1, _DENOMINATOR)(value[1])
+    if isinstance(value, bool | str) or not hasattr(value, "__float__"):
+        raise ValueError(f"expected a number such as 0.1, got {describe(value)}")
+    if not 0 <= value <= 1000:
+        raise ValueError(f"must be from 0 to 1000, not {describe(value)}")
+    if getattr(value, "denominator", _DENOMINATOR + 1) <= _DENOMINATOR:
+        return int(value.numerator), int(value.denominator)
+    return round(float(value) * _DENOMINATOR), _DENOMINATOR
+
+
+def _buffer(value: object) -> int:
+    if isinstance(value, float):
+        raise ValueError("is a number of pins here; a share such as 0.15 needs a file")
+    return int(integer(1, _MAX_BUFFER)(value))
+
+
+@dataclass(frozen=True)
+class Options:
+    parts: int = setting(integer(1, MAX_PARTS), help="K, the number of parts")
+    algorithm: str = setting(choice(*ALGORITHMS), "weir", ", ".join(ALGORITHMS))
+    memory: int = setting(size(1), DEFAULT_MEMORY, "all that the core may take, such as 16MiB")
+    balance: str = setting(choice("spread", "running", "final"), "running", "spread, running, final")
+    imbalance: tuple[int, int] = setting(
+        _fraction, (_DENOMINATOR // 10, _DENOMINATOR), "how far a part may be over the mean (0.1)"
+    )
+    seed: int = setting(integer(0, (1 << 64) - 1), 0, "seeds the hashes")
+    slack: int | None = setting(integer(1, _MAX_LOAD), None, "spread: a fixed lead")
+    burst: int = setting(integer(1, _MAX_LOAD), 32, "running: the lead that is always allowed")
+    total: int | None = setting(integer(0, _MAX_LOAD), None, "final: the stream's total weight")
+    max_lead: int | None = setting(integer(1, _MAX_LOAD), None, "caps the lead over the lightest")
+    ell: int = setting(integer(1, 255), 5, "minmax-l: parts remembered for a net")
+    hashes: int | None = setting(integer(1, 64), None, "minmax-bf (4) and minmax-mh (1)")
+    bits: int | None = setting(integer(1, 1 << 43), None, "minmax-bf: the size of the filter")
+    combine: str = setting(choice("mix", "product"), "mix", "minmax-mh: mix, product")
+    refine: str | None = setting(choice(*REFINEMENTS), None, ", ".join(REFINEMENTS))
+    buffer: int | None = setting(_buffer, None, "refine: pins, or a file's share such as 0.15")
+    passes: int = setting(integer(1, 1000), 4, "refine: passes over the buffer")
+    small: int | None = setting(integer(1, 1 << 24), None, "ref-rlx-sv: the widest vertex to buffer")
+
+    def as_table(self) -> dict[str, Any]:
+        """As JSON holds it, and as `make_options` takes it."""
+        return {**dataclasses.asdict(self), "imbalance": list(self.imbalance)}
+
+
+def make_options(values: dict[str, Any]) -> Options:
+    if values.get("refine") and not values.get("algorithm"):
+        values = {**values, "algorithm": "minmax-n2p"}
+    options = build(Options, values)
+    for key, (other, allowed) in _BELONGS.items():
+        if getattr(options, key) is not None and getattr(options, other) not in allowed:
+            raise OptionError(key, f"goes only with {other} = {' or '.join(allowed)}")
+    if options.balance == "final" and options.total is None:
+        raise OptionError("total", 'is required with balance = "final"')
+    return options
+
+
+def make_engine(options: Options) -> Engine:
+    module, name = ("refine", "Refiner") if options.refine else _ENGINES[options.algorithm]
+    complete = dataclasses.replace(
+        options,
+        hashes=options.hashes or (4 if options.algorithm == "minmax-bf" else 1),
+        buffer=options.buffer or min(max(options.memory // 256, 1), _MAX_BUFFER),
+    )
+    kind: type[Engine] = getattr(import_module(f"hyperweir_core.{module}"), name)
+    memory = options.memory
+    while True:
+        # A refusal names only the block that did not fit, so ask again until all do.
+        try:
+            engine = kind(dataclasses.replace(complete, memory=memory))
+        except TooSmall as error:
+            memory = error.needed_bytes
+            if memory <= options.memory + 64 * MIB:
+                continue
+        except MemoryError:
+            raise OptionError("memory", f"this machine cannot give {show_size(memory)}") from None
+        if memory > options.memory:
+            raise MemoryTooSmall(options.memory, memory)
+        return engine
+
+
+class MemoryTooSmall(OptionError):
+    def __init__(self, given_bytes: int, needed_bytes: int) -> None:
+        given, needed = show_size(given_bytes), show_size(needed_bytes)
+        super().__init__("memory", f"{given} is too small; these options need at least {needed}")
+        self.needed_bytes = needed_bytes
+
+
+def imbalance_of(heaviest: int, total: int, parts: int) -> float:
+    """How far the heaviest part is above the mean: 0.1 is 10%."""
+    return round(heaviest * parts / total - 1, 6) if total else 0.0

@@ -1,0 +1,201 @@
+"""`Partitioner`: the core as a Python class."""
+
+from __future__ import annotations
+
+import os
+import threading
+import warnings
+from array import array
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any, BinaryIO
+
+from hyperweir import _container
+from hyperweir._errors import OptionError, SnapshotError
+from hyperweir._files import replacing
+from hyperweir._options import (EXACT_ALGORITHMS, MAX_AMOUNT, Options, imbalance_of, make_engine, make_options)
+from hyperweir._schema import integer, within
+from hyperweir_core.engine import keys_of
+from hyperweir_core.refine import Refiner
+
+if TYPE_CHECKING:
+    from fractions import Fraction
+
+    import numpy as np
+    from numpy.typing import ArrayLike, NDArray
+
+Id = int | str
+OnMove = Callable[[int, int, int], object]
+_DECIDE = -1
+_amount = integer(0, MAX_AMOUNT)
+
+
+class Partitioner:
+    """Assigns a stream of vertices to `parts` parts, in `memory` bytes however long it runs.
+
+    docs/library.md lists the options. With `refine`, a vertex may move after it was assigned:
+    `on_move(vertex, old, new)` is then called, vertices being numbered from 0 as they came.
+    Calls from several threads take turns.
+    """
+
+    def __init__(
+        self,
+        parts: int,
+        algorithm: str | None = None,
+        memory: int | str | None = None,
+        balance: str | None = None,
+        imbalance: float | Fraction | None = None,
+        seed: int | None = None,
+        *,
+        slack: int | None = None,
+        burst: int | None = None,
+        total: int | None = None,
+        max_lead: int | None = None,
+        ell: int | None = None,
+        hashes: int | None = None,
+        bits: int | None = None,
+        combine: str | None = None,
+        refine: str | None = None,
+        buffer: int | None = None,
+        passes: int | None = None,
+        small: int | None = None,
+        on_move: OnMove | None = None,
+    ) -> None:
+        given = locals()
+        self._options = make_options({key: given[key] for key in Options.__dataclass_fields__})
+        self._engine = make_engine(self._options)
+        self._on_move = on_move
+        self._lock = threading.RLock()
+        self._warn = self._options.algorithm in EXACT_ALGORITHMS
+
+    @property
+    def parts(self) -> int:
+        return self._options.parts
+
+    @property
+    def loads(self) -> list[int]:
+        """The weight in each part."""
+        with self._lock:
+            return self._engine.loads()
+
+    def assign(self, nets: Iterable[Id], weight: int = 1, costs: Iterable[int] | None = None) -> int:
+        """Choose the part of one vertex. `costs` has one entry for each of `nets`."""
+        return self._place(nets, weight, costs, _DECIDE)
+
+    def observe(
+        self, nets: Iterable[Id], part: int, weight: int = 1, costs: Iterable[int] | None = None
+    ) -> None:
+        """Record a decision made elsewhere. With `weight=0` the loads stay as they are."""
+        self._place(nets, weight, costs, within("part", integer(0, self.parts - 1), part))
+
+    def _place(self, nets: Iterable[Id], weight: int, costs: Iterable[int] | None, part: int) -> int:
+        if isinstance(nets, str | bytes):
+            raise TypeError("nets is a list of ids, not a single string")
+        keys = keys_of(nets)
+        weight = within("weight", _amount, weight)
+        amounts = None if costs is None else array("I", [within("cost", _amount, c) for c in costs])
+        counted = weight > 0 or part == _DECIDE
+        with self._lock:
+            while (placed := self._engine.place_one(keys, weight, amounts, part, counted)) < 0:
+                self.flush()
+            self._check_exact()
+        return placed
+
+    def assign_many(
+        self,
+        indptr: ArrayLike,
+        nets: ArrayLike,
+        weights: ArrayLike | None = None,
+        costs: ArrayLike | None = None,
+    ) -> NDArray[np.int32]:
+        """Choose the parts of many vertices, without the GIL.
+
+        Vertex i has the nets `nets[indptr[i]:indptr[i + 1]]`. `weights` has an entry for each
+        vertex and `costs` one for each entry of `nets`. Moves made during the call are already
+        in the result; `on_move` hears only of vertices from earlier calls.
+        """
+        import numpy as np
+
+        from hyperweir._arrays import as_amounts, as_ids, as_indptr
+
+        ends, ids = as_indptr(indptr), as_ids(nets)
+        amounts = as_amounts("weights", weights), as_amounts("costs", costs)
+        parts = np.empty(len(ends) - 1, np.int32)
+        with self._lock:
+            engine = self._engine
+            engine.check_rows(ends, len(ids))
+            first, done = engine.stats()["vertices"], 0
+            while True:
+                done = engine.place_rows(ends, ids, ids.dtype.kind == "i", *amounts, parts, done)
+                if done < 0:
+                    raise ValueError("indptr was changed during the call")
+                if done == len(parts):
+                    break
+                for vertex, old, new in self._refine():
+                    if vertex >= first:
+                        parts[vertex - first] = new
+                    elif self._on_move:
+                        self._on_move(vertex, old, new)
+            self._check_exact()
+        return parts
+
+    def flush(self) -> None:
+        """With `refine`: refine the buffer now, as at the end of a stream."""
+        with self._lock:
+            for move in self._refine():
+                if self._on_move:
+                    self._on_move(*move)
+
+    def _refine(self) -> list[tuple[int, int, int]]:
+        return self._engine.refine() if isinstance(self._engine, Refiner) else []
+
+    def _check_exact(self) -> None:
+        if self._warn and self._engine.stats()["evictions"]:
+            self._warn = False
+            warnings.warn(
+                f"{self._options.algorithm} has filled its memory and now evicts nets, "
+                "so it is no longer exact; give it more memory",
+                RuntimeWarning,
+                stacklevel=3,
+            )
+
+    def stats(self) -> dict[str, Any]:
+        """Counters, the table's fill, the memory taken and the imbalance."""
+        with self._lock:
+            counters, loads = self._engine.stats(), self._engine.loads()
+        return {
+            "algorithm": self._options.algorithm,
+            "parts": self.parts,
+            **counters,
+            "exact": self._options.algorithm in EXACT_ALGORITHMS and not counters["evictions"],
+            "memory_bytes": self._engine.arena.used_bytes,
+            "imbalance": imbalance_of(max(loads), sum(loads), len(loads)),
+        }
+
+    def save(self, file: str | os.PathLike[str] | BinaryIO) -> None:
+        """Write the options and the state to a binary file, or atomically to a path."""
+        if isinstance(file, str | os.PathLike):
+            with replacing(file, durable=True) as opened:
+                return self.save(opened)
+        with self._lock:
+            meta = {"options": self._options.as_table()}
+            _container.write(file.write, meta, {"engine": self._engine.arena.regions()})
+        return None
+
+    @classmethod
+    def load(
+        cls, file: str | os.PathLike[str] | BinaryIO, on_move: OnMove | None = None
+    ) -> Partitioner:
+        """Read what `save` wrote, on any CPU. It goes on as the saved one would have."""
+        if isinstance(file, str | os.PathLike):
+            with open(file, "rb") as opened:
+                return cls.load(opened, on_move)
+        try:
+            reader = _container.Reader(file)
+            loaded = cls(**reader.meta["options"], on_move=on_move)
+            reader.read_into("engine", loaded._engine.arena.regions())
+            loaded._engine.restored()
+        except (OptionError, KeyError, TypeError) as error:
+            raise SnapshotError(f"cannot load the snapshot: bad options ({error})") from None
+        except ValueError as error:
+            raise SnapshotError(f"cannot load the snapshot: {error}") from None
+        return loaded

@@ -1,0 +1,155 @@
+"""Settings declared once, as dataclass fields, for the config file, the flags and the library."""
+
+import dataclasses
+import re
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, TypeVar
+
+from hyperweir._errors import OptionError
+
+T = TypeVar("T")
+Check = Callable[[Any], Any]
+
+KIB, MIB, GIB = 1 << 10, 1 << 20, 1 << 30
+_SIZE_UNITS = {
+    **{"": 1, "b": 1, "kb": 10**3, "mb": 10**6, "gb": 10**9},
+    **{"k": KIB, "kib": KIB, "m": MIB, "mib": MIB, "g": GIB, "gib": GIB},
+}
+_TIME_UNITS = {"": 1, "ms": 0.001, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
+
+
+def setting(check: Check, default: Any = dataclasses.MISSING, help: str = "") -> Any:
+    """A field whose value goes through `check`, which converts it or raises ValueError."""
+    return dataclasses.field(default=default, metadata={"check": check, "help": help})
+
+
+def build(kind: type[T], values: object) -> T:
+    """Make the dataclass `kind` from a table. A value of None stands for the default."""
+    if not isinstance(values, Mapping):
+        raise ValueError(f"expected a table, got {describe(values)}")
+    fields = {field.name: field for field in dataclasses.fields(kind)}  # type: ignore[arg-type]
+    checked = {}
+    for key, value in values.items():
+        if key not in fields:
+            raise OptionError(key, f"unknown key{suggest(key, fields)}")
+        if value is not None:
+            checked[key] = within(key, fields[key].metadata["check"], value)
+    for name, field in fields.items():
+        if name not in checked and field.default is dataclasses.MISSING:
+            raise OptionError(name, "is required")
+    return kind(**checked)
+
+
+def within(key: str, check: Check, value: object) -> Any:
+    """Run `check`, and name `key` as the place of any error."""
+    try:
+        return check(value)
+    except OptionError as error:
+        joint = "" if error.key[:1] in ("", "[") else "."
+        raise OptionError(key + joint + error.key, error.cause) from None
+    except ValueError as error:
+        raise OptionError(key, str(error)) from None
+
+
+def suggest(word: object, choices: Iterable[str]) -> str:
+    from difflib import get_close_matches
+
+    choices = list(choices)
+    close = get_close_matches(str(word).lower(), choices, n=1)
+    return f"; did you mean {close[0]!r}?" if close else f"; choose from {', '.join(choices)}"
+
+
+def describe(value: object) -> str:
+    if isinstance(value, Mapping):
+        return "a table"
+    if isinstance(value, list):
+        return "a list"
+    text = str(value).lower() if isinstance(value, bool) else repr(value)
+    return text if len(text) <= 60 else text[:57] + "..."
+
+
+def table(kind: type[T]) -> Check:
+    return lambda values: build(kind, values)
+
+
+def integer(least: int, most: int) -> Check:
+    def check(value: Any) -> int:
+        if isinstance(value, bool) or not hasattr(value, "__index__"):
+            raise ValueError(f"expected an integer, got {describe(value)}")
+        if not least <= value <= most:
+            raise ValueError(f"must be from {least} to {most}, not {describe(value)}")
+        return int(value)
+
+    return check
+
+
+def choice(*choices: str) -> Check:
+    def check(value: object) -> str:
+        if not isinstance(value, str) or value not in choices:
+            raise ValueError(f"{describe(value)} is not a choice{suggest(value, choices)}")
+        return value
+
+    return check
+
+
+def boolean(value: object) -> bool:
+    if not isinstance(value, bool):
+        raise ValueError(f"expected true or false, got {describe(value)}")
+    return value
+
+
+def text(value: object) -> str:
+    if not isinstance(value, str) or not value:
+        raise ValueError(f"expected a string that is not empty, got {describe(value)}")
+    if not value.isprintable():
+        raise ValueError(f"{describe(value)} holds a character that cannot be printed")
+    return value
+
+
+def one_or_more(check: Check) -> Check:
+    """A list of values, or one alone; gives a tuple."""
+
+    def check_all(values: object) -> tuple[Any, ...]:
+        if not isinstance(values, list):
+            return (check(values),)
+        return tuple(within(f"[{i}]", check, value) for i, value in enumerate(values, 1))
+
+    return check_all
+
+
+def _quantity(value: object, units: Mapping[str, float], example: str) -> float:
+    if not isinstance(value, bool):
+        match = re.fullmatch(r"\s*([0-9]{1,18}(?:\.[0-9]{1,18})?)\s*([a-z]*)\s*", str(value).lower())
+        if match and match[2] in units:
+            return float(match[1]) * units[match[2]]
+    raise ValueError(f"expected {example}, got {describe(value)}")
+
+
+def size(least: int, most: int = 1 << 40) -> Check:
+    def check(value: object) -> int:
+        count = int(_quantity(value, _SIZE_UNITS, 'a size such as "64MiB"'))
+        if not least <= count <= most:
+            raise ValueError(
+                f"must be from {show_size(least)} to {show_size(most)}, not {show_size(count)}"
+            )
+        return count
+
+    return check
+
+
+def duration(least_s: float, most_s: float) -> Check:
+    def check(value: object) -> float:
+        seconds = _quantity(value, _TIME_UNITS, 'a duration such as "10s"')
+        if not least_s <= seconds <= most_s:
+            raise ValueError(f"must be from {least_s:g}s to {most_s:g}s, not {seconds:g}s")
+        return seconds
+
+    return check
+
+
+def show_size(count: int) -> str:
+    """A size as a config file would give it, rounded up."""
+    for unit, name in ((GIB, "GiB"), (MIB, "MiB"), (KIB, "KiB")):
+        if count >= unit:
+            return f"{-(-count * 10 // unit) / 10:g}{name}"
+    return f"{count}B"
