@@ -14,7 +14,7 @@ CORE = Path("core/hyperweir_core")
 CHECKED = os.environ.get("HYPERWEIR_CHECKED") == "1"
 ABI3 = os.environ.get("HYPERWEIR_ABI3") != "0"
 SANITIZERS = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
-OPTIMISE = ["-O1", "-g", *SANITIZERS] if CHECKED else ["-O2", "-g0"]
+OPTIMISE = ["-O1", "-g", *SANITIZERS] if CHECKED else ["-O3", "-g0"]
 JOBS = min(os.cpu_count() or 1, 4)
 
 extensions = [
@@ -26,8 +26,8 @@ extensions = [
         define_macros=[("Py_LIMITED_API", "0x030B0000")] if ABI3 else [],
         py_limited_api=ABI3,
         libraries=["m"],
-        extra_compile_args=["-fwrapv", "-Wno-sign-compare", *OPTIMISE],
-        extra_link_args=SANITIZERS if CHECKED else ["-s"],
+        extra_compile_args=["-fwrapv", "-fno-strict-aliasing", "-Wno-sign-compare", *OPTIMISE],
+        extra_link_args=SANITIZERS if CHECKED else [],
     )
     for source in sorted(CORE.glob("*.pyx"))
 ]

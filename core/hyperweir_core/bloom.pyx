@@ -16,11 +16,17 @@ from hyperweir_core.simd cimport any_bit, bit_length, half, lowest_bit, pair, pr
 
 cdef enum:
     MOST_HASHES = 64
+    BLOCK_ROWS = 64     # the top 6 bits of a hash choose among them
     PLANES = 57     # 2**24 nets a vertex, each with a cost below 2**32
 
 
 cdef inline uint64_t rehash(uint64_t hashed) noexcept nogil:
     return hashed * 0xD1342543DE82EF95ULL + 0x9E3779B97F4A7C15ULL
+
+
+cdef inline size_t block_of(uint64_t hashed, uint32_t row_count) noexcept nogil:
+    # A net's rows lie close together, so that it costs one TLB miss and not one a hash.
+    return scale(hashed, row_count - BLOCK_ROWS + 1)
 
 
 cdef inline uint64_t turn(uint64_t bits, uint32_t by) noexcept nogil:
@@ -29,7 +35,7 @@ cdef inline uint64_t turn(uint64_t bits, uint32_t by) noexcept nogil:
 
 cdef inline uint32_t turn_of(uint64_t hashed) noexcept nogil:
     # With 64 parts or fewer a row is turned by its hash, so that a small K uses all its bits.
-    return (hashed >> 26) & 63
+    return (hashed >> 52) & 63
 
 
 cdef class Bloom(Engine):
@@ -54,7 +60,7 @@ cdef class Bloom(Engine):
         self.closed = <vec*>self.arena.scratch(16 * self.width)
         self.best = <vec*>self.arena.scratch(16 * self.width)
         self.young = <uint64_t*>self.arena.state(8)
-        wanted = max(16, (options.bits or 0) // (128 * self.stride))
+        wanted = max(BLOCK_ROWS, (options.bits or 0) // (128 * self.stride))
         self.row_count = self.arena.fit(16 * self.stride, wanted, 1)
         if options.bits:
             self.row_count = min(wanted, self.row_count)
@@ -66,19 +72,23 @@ cdef class Bloom(Engine):
         cdef uint32_t width = self.width, stride = self.stride, row_count = self.row_count
         cdef uint32_t hash_count = self.hash_count, depth = 0, pin, i, w
         cdef uint64_t total = 0, hashed, ahead, low, high
+        cdef const vec* block
+        cdef const vec* block_ahead
         cdef vec first, second
         for pin in range(v.degree):
             hashed, ahead = v.nets[pin], v.nets[pin + LOOKAHEAD // 2]
             total += cost_of(v, pin)
             depth = bit_length(total | 1)
             low = high = ~<uint64_t>0
+            block = self.rows + block_of(hashed, row_count) * stride
+            block_ahead = self.rows + block_of(ahead, row_count) * stride
             for i in range(hash_count):
-                prefetch(self.rows + <size_t>scale(ahead, row_count) * stride)
-                found[i] = self.rows + <size_t>scale(hashed, row_count) * stride
+                hashed, ahead = rehash(hashed), rehash(ahead)
+                prefetch(block_ahead + (ahead >> 58) * stride)
+                found[i] = block + (hashed >> 58) * stride
                 if self.narrow:
                     low &= turn(half(found[i][0], 0), turn_of(hashed))
                     high &= turn(half(found[i][0], 1), turn_of(hashed))
-                hashed, ahead = rehash(hashed), rehash(ahead)
             if self.narrow:
                 add_votes(self.planes, depth, pair(low | high, 0), cost_of(v, pin))
                 continue
@@ -138,17 +148,19 @@ cdef class Bloom(Engine):
     cdef void learn(self, const Vertex* v, uint32_t part) noexcept nogil:
         cdef uint64_t* words = <uint64_t*>self.rows + self.young[0] * self.stride + part // 64
         cdef uint32_t row_words = 2 * self.stride, row_count = self.row_count, pin, _i
-        cdef uint32_t turning = 63 if self.narrow else 0
+        cdef uint32_t turning = 63 if self.narrow else 0, hash_count = self.hash_count
         cdef uint64_t hashed, bit, fresh = 0
+        cdef uint64_t* block
         cdef uint64_t* word
         for pin in range(v.degree):
             hashed = v.nets[pin]
-            for _i in range(self.hash_count):
-                word = words + <size_t>scale(hashed, row_count) * row_words
+            block = words + block_of(hashed, row_count) * row_words
+            for _i in range(hash_count):
+                hashed = rehash(hashed)
+                word = block + (hashed >> 58) * row_words
                 bit = <uint64_t>1 << ((part + (turn_of(hashed) & turning)) % 64)
                 fresh += (word[0] & bit) == 0
                 word[0] |= bit
-                hashed = rehash(hashed)
         self.counters.entries += fresh
         if self.counters.entries >= self.capacity:
             self.age()

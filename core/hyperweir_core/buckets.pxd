@@ -1,55 +1,76 @@
-# A cache of nets in 4-way buckets. A bucket is four tag words, then four lists of parts.
-# A tag has a fingerprint in its high bits and a count of parts in its low byte; 0 is free.
+# A cache of nets in buckets of four slots. A slot begins with a 32-bit tag: a fingerprint in
+# the high bits, a count of parts in the low byte, 0 when free. The rest is the algorithm's.
 from libc.stdint cimport uint8_t, uint32_t, uint64_t
 
 from hyperweir_core.engine cimport Counters
 from hyperweir_core.hashing cimport mix, scale
-from hyperweir_core.simd cimport find_word
 
 
 cdef enum:
     WAYS = 4
-    TAG_BYTES = 16
-    COUNT_MASK = 0xFF
-    OVERREAD_BYTES = 16   # after the last bucket, for the vector search of a list
+    RUN = 64
+    LEAST_BUCKETS = 4 * RUN
+    TAG_BYTES = 4
 
 
 cdef struct Buckets:
     uint8_t* data
+    size_t slot_bytes
     uint32_t count
-    uint32_t bucket_bytes
 
 
-cdef inline uint32_t* bucket_at(Buckets b, uint32_t index) noexcept nogil:
-    return <uint32_t*>(b.data + <size_t>index * b.bucket_bytes)
+cdef inline uint8_t* slot_at(Buckets b, uint32_t slot) noexcept nogil:
+    return b.data + slot * b.slot_bytes
 
 
-cdef inline uint32_t* bucket_of(Buckets b, uint64_t hashed) noexcept nogil:
-    return bucket_at(b, scale(hashed, b.count))
+cdef inline uint32_t tag_of(const uint8_t* slot) noexcept nogil:
+    return (<const uint32_t*>slot)[0]
 
 
-cdef inline uint32_t fingerprint(uint64_t hashed, uint32_t mask) noexcept nogil:
-    cdef uint32_t bits = <uint32_t>hashed & mask
-    return bits if bits else mask
+cdef inline void hash_to_slots(Buckets b, uint64_t salt, uint64_t* keys,
+                               uint32_t count) noexcept nogil:
+    """Replace each key by the slot to try first (high half) and its fingerprint (low half).
 
-
-cdef inline uint32_t free_way(uint32_t* tags, uint64_t hashed, Counters* c) noexcept nogil:
-    """The way for a new net: a free one, else that of the net on the fewest parts.
-
-    One eviction in eight is blind, or nets that were once busy would hold the table for ever.
+    Keys that differ only in their low 7 bits lie two to a bucket in one run of buckets. That
+    costs scattered ids nothing, and spares ids that come in ranges most cache and TLB misses.
     """
-    cdef uint32_t way = find_word(tags, 0xFFFFFFFFU, 0), first, other, i
+    cdef uint64_t key, slot
+    cdef size_t i
+    for i in range(count):
+        key = keys[i]
+        slot = scale(((key >> 7) + salt) * 0x9E3779B97F4A7C15ULL, WAYS * (b.count - RUN))
+        slot += 2 * (key % (2 * RUN))
+        keys[i] = slot << 32 | (key * 0xD1342543DE82EF95ULL) >> 32 | 0x10000
+
+
+cdef inline uint8_t* search(Buckets b, uint64_t hashed, uint32_t mask, Counters* c,
+                            bint* entered) noexcept nogil:
+    """The slot of a net that is not in the one tried first; if it has none, it gets one.
+
+    In a full bucket the net on the fewest parts goes. One eviction in eight is blind, or nets
+    that were once busy would hold the table for ever.
+    """
+    cdef uint32_t first = hashed >> 32, wanted = <uint32_t>hashed & mask, way, tag, rank
+    cdef uint32_t victim = 0, lowest = 0xFFFFFFFFU
+    cdef uint8_t* slot
     cdef uint64_t draw
-    if way < WAYS:
+    for way in range(WAYS):
+        tag = tag_of(slot_at(b, first ^ way))
+        if tag & mask == wanted:
+            entered[0] = False
+            return slot_at(b, first ^ way)
+        # A count of 0 marks a net of the vertex in hand: it ranks highest, and is kept.
+        rank = ((1 + <uint8_t>(tag - 1)) * WAYS if tag else 0) + way
+        lowest = min(lowest, rank)
+    victim = lowest % WAYS
+    if lowest < WAYS:
         c.entries += 1
-        return way
-    c.evictions += 1
-    draw = mix(hashed + c.steps)
-    way = first = draw % WAYS
-    if draw >> 61:
-        for i in range(1, WAYS):
-            other = (first + i) % WAYS
-            # A count of 0 marks a net of the vertex in hand: as 255, it is kept.
-            if <uint8_t>(tags[other] - 1) < <uint8_t>(tags[way] - 1):
-                way = other
-    return way
+    else:
+        c.evictions += 1
+        draw = mix(hashed + c.steps)
+        if not draw >> 61:
+            victim = draw % WAYS
+    slot = slot_at(b, first ^ victim)
+    (<uint32_t*>slot)[0] = wanted
+    entered[0] = True
+    return slot

@@ -14,7 +14,7 @@ cdef enum:
 
 
 cdef struct Vertex:
-    uint64_t* nets    # distinct hashes, none 0
+    uint64_t* nets    # distinct, and as `hash_keys` left them
     uint32_t* costs   # one a net, or NULL when all are 1
     uint32_t degree
     uint32_t weight
@@ -32,6 +32,7 @@ cdef struct Counters:
 
 cdef struct Ids:
     const void* data
+    uint64_t count
     int width        # 4 or 8 bytes
     bint is_signed
 
@@ -54,15 +55,18 @@ cdef class Engine:
 
     # What an algorithm overrides. `choose` runs before every `learn`, also for a part that
     # was decided elsewhere, so a replayed stream leaves the same state as the original.
+    cdef void hash_keys(self, uint64_t* keys, uint32_t count) noexcept nogil
     cdef uint32_t choose(self, const Vertex* v) noexcept nogil
     cdef void learn(self, const Vertex* v, uint32_t part) noexcept nogil
     cdef bint must_wait(self, const Vertex* v) noexcept nogil
     cdef bint intact(self) noexcept nogil
 
     cdef int take_tally(self) except -1
-    cdef uint32_t stage(self, Ids ids, const uint32_t* costs, Py_ssize_t first, uint32_t degree,
-                        uint32_t at) noexcept nogil
-    cdef uint32_t drop_repeats(self, uint32_t at, uint32_t degree) noexcept nogil
+    cdef uint32_t stage(self, Ids ids, const uint32_t* costs, Py_ssize_t first,
+                        uint32_t count) noexcept nogil
+    cdef Vertex stage_one(self, Ids ids, const uint32_t* costs, uint32_t degree, uint32_t weight,
+                          bint counted) noexcept nogil
+    cdef void drop_repeats(self, Vertex* v) noexcept nogil
     cdef int32_t place(self, const Vertex* v, int32_t part, bint own) noexcept nogil
     cdef int32_t place_keys(self, const uint64_t* keys, uint32_t degree, uint32_t weight,
                             int32_t part, bint counted) noexcept nogil

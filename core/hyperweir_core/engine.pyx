@@ -3,7 +3,7 @@
 An algorithm is a subclass of `Engine`. Options are checked before they get here.
 """
 from libc.stdint cimport UINT64_MAX, int64_t, uint8_t, uint16_t
-from libc.string cimport memset
+from libc.string cimport memcpy, memset
 
 from hyperweir_core.arena cimport View
 from hyperweir_core.balance cimport FINAL, RUNNING, SPREAD, add_load, admit, replay_match
@@ -49,7 +49,7 @@ cdef inline uint64_t id_at(Ids ids, Py_ssize_t i) noexcept nogil:
 cdef Ids as_ids(View view, bint is_signed) except *:
     if view.width != 4 and view.width != 8:
         raise TypeError("ids must be 32 or 64 bits wide")
-    return Ids(view.data, view.width, is_signed)
+    return Ids(view.data, view.count, view.width, is_signed)
 
 
 cdef const uint32_t* as_amounts(View view, Py_ssize_t count, str what) except? NULL:
@@ -149,9 +149,7 @@ cdef class Engine:
         if part < DECIDE or part >= <int32_t>self.balance.parts:
             raise ValueError(f"there is no part {part}")
         self.reserve(ids.count)
-        v = Vertex(self.hashes, NULL, 0, weight, counted)
-        v.costs = self.costs if amounts else NULL
-        v.degree = self.stage(as_ids(ids, False), amounts, 0, ids.count, 0)
+        v = self.stage_one(as_ids(ids, False), amounts, ids.count, weight, counted)
         return self.place(&v, part, True)
 
     def check_rows(self, indptr, Py_ssize_t pins):
@@ -192,26 +190,37 @@ cdef class Engine:
 
     cdef Py_ssize_t run(self, Ids ends, Ids ids, const uint32_t* weights, const uint32_t* costs,
                         int32_t* parts, Py_ssize_t first, Py_ssize_t stop) noexcept nogil:
-        # Hashing a block of vertices ahead lets an algorithm prefetch across vertex borders.
+        # Vertices are hashed a block at a time: the loops are then long, and an algorithm can
+        # prefetch across the borders between vertices.
         cdef Vertex block[BLOCK_VERTICES]
-        cdef uint32_t count, used, i
+        cdef uint64_t* keys = self.hashes
+        cdef uint32_t count, used, falls, i
         cdef uint64_t start, degree
         while first < stop:
             count = used = 0
+            start = id_at(ends, first)
             while count < BLOCK_VERTICES and first + count < stop:
-                start = id_at(ends, first + count)
-                degree = id_at(ends, first + count + 1) - start
+                degree = id_at(ends, first + count + 1) - start - used
                 if degree > self.room - used or (count and used + degree > BLOCK_PINS):
                     break
-                block[count].nets = self.hashes + used
+                block[count].nets = keys + used
                 block[count].costs = self.costs + used if costs else NULL
-                block[count].degree = self.stage(ids, costs, start, degree, used)
+                block[count].degree = degree
                 block[count].weight = weights[first + count] if weights else 1
                 block[count].counted = True
-                used += block[count].degree
+                used += degree
                 count += 1
-            if not count:
+            if not count or start > ids.count or used > ids.count - start:
                 return -1   # the rows changed after `check_rows`
+            # Rows that rise cannot repeat a net, and they do if the only falls are between rows.
+            falls = self.stage(ids, costs, start, used)
+            for i in range(count):
+                if block[i].degree and block[i].nets != keys:
+                    falls -= block[i].nets[0] <= (block[i].nets - 1)[0]
+            if falls:
+                for i in range(count):
+                    self.drop_repeats(&block[i])
+            self.hash_keys(keys, used)
             for i in range(count):
                 parts[first] = self.place(&block[i], DECIDE, True)
                 if parts[first] == WAIT:
@@ -219,50 +228,65 @@ cdef class Engine:
                 first += 1
         return first
 
-    cdef uint32_t stage(self, Ids ids, const uint32_t* costs, Py_ssize_t first, uint32_t degree,
-                        uint32_t at) noexcept nogil:
-        """Put a vertex's hashes in the workspace from `at` on; returns how many are distinct."""
-        cdef uint64_t* hashes = self.hashes + at
-        cdef uint64_t key, hashed, previous = 0, salt = self.salt
-        cdef uint32_t i, rises = 0
-        for i in range(degree):
-            key = id_at(ids, first + i)
-            rises += (key > previous) | (i == 0)
-            previous = key
-            hashed = mix(key ^ salt)
-            hashes[i] = hashed + (hashed == 0)
+    cdef uint32_t stage(self, Ids ids, const uint32_t* costs, Py_ssize_t first,
+                        uint32_t count) noexcept nogil:
+        """Copy keys and costs to the workspace. Returns how often a key is not above the last."""
+        cdef uint64_t* keys = self.hashes
+        cdef uint32_t falls = 0
+        cdef size_t i
+        if not count:
+            return 0
+        if ids.width == 8:
+            memcpy(keys, <const uint64_t*>ids.data + first, 8 * <size_t>count)
+        elif ids.is_signed:
+            for i in range(count):
+                keys[i] = <int64_t>(<const int32_t*>ids.data)[first + i]
+        else:
+            for i in range(count):
+                keys[i] = (<const uint32_t*>ids.data)[first + i]
+        for i in range(1, count):
+            falls += keys[i] <= keys[i - 1]
         if costs:
-            for i in range(degree):
-                self.costs[at + i] = costs[first + i]
-        return degree if rises == degree else self.drop_repeats(at, degree)
+            memcpy(self.costs, costs + first, 4 * <size_t>count)
+        return falls
 
-    cdef uint32_t drop_repeats(self, uint32_t at, uint32_t degree) noexcept nogil:
-        cdef uint64_t* hashes = self.hashes + at
+    cdef Vertex stage_one(self, Ids ids, const uint32_t* costs, uint32_t degree, uint32_t weight,
+                          bint counted) noexcept nogil:
+        cdef Vertex v = Vertex(self.hashes, NULL, degree, weight, counted)
+        v.costs = self.costs if costs else NULL
+        if self.stage(ids, costs, 0, degree):
+            self.drop_repeats(&v)
+        self.hash_keys(v.nets, v.degree)
+        return v
+
+    cdef void drop_repeats(self, Vertex* v) noexcept nogil:
+        if v.degree < 2:
+            return
+        cdef uint64_t* keys = v.nets
         cdef uint32_t* seen = self.seen
-        cdef uint32_t mask = (2 << bit_length(degree - 1)) - 1, kept = 0, i, slot
+        cdef uint32_t mask = (2 << bit_length(v.degree - 1)) - 1, kept = 0, i, slot
         memset(seen, 0, 4 * (<size_t>mask + 1))
-        for i in range(degree):
-            slot = hashes[i] & mask
-            while seen[slot] and hashes[seen[slot] - 1] != hashes[i]:
+        for i in range(v.degree):
+            slot = mix(keys[i]) & mask
+            while seen[slot] and keys[seen[slot] - 1] != keys[i]:
                 slot = (slot + 1) & mask
             if not seen[slot]:
-                hashes[kept] = hashes[i]
-                self.costs[at + kept] = self.costs[at + i]
+                keys[kept] = keys[i]
+                if v.costs:
+                    v.costs[kept] = v.costs[i]
                 kept += 1
                 seen[slot] = kept
-        return kept
+        v.degree = kept
 
     cdef int32_t place_keys(self, const uint64_t* keys, uint32_t degree, uint32_t weight,
                             int32_t part, bint counted) noexcept nogil:
         """Place one of this engine's own vertices. The caller has reserved room for it."""
-        cdef Vertex v = Vertex(self.hashes, NULL, 0, weight, counted)
-        v.degree = self.stage(Ids(keys, 8, False), NULL, 0, degree, 0)
+        cdef Vertex v = self.stage_one(Ids(keys, degree, 8, False), NULL, degree, weight, counted)
         return self.place(&v, part, True)
 
     cdef void hear(self, const uint64_t* keys, uint32_t degree, uint32_t part) noexcept nogil:
         """Learn the nets of a vertex that belongs to another engine."""
-        cdef Vertex v = Vertex(self.hashes, NULL, 0, 0, False)
-        v.degree = self.stage(Ids(keys, 8, False), NULL, 0, degree, 0)
+        cdef Vertex v = self.stage_one(Ids(keys, degree, 8, False), NULL, degree, 0, False)
         self.place(&v, part, False)
 
     cdef int32_t place(self, const Vertex* v, int32_t part, bint own) noexcept nogil:
@@ -282,6 +306,14 @@ cdef class Engine:
         if own and self.sample is not None:
             self.sample.add(v.nets, v.degree, chosen)
         return chosen
+
+    cdef void hash_keys(self, uint64_t* keys, uint32_t count) noexcept nogil:
+        """Replace keys by what the algorithm looks them up with; here, a hash that is not 0."""
+        cdef uint64_t salt = self.salt, hashed
+        cdef size_t i
+        for i in range(count):
+            hashed = mix(keys[i] ^ salt)
+            keys[i] = hashed + (hashed == 0)
 
     cdef uint32_t choose(self, const Vertex* v) noexcept nogil:
         return self.balance.tree[1]

@@ -13,6 +13,9 @@ cdef enum:
 
 
 cdef class Random(Engine):
+    cdef void hash_keys(self, uint64_t* keys, uint32_t count) noexcept nogil:
+        pass
+
     cdef uint32_t choose(self, const Vertex* v) noexcept nogil:
         cdef uint64_t draw = mix(self.salt + self.counters.steps)
         cdef uint32_t part = 0

@@ -15,6 +15,10 @@ cdef inline Pair* pair_at(Table table, uint32_t slot) noexcept nogil:
     return <Pair*>entry_at(table, slot)
 
 
+cdef inline uint64_t net_hash(uint64_t net) noexcept nogil:
+    return mix(net + 1) | 1
+
+
 cdef class CutSample:
     def __init__(self, memory_bytes):
         self.arena = Arena(memory_bytes)
@@ -46,18 +50,22 @@ cdef class CutSample:
 
     cdef void add(self, const uint64_t* nets, uint32_t degree, uint32_t part) noexcept nogil:
         cdef uint32_t pin
+        cdef uint64_t net
         for pin in range(degree):
-            if <uint32_t>nets[pin] >= self.state.skipped:
-                self.count(nets[pin], part, 1, True)
+            net = net_hash(nets[pin])
+            if <uint32_t>net >= self.state.skipped:
+                self.count(net, part, 1, True)
 
     cdef void move(self, const uint64_t* nets, uint32_t degree, uint32_t old,
                    uint32_t new) noexcept nogil:
         cdef uint32_t pin
+        cdef uint64_t net
         for pin in range(degree):
-            if <uint32_t>nets[pin] >= self.state.skipped:
-                self.count(nets[pin], old, -1, False)
-            if <uint32_t>nets[pin] >= self.state.skipped:
-                self.count(nets[pin], new, 1, False)
+            net = net_hash(nets[pin])
+            if <uint32_t>net >= self.state.skipped:
+                self.count(net, old, -1, False)
+            if <uint32_t>net >= self.state.skipped:    # the sample may just have shrunk
+                self.count(net, new, 1, False)
 
     cdef void count(self, uint64_t net, uint32_t part, int change, bint arrived) noexcept nogil:
         cdef Pair* entry = pair_at(self.table, probe(self.table, net))

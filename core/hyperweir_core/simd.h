@@ -5,6 +5,8 @@
 #include <stdint.h>
 #if defined(__SSE2__)
 #include <emmintrin.h>
+#elif defined(__ARM_NEON)
+#include <arm_neon.h>
 #endif
 
 #if __BYTE_ORDER__ != __ORDER_LITTLE_ENDIAN__
@@ -12,7 +14,6 @@
 #endif
 
 typedef uint64_t hw_vec __attribute__((vector_size(16), may_alias));
-typedef uint32_t hw_u32x4 __attribute__((vector_size(16), may_alias));
 typedef uint16_t hw_u16x8 __attribute__((vector_size(16), may_alias));
 typedef uint8_t hw_u8x16 __attribute__((vector_size(16), may_alias));
 
@@ -24,38 +25,83 @@ static inline hw_vec hw_pair(uint64_t low, uint64_t high) { return (hw_vec){low,
 static inline uint64_t hw_half(hw_vec v, int which) { return v[which]; }
 static inline int hw_any(hw_vec v) { return (v[0] | v[1]) != 0; }
 
-static inline hw_vec hw_load(const void *address) {
-    hw_vec v;
-    __builtin_memcpy(&v, address, sizeof v);
-    return v;
-}
-
-/* The first of four aligned words whose bits under `mask` equal `wanted`; 4 if none does. */
-static inline unsigned hw_find_word(const uint32_t *words, uint32_t mask, uint32_t wanted) {
-    hw_vec same = (hw_vec)((*(const hw_u32x4 *)words & mask) == wanted);
+/* One bit for each byte; a byte is all ones or all zeros. */
+static inline uint32_t hw_byte_bits(hw_vec bytes) {
 #if defined(__SSE2__)
-    return __builtin_ctz(_mm_movemask_ps((__m128)same) | 16);
+    return _mm_movemask_epi8((__m128i)bytes);
 #else
-    return same[0] ? !(uint32_t)same[0] : same[1] ? 2 + !(uint32_t)same[1] : 4;
+    const uint64_t bits = 0x8040201008040201u, sum = 0x0101010101010101u;
+    return (bytes[0] & bits) * sum >> 56 | (bytes[1] & bits) * sum >> 56 << 8;
 #endif
 }
 
-/* Whether one of the first `count` (at most 16) lanes of `lanes` is set. */
-static inline int hw_any_of_first(hw_vec lanes, unsigned count) {
+/* Which of 16 aligned bytes equal `wanted`, taken singly or in pairs. */
+static inline uint32_t hw_matching_bytes(const void *slot, uint8_t wanted) {
+    return hw_byte_bits((hw_vec)(*(const hw_u8x16 *)slot == wanted));
+}
+
+static inline uint32_t hw_matching_pairs(const void *slot, uint16_t wanted) {
+    return hw_byte_bits((hw_vec)(*(const hw_u16x8 *)slot == wanted));
+}
+
+/* Eight 16-bit lanes. */
+static inline hw_vec hw_splat(uint16_t x) { return (hw_vec)((hw_u16x8){0} + x); }
+static inline hw_vec hw_add(hw_vec a, hw_vec b) { return (hw_vec)((hw_u16x8)a + (hw_u16x8)b); }
+static inline hw_vec hw_equal(hw_vec a, hw_vec b) { return (hw_vec)((hw_u16x8)a == (hw_u16x8)b); }
+
+/* The high half of each product. */
+static inline hw_vec hw_multiply_high(hw_vec a, hw_vec b) {
 #if defined(__SSE2__)
-    return (_mm_movemask_epi8((__m128i)lanes) & ((1u << count) - 1)) != 0;
+    return (hw_vec)_mm_mulhi_epu16((__m128i)a, (__m128i)b);
+#elif defined(__ARM_NEON)
+    uint16x8_t x = (uint16x8_t)a, y = (uint16x8_t)b;
+    return (hw_vec)vcombine_u16(vshrn_n_u32(vmull_u16(vget_low_u16(x), vget_low_u16(y)), 16),
+                                vshrn_n_u32(vmull_u16(vget_high_u16(x), vget_high_u16(y)), 16));
 #else
-    const hw_u8x16 index = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
-    return hw_any(lanes & (hw_vec)(index < (uint8_t)count));
+    hw_u16x8 x = (hw_u16x8)a, y = (hw_u16x8)b;
+    for (int i = 0; i < 8; i++) x[i] = (uint32_t)x[i] * y[i] >> 16;
+    return (hw_vec)x;
 #endif
 }
 
-/* Membership in a short list. Both read 16 bytes, whatever `count` is. */
-static inline int hw_has_u8(const void *list, unsigned count, uint8_t wanted) {
-    return hw_any_of_first((hw_vec)((hw_u8x16)hw_load(list) == wanted), count);
+/* a - b, or 0 where b is larger. */
+static inline hw_vec hw_subtract_to_zero(hw_vec a, hw_vec b) {
+#if defined(__SSE2__)
+    return (hw_vec)_mm_subs_epu16((__m128i)a, (__m128i)b);
+#elif defined(__ARM_NEON)
+    return (hw_vec)vqsubq_u16((uint16x8_t)a, (uint16x8_t)b);
+#else
+    return (hw_vec)((hw_u16x8)a - (hw_u16x8)b) & (hw_vec)((hw_u16x8)a > (hw_u16x8)b);
+#endif
 }
 
-static inline int hw_has_u16(const void *list, unsigned count, uint16_t wanted) {
-    return hw_any_of_first((hw_vec)((hw_u16x8)hw_load(list) == wanted), 2 * count);
+/* For lanes below 2**15. */
+static inline hw_vec hw_larger(hw_vec a, hw_vec b) {
+#if defined(__SSE2__)
+    return (hw_vec)_mm_max_epi16((__m128i)a, (__m128i)b);
+#elif defined(__ARM_NEON)
+    return (hw_vec)vmaxq_u16((uint16x8_t)a, (uint16x8_t)b);
+#else
+    return hw_add(hw_subtract_to_zero(a, b), b);
+#endif
+}
+
+static inline uint16_t hw_largest(hw_vec v) {
+    v = hw_larger(v, (hw_vec){v[1], v[0]});
+    v = hw_larger(v, v >> 32);
+    return (uint16_t)hw_larger(v, v >> 16)[0];
+}
+
+/* One bit for each lane of `low` and then of `high`; a lane is all ones or all zeros. */
+static inline uint32_t hw_lane_bits(hw_vec low, hw_vec high) {
+#if defined(__SSE2__)
+    return _mm_movemask_epi8(_mm_packs_epi16((__m128i)low, (__m128i)high));
+#else
+    const hw_u16x8 bit = {1, 2, 4, 8, 16, 32, 64, 128};
+    hw_vec both = (low & (hw_vec)bit) | (high & (hw_vec)(bit << 8));
+    uint64_t word = both[0] | both[1];
+    word |= word >> 32;
+    return (uint16_t)(word | word >> 16);
+#endif
 }
 #endif
