@@ -180,7 +180,8 @@ def member_items(bytes data, str name):
     cdef const uint8_t* base = data
     cdef const uint8_t* start
     cdef int depth = -3    # a message adds levels around a record that was within the limit
-    cdef Cursor c = Cursor(base, base + value_end(data, 0, <size_t>-1, depth), NULL, 0)
+    cdef Py_ssize_t size = value_end(data, 0, <size_t>-1, depth)
+    cdef Cursor c = Cursor(base, base + size, NULL, 0)
     if not accept(&c, c'{'):
         raise ValueError("expected an object")
     while peek(&c) == c'"':

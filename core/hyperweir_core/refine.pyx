@@ -15,9 +15,6 @@ from hyperweir_core.probing cimport probe
 from hyperweir_core.tally cimport winner
 
 
-BYTES_PER_PIN = 12 + sizeof(Buffered)
-
-
 cdef class Refiner(NetToPart):
     def __init__(self, options):
         super().__init__(options)
@@ -26,7 +23,6 @@ cdef class Refiner(NetToPart):
         self.small = options.small or 0
         self.relaxed = options.refine != "ref"
         self.only_small = options.refine == "ref-rlx-sv"
-        self.arena.fit(BYTES_PER_PIN, self.buffer_pins, 1)
         self.fill = <Fill*>self.arena.state(sizeof(Fill))
         self.buffered = <Buffered*>self.arena.state(<uint64_t>sizeof(Buffered) * self.buffer_pins)
         self.pin_nets = <uint64_t*>self.arena.state(<uint64_t>8 * (self.buffer_pins + LOOKAHEAD))

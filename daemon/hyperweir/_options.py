@@ -6,7 +6,7 @@ from importlib import import_module
 from typing import Any
 
 from hyperweir._errors import OptionError
-from hyperweir._schema import MIB, build, choice, describe, integer, setting, show_size, size
+from hyperweir._schema import KIB, MIB, build, choice, describe, integer, setting, show_size, size
 from hyperweir_core.arena import TooSmall
 from hyperweir_core.engine import Engine
 
@@ -26,6 +26,7 @@ REFINEMENTS = ("ref", "ref-rlx", "ref-rlx-sv")
 MAX_PARTS = 1 << 16
 MAX_AMOUNT = (1 << 31) - 1  # of a weight or a cost
 DEFAULT_MEMORY = 16 * MIB
+BUFFER_BYTES_PER_PIN = 36  # a key, a cost and, at worst, a vertex of its own
 _MAX_LOAD = 1 << 62
 _MAX_BUFFER = 1 << 28
 _DENOMINATOR = 10**6
@@ -65,7 +66,9 @@ class Options:
     parts: int = setting(integer(1, MAX_PARTS), help="K, the number of parts")
     algorithm: str = setting(choice(*ALGORITHMS), "weir", ", ".join(ALGORITHMS))
     memory: int = setting(size(1), DEFAULT_MEMORY, "all that the core may take, such as 16MiB")
-    balance: str = setting(choice("spread", "running", "final"), "running", "spread, running, final")
+    balance: str = setting(
+        choice("spread", "running", "final"), "running", "spread, running, final"
+    )
     imbalance: tuple[int, int] = setting(
         _fraction, (_DENOMINATOR // 10, _DENOMINATOR), "how far a part may be over the mean (0.1)"
     )
@@ -81,7 +84,9 @@ class Options:
     refine: str | None = setting(choice(*REFINEMENTS), None, ", ".join(REFINEMENTS))
     buffer: int | None = setting(_buffer, None, "refine: pins, or a file's share such as 0.15")
     passes: int = setting(integer(1, 1000), 4, "refine: passes over the buffer")
-    small: int | None = setting(integer(1, 1 << 24), None, "ref-rlx-sv: the widest vertex to buffer")
+    small: int | None = setting(
+        integer(1, 1 << 24), None, "ref-rlx-sv: the widest vertex to buffer"
+    )
 
     def as_table(self) -> dict[str, Any]:
         """As JSON holds it, and as `make_options` takes it."""
@@ -100,35 +105,43 @@ def make_options(values: dict[str, Any]) -> Options:
     return options
 
 
-def make_engine(options: Options) -> Engine:
+def _construct(options: Options, memory: int) -> Engine:
     module, name = ("refine", "Refiner") if options.refine else _ENGINES[options.algorithm]
-    complete = dataclasses.replace(
-        options,
-        hashes=options.hashes or (4 if options.algorithm == "minmax-bf" else 1),
-        buffer=options.buffer or min(max(options.memory // 256, 1), _MAX_BUFFER),
-    )
     kind: type[Engine] = getattr(import_module(f"hyperweir_core.{module}"), name)
-    memory = options.memory
+    return kind(
+        dataclasses.replace(
+            options,
+            memory=memory,
+            hashes=options.hashes or (4 if options.algorithm == "minmax-bf" else 1),
+            buffer=options.buffer or min(max(memory // 256, 1), _MAX_BUFFER),
+        )
+    )
+
+
+def least_memory(options: Options) -> int:
+    """The smallest `memory` that the other options work with."""
+    # A refusal names only the block that did not fit, so ask until all do. A buffer or a
+    # filter of a given size is left out and added on, so that nothing large is ever taken.
+    given = (options.buffer or 0) * BUFFER_BYTES_PER_PIN + (options.bits or 0) // 8
+    bare = dataclasses.replace(options, bits=None, buffer=options.buffer and 1)
+    memory = 0
     while True:
-        # A refusal names only the block that did not fit, so ask again until all do.
         try:
-            engine = kind(dataclasses.replace(complete, memory=memory))
+            _construct(bare, memory)
         except TooSmall as error:
-            memory = error.needed_bytes
-            if memory <= options.memory + 64 * MIB:
-                continue
-        except MemoryError:
-            raise OptionError("memory", f"this machine cannot give {show_size(memory)}") from None
-        if memory > options.memory:
-            raise MemoryTooSmall(options.memory, memory)
-        return engine
+            memory = -(-error.needed_bytes // KIB) * KIB
+        else:
+            return memory + given
 
 
-class MemoryTooSmall(OptionError):
-    def __init__(self, given_bytes: int, needed_bytes: int) -> None:
-        given, needed = show_size(given_bytes), show_size(needed_bytes)
-        super().__init__("memory", f"{given} is too small; these options need at least {needed}")
-        self.needed_bytes = needed_bytes
+def make_engine(options: Options) -> Engine:
+    try:
+        return _construct(options, options.memory)
+    except TooSmall:
+        cause = f"is too small; these options need at least {show_size(least_memory(options))}"
+    except MemoryError:
+        cause = "is more than this machine can give"
+    raise OptionError("memory", f"{show_size(options.memory)} {cause}")
 
 
 def imbalance_of(heaviest: int, total: int, parts: int) -> float:

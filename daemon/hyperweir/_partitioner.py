@@ -12,7 +12,14 @@ from typing import TYPE_CHECKING, Any, BinaryIO
 from hyperweir import _container
 from hyperweir._errors import OptionError, SnapshotError
 from hyperweir._files import replacing
-from hyperweir._options import (EXACT_ALGORITHMS, MAX_AMOUNT, Options, imbalance_of, make_engine, make_options)
+from hyperweir._options import (
+    EXACT_ALGORITHMS,
+    MAX_AMOUNT,
+    Options,
+    imbalance_of,
+    make_engine,
+    make_options,
+)
 from hyperweir._schema import integer, within
 from hyperweir_core.engine import keys_of
 from hyperweir_core.refine import Refiner
@@ -77,7 +84,9 @@ class Partitioner:
         with self._lock:
             return self._engine.loads()
 
-    def assign(self, nets: Iterable[Id], weight: int = 1, costs: Iterable[int] | None = None) -> int:
+    def assign(
+        self, nets: Iterable[Id], weight: int = 1, costs: Iterable[int] | None = None
+    ) -> int:
         """Choose the part of one vertex. `costs` has one entry for each of `nets`."""
         return self._place(nets, weight, costs, _DECIDE)
 
@@ -87,7 +96,9 @@ class Partitioner:
         """Record a decision made elsewhere. With `weight=0` the loads stay as they are."""
         self._place(nets, weight, costs, within("part", integer(0, self.parts - 1), part))
 
-    def _place(self, nets: Iterable[Id], weight: int, costs: Iterable[int] | None, part: int) -> int:
+    def _place(
+        self, nets: Iterable[Id], weight: int, costs: Iterable[int] | None, part: int
+    ) -> int:
         if isinstance(nets, str | bytes):
             raise TypeError("nets is a list of ids, not a single string")
         keys = keys_of(nets)

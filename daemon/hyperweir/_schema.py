@@ -12,8 +12,17 @@ Check = Callable[[Any], Any]
 
 KIB, MIB, GIB = 1 << 10, 1 << 20, 1 << 30
 _SIZE_UNITS = {
-    **{"": 1, "b": 1, "kb": 10**3, "mb": 10**6, "gb": 10**9},
-    **{"k": KIB, "kib": KIB, "m": MIB, "mib": MIB, "g": GIB, "gib": GIB},
+    "": 1,
+    "b": 1,
+    "kb": 10**3,
+    "mb": 10**6,
+    "gb": 10**9,
+    "k": KIB,
+    "kib": KIB,
+    "m": MIB,
+    "mib": MIB,
+    "g": GIB,
+    "gib": GIB,
 }
 _TIME_UNITS = {"": 1, "ms": 0.001, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 
@@ -25,19 +34,33 @@ def setting(check: Check, default: Any = dataclasses.MISSING, help: str = "") ->
 
 def build(kind: type[T], values: object) -> T:
     """Make the dataclass `kind` from a table. A value of None stands for the default."""
-    if not isinstance(values, Mapping):
-        raise ValueError(f"expected a table, got {describe(values)}")
-    fields = {field.name: field for field in dataclasses.fields(kind)}  # type: ignore[arg-type]
-    checked = {}
-    for key, value in values.items():
-        if key not in fields:
-            raise OptionError(key, f"unknown key{suggest(key, fields)}")
-        if value is not None:
-            checked[key] = within(key, fields[key].metadata["check"], value)
+    fields = _fields(kind)
+    checked = {
+        key: within(key, fields[key].metadata["check"], value)
+        for key, value in split(values, kind)[0].items()
+        if value is not None
+    }
     for name, field in fields.items():
         if name not in checked and field.default is dataclasses.MISSING:
             raise OptionError(name, "is required")
     return kind(**checked)
+
+
+def _fields(kind: type) -> dict[str, dataclasses.Field[Any]]:
+    return {field.name: field for field in dataclasses.fields(kind)}
+
+
+def split(values: object, *kinds: type) -> list[dict[str, Any]]:
+    """Deal a table's keys among the dataclasses that share it."""
+    if not isinstance(values, Mapping):
+        raise ValueError(f"expected a table, got {describe(values)}")
+    known = [name for kind in kinds for name in _fields(kind)]
+    for key in values:
+        if key not in known:
+            raise OptionError(
+                key if key.isprintable() else repr(key), f"unknown key{suggest(key, known)}"
+            )
+    return [{key: values[key] for key in _fields(kind) if key in values} for kind in kinds]
 
 
 def within(key: str, check: Check, value: object) -> Any:
@@ -119,7 +142,9 @@ def one_or_more(check: Check) -> Check:
 
 def _quantity(value: object, units: Mapping[str, float], example: str) -> float:
     if not isinstance(value, bool):
-        match = re.fullmatch(r"\s*([0-9]{1,18}(?:\.[0-9]{1,18})?)\s*([a-z]*)\s*", str(value).lower())
+        match = re.fullmatch(
+            r"\s*([0-9]{1,18}(?:\.[0-9]{1,18})?)\s*([a-z]*)\s*", str(value).lower()
+        )
         if match and match[2] in units:
             return float(match[1]) * units[match[2]]
     raise ValueError(f"expected {example}, got {describe(value)}")

@@ -1,0 +1,80 @@
+"""The `hyperweir` command. Only the module of the command that is run gets imported."""
+
+import argparse
+import logging
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+
+from hyperweir import __version__
+from hyperweir._errors import ConfigError, InputError, OptionError, ServiceError
+
+EXIT_FAILED, EXIT_BAD_INPUT, EXIT_BAD_CONFIG = 1, 2, 78
+
+_COMMANDS = {
+    "run": "run the daemon",
+    "check": "validate the config, print the memory plan, show how a sample is read",
+    "reset": "begin a new epoch with an empty core",
+    "demo": "see it work, with a private broker and simulated sensors",
+    "send": "replay a file to the daemon",
+    "receive": "be a remote node: write the records of some parts as JSON lines",
+    "status": "show the health of the nodes",
+    "partition": "partition a file",
+    "evaluate": "measure a partition exactly",
+    "compare": "try algorithms, memory sizes and bursts on a recording",
+    "install-service": "install the systemd service for this Python installation",
+    "prepare-service": "set the unit's memory limit and back-off (the unit runs this)",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    argv = list(sys.argv[1:] if argv is None else argv)
+    # Nothing here uses BLAS, and its threads would spin on the other cores.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    parser = argparse.ArgumentParser(
+        prog="hyperweir",
+        description="Splits a sensor stream over K nodes, keeping related records together.",
+    )
+    parser.add_argument("--version", action="version", version=f"hyperweir {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, summary in _COMMANDS.items():
+        command = commands.add_parser(
+            name, help=summary, description=summary[0].upper() + summary[1:]
+        )
+        if argv[:1] == [name]:
+            module = import_module(f"hyperweir._cli.{name.replace('-', '_')}")
+            module.add_arguments(command)
+    arguments = parser.parse_args(argv)
+    if arguments.command != "run":
+        logging.basicConfig(format="hyperweir: %(message)s", level=logging.WARNING)
+    warnings.formatwarning = lambda message, *_: f"hyperweir: warning: {message}\n"
+    try:
+        status = module.run(arguments) or 0
+        sys.stdout.flush()
+        return status
+    except ConfigError as error:
+        return _fail(error, EXIT_BAD_CONFIG)
+    except OptionError as error:
+        return _fail(f"--{error.key.replace('_', '-')}: {error.cause}", EXIT_BAD_INPUT)
+    except InputError as error:
+        return _fail(error, EXIT_BAD_INPUT)
+    except ServiceError as error:
+        return _fail(error, EXIT_FAILED)
+    except BrokenPipeError:  # as with `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except OSError as error:
+        if error.filename and arguments.command != "run":
+            return _fail(f"{error.filename}: {error.strerror}", EXIT_BAD_INPUT)
+        return _fail(error, EXIT_FAILED)
+    except MemoryError:
+        return _fail("out of memory", EXIT_FAILED)
+    except KeyboardInterrupt:
+        return 130
+
+
+def _fail(message: object, status: int) -> int:
+    print(f"hyperweir: {message}", file=sys.stderr)
+    return status

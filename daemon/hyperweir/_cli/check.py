@@ -1,0 +1,117 @@
+"""`hyperweir check`."""
+
+import json
+import sys
+from argparse import ArgumentParser, Namespace
+
+from hyperweir._cli.flags import add_config
+from hyperweir._cli.terminal import printable, table
+from hyperweir._config import Config, MqttSource, SerialSource, Source, blaming, load
+from hyperweir._daemon.decoder import Decoder, Refused
+from hyperweir._daemon.plan import make_plan
+from hyperweir._daemon.sources.lines import LineFramer
+from hyperweir._errors import InputError, OptionError
+from hyperweir._files import encoding_of
+from hyperweir._mqtt.topics import overlap
+from hyperweir._schema import show_size, suggest
+from hyperweir_core.record import Collector
+from hyperweir_core.scanner import Scanner
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add_config(parser)
+    parser.add_argument("--sample", metavar="F", help="a file with one message, or - for stdin")
+    parser.add_argument("--topic", help="the topic that the sample came on")
+    parser.add_argument("--source", metavar="NAME", help="the source that reads the sample")
+    parser.add_argument("-q", "--quiet", action="store_true", help="leave out the memory plan")
+
+
+def run(arguments: Namespace) -> int:
+    config = load(arguments.config)
+    with blaming(arguments.config):
+        plan = make_plan(config)
+    if not arguments.quiet:
+        print(f"{arguments.config} is valid: node {config.node.name}, {plan.options.parts} parts")
+        for source in config.source:
+            kind = "mqtt" if isinstance(source, MqttSource) else "serial"
+            print(f"  {kind} source {source.name}")
+        rows = [*plan.rows(), ("ram_budget", plan.budget)]
+        print("\nMemory plan\n" + table([(f"  {name}", show_size(size)) for name, size in rows]))
+    if not arguments.sample:
+        return 0
+    source = _choose_source(config, arguments.source, arguments.topic)
+    refused = _show(
+        config, source, _read_sample(arguments.sample, plan.max_message), arguments.topic
+    )
+    return 2 if refused else 0
+
+
+def _choose_source(config: Config, name: str | None, topic: str | None) -> Source:
+    for source in config.source:
+        on_topic = isinstance(source, MqttSource) and overlap(
+            source.subscription.topic, topic or "#"
+        )
+        if source.name == name or (name is None and (on_topic or topic is None)):
+            return source
+    if name:
+        raise OptionError(
+            "source", f"none is named {name!r}{suggest(name, (s.name for s in config.source))}"
+        )
+    raise OptionError("topic", f"no source subscribes to {topic!r}")
+
+
+def _read_sample(path: str, most_bytes: int) -> bytes:
+    with sys.stdin.buffer if path == "-" else open(path, "rb") as file:
+        data = file.read(most_bytes + 1)
+    if len(data) > most_bytes:
+        raise InputError(
+            f"{path}: too_large: a message may have {show_size(most_bytes)} (max_message)"
+        )
+    encoding = encoding_of(data)
+    return data if "8" in encoding else data.decode(encoding, "replace").encode()
+
+
+def _show(config: Config, source: Source, data: bytes, topic: str | None) -> bool:
+    print(f"\nSample, as source {source.name} reads it")
+    limits, refused, messages = config.limits, False, [data]
+    if isinstance(source, SerialSource):
+        framer = LineFramer(limits.max_record, source.port.checksum)
+        lines = framer.feed(data + b"\n")
+        messages = lines.splitlines() if source.reading.nets else [lines]
+        for fault in framer.faults:
+            refused = True
+            print(f"  refused ({fault.reason}): {fault.cause}: {_excerpt(fault.excerpt)}")
+    elif topic is None:
+        topic = source.subscription.topic.replace("+", "any").replace("#", "any")
+        if source.reading.nets:
+            print(f"  (on the topic {topic}; give --topic for another)")
+    elif any(overlap(excluded, topic) for excluded in source.subscription.exclude):
+        print("  ignored: the topic is excluded")
+        return False
+    collector = Collector()
+    scanner = Scanner(collector, limits.max_record, limits.max_nets)
+    decoder = Decoder(source.reading, limits.max_record, isinstance(source, SerialSource))
+    for message in messages:
+        for step in decoder.read(scanner, message, topic or ""):
+            _show_records(collector)
+            if isinstance(step, Refused):
+                refused = True
+                cause = f"{step.cause}: {_excerpt(step.excerpt)}"
+                print(f"  line {step.line} refused ({step.reason}): {cause}")
+        _show_records(collector)
+    return refused
+
+
+def _excerpt(data: bytes) -> str:
+    return printable(data[:60].decode(errors="backslashreplace"))
+
+
+def _show_records(collector: Collector) -> None:
+    for name, _, _, weight, rest in collector.records:
+        nets = json.loads(b"{%b}" % rest[1:], parse_int=lambda digits: int(digits[:21]))["nets"]
+        vertex = name.decode() or "(numbered by the daemon)"
+        weighing = f"  weight {weight}" if weight != 1 else ""
+        print(
+            printable(f"  vertex {vertex}  nets {json.dumps(nets, ensure_ascii=False)}{weighing}")
+        )
+    collector.records = []

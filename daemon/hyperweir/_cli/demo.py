@@ -1,0 +1,216 @@
+"""`hyperweir demo`: the real daemon between simulated sensors and two receivers."""
+
+import json
+import os
+import random
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+import tty
+from argparse import ArgumentParser, Namespace
+from collections import Counter
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
+from contextlib import ExitStack, contextmanager, suppress
+from threading import Thread
+
+from hyperweir._cli.terminal import Progress, bar, table
+from hyperweir._demo import broker, sensors
+from hyperweir._errors import ServiceError
+from hyperweir._mqtt.broker import Broker
+from hyperweir._remote.receiver import Receiver, Record
+from hyperweir._remote.sender import Sender
+from hyperweir._remote.watcher import Watcher
+from hyperweir._schema import integer, show_size, within
+
+_PARTS = 8
+_NODES = {"north": range(4), "south": range(4, 8)}
+_PATIENCE_S = 20
+_CONFIG = """
+[node]
+name = "demo"
+ram_budget = "40MiB"
+state_dir = "state"
+[partition]
+parts = {parts}
+[mqtt]
+url = "{url}"
+protocol = "{protocol}"
+[[source]]
+type = "mqtt"
+topic = "hyperweir/in/#"
+[[source]]
+type = "serial"
+port = {port}
+[monitor]
+interval = "0.5s"
+"""
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--records", type=int, default=100_000, metavar="N", help="default: %(default)s"
+    )
+
+
+def _say(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
+
+
+@contextmanager
+def _process(name: str, command: list[str], directory: str) -> Iterator[Callable[[], None]]:
+    """Runs a process for the block. Gives a function that raises if it has ended."""
+    with open(os.path.join(directory, f"{name}.log"), "w+") as log:
+        process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=log, stderr=log)
+
+        def check() -> None:
+            if process.poll() is not None:
+                log.seek(0)
+                raise ServiceError(f"{name} ended with status {process.returncode}:\n{log.read()}")
+
+        try:
+            yield check
+        finally:
+            process.terminate()
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(15)
+            process.kill()
+
+
+def _until(done: Callable[[], object], check: Callable[[], None], what: str) -> None:
+    deadline = time.monotonic() + _PATIENCE_S
+    while not done():
+        check()
+        if time.monotonic() > deadline:
+            raise ServiceError(f"gave up waiting for {what}")
+        time.sleep(0.02)
+
+
+def _listens(port: int) -> bool:
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+def _play(lines: list[bytes], login: Broker, pty: int, outcome: "Future[None]") -> None:
+    """Half of each two hundred lines goes over MQTT, and half over the serial port."""
+    try:
+        sender = Sender(login, "hyperweir/in/wifi")
+        with open(pty, "wb", closefd=False) as port:
+            for start in range(0, len(lines), 200):
+                sender.send(b"".join(lines[start : start + 200 : 2]))
+                port.write(b"".join(lines[start + 1 : start + 200 : 2]))
+        sender.close()
+    except Exception as error:
+        outcome.set_exception(error)
+
+
+def _collect(receivers: list[Receiver], count: int, check: Callable[[], None]) -> list[Record]:
+    records: list[Record] = []
+    heard_at, quarter = time.monotonic(), 1
+    with Progress("received") as progress:
+        while len(records) < count:
+            check()
+            for receiver in receivers:
+                if fresh := receiver.poll(0.01):
+                    records += fresh
+                    heard_at = time.monotonic()
+            progress(len(records), count, f"{len(records):,} records")
+            if not progress.on_terminal and 4 * len(records) >= quarter * count:
+                quarter = 4 * len(records) // count + 1
+                _say(f"received {len(records):,} of {count:,}")
+            if time.monotonic() - heard_at > _PATIENCE_S:
+                raise ServiceError(f"only {len(records)} of {count} records arrived")
+    return records
+
+
+def _cut(records: list[Record], parts: list[int]) -> int:
+    pairs = {
+        (net, part) for record, part in zip(records, parts, strict=True) for net in record.nets
+    }
+    return len(pairs) - len({net for net, _ in pairs})
+
+
+def _summary(records: list[Record], seconds: float, memory: dict[str, int]) -> str:
+    parts = [record.part for record in records]
+    loads, cut = Counter(parts), _cut(records, parts)
+    by_chance = _cut(records, random.Random(0).sample(parts, len(parts)))
+    lines = [
+        f"  part {part} ({name})  {bar(loads[part] / max(loads.values()), 30)} {loads[part]:,}"
+        for name, span in _NODES.items()
+        for part in span
+    ]
+    rows = [
+        (
+            "records",
+            f"{len(records):,} arrived, of {len({r.vertex for r in records}):,} vertices",
+        ),
+        ("cut", f"{cut:,}; random parts give {by_chance:,} ({cut / max(by_chance, 1):.2f} x)"),
+        ("speed", f"{len(records) / seconds:,.0f} records a second, each synced to disk"),
+        (
+            "peak RSS",
+            f"{show_size(memory['peak_bytes'])} of a budget of {show_size(memory['budget_bytes'])}",
+        ),
+    ]
+    return "\n".join(["", "Loads", *lines, "", table(rows, left_columns=2)])
+
+
+def run(arguments: Namespace) -> None:
+    count = within("records", integer(1, 2_000_000), arguments.records)
+    lines = [" ".join(map(str, (n, *heard))).encode() + b"\n" for n, heard in sensors.scans(count)]
+    with ExitStack() as stack:
+        directory = stack.enter_context(tempfile.TemporaryDirectory(prefix="hyperweir-demo-"))
+        port = broker.free_port()
+        url, (name, command) = f"mqtt://127.0.0.1:{port}", broker.command(directory, port)
+        login = Broker(url, protocol="3.1.1" if name == "amqtt" else "auto")
+        _say(f"Starting {name} on {url}")
+        _until(
+            lambda: _listens(port), stack.enter_context(_process(name, command, directory)), name
+        )
+
+        pty, device = os.openpty()
+        stack.callback(os.close, pty)
+        stack.callback(os.close, device)
+        tty.setraw(device)
+        config = os.path.join(directory, "hyperweir.toml")
+        with open(config, "w") as file:
+            file.write(
+                _CONFIG.format(
+                    parts=_PARTS,
+                    url=url,
+                    protocol=login.protocol,
+                    port=json.dumps(os.ttyname(device)),
+                )
+            )
+        _say(f"Starting the daemon: {_PARTS} parts, reading MQTT and {os.ttyname(device)}")
+        command = [sys.executable, "-m", "hyperweir", "run", "--config", config]
+        running = stack.enter_context(_process("the daemon", command, directory))
+        watcher = Watcher(login, "hyperweir", "demo")
+        stack.callback(watcher.link.close)
+        receivers = [
+            stack.enter_context(Receiver(url, parts=span, protocol=login.protocol))
+            for span in _NODES.values()
+        ]
+
+        def ready() -> bool:
+            watcher.poll(0)
+            subscribed = [not r.poll(0) and r.subscribed for r in receivers]
+            return all(subscribed) and any(node.healthy for node in watcher.nodes.values())
+
+        _until(ready, running, "the daemon")
+        _say(f"Sending {count:,} WiFi scans; a scan is a vertex, an access point is a net")
+        started, played = time.monotonic(), Future[None]()
+        Thread(target=_play, args=(lines, login, pty, played), daemon=True).start()
+        records = _collect(
+            receivers, count, lambda: played.result() if played.done() else running()
+        )
+        seconds = time.monotonic() - started
+
+        def final_memory() -> dict[str, int]:
+            watcher.poll(0)
+            stats = watcher.nodes["demo"].stats
+            return stats["memory"] if stats and stats["records"]["published"] >= count else {}
+
+        _until(final_memory, running, "the daemon's stats")
+        print(_summary(records, seconds, final_memory()))

@@ -1,0 +1,25 @@
+"""`hyperweir evaluate`."""
+
+import json
+from argparse import ArgumentParser, Namespace
+
+from hyperweir._cli.flags import add_settings, given
+from hyperweir._cli.terminal import facts
+from hyperweir._offline.api import evaluate
+from hyperweir._offline.reading import FileOptions
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE", help="the hypergraph")
+    parser.add_argument("assignment", metavar="PARTS", help="its partition file")
+    parser.add_argument(
+        "-k", "--parts", type=int, metavar="K", help="default: the highest part + 1"
+    )
+    parser.add_argument("--json", action="store_true", help="print JSON")
+    add_settings(parser, FileOptions, "reading")
+
+
+def run(arguments: Namespace) -> None:
+    reading = given(arguments, FileOptions)
+    score = evaluate(arguments.file, arguments.assignment, arguments.parts, **reading)
+    print(json.dumps(score) if arguments.json else facts(score))

@@ -1,0 +1,79 @@
+"""`hyperweir receive`."""
+
+import dataclasses
+import math
+import os
+import signal
+import sys
+import time
+from argparse import ArgumentParser, Namespace
+
+from hyperweir._cli.flags import add_broker, remote_settings
+from hyperweir._config.sections import check_parts
+from hyperweir._errors import OptionError
+from hyperweir._mqtt.topics import check_level
+from hyperweir._remote.receiver import Receiver
+from hyperweir._schema import duration, suggest, within
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--node", metavar="NAME", help="take this node's parts, in a persistent session"
+    )
+    parser.add_argument(
+        "--parts", metavar="LIST", help="take these parts, such as 0-3,8 (default: all)"
+    )
+    parser.add_argument("-o", "--output", metavar="F", help="append here, each record exactly once")
+    parser.add_argument(
+        "--state", metavar="F", help="keep the position here (default: OUTPUT.state)"
+    )
+    parser.add_argument(
+        "--table", metavar="F", help="keep each part's vertices, moves applied, in SQLite"
+    )
+    parser.add_argument("--count", type=int, metavar="N", help="stop once N records have come")
+    parser.add_argument("--idle", metavar="TIME", help="stop when nothing has come for this long")
+    add_broker(parser)
+
+
+def _default_state(prefix: str, node: str) -> str:
+    root = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")
+    os.makedirs(f"{root}/hyperweir", exist_ok=True)
+    return f"{root}/hyperweir/{prefix.replace('/', '-')}-{within('node', check_level, node)}.state"
+
+
+def run(arguments: Namespace) -> None:
+    broker, prefix, nodes = remote_settings(arguments)
+    node, state = arguments.node, arguments.state
+    spans = within("parts", check_parts, arguments.parts) if arguments.parts else nodes.get(node)
+    if node and nodes and spans is None:
+        raise OptionError("node", f"[nodes] has no {node!r}{suggest(node, nodes)}")
+    if node and not (state or arguments.output):
+        state = _default_state(prefix, node)
+    idle_s = within("idle", duration(0, 1e9), arguments.idle) if arguments.idle else math.inf
+    stop: list[int] = []
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, lambda received, _: stop.append(received))
+    with Receiver(
+        **dataclasses.asdict(broker),
+        prefix=prefix,
+        node=node,
+        parts=None if spans is None else (part for span in spans for part in span),
+        output=arguments.output,
+        state=state,
+        table=arguments.table,
+    ) as receiver:
+        count, heard_at, announced = 0, time.monotonic(), False
+        while (
+            not stop
+            and count < (arguments.count or math.inf)
+            and time.monotonic() - heard_at < idle_s
+        ):
+            if records := receiver.poll(0.2 if announced else 0.02):
+                count, heard_at = count + len(records), time.monotonic()
+                if not arguments.output:
+                    sys.stdout.buffer.writelines(record.line + b"\n" for record in records)
+                    sys.stdout.buffer.flush()
+            if receiver.subscribed and not announced:
+                announced = True
+                print(f"hyperweir: subscribed at {broker.url}", file=sys.stderr, flush=True)
+    print(f"hyperweir: {count} records; {receiver.duplicates} duplicates dropped", file=sys.stderr)

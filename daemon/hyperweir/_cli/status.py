@@ -1,0 +1,159 @@
+"""`hyperweir status`. Exits 0 only if every node is online, fresh and healthy."""
+
+import json
+import shutil
+import sys
+import time
+from argparse import ArgumentParser, Namespace
+from typing import Any
+
+from hyperweir._cli.flags import add_broker, remote_settings
+from hyperweir._cli.terminal import bar, printable, table
+from hyperweir._mqtt.topics import check_level
+from hyperweir._remote.watcher import NodeStatus, Watcher
+from hyperweir._schema import duration, show_size, within
+
+_HEADINGS = (
+    "node",
+    "state",
+    "in/s",
+    "records",
+    "backlog",
+    "rejected",
+    "RSS",
+    "imbalance",
+    "cut/random",
+)
+_ODD_STATS = (KeyError, TypeError, ValueError, AttributeError, ArithmeticError)
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("node", nargs="?", metavar="NAME", help="only this node")
+    parser.add_argument("--watch", action="store_true", help="a live view with load bars")
+    parser.add_argument(
+        "--json", action="store_true", help="print JSON; with --watch, a line a second"
+    )
+    parser.add_argument(
+        "--wait", default="15s", metavar="TIME", help="for a node that looks stale to report (15s)"
+    )
+    add_broker(parser)
+
+
+def _verdict(node: NodeStatus) -> str:
+    if node.state != "online":
+        return node.state
+    return "stale" if node.stale else "healthy" if node.healthy else "unhealthy"
+
+
+def _cells(stats: Any) -> list[object]:
+    try:
+        cut, memory = stats["cut"], stats["memory"]
+        return [
+            f"{stats['rates']['in']:,.0f}",
+            stats["records"]["accepted"],
+            stats["backlog"]["records"],
+            stats["records"]["rejected"],
+            f"{show_size(memory['rss_bytes'])}/{show_size(memory['budget_bytes'])}",
+            f"{stats['loads']['imbalance']:.1%}",
+            f"{cut['estimate'] / cut['random']:.2f}" if cut["random"] else "-",
+        ]
+    except _ODD_STATS:
+        return ["-"] * (len(_HEADINGS) - 2)
+
+
+def _notes(name: str, node: NodeStatus) -> list[str]:
+    notes = []
+    if node.age_s is None:
+        notes.append("no stats")
+    elif node.stale:
+        notes.append(f"its stats are stale: the last are {node.age_s:,.0f} s old")
+    for key in ("problems", "damage"):
+        listed = node.stats.get(key) if node.stats else None
+        notes += listed if isinstance(listed, list) else []
+    return [printable(f"{name}: {note}") for note in notes]
+
+
+def _load_bars(name: str, stats: Any, width: int) -> list[str]:
+    try:
+        loads = stats["loads"]
+        step, top, cells = loads["parts_per_bar"], max(loads["max"], 1), []
+        for i, load in enumerate(loads["bars"][:64]):
+            label = f"{i * step}-{min((i + 1) * step, loads['parts']) - 1}" if step > 1 else i
+            room, digits = 2 * len(str(loads["parts"])) + 1, len(f"{top:,}")
+            cells.append(f"{label:>{room}} {bar(load / top, 16)} {load:>{digits},}")
+    except _ODD_STATS:
+        return []
+    across = max(width // (len(cells[0]) + 2), 1) if cells else 1
+    rows = ["  ".join(cells[i : i + across]) for i in range(0, len(cells), across)]
+    return ["", printable(f"{name}: load by part"), *rows]
+
+
+def _report(watcher: Watcher, with_bars: bool) -> list[str]:
+    nodes = sorted(watcher.nodes.items())
+    rows = [(name, _verdict(node), *_cells(node.stats)) for name, node in nodes]
+    lines = table([_HEADINGS, *rows], left_columns=2).splitlines() if nodes else []
+    lines += [note for name, node in nodes for note in _notes(name, node)]
+    for name, node in nodes if with_bars else ():
+        lines += _load_bars(name, node.stats, shutil.get_terminal_size().columns)
+    return lines
+
+
+def _as_json(watcher: Watcher) -> str:
+    nodes = {
+        name: {
+            "state": n.state,
+            "healthy": n.healthy,
+            "stale": n.stale,
+            "age_s": n.age_s,
+            "stats": n.stats,
+        }
+        for name, n in sorted(watcher.nodes.items())
+    }
+    return json.dumps({"healthy": _all_well(watcher), "nodes": nodes})
+
+
+def _all_well(watcher: Watcher) -> bool:
+    return bool(watcher.nodes) and all(node.healthy for node in watcher.nodes.values())
+
+
+def _watch(watcher: Watcher, as_json: bool) -> None:
+    while True:
+        lines = [_as_json(watcher)] if as_json else _report(watcher, with_bars=True)
+        if not as_json:
+            heading = watcher.link.error or ("Ctrl-C stops" if lines else "no node has reported")
+            lines = [f"{watcher.link.broker.url}  {time.strftime('%X')}  {heading}", "", *lines]
+        if sys.stdout.isatty() and not as_json:
+            visible = lines[: shutil.get_terminal_size().lines - 1]
+            print(
+                "\x1b[H" + "".join(f"{line}\x1b[K\n" for line in visible) + "\x1b[J",
+                end="",
+                flush=True,
+            )
+        else:
+            print("\n".join(lines), flush=True)
+        deadline = time.monotonic() + 1
+        while (left_s := deadline - time.monotonic()) > 0:
+            watcher.poll(left_s)
+
+
+def run(arguments: Namespace) -> int:
+    broker, prefix, _ = remote_settings(arguments)
+    wait_s = within("wait", duration(0, 86400), arguments.wait)
+    watcher = Watcher(
+        broker, prefix, arguments.node and within("node", check_level, arguments.node)
+    )
+    try:
+        watcher.survey(0 if arguments.watch else wait_s)
+        if arguments.watch:
+            _watch(watcher, arguments.json)
+    except KeyboardInterrupt:
+        if arguments.watch:
+            return 0
+        raise
+    finally:
+        watcher.link.close()
+    if arguments.json or watcher.nodes:
+        print(_as_json(watcher) if arguments.json else "\n".join(_report(watcher, with_bars=False)))
+    if not watcher.nodes:
+        print(f"hyperweir: no node has reported under {prefix}/node/", file=sys.stderr)
+    return 0 if _all_well(watcher) else 1

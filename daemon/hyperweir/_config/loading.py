@@ -1,0 +1,143 @@
+"""Reads the file, and checks what no single key can show."""
+
+import os
+import tomllib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from hyperweir._config.sections import (
+    MOST_SOURCES,
+    Config,
+    Mqtt,
+    MqttSource,
+    SerialSource,
+    check_mqtt,
+    check_nodes,
+)
+from hyperweir._errors import ConfigError, OptionError
+from hyperweir._files import encoding_of
+from hyperweir._mqtt.broker import FILE_KEYS, Broker
+from hyperweir._mqtt.topics import node_topic, overlap, part_topic, remote_topic
+from hyperweir._schema import build, within
+
+DEFAULT_PATH = "/etc/hyperweir/hyperweir.toml"
+_MOST_BYTES = 1 << 16
+_PATH_KEYS = (*FILE_KEYS, "state_dir", "prometheus_file")
+
+
+@contextmanager
+def blaming(path: str) -> Iterator[None]:
+    """Turn an error about a key into one about that key of the file."""
+    try:
+        yield
+    except OptionError as error:
+        raise ConfigError(f"{path}: {error}") from None
+
+
+def load(path: str, *, open_files: bool = True) -> Config:
+    with blaming(path):
+        config = parse(_read(path))
+        if open_files:
+            within("mqtt", _open_files, config.mqtt.broker)
+            for i, source in enumerate(config.source, 1):
+                if isinstance(source, MqttSource) and source.login:
+                    within(f"source[{i}]", _open_files, source.broker(config.mqtt.broker))
+        return config
+
+
+def load_remote(path: str) -> tuple[Mqtt, dict[str, tuple[range, ...]]]:
+    """Only [mqtt] and [nodes], which is all that a remote node's file needs."""
+    values = _read(path)
+    with blaming(path):
+        mqtt = within("mqtt", check_mqtt, values.get("mqtt", {}))
+        return mqtt, dict(within("nodes", check_nodes, values.get("nodes", {})))
+
+
+def parse(values: dict[str, Any]) -> Config:
+    config = build(Config, {"partition": {}, "source": [], **values})
+    if not 0 < len(config.source) <= MOST_SOURCES:
+        raise OptionError("source", f"needs from 1 to {MOST_SOURCES} [[source]] tables")
+    for i in range(len(config.source)):
+        within(f"source[{i + 1}]", lambda index: _check_source(config, index), i)
+    _check_nodes(config)
+    return config
+
+
+def _read(path: str) -> dict[str, Any]:
+    try:
+        with open(path, "rb") as file:
+            data = file.read(_MOST_BYTES + 1)
+        if len(data) > _MOST_BYTES:
+            raise ConfigError(f"{path}: larger than {_MOST_BYTES // 1024} KiB")
+        text = data.decode(encoding_of(data))
+        values = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+    except OSError as error:
+        raise ConfigError(f"{path}: {error.strerror}") from None
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise ConfigError(f"{path}: line {line} is not UTF-8; save the file as UTF-8") from None
+    except (ValueError, RecursionError) as error:
+        raise ConfigError(f"{path}: not valid TOML: {error}") from None
+    sources = values.get("source")
+    for section in (*values.values(), *(sources if isinstance(sources, list) else ())):
+        if isinstance(section, dict) and section is not values.get("nodes"):
+            for key in _PATH_KEYS:
+                if isinstance(section.get(key), str) and section[key]:
+                    section[key] = os.path.join(
+                        os.path.dirname(os.path.abspath(path)), section[key]
+                    )
+    return values
+
+
+def _open_files(broker: Broker) -> None:
+    broker.password()
+    broker.tls_context()
+
+
+def _check_source(config: Config, index: int) -> None:
+    source, shared = config.source[index], config.mqtt.broker
+    if isinstance(source, MqttSource):
+        broker, topic, prefix = (
+            source.broker(shared),
+            source.subscription.topic,
+            config.mqtt.output.prefix,
+        )
+        own = [part_topic(prefix, "+"), node_topic(prefix, "+", "+"), remote_topic(prefix, "+")]
+        if config.monitor.home_assistant:
+            own.append(f"{config.monitor.discovery_prefix}/+/+/+/config")
+        if broker.address == shared.address and any(overlap(topic, mine) for mine in own):
+            raise OptionError("topic", f"{topic!r} would take in what hyperweir itself publishes")
+    for i, other in enumerate(config.source[:index], 1):
+        if isinstance(source, SerialSource) and isinstance(other, SerialSource):
+            if source.port.port == other.port.port:
+                raise OptionError("port", f"is already read by source[{i}]")
+        elif (
+            isinstance(source, MqttSource)
+            and isinstance(other, MqttSource)
+            and other.broker(shared).identity == broker.identity
+        ):
+            if overlap(topic, other.subscription.topic):
+                raise OptionError(
+                    "topic", f"overlaps that of source[{i}]: messages would come twice"
+                )
+            if other.broker(shared) != broker:
+                raise OptionError(
+                    "url", f"shares a connection with source[{i}], so needs its settings"
+                )
+        if other.name == source.name:
+            raise OptionError("name", f"{source.name!r} is also the name of source[{i}]")
+
+
+def _check_nodes(config: Config) -> None:
+    parts = config.partition.options.parts
+    covered = bytearray(parts)
+    for name, spans in config.nodes:
+        for span in spans:
+            if span.stop > parts:
+                raise OptionError(
+                    f"nodes.{name}", f"the parts are 0 to {parts - 1}, not {span[-1]}"
+                )
+            covered[span.start : span.stop] = b"\1" * len(span)
+    if config.nodes and 0 in covered:
+        raise OptionError("nodes", f"no node has part {covered.index(0)}")

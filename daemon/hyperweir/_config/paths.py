@@ -1,0 +1,73 @@
+"""Paths into a sensor's message: the part of JMESPath that only selects, and `topic[N]`."""
+
+import re
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from hyperweir._schema import one_or_more, text, within
+
+Getter = Callable[[Any, str], Any]  # from the message and its topic
+
+_TOPIC = re.compile(r"topic(?:\[(-?\d{1,3})?(:)?(-?\d{1,3})?\])?")
+_SELECTING = {
+    *("field", "subexpression", "identity", "current", "index", "index_expression", "slice"),
+    *("projection", "value_projection", "flatten", "or_expression"),
+}
+
+
+def _only_selects(node: Any) -> bool:
+    if not isinstance(node, dict):  # the numbers of a slice
+        return True
+    lists_keys = node["type"] == "function_expression" and node["value"] == "keys"
+    allowed = node["type"] in _SELECTING or (lists_keys and len(node["children"]) == 1)
+    return allowed and all(map(_only_selects, node["children"]))
+
+
+def compile_path(path: str) -> Getter:
+    if match := _TOPIC.fullmatch(path):
+        first, last = (None if group is None else int(group) for group in (match[1], match[3]))
+        if first is not None and not match[2]:
+            last = first + 1 or None
+        return lambda _, topic: "/".join(topic.split("/")[first:last]) or None
+
+    import jmespath
+    from jmespath.exceptions import JMESPathError
+
+    try:
+        compiled = jmespath.compile(path) if len(path) <= 200 else None
+    except (JMESPathError, RecursionError):
+        compiled = None
+    if compiled is None or not _only_selects(compiled.parsed):
+        raise ValueError(
+            f"{path!r} is not a path such as a.b[*].c, keys(a) or topic[1]; "
+            "a key with '-' or a space goes in double quotes"
+        )
+
+    def get(message: Any, _topic: str) -> Any:
+        try:
+            return compiled.search(message)
+        except (JMESPathError, ValueError):  # keys() of something that is no object
+            return None
+
+    return get
+
+
+def check_path(value: object) -> str:
+    compile_path(text(value))
+    return str(value)
+
+
+def check_paths(value: object) -> tuple[str, ...]:
+    paths: tuple[str, ...] = one_or_more(check_path)(value)
+    if not paths:
+        raise ValueError("needs at least one path")
+    return paths
+
+
+def check_labelled_paths(value: object) -> tuple[tuple[str, str], ...]:
+    """(label, path) pairs, from a table or from paths that label themselves."""
+    if not isinstance(value, Mapping):
+        return tuple((path, path) for path in check_paths(value))
+    if not value or any("=" in label or not label for label in value):
+        raise ValueError("needs at least one label, and none may be empty or hold '='")
+    return tuple((label, within(label, check_path, path)) for label, path in value.items())

@@ -1,0 +1,247 @@
+"""Every key of the config file, with its check and its default."""
+
+import dataclasses
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from hyperweir._config.paths import check_labelled_paths, check_paths
+from hyperweir._errors import OptionError
+from hyperweir._mqtt.broker import Broker
+from hyperweir._mqtt.topics import check_filter, check_level, check_name
+from hyperweir._options import MAX_PARTS, Options, make_options
+from hyperweir._schema import (
+    KIB,
+    MIB,
+    boolean,
+    build,
+    choice,
+    describe,
+    duration,
+    integer,
+    one_or_more,
+    setting,
+    size,
+    split,
+    table,
+    text,
+    within,
+)
+
+DEFAULT_PREFIX = "hyperweir"
+MOST_SOURCES = 64
+
+
+@dataclass(frozen=True)
+class Node:
+    name: str = setting(check_level, re.sub("[/+#]", "-", os.uname().nodename) or "gateway")
+    ram_budget: int = setting(size(1), 64 * MIB)
+    state_dir: str = setting(text, "/var/lib/hyperweir")
+    log_level: str = setting(choice("debug", "info", "warning", "error"), "info")
+
+
+@dataclass(frozen=True)
+class Routing:
+    repeat: str = setting(choice("sticky", "drop", "new"), "sticky")
+    moves: str = setting(choice("send", "hold"), "send")
+    max_delay: float = setting(duration(0.01, 86400), 5.0)
+
+
+@dataclass(frozen=True)
+class Partition:
+    options: Options  # `memory` is set by the plan
+    routing: Routing
+
+
+def _partition(values: object) -> Partition:
+    if isinstance(values, Mapping) and "memory" in values:
+        raise OptionError("memory", "follows from node.ram_budget; set that instead")
+    options, routing = split(values, Options, Routing)
+    partition = Partition(make_options(options), build(Routing, routing))
+    if "moves" in routing and not partition.options.refine:
+        raise OptionError("moves", "goes only with refine")
+    if "max_delay" in routing and partition.routing.moves != "hold":
+        raise OptionError("max_delay", 'goes only with moves = "hold"')
+    return partition
+
+
+@dataclass(frozen=True)
+class Output:
+    prefix: str = setting(check_name, DEFAULT_PREFIX)
+    client_id: str | None = setting(check_level, None)
+    max_records: int = setting(integer(1, 100_000), 1000)
+    max_bytes: int = setting(size(256, 256 * KIB), 64 * KIB)
+    max_rate: int | None = setting(integer(1, 1_000_000), None)
+
+
+@dataclass(frozen=True)
+class Mqtt:
+    broker: Broker = dataclasses.field(default_factory=Broker)
+    output: Output = dataclasses.field(default_factory=Output)
+
+
+def check_mqtt(values: object) -> Mqtt:
+    broker, output = split(values, Broker, Output)
+    return Mqtt(build(Broker, broker), build(Output, output))
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How a source's bytes become records."""
+
+    format: str = setting(choice("auto", "text", "json", "csv"), "auto")
+    ids: str = setting(choice("integers", "any"), "integers")
+    vertex: tuple[str, ...] = setting(check_paths, ())
+    nets: tuple[tuple[str, str], ...] = setting(check_labelled_paths, ())
+    columns: tuple[str, ...] = setting(one_or_more(text), ())
+    nan: str = setting(choice("refuse", "null"), "refuse")
+
+    def __post_init__(self) -> None:
+        if (self.format == "csv") != bool(self.columns):
+            raise OptionError("columns", 'and format = "csv" go together')
+        if len(set(self.columns)) < len(self.columns):
+            raise OptionError("columns", "holds a name twice")
+        if not self.nets and (self.vertex or self.columns or self.nan != "refuse"):
+            raise OptionError("nets", "is required with vertex, columns or nan")
+        if self.nets and self.format == "text":
+            raise OptionError("format", 'cannot be "text" with mapped nets; use "json" or "csv"')
+
+
+@dataclass(frozen=True)
+class Subscription:
+    topic: str = setting(check_filter)
+    exclude: tuple[str, ...] = setting(one_or_more(check_filter), ())
+    qos: int = setting(integer(0, 1), 1)
+
+
+@dataclass(frozen=True)
+class Port:
+    port: str = setting(text)
+    baud: int = setting(integer(50, 12_000_000), 115200)
+    rtscts: bool = setting(boolean, False)
+    checksum: bool = setting(boolean, False)
+    ack: bool = setting(boolean, False)
+    first_line: str = setting(choice("after-silence", "drop"), "after-silence")
+    line_timeout: float = setting(duration(0.05, 86400), 5.0)
+
+
+@dataclass(frozen=True)
+class _Heading:
+    type: str = setting(choice("mqtt", "serial"))
+    name: str | None = setting(text, None)
+
+
+@dataclass(frozen=True)
+class MqttSource:
+    name: str
+    reading: Reading
+    subscription: Subscription
+    login: tuple[tuple[str, Any], ...]  # the keys of `Broker` that the source sets itself
+
+    def broker(self, shared: Broker) -> Broker:
+        """Another `url` inherits nothing: our password must not go to someone else's broker."""
+        own = dict(self.login)
+        if own.get("url", shared.url) == shared.url:
+            own = {**dataclasses.asdict(shared), **own}
+        return build(Broker, own)
+
+
+@dataclass(frozen=True)
+class SerialSource:
+    name: str
+    reading: Reading
+    port: Port
+
+
+Source = MqttSource | SerialSource
+
+
+def _source(values: object) -> Source:
+    if not isinstance(values, Mapping):
+        raise ValueError(f"expected a [[source]] table, got {describe(values)}")
+    if "type" not in values:
+        split(values, _Heading, Reading, Subscription, Broker, Port)  # a misspelt `type`
+    heading = build(_Heading, {key: values.get(key) for key in ("type", "name")})
+    if heading.type == "serial":
+        _, reading, own = split(values, _Heading, Reading, Port)
+        port = build(Port, own)
+        return SerialSource(heading.name or port.port, build(Reading, reading), port)
+    _, reading, own, login = split(values, _Heading, Reading, Subscription, Broker)
+    subscription = build(Subscription, own)
+    name = heading.name or subscription.topic
+    return MqttSource(name, build(Reading, reading), subscription, tuple(sorted(login.items())))
+
+
+@dataclass(frozen=True)
+class Limits:
+    max_message: int | None = setting(size(KIB, 64 * MIB), None)  # by default, from the budget
+    max_record: int = setting(size(256, 4 * MIB), 64 * KIB)
+    max_nets: int = setting(integer(1, 1 << 20), 8192)
+
+
+@dataclass(frozen=True)
+class Spool:
+    max_size: int = setting(size(256 * KIB), 256 * MIB)
+    commit_interval: float = setting(duration(0, 60), 0.0)
+
+
+@dataclass(frozen=True)
+class Monitor:
+    interval: float = setting(duration(0.05, 86400), 10.0)
+    home_assistant: bool = setting(boolean, False)
+    discovery_prefix: str = setting(check_name, "homeassistant")
+    prometheus_file: str | None = setting(text, None)
+
+
+@dataclass(frozen=True)
+class Fleet:
+    learn: bool = setting(boolean, False)
+
+
+def check_parts(value: object) -> tuple[range, ...]:
+    """Parts given as 3, as "0-7", as "0,2,4-5", or as a list of those."""
+
+    def ranges(item: object) -> list[range]:
+        found = [re.fullmatch(r"(\d{1,5})(?:-(\d{1,5}))?", s.strip()) for s in str(item).split(",")]
+        spans = [range(int(m[1]), int(m[2] or m[1]) + 1) for m in found if m]
+        if len(spans) < len(found) or not all(spans) or max(s.stop for s in spans) > MAX_PARTS:
+            raise ValueError(f'expected a part or a range such as "0-7", got {describe(item)}')
+        return spans
+
+    return tuple(span for spans in one_or_more(ranges)(value) for span in spans)
+
+
+def check_nodes(values: object) -> tuple[tuple[str, tuple[range, ...]], ...]:
+    if not isinstance(values, Mapping):
+        raise ValueError(f"expected a table of names and their parts, got {describe(values)}")
+    return tuple(
+        (within(name, check_level, name), within(name, check_parts, parts))
+        for name, parts in values.items()
+    )
+
+
+@dataclass(frozen=True)
+class Config:
+    partition: Partition = setting(_partition)
+    source: tuple[Source, ...] = setting(one_or_more(_source))
+    node: Node = setting(table(Node), Node())
+    mqtt: Mqtt = setting(check_mqtt, Mqtt())
+    limits: Limits = setting(table(Limits), Limits())
+    spool: Spool = setting(table(Spool), Spool())
+    monitor: Monitor = setting(table(Monitor), Monitor())
+    fleet: Fleet = setting(table(Fleet), Fleet())
+    nodes: tuple[tuple[str, tuple[range, ...]], ...] = setting(check_nodes, ())
+
+    @property
+    def client_id(self) -> str:
+        return self.mqtt.output.client_id or f"hyperweir-{self.node.name}"
+
+    def inputs(self) -> dict[Broker, list[MqttSource]]:
+        """The MQTT sources, by the connection that they share."""
+        grouped: dict[Broker, list[MqttSource]] = {}
+        for source in self.source:
+            if isinstance(source, MqttSource):
+                grouped.setdefault(source.broker(self.mqtt.broker), []).append(source)
+        return grouped

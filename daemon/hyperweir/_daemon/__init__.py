@@ -1,0 +1,1 @@
+"""The daemon: sources, intake, the store and the publisher, turned by one loop."""

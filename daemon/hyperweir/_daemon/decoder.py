@@ -1,0 +1,43 @@
+"""Reads one source's messages into a sink, whatever their format."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from hyperweir._config.sections import Reading
+from hyperweir._daemon.mapping import Mapper, Refusal
+from hyperweir._daemon.rejects import EXCERPT_BYTES
+from hyperweir_core.scanner import BAD, DONE, Scanner
+
+
+class Refused(NamedTuple):
+    reason: str
+    cause: str
+    line: int
+    excerpt: bytes
+
+
+class Decoder:
+    def __init__(self, reading: Reading, max_record: int, by_line: bool) -> None:
+        self._format, self._words, self._by_line = reading.format, reading.ids == "any", by_line
+        self._mapper = Mapper(reading, max_record) if reading.nets else None
+
+    def read(
+        self, scanner: Scanner, data: bytes | memoryview, topic: str
+    ) -> Iterator[Refused | bool]:
+        """Yields each refusal; True when the sink is full; False where it may be paused."""
+        if self._mapper is None:
+            scanner.start(data, self._format, self._words, self._by_line)
+            yield from _run(scanner)
+            return
+        for number, record in enumerate(self._mapper.records(data, topic), 1):
+            if isinstance(record, Refusal):
+                yield Refused(record.reason, record.cause, number, record.excerpt)
+            else:
+                scanner.start(record, "json", False)
+                yield from _run(scanner)
+                yield False
+
+
+def _run(scanner: Scanner) -> Iterator[Refused | bool]:
+    while (outcome := scanner.run()) != DONE:
+        yield Refused(*scanner.refusal(EXCERPT_BYTES)) if outcome == BAD else True

@@ -1,0 +1,73 @@
+"""Feeds the inputs' messages to the router in turn. It can pause in the middle of a message."""
+
+from collections import deque
+from collections.abc import Iterator
+
+from hyperweir._config.sections import Limits
+from hyperweir._daemon.decoder import Refused
+from hyperweir._daemon.rejects import Rejects
+from hyperweir._daemon.sources import Delivery, Input
+from hyperweir._mqtt.link import Clock
+from hyperweir_core.router import Router
+from hyperweir_core.scanner import Scanner
+
+_SLICE_S = 0.02  # then the rest of the loop gets a turn
+_MOST_UNCOMMITTED = 4096  # messages; bounds the acknowledgements that wait
+
+
+class Intake:
+    def __init__(self, router: Router, limits: Limits, rejects: Rejects, clock: Clock) -> None:
+        self.inputs: deque[Input] = deque()
+        self.steps = 0  # a sign of life
+        self.must_commit = False
+        self._router, self._rejects, self._clock = router, rejects, clock
+        self._scanner = Scanner(router, limits.max_record, limits.max_nets)
+        self._job: Iterator[bool] | None = None
+        self._uncommitted = 0
+
+    @property
+    def mid_message(self) -> bool:
+        return self._job is not None
+
+    def run(self, read: bool = True) -> bool:
+        """Work for one slice, or until the router is full. True if more is waiting."""
+        deadline, empty = self._clock() + _SLICE_S, 0
+        while not self.must_commit and self._clock() < deadline:
+            if self._job is None:
+                if empty >= len(self.inputs):
+                    return False
+                self.inputs.rotate()
+                delivery = self.inputs[0].take(read)
+                empty = 0 if delivery else empty + 1
+                if delivery is None:
+                    continue
+                self._job = self._read(self.inputs[0], delivery)
+            full = next(self._job, None)
+            if full is None:
+                self._job = None
+                self._uncommitted += 1
+            self.steps += not full
+            self.must_commit = bool(full) or self._uncommitted >= _MOST_UNCOMMITTED
+        return True
+
+    def _read(self, origin: Input, delivery: Delivery) -> Iterator[bool]:
+        feed, data, topic = delivery
+        before, refused, vertex = self._router.accepted, False, b""
+        for step in feed.decoder.read(self._scanner, data, topic):
+            if isinstance(step, Refused):
+                refused = True
+                feed.counts["rejected"] += 1
+                line = step.line if topic else 0
+                self._rejects.add(feed.name, step.reason, step.cause, step.excerpt, topic, line)
+            yield step is True
+        feed.counts["messages"] += 1
+        feed.counts["records"] += self._router.accepted - before
+        if not topic:
+            vertex = self._scanner.last_vertex()
+        self._scanner.start(b"", "auto", False)  # lets go of the message
+        origin.finish(refused, vertex)
+
+    def committed(self) -> None:
+        self.must_commit, self._uncommitted = False, 0
+        for origin in self.inputs:
+            origin.committed()

@@ -1,0 +1,142 @@
+"""Makes records of messages that sensors send in their own shape: other JSON, or CSV."""
+
+import json
+import re
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from hyperweir._config.paths import compile_path
+from hyperweir._config.sections import Reading
+from hyperweir._daemon.plan import MOST_MAPPED_VALUES
+from hyperweir_core.jsontext import value_end
+
+_NOT_BLANK = re.compile(rb"[^ \t\r\n]")
+_LINE = re.compile(rb"[^\r\n]+")
+# A string is matched too, closed or not, so that nothing inside one is replaced.
+_STRING_OR_NAN = re.compile(rb'("(?:[^"\\]++|\\.)*+"?)|-?\b(?:nan|inf(?:inity)?)\b', re.IGNORECASE)
+_BOM = b"\xef\xbb\xbf"
+
+
+class Refusal(NamedTuple):
+    reason: str
+    cause: str
+    excerpt: bytes
+
+
+class Mapper:
+    def __init__(self, reading: Reading, max_record: int) -> None:
+        self._reading, self._max_record = reading, max_record
+        self._vertex = [compile_path(path) for path in reading.vertex]
+        self._nets = [(label, compile_path(path)) for label, path in reading.nets]
+
+    def records(self, data: bytes | memoryview, topic: str) -> Iterator[bytes | Refusal]:
+        """A JSON record, or a refusal, for each message in `data`."""
+        view = memoryview(data)[3 if data[:3] == _BOM else 0 :]
+        if self._reading.columns:
+            for line in _LINE.finditer(view):
+                yield from self._from_csv(line[0], topic)
+            return
+        at = 0
+        while start := _NOT_BLANK.search(view, at):
+            found, at = self._from_json(view, start.start(), topic)
+            yield found
+
+    def _from_json(self, view: memoryview, start: int, topic: str) -> tuple[bytes | Refusal, int]:
+        window = view[start : start + self._max_record + 1]
+        try:
+            end = start + value_end(window, 0, MOST_MAPPED_VALUES, 1)
+            text = bytes(view[start:end])
+        except ValueError as error:
+            line = _LINE.match(view, start)
+            end = line.end() if line else len(view)
+            if view[end - 1] in b"{[":  # printed over many lines: all of it goes
+                end = len(view)
+            text = bytes(view[start : min(end, start + self._max_record + 1)])
+            if end - start > self._max_record:
+                return Refusal("too_large", "longer than max_record", text), end
+            if self._reading.nan == "null":
+                text = _STRING_OR_NAN.sub(lambda match: match[1] or b"null", text).rstrip()
+            if self._reading.nan != "null" or not _is_one_value(text):
+                return Refusal("bad_json", str(error), text), end
+        if text[:1] not in b"{[":
+            line = _LINE.match(view, start)
+            end = max(end, line.end() if line else 0)
+            return Refusal(
+                "bad_record", "a mapped message must be an object or an array", text
+            ), end
+        # Numbers stay as they were written: 1.50 is not turned into 1.5.
+        message = json.loads(text.decode(), parse_float=str, parse_int=_integer)
+        return self._record(message, text, topic), end
+
+    def _from_csv(self, line: bytes, topic: str) -> Iterator[bytes | Refusal]:
+        import csv
+
+        columns = list(self._reading.columns)
+        if len(line) > self._max_record:
+            yield Refusal("too_large", "longer than max_record", line[: self._max_record])
+            return
+        try:
+            text = line.decode()
+            delimiter = max(",;\t", key=lambda mark: text.count(mark) == len(columns) - 1)
+            rows = csv.reader([text], delimiter=delimiter, skipinitialspace=True, strict=True)
+            fields = [field.strip() for field in next(rows)]
+        except (UnicodeDecodeError, csv.Error) as error:
+            cause = "not UTF-8" if isinstance(error, UnicodeError) else f"not CSV: {error}"
+            yield Refusal("bad_text", cause, line)
+            return
+        if not any(fields) or [f.lower() for f in fields] == [c.lower() for c in columns]:
+            return  # a blank line, or the header that a sketch prints when it starts
+        if len(fields) != len(columns):
+            yield Refusal("bad_text", f"expected {len(columns)} columns, got {len(fields)}", line)
+            return
+        message = dict(zip(columns, fields, strict=True))
+        yield self._record(message, json.dumps(message).encode(), topic)
+
+    def _record(self, message: Any, text: bytes, topic: str) -> bytes | Refusal:
+        record: dict[str, Any] = {}
+        fields = [get(message, topic) for get in self._vertex]
+        if any(isinstance(field, list | dict) for field in fields):
+            return Refusal("bad_record", "the vertex is a list or an object", text)
+        if fields and all(field in (None, "") for field in fields):
+            return Refusal("bad_record", f"no vertex at {', '.join(self._reading.vertex)}", text)
+        if len(fields) == 1:
+            record["vertex"] = fields[0] if type(fields[0]) is int else _word(fields[0])
+        elif fields:
+            # Escaped, so that ("a/b", "c") and ("a", "b/c") stay two vertices.
+            words = (_word(field).replace("%", "%25").replace("/", "%2F") for field in fields)
+            record["vertex"] = "/".join(words)
+        nets: dict[str, None] = {}
+        room = self._max_record
+        for label, get in self._nets:
+            for value in _leaves(get(message, topic)):
+                net = f"{label}={_word(value)}"
+                nets[net], room = None, room - len(net)
+                if room < 0:
+                    return Refusal("too_large", "its nets are longer than max_record", text)
+        record["nets"] = list(nets)
+        head = json.dumps(record, separators=(",", ":")).encode()
+        return b'%b,"payload":%b}' % (head[:-1], text)
+
+
+def _is_one_value(text: bytes) -> bool:
+    try:
+        return value_end(text, 0, MOST_MAPPED_VALUES, 1) == len(text)
+    except ValueError:
+        return False
+
+
+def _integer(text: str) -> int | str:
+    return int(text) if len(text) < 19 else text
+
+
+def _word(value: object) -> str:
+    return "" if value is None else str(value).lower() if isinstance(value, bool) else str(value)
+
+
+def _leaves(value: Any) -> Iterator[object]:
+    """The values that name nets. An object gives its keys."""
+    if isinstance(value, list | dict):
+        for item in value:
+            yield from _leaves(item)
+    elif value not in (None, ""):
+        yield value

@@ -1,0 +1,199 @@
+"""The node's retained topics: `state`, `stats`, the remote nodes' parts, and discovery."""
+
+import json
+import logging
+import time
+from typing import Any
+
+from hyperweir import __version__
+from hyperweir._config import Config
+from hyperweir._daemon import exports
+from hyperweir._daemon.pipeline import Pipeline
+from hyperweir._daemon.plan import resident_bytes
+from hyperweir._mqtt.link import Clock
+from hyperweir._mqtt.topics import node_topic, remote_topic
+from hyperweir._options import EXACT_ALGORITHMS, imbalance_of
+
+log = logging.getLogger(__name__)
+
+_MOST_BARS = 64
+_OLD_BACKLOG_S = 60.0
+
+
+def describe_loads(loads: list[int]) -> dict[str, Any]:
+    """Beyond 64 parts, each bar is the heaviest of `parts_per_bar` neighbours."""
+    step = -(-len(loads) // _MOST_BARS)
+    return {
+        "parts": len(loads),
+        "min": min(loads),
+        "max": max(loads),
+        "total": sum(loads),
+        "imbalance": imbalance_of(max(loads), sum(loads), len(loads)),
+        "parts_per_bar": step,
+        "bars": [max(loads[i : i + step]) for i in range(0, len(loads), step)],
+    }
+
+
+class Monitor:
+    def __init__(self, pipeline: Pipeline, clock: Clock) -> None:
+        self.summary = "starting"
+        self._pipeline, self._clock = pipeline, clock
+        self._config = pipeline.config
+        self._started_at = self._due_at = clock()
+        self._announced = 0  # the connection that `state` was last sent on
+        self._previous = (clock(), pipeline.store.router.accepted, 0)
+        self._core_at: tuple[int, int] | None = None
+        self._core: dict[str, Any] = {}
+        self._problems: list[str] = []
+        self._textfile_failed = False
+        self._was_exact = True
+
+    def _topic(self, leaf: str) -> str:
+        return node_topic(self._config.mqtt.output.prefix, self._config.node.name, leaf)
+
+    def reconfigure(self, config: Config) -> None:
+        old, new = self._retained(self._config), self._retained(config)
+        for topic in old.keys() - new.keys():
+            self._pipeline.publisher.announce(topic, b"")
+        self._config, self._announced = config, 0
+
+    def _retained(self, config: Config) -> dict[str, bytes]:
+        topics = exports.discovery(config) if config.monitor.home_assistant else {}
+        for name, spans in config.nodes:
+            parts = [f"{span[0]}-{span[-1]}" for span in spans]
+            topic = remote_topic(config.mqtt.output.prefix, name)
+            topics[topic] = json.dumps({"v": 1, "parts": parts}).encode()
+        return topics
+
+    def patience_s(self) -> float:
+        return self._due_at - self._clock()
+
+    def turn(self) -> None:
+        publisher, now = self._pipeline.publisher, self._clock()
+        connected = publisher.link.terms is not None and self._announced != publisher.connections
+        if connected:
+            self._announced = publisher.connections
+            for topic, payload in self._retained(self._config).items():
+                publisher.announce(topic, payload)
+        if connected or now >= self._due_at:
+            self._due_at = now + self._config.monitor.interval
+            self._report()
+            if connected:
+                publisher.announce(self._topic("state"), b"online")
+            publisher.turn()
+
+    def sign_off(self) -> None:
+        self._report()
+        self._pipeline.publisher.announce(self._topic("state"), b"offline")
+
+    def _report(self) -> None:
+        stats = self.stats()
+        self._pipeline.publisher.announce(self._topic("stats"), json.dumps(stats).encode())
+        self.summary = "; ".join(stats["problems"]) or (
+            f"{stats['rates']['in']:g} records/s, {stats['records']['accepted']} in all, "
+            f"backlog {stats['backlog']['records']}"
+        )
+        log.debug("%s", self.summary)
+        if path := self._config.monitor.prometheus_file:
+            try:
+                exports.write_textfile(path, stats)
+            except OSError as error:
+                if not self._textfile_failed:
+                    log.warning("cannot write %s: %s", path, error.strerror)
+                self._textfile_failed = True
+
+    def stats(self) -> dict[str, Any]:
+        pipeline, now = self._pipeline, self._clock()
+        store, publisher, router = pipeline.store, pipeline.publisher, pipeline.store.router
+        then, accepted, published = self._previous
+        self._previous = (now, router.accepted, publisher.published)
+        elapsed_s = max(now - then, 1e-3)
+        resident, peak = resident_bytes()
+        stats = {
+            "v": 1,
+            "node": self._config.node.name,
+            "epoch": store.epoch,
+            "version": __version__,
+            "time": round(time.time(), 3),  # for readers only; nothing here depends on it
+            "uptime_s": round(now - self._started_at, 1),
+            "interval_s": self._config.monitor.interval,
+            "records": {
+                "accepted": router.accepted,
+                "published": publisher.published,
+                "repeated": router.repeated,
+                "repeats_dropped": router.dropped,
+                "rejected": pipeline.rejects.counts.total(),
+            },
+            "rates": {
+                "in": round((router.accepted - accepted) / elapsed_s, 1),
+                "out": round((publisher.published - published) / elapsed_s, 1),
+            },
+            "rejects": dict(pipeline.rejects.counts),
+            "sources": {k: v for origin in pipeline.intake.inputs for k, v in origin.states()},
+            "sessions_lost": pipeline.sessions_lost,
+            "backlog": {"records": store.unsent, "age_s": round(store.backlog_age_s(), 1)},
+            "spool": {
+                "bytes": store.used_bytes,
+                "max_bytes": store.max_bytes,
+                "full": store.blocked,
+                "disk_full": store.disk_full,
+                "commits": store.commits,
+                "commit_s": round(store.commit_s, 4),
+            },
+            "memory": {
+                "rss_bytes": resident,
+                "peak_bytes": peak,
+                "budget_bytes": pipeline.plan.budget,
+            },
+            **self._core_stats(),
+            **({"fleet": pipeline.fleet.stats()} if pipeline.fleet else {}),
+            "damage": store.damage,
+        }
+        problems = self._find_problems(stats)
+        return {**stats, "healthy": not problems, "problems": problems}
+
+    def _core_stats(self) -> dict[str, Any]:
+        """Worked out again only if a record has come, so that an idle node stays idle."""
+        store, options = self._pipeline.store, self._pipeline.plan.options
+        learnt, counters = store.learnt, store.learnt.engine.stats()
+        if self._core_at == (store.router.accepted, counters["moves"] + counters["entries"]):
+            return self._core
+        self._core_at = (store.router.accepted, counters["moves"] + counters["entries"])
+        exact = options.algorithm in EXACT_ALGORITHMS and not counters["evictions"]
+        if options.algorithm in EXACT_ALGORITHMS and not exact and self._was_exact:
+            log.warning(
+                "%s has filled its memory and now evicts nets; it is no longer exact",
+                options.algorithm,
+            )
+        self._was_exact = exact
+        cut, by_chance, share = learnt.sample.estimate(options.parts)
+        self._core = {
+            "core": {"algorithm": options.algorithm, "exact": exact, **_with_fill(counters)},
+            **({"repeats": _with_fill(learnt.repeats.stats())} if learnt.repeats else {}),
+            "loads": describe_loads(learnt.engine.loads()),
+            "cut": {"estimate": cut, "random": by_chance, "sampled_share": round(share, 6)},
+        }
+        return self._core
+
+    def _find_problems(self, stats: dict[str, Any]) -> list[str]:
+        store, publisher = self._pipeline.store, self._pipeline.publisher
+        problems = [publisher.problem]
+        if publisher.link.error:
+            problems.append(f"waiting for the broker: {publisher.link.error}")
+        if store.disk_full or store.blocked:
+            problems.append("the disk is full" if store.disk_full else "the spool is full")
+            if problems[-1] not in self._problems:
+                log.warning("%s: intake waits for room", problems[-1])
+        if stats["backlog"]["age_s"] > _OLD_BACKLOG_S:
+            problems.append(f"{store.unsent} records wait to be sent")
+        if stats["memory"]["peak_bytes"] > stats["memory"]["budget_bytes"]:
+            problems.append("memory went over ram_budget")
+        for name, source in stats["sources"].items():
+            if source["state"] not in ("up", "opening", "connecting", "subscribing"):
+                problems.append(f"source {name} is {source['state']}")
+        self._problems = list(filter(None, problems))
+        return self._problems
+
+
+def _with_fill(counters: dict[str, int]) -> dict[str, float]:
+    return {**counters, "fill": round(counters["entries"] / max(counters["capacity"], 1), 4)}

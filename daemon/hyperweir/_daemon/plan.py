@@ -1,0 +1,127 @@
+"""Divides `ram_budget` among the interpreter, the buffers and the core."""
+
+import dataclasses
+from dataclasses import dataclass
+
+from hyperweir._config import Config, SerialSource
+from hyperweir._errors import OptionError
+from hyperweir._mqtt.network import READ_BYTES
+from hyperweir._options import Options, least_memory
+from hyperweir._schema import KIB, MIB, show_size
+
+# Python with all that the daemon imports, and room for its heap to fragment. Measured on
+# x86-64; where a process starts out larger, `make_plan` is told so.
+INTERPRETER_BYTES = 20 * MIB
+TLS_BYTES = 6 * MIB
+ROW_BYTES = 128 * KIB  # a spool row is committed once it is this large
+WINDOW_BYTES = 128 * KIB  # published and not yet acknowledged
+SQLITE_CACHE_BYTES = 128 * KIB
+SERIAL_QUEUE_BYTES = 64 * KIB
+MOST_MAPPED_VALUES = 4096
+_MAPPED_VALUE_BYTES = 128
+_LEAST_TABLE_BYTES = 64 * KIB
+_MOST_TABLE_BYTES = 16 << 30
+
+
+@dataclass(frozen=True)
+class Plan:
+    budget: int
+    interpreter: int
+    buffers: int
+    pending: int  # records that wait for refinement; counted in `buffers`
+    repeats: int
+    sample: int
+    options: Options  # with the core's `memory`
+    max_message: int
+
+    def rows(self) -> list[tuple[str, int]]:
+        return [
+            ("interpreter and libraries", self.interpreter),
+            ("buffers", self.buffers),
+            (f"core ({self.options.refine or self.options.algorithm})", self.options.memory),
+            ("table of recent vertices", self.repeats),
+            ("sample for the cut", self.sample),
+        ]
+
+
+def resident_bytes() -> tuple[int, int]:
+    """This process's RSS, now and at its peak."""
+    with open("/proc/self/status", "rb") as file:
+        fields = dict(line.split()[:2] for line in file if line.startswith(b"Vm"))
+    return int(fields[b"VmRSS:"]) * KIB, int(fields[b"VmHWM:"]) * KIB
+
+
+def interpreter_bytes(config: Config) -> int:
+    brokers = {config.mqtt.broker, *config.inputs()}
+    secure = [broker for broker in brokers if broker.address.tls]
+    system_stores = sum(not broker.ca_file for broker in secure)
+    return INTERPRETER_BYTES + (TLS_BYTES if secure else 0) + system_stores * MIB
+
+
+def _max_message(config: Config, budget: int) -> int:
+    return config.limits.max_message or (MIB if budget >= 48 * MIB else 256 * KIB)
+
+
+def buffer_bytes(config: Config, budget: int) -> int:
+    """The most that can be in flight at once, with room for a few sources added by a reload."""
+    limits, parts = config.limits, config.partition.options.parts
+    record = limits.max_record + 10 * limits.max_nets
+    row = ROW_BYTES + record
+    inputs = max(len(config.inputs()), 2)
+    ports = max(sum(isinstance(source, SerialSource) for source in config.source), 2)
+    return (
+        inputs * (_max_message(config, budget) + 3 * READ_BYTES)
+        + ports * (SERIAL_QUEUE_BYTES + 2 * limits.max_record)
+        + config.fleet.learn * (256 * KIB + 4 * record)
+        + 3 * limits.max_record + MOST_MAPPED_VALUES * _MAPPED_VALUE_BYTES  # mapping
+        + record + 46 * limits.max_nets  # scanning, and the core's room for a wide vertex
+        + 3 * row + SQLITE_CACHE_BYTES  # a row being written, committed and read back
+        + 3 * WINDOW_BYTES  # ours, paho's and the socket's copy
+        + 80 * parts  # `seq`s, and the loads as Python integers
+    )  # fmt: skip
+
+
+def _divide(config: Config, budget: int, interpreter: int) -> Plan:
+    options, buffers = config.partition.options, buffer_bytes(config, budget)
+    free = min(budget - interpreter - buffers, _MOST_TABLE_BYTES)
+    pending = max(free // 12, _LEAST_TABLE_BYTES) if options.refine else 0
+    repeats = 0 if config.partition.routing.repeat == "new" else max(free // 4, _LEAST_TABLE_BYTES)
+    sample = max(min(free // 8, 4 * MIB), _LEAST_TABLE_BYTES)
+    # Settling writes what is pending again, and a notice for each move.
+    buffers += 3 * pending
+    memory = (free - 3 * pending - repeats - sample) // KIB * KIB
+    options = dataclasses.replace(options, memory=memory)
+    return Plan(
+        budget,
+        interpreter,
+        buffers,
+        pending,
+        repeats,
+        sample,
+        options,
+        _max_message(config, budget),
+    )
+
+
+def budget_for(config: Config, core_bytes: int, interpreter: int = 0) -> int:
+    """The least `ram_budget`, in whole MiB, that leaves the core `core_bytes`."""
+    interpreter = max(interpreter_bytes(config), interpreter)
+    budget = interpreter // MIB * MIB
+    while _divide(config, budget, interpreter).options.memory < core_bytes:
+        budget += max(MIB, budget // 256 // MIB * MIB)
+        if budget > 2 * _MOST_TABLE_BYTES:
+            raise OptionError("partition", "these options need more memory than the core can use")
+    return budget
+
+
+def make_plan(config: Config, measured_interpreter: int = 0) -> Plan:
+    interpreter = max(interpreter_bytes(config), measured_interpreter)
+    plan = _divide(config, config.node.ram_budget, interpreter)
+    least = max(least_memory(config.partition.options), 256 * KIB)
+    if plan.options.memory >= least:
+        return plan
+    raise OptionError(
+        "node.ram_budget",
+        f"{show_size(config.node.ram_budget)} is too small; this configuration needs at least "
+        f"{budget_for(config, least, interpreter) // MIB}MiB",
+    )

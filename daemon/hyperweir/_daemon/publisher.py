@@ -1,0 +1,260 @@
+"""Sends the spool to the part topics, and the node's status messages beside it.
+
+The spool is the only queue. paho holds just the window, and after a lost connection
+everything that was not acknowledged is read from the spool again.
+"""
+
+import json
+import logging
+from collections import deque
+from dataclasses import dataclass
+
+from hyperweir._config import Config
+from hyperweir._daemon.plan import ROW_BYTES, WINDOW_BYTES
+from hyperweir._daemon.rejects import Rejects
+from hyperweir._daemon.store import UNDELIVERABLE, Store
+from hyperweir._mqtt.link import Clock, Link, Lost
+from hyperweir._mqtt.session import Acked, Terms
+from hyperweir._mqtt.topics import part_topic
+from hyperweir_core.packing import Packer
+
+log = logging.getLogger(__name__)
+
+_MOST_IN_FLIGHT = 64  # paho keeps about 2 KiB for each
+_PACKET_OVERHEAD_BYTES = 10
+_ENVELOPE_BYTES = 64  # the keys and numbers around `records`, beyond the node and epoch
+_LEAST_MESSAGE_BYTES = 256
+_FIRST_PAUSE_S, _LAST_PAUSE_S = 0.5, 10.0
+_PACKET_TOO_LARGE = 0x95
+
+
+@dataclass(slots=True)
+class _Group:
+    """Rows that were read together. They count as sent when all their messages are."""
+
+    last: int
+    records: int
+    head: bytes
+    packer: Packer | None
+    unacknowledged: int = 0
+
+
+@dataclass(slots=True)
+class _Message:
+    topic: str
+    payload: bytes
+    group: _Group | None = None  # None for a status message
+    records: int = 0
+    retain: bool = False
+    sent_at: float = 0.0
+
+
+class Publisher:
+    def __init__(
+        self, config: Config, store: Store, link: Link, rejects: Rejects, clock: Clock
+    ) -> None:
+        self.link = link
+        self.connections = 0
+        self.published = 0  # records that the broker acknowledged
+        self.undeliverable = 0
+        self.problem = ""
+        self._output, self._node = config.mqtt.output, json.dumps(config.node.name).encode()
+        self._store, self._rejects, self._clock = store, rejects, clock
+        self._most_bytes = self._output.max_bytes
+        self._read_upto = store.sent
+        self._groups: deque[_Group] = deque()
+        self._in_flight: dict[int, _Message] = {}
+        self._in_flight_bytes = 0
+        self._denied: deque[_Message] = deque()
+        self._retained: dict[str, bytes] = {}  # a newer one replaces one that is still waiting
+        self._pause_s, self._resume_at, self._next_at = _FIRST_PAUSE_S, 0.0, 0.0
+        self._lost_at, self._strikes = -1, 0
+        self._status_denied = self._records_next = False
+
+    @property
+    def idle(self) -> bool:
+        return not (self._in_flight or self._retained) and self._store.sent >= self._store.last
+
+    @property
+    def quiet(self) -> bool:
+        """Whether all status messages are through."""
+        return not self._retained and all(m.group for m in self._in_flight.values())
+
+    def announce(self, topic: str, payload: bytes) -> None:
+        self._retained[topic] = payload
+
+    def patience_s(self) -> float:
+        due = max(self._next_at, 0.0 if self._retained else self._resume_at) - self._clock()
+        return due if due > 0 else 1.0
+
+    def turn(self, records: bool = True) -> None:
+        while (event := self.link.take()) is not None:
+            if isinstance(event, Acked):
+                self._acknowledged(event)
+            elif isinstance(event, Terms):
+                self.connections += 1
+                if event.qos < 1:
+                    self._complain("the broker allows only QoS 0, so records stay in the spool")
+            elif isinstance(event, Lost):
+                self._lost()
+        self._check_answers()
+        self._send(records)
+        self.link.tick()
+
+    def _check_answers(self) -> None:
+        # A broker that answers pings and not publishes would hold the window for ever.
+        oldest = next(iter(self._in_flight.values()), None)
+        if oldest and self._clock() - oldest.sent_at > max(4 * self.link.broker.keepalive, 120):
+            self.link.drop("the broker does not acknowledge our messages")
+
+    def _send(self, records: bool) -> None:
+        terms, now = self.link.terms, self._clock()
+        while (
+            terms
+            and terms.qos
+            and len(self._in_flight) < min(terms.window, _MOST_IN_FLIGHT)
+            and self._in_flight_bytes < WINDOW_BYTES
+            and now >= self._next_at
+        ):
+            # The two kinds take turns, so that neither starves the other under a rate limit.
+            message = None if self._records_next else self._next_status()
+            message = message or (self._next_records(terms, now) if records else None)
+            message = message or self._next_status()
+            if message is None:
+                break
+            self._records_next = message.group is None
+            overhead = len(message.topic.encode()) + _PACKET_OVERHEAD_BYTES
+            if len(message.payload) + overhead > terms.packet_bytes:
+                self._give_up(message)
+                continue
+            retain = message.retain and terms.retain
+            message.sent_at = now
+            self._in_flight[self.link.session.publish(message.topic, message.payload, retain)] = (
+                message
+            )
+            self._in_flight_bytes += len(message.payload)
+            if self._output.max_rate:
+                self._next_at = now + 1 / self._output.max_rate
+
+    def _next_status(self) -> _Message | None:
+        if self._retained:
+            topic = next(iter(self._retained))
+            return _Message(topic, self._retained.pop(topic), retain=True)
+        if self._rejects.reports:
+            return _Message(self._rejects.topic, self._rejects.reports.popleft())
+        return None
+
+    def _next_records(self, terms: Terms, now: float) -> _Message | None:
+        if now < self._resume_at:
+            return None
+        if self._denied:
+            return self._denied.popleft()
+        while not (self._groups and (packer := self._groups[-1].packer)):
+            if not self._read_group():
+                return None
+        group, prefix = self._groups[-1], self._output.prefix
+        packet_room = terms.packet_bytes - len(prefix.encode()) - 12 - _PACKET_OVERHEAD_BYTES
+        room = min(self._most_bytes, packet_room) - len(group.head) - _ENVELOPE_BYTES
+        part, seq, count, text = packer.take(self._output.max_records, room)
+        if packer.empty:
+            group.packer = None
+        group.unacknowledged += 1
+        payload = b'%b"part":%d,"seq":%d,"records":[%b]}' % (group.head, part, seq, text)
+        return _Message(part_topic(prefix, part), payload, group, count)
+
+    def _read_group(self) -> bool:
+        rows = self._store.rows(self._read_upto, ROW_BYTES)
+        if not rows:
+            if not self._groups and self._store.sent < self._store.last:  # ids with no batch
+                self._store.mark_sent(self._store.last, 0)
+            return False
+        self._read_upto = rows[-1].id
+        packer = Packer(b"".join(row.body for row in rows))
+        head = b'{"v":1,"node":%b,"epoch":"%b",' % (self._node, rows[0].epoch.encode())
+        records = sum(row.records for row in rows)
+        self._groups.append(_Group(rows[-1].id, records, head, None if packer.empty else packer))
+        self._retire()
+        return True
+
+    def _retire(self) -> None:
+        while self._groups and not (self._groups[0].packer or self._groups[0].unacknowledged):
+            group = self._groups.popleft()
+            self._store.mark_sent(group.last, group.records)
+
+    def _acknowledged(self, ack: Acked) -> None:
+        message = self._in_flight.pop(ack.mid, None)
+        if message is None:
+            return
+        self._in_flight_bytes -= len(message.payload)
+        if message.group is None:
+            if ack.reason and not self._status_denied:
+                self._status_denied = True
+                log.warning("the broker denied a publish to %r (%s)", message.topic, ack.reason)
+        elif ack.code == _PACKET_TOO_LARGE:
+            if message.records == 1:
+                self._give_up(message)
+            else:
+                self._shrink(message)
+                self.link.drop("")  # starts again from the spool, in order
+        elif ack.reason:
+            self._hold(message, f"the broker denied a publish ({ack.reason})", message.topic)
+        else:
+            self.published += message.records
+            self._done(message.group)
+
+    def _done(self, group: _Group) -> None:
+        group.unacknowledged -= 1
+        self._retire()
+        if self.problem and not self._denied and not self._groups:
+            self.problem, self._pause_s = "", _FIRST_PAUSE_S
+            log.info("publishing works again")
+
+    def _hold(self, message: _Message, cause: str, topic: str) -> None:
+        self._denied.append(message)
+        self._complain(f"{cause}; records stay in the spool", f" (topic {topic!r})")
+        if self._resume_at <= self._clock():
+            self._resume_at = self._clock() + self._pause_s
+            self._pause_s = min(2 * self._pause_s, _LAST_PAUSE_S)
+
+    def _complain(self, problem: str, detail: str = "") -> None:
+        if problem != self.problem:
+            self.problem = problem
+            log.error("%s%s", problem, detail)
+
+    def _give_up(self, message: _Message) -> None:
+        """A single record is over the broker's limit. It must not stop all those behind it."""
+        if message.group is None:
+            return
+        if not self._store.park(message.payload):
+            cause = f"a record is too large for the broker and {UNDELIVERABLE} is full"
+            self._hold(message, cause, message.topic)
+            return
+        self.undeliverable += 1
+        cause = f"too large for the broker ({len(message.payload)} bytes); kept in {UNDELIVERABLE}"
+        self._rejects.add("output", "undeliverable", cause, message.payload)
+        self._done(message.group)
+
+    def _shrink(self, message: _Message) -> None:
+        self._most_bytes = max(
+            min(self._most_bytes, len(message.payload) // 2), _LEAST_MESSAGE_BYTES
+        )
+        log.warning(
+            "the broker seems to refuse messages of %d bytes; now sending at most %d. "
+            "Set mqtt.max_bytes below its limit",
+            len(message.payload),
+            self._most_bytes,
+        )
+
+    def _lost(self) -> None:
+        # MQTT 3.1.1 has no word for a limit: the broker just hangs up, at the same place.
+        waiting = [message for message in self._in_flight.values() if message.group]
+        if waiting:
+            self._strikes = self._strikes + 1 if self._store.sent == self._lost_at else 1
+            self._lost_at = self._store.sent
+            largest = max(waiting, key=lambda message: len(message.payload))
+            if self._strikes >= 3 and largest.records > 1:
+                self._shrink(largest)
+        self._in_flight.clear()
+        self._groups.clear()
+        self._denied.clear()
+        self._in_flight_bytes, self._read_upto = 0, self._store.sent

@@ -1,0 +1,156 @@
+"""Opens the state directory after any kind of stop, and rebuilds the core from it."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from hyperweir._config import Config
+from hyperweir._daemon import snapshot
+from hyperweir._daemon.disk import Disk
+from hyperweir._daemon.ledger import KEYS, Ledger, Mark, new_epoch
+from hyperweir._daemon.plan import ROW_BYTES, Plan
+from hyperweir._daemon.snapshot import Learnt
+from hyperweir._daemon.spool import NAME, WAL, Damaged, Spool, wal_is_foreign
+from hyperweir._schema import MIB
+from hyperweir_core.router import Router
+
+log = logging.getLogger(__name__)
+
+
+def wal_bytes(config: Config) -> int:
+    """The share of `max_size` that is kept for SQLite's log."""
+    return min(2 * MIB, config.spool.max_size // 4)
+
+
+def row_bytes(config: Config) -> int:
+    return min(ROW_BYTES, config.spool.max_size // 32)
+
+
+@dataclass
+class Recovered:
+    spool: Spool
+    ledger: Ledger  # its `seqs` are the router's own, and current
+    learnt: Learnt
+    router: Router
+    mark: Mark
+    snapshot_at: int | None  # None if the files no longer describe this core
+    unsent: int = 0
+    unsaved_bytes: int = 0  # of batches after the snapshot
+    damage: list[str] = field(default_factory=list)
+
+
+def _open_spool(
+    disk: Disk, config: Config, mark: Mark, snapshot_at: int, progress: Callable[[], None]
+) -> tuple[Spool, Ledger | None, int, list[str]]:
+    """The spool, its ledger, its last batch, and what was wrong with it."""
+    damage = []
+    if wal_is_foreign(disk):
+        damage.append(f"the spool's log is damaged; it is now in {disk.set_aside(WAL)}")
+    spool = Spool(disk, wal_bytes(config))
+
+    def inspect() -> tuple[Ledger | None, int]:
+        ledger = Ledger.read(spool)
+        spool.get(KEYS[-1])
+        last = ledger.upto if ledger else 0
+        for row in spool.scan(0):
+            last = max(last, row.id)
+            progress()
+        return ledger, last
+
+    try:
+        spool.prepare()
+        spool.verify()
+        ledger, last = inspect()
+    except Damaged as error:
+        spool, count, place = spool.salvage(KEYS, min(mark.sent, snapshot_at), mark.last)
+        damage.append(f"{error}; {count} batches were saved, and the old file is in {place}")
+        ledger, last = inspect()
+    expected = max(mark.last, snapshot_at)
+    if last < expected:
+        cause = f"the spool ends at batch {last}, but batch {expected} had been committed"
+        if not damage:
+            name = WAL if disk.size(WAL) else NAME
+            cause += f"; a copy of {name} is in {disk.set_aside(name, copy=True)}"
+        damage.append(cause)
+    return spool, ledger, max(last, expected), damage
+
+
+def recover(disk: Disk, config: Config, plan: Plan, progress: Callable[[], None]) -> Recovered:
+    mark = Mark.unpack(disk.read_mark())
+    learnt = Learnt(plan)
+    snapshot_at, changes, flaws = learnt.restore(disk)
+    spool, found, last, damage = _open_spool(disk, config, mark, snapshot_at or 0, progress)
+    ledger, parts, routing = found or Ledger(), plan.options.parts, config.partition.routing
+    if snapshot_at is not None and snapshot_at < ledger.learn_after:  # a reset was cut off
+        learnt.clear("repeats", "engine", "sample")
+        snapshot_at = None
+    learnt.engine.sample = learnt.sample
+
+    # With its ledger lost, the spool may hold any part.
+    wanted = parts if found or not last else 1 << 16
+    ledger.seqs.frombytes(bytes(8 * max(wanted - len(ledger.seqs), 0)))
+    router = Router(
+        learnt.engine,
+        learnt.repeats,
+        ledger.seqs,
+        drop=routing.repeat == "drop",
+        hold=routing.moves == "hold",
+        row_bytes=row_bytes(config),
+        pending_bytes=min(plan.pending, config.spool.max_size // 8),
+        most_bytes=config.limits.max_record,
+        most_nets=config.limits.max_nets,
+    )
+    router.accepted = ledger.accepted
+    mark = Mark(last, min(max(mark.sent, ledger.sent), last))
+    state = Recovered(spool, ledger, learnt, router, mark, snapshot_at)
+    _replay(state, not found or len(ledger.loads) == parts, progress)
+
+    if found and len(ledger.loads) != parts:
+        ledger.learn_after, state.snapshot_at = last, None
+    if damage:
+        # A lost batch may have been published. Its `seq`s must not name other records.
+        begin_epoch(ledger)
+        damage.append(f"records may be missing, so a new epoch begins: {ledger.epoch}")
+    if flaws:
+        place = disk.set_aside(snapshot.NAME)
+        damage.append(f"the snapshot is damaged: {'; '.join(flaws)}; it is now in {place}")
+    if damage:
+        state.snapshot_at = None
+    if changes:
+        log.warning(
+            "the core starts empty, as these changed: %s. %d unsent records keep their parts",
+            ", ".join(changes),
+            state.unsent,
+        )
+    state.damage = damage
+    return state
+
+
+def begin_epoch(ledger: Ledger) -> None:
+    ledger.epoch = new_epoch()
+    memoryview(ledger.seqs).cast("B")[:] = bytes(8 * len(ledger.seqs))
+
+
+def _replay(state: Recovered, same_parts: bool, progress: Callable[[], None]) -> None:
+    ledger, router = state.ledger, state.router
+    learn_after = max(state.snapshot_at or 0, ledger.learn_after)
+    # The ledger's loads make up for batches that the core has not seen and the spool has lost.
+    loads_due = same_parts and bool(ledger.loads) and learn_after < ledger.upto
+    for row in state.spool.scan(min(learn_after, ledger.upto, state.mark.sent)):
+        if loads_due and row.id > ledger.upto:
+            state.learnt.engine.set_loads(ledger.loads)
+            loads_due = False
+        if row.id > min(learn_after, ledger.upto):
+            router.replay(
+                row.body,
+                learn=same_parts and row.id > learn_after,
+                count=row.id > ledger.upto and row.epoch == ledger.epoch,
+            )
+            state.unsaved_bytes += len(row.body)
+        if row.id > state.mark.sent:
+            state.unsent += row.records
+        router.accepted = max(router.accepted, row.accepted)
+        ledger.stamp_ms = max(ledger.stamp_ms, row.stamp_ms)
+        progress()
+    if loads_due:
+        state.learnt.engine.set_loads(ledger.loads)

@@ -1,0 +1,71 @@
+"""Cuts a serial byte stream into whole lines. `7 12 3` looks as valid as `7 12 34`, so a
+line counts only if both its start and its end were seen."""
+
+import re
+from functools import reduce
+from operator import xor
+from typing import NamedTuple
+
+_LINE_END = re.compile(rb"[\r\n]")
+_CHECKED = re.compile(rb"\$?(.*)\*([0-9A-Fa-f]{2})[ \t]*", re.DOTALL)
+
+
+class Fault(NamedTuple):
+    reason: str
+    cause: str
+    excerpt: bytes
+
+
+class LineFramer:
+    def __init__(self, most_bytes: int, checksum: bool) -> None:
+        self.faults: list[Fault] = []  # for the caller to take
+        self._most_bytes, self._checksum = most_bytes, checksum
+        self._partial = b""
+        self._skipping = False  # up to the next line end
+        self._first_line_cause = ""
+
+    @property
+    def mid_line(self) -> bool:
+        return bool(self._partial)
+
+    def distrust(self, cause: str) -> None:
+        """What comes next may be the end of a line whose start we missed."""
+        self._skipping, self._first_line_cause = True, cause
+
+    def abandon(self, cause: str) -> None:
+        """The line in hand will not be completed. Its remainder, if any comes, goes too."""
+        if self._partial:
+            self.faults.append(Fault("fragment", cause, self._partial))
+            self._partial, self._skipping = b"", True
+
+    def feed(self, data: bytes) -> bytes:
+        """The lines that `data` completes, each with its line end."""
+        if self._skipping:
+            end = _LINE_END.search(data)
+            skipped = data[: end.start()] if end else data
+            if skipped and self._first_line_cause:
+                self.faults.append(Fault("fragment", self._first_line_cause, skipped))
+            self._skipping, self._first_line_cause = not end, ""
+            data = data[len(skipped) :]
+        end_at = max(data.rfind(b"\n"), data.rfind(b"\r")) + 1
+        lines = b""
+        if end_at:
+            lines, self._partial = self._partial + data[:end_at], b""
+        self._partial += data[end_at:]
+        if len(self._partial) > self._most_bytes:
+            self.faults.append(
+                Fault("too_large", "a line is longer than max_record", self._partial)
+            )
+            self._partial, self._skipping = b"", True
+        return self._verified(lines) if self._checksum else lines
+
+    def _verified(self, lines: bytes) -> bytes:
+        good = []
+        for line in filter(bytes.strip, lines.splitlines()):
+            match = _CHECKED.fullmatch(line)
+            if match and reduce(xor, match[1], 0) == int(match[2], 16):
+                good.append(match[1] + b"\n")
+            else:
+                cause = "the checksum is wrong" if match else "the line has no *HH checksum"
+                self.faults.append(Fault("checksum", cause, line))
+        return b"".join(good)

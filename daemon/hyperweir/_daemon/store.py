@@ -1,0 +1,219 @@
+"""The durable middle of the pipeline: commits batches, takes snapshots, frees what was sent.
+
+A batch may be deleted once the broker has all its records and a snapshot covers it.
+"""
+
+import errno
+import json
+import logging
+from array import array
+from collections.abc import Callable
+
+from hyperweir._config import Config
+from hyperweir._daemon import snapshot
+from hyperweir._daemon.disk import Disk
+from hyperweir._daemon.ledger import Mark
+from hyperweir._daemon.plan import Plan
+from hyperweir._daemon.recovery import begin_epoch, recover, row_bytes, wal_bytes
+from hyperweir._daemon.spool import DiskFull, Row
+from hyperweir._mqtt.link import Clock
+from hyperweir._schema import MIB
+
+log = logging.getLogger(__name__)
+
+UNDELIVERABLE = "undeliverable.jsonl"
+_MOST_UNDELIVERABLE_BYTES = 16 * MIB
+_RETRY_S = 1.0
+_ROW_OVERHEAD_BYTES = 48
+
+
+class Store:
+    def __init__(
+        self, disk: Disk, config: Config, plan: Plan, clock: Clock, progress: Callable[[], None]
+    ) -> None:
+        state = recover(disk, config, plan, progress)
+        self.router, self.learnt, self.damage = state.router, state.learnt, state.damage
+        self.last, self.sent = state.mark
+        self.unsent = state.unsent  # records
+        self.disk_full = False
+        self.commits = 0
+        self.commit_s = 0.0  # spent in all of them
+        self._disk, self._spool, self._ledger = disk, state.spool, state.ledger
+        self._clock, self._progress = clock, progress
+        self._clock_offset_s = state.ledger.stamp_ms / 1000 - clock()
+        self._waiting: list[Row] = []  # decided, and not yet committed
+        self._retry_at = 0.0
+
+        self.max_bytes = config.spool.max_size
+        self._headroom = 2 * row_bytes(config)
+        self._cap = self.max_bytes - wal_bytes(config) - self._headroom
+        self._reserve = 2 * wal_bytes(config)
+        # A snapshot is taken after this many bytes of batches, so it adds at most half as
+        # many writes again, unless the spool is too small to wait that long.
+        tables = plan.options.memory + plan.repeats + plan.sample
+        self._snapshot_after = min(2 * tables, self._cap // 2)
+        self._unsaved_bytes = state.unsaved_bytes
+        self._covered = min(state.snapshot_at or 0, self._ledger.upto)
+        self._deleted = 0
+        self._ledger_due = state.snapshot_at is None  # no batch may be written before it
+        self.used_bytes, self._free_bytes = self._spool.space()
+        for finding in self.damage:
+            log.error("%s", finding)
+        self._disk.hold_reserve(self._reserve)
+        if self._ledger_due:
+            self.checkpoint()
+
+    @property
+    def epoch(self) -> str:
+        return self._ledger.epoch
+
+    @property
+    def blocked(self) -> bool:
+        """Whether intake must wait."""
+        if self._waiting or self._ledger_due or self.used_bytes >= self._cap:
+            return True
+        return self.disk_full and self._free_bytes < self._headroom
+
+    def _now_ms(self) -> int:
+        return int((self._clock() + self._clock_offset_s) * 1000)
+
+    def _queue(self, body: bytes, records: int) -> None:
+        row_id = self.last + len(self._waiting) + 1
+        row = Row(row_id, self.epoch, self._now_ms(), self.router.accepted, records, body)
+        self._waiting.append(row)
+
+    def commit(self, settle: bool = False) -> bool:
+        """Write what the router has decided. True if all of it is now on disk."""
+        if self.router.has_row:
+            self._queue(*self.router.take_row())
+        if settle and self.router.has_pending:
+            for body, records in self.router.settle():
+                self._queue(body, records)
+        if not self._waiting:
+            return True
+        started = self._clock()
+        if not self._attempt(lambda: self._spool.append(self._waiting)):
+            return False
+        self.commits += 1
+        self.commit_s += self._clock() - started
+        self.last = self._waiting[-1].id
+        for row in self._waiting:
+            self.unsent += row.records
+            self._unsaved_bytes += len(row.body) + _ROW_OVERHEAD_BYTES
+        self._waiting = []
+        self._disk.write_mark(Mark(self.last, self.sent).pack())
+        return True
+
+    def _attempt(self, write: Callable[[], object]) -> bool:
+        """Run a write unless the disk has just refused one."""
+        if self._clock() < self._retry_at:
+            return False
+        try:
+            write()
+        except DiskFull as error:
+            self._retry_at = self._clock() + _RETRY_S
+            if not self.disk_full:
+                log.error("cannot write the spool (%s); intake waits for room", error)
+            self.disk_full = True
+            self._disk.release_reserve()  # lets us delete what has been sent
+            self._spool.flush_log()
+            return False
+        self.used_bytes, self._free_bytes = self._spool.space()
+        return True
+
+    def rows(self, after: int, most_bytes: int) -> list[Row]:
+        return self._spool.rows(after, most_bytes) if after < self.last else []
+
+    def mark_sent(self, upto: int, records: int) -> None:
+        self.sent, self.unsent = upto, self.unsent - records
+        self._disk.write_mark(Mark(self.last, self.sent).pack())
+
+    def backlog_age_s(self) -> float:
+        stamp_ms = self._spool.stamp_after(self.sent) if self.unsent else None
+        return 0.0 if stamp_ms is None else max(self._now_ms() - stamp_ms, 0) / 1000
+
+    def maintain(self) -> bool:
+        """Do one piece of housekeeping. True if there is more to do at once."""
+        may_write = self._clock() >= self._retry_at
+        may_recover = self.disk_full and may_write and not self._waiting
+        if may_recover and self._disk.hold_reserve(self._reserve):
+            self.disk_full = False
+            log.info("the disk has room again")
+        deletable = min(self.sent, self._covered)
+        if self._deleted < deletable:
+            # In large steps, since each is a synced write; at once if intake is waiting.
+            if self.blocked or deletable == self._covered or self.used_bytes > self._cap // 2:
+                return self._attempt(lambda: self._delete(deletable))
+        elif self.blocked and self.sent > self._covered and may_write:
+            return self.checkpoint()
+        if may_write and (self._ledger_due or self._unsaved_bytes >= self._snapshot_after):
+            return self.checkpoint()
+        return False
+
+    def _delete(self, upto: int) -> None:
+        if not self._spool.delete(upto):
+            self._deleted = upto
+
+    def checkpoint(self) -> bool:
+        """Write the ledger and a snapshot, so that the batches so far are needed only to send."""
+        if not self.commit(settle=True) or not self._attempt(self._write_ledger):
+            return False
+        try:
+            self.learnt.save(self._disk, self.last, self._progress)
+        except OSError as error:
+            if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                raise
+            # The batches go all the same: records matter more than what the core has learnt.
+            log.error("no room for a snapshot; a restart would forget what was learnt lately")
+        self._covered, self._unsaved_bytes, self._ledger_due = self.last, 0, False
+        return True
+
+    def _write_ledger(self) -> None:
+        ledger = self._ledger
+        ledger.upto, ledger.sent, ledger.accepted = self.last, self.sent, self.router.accepted
+        ledger.stamp_ms, ledger.loads = self._now_ms(), array("Q", self.learnt.engine.loads())
+        ledger.write(self._spool)
+
+    def subscriptions(self) -> dict[str, list[str]]:
+        """The filters that each persistent session may still hold."""
+        return dict(json.loads(self._spool.get("subscriptions") or "{}"))
+
+    def keep_subscriptions(self, session: str, filters: list[str]) -> None:
+        known = self.subscriptions()
+        if known.get(session) != filters:
+            text = json.dumps({**known, session: filters}).encode()
+            self._attempt(lambda: self._spool.put({"subscriptions": text}))
+
+    def park(self, message: bytes) -> bool:
+        """Keep a message that the broker will never take. False if there is no room."""
+        if self._disk.size(UNDELIVERABLE) + len(message) > _MOST_UNDELIVERABLE_BYTES:
+            return False
+        try:
+            self._disk.append(UNDELIVERABLE, message + b"\n")
+        except OSError:
+            return False
+        return True
+
+    def reset(self, discard_unsent: bool) -> int:
+        """Begin a new epoch with an empty core, and close. Returns how many were unsent."""
+        if not self.commit(settle=True):
+            raise DiskFull("the disk is full")
+        unsent = self.unsent
+        if discard_unsent:
+            self.mark_sent(self.last, self.unsent)
+        ledger = self._ledger
+        begin_epoch(ledger)
+        # One past the end, so that a snapshot left by a crash here is seen to be too old.
+        ledger.upto = ledger.learn_after = self.last + 1
+        ledger.sent, ledger.accepted = self.sent, self.router.accepted
+        ledger.loads = array("Q", bytes(8 * len(ledger.loads)))
+        ledger.write(self._spool)
+        self._disk.remove(snapshot.NAME)
+        self._spool.close()
+        return unsent
+
+    def close(self) -> None:
+        self._retry_at = 0.0
+        if self._unsaved_bytes or self.router.has_row or self.router.has_pending:
+            self.checkpoint()
+        self._spool.close()

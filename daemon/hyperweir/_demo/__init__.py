@@ -1,0 +1,1 @@
+"""What `hyperweir demo` runs beside the daemon."""

@@ -1,0 +1,1 @@
+"""MQTT connections that never block, queue or grow on their own."""

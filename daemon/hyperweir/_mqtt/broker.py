@@ -1,0 +1,111 @@
+"""Where a broker is and how to log in to it."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+from hyperweir._errors import OptionError
+from hyperweir._files import encoding_of
+from hyperweir._schema import choice, duration, setting, text
+
+if TYPE_CHECKING:
+    import ssl
+
+DEFAULT_URL = "mqtt://127.0.0.1:1883"
+FILE_KEYS = ("password_file", "ca_file", "cert_file", "key_file")
+_URL = re.compile(r"(mqtts?)://(?:\[([0-9A-Fa-f:.]+)\]|([A-Za-z0-9_.-]+))(?::([0-9]{1,5}))?/?")
+
+
+class Address(NamedTuple):
+    tls: bool
+    host: str
+    port: int
+
+
+def _address(url: object) -> Address:
+    # No message repeats the URL: it may hold a password.
+    if isinstance(url, str) and "@" in url:
+        raise ValueError("may not hold credentials; use username and password_file")
+    match = _URL.fullmatch(url) if isinstance(url, str) else None
+    if not match or not 0 < int(match[4] or 1) < 65536:
+        raise ValueError("expected mqtt://HOST[:PORT] or mqtts://HOST[:PORT]")
+    tls = match[1] == "mqtts"
+    return Address(tls, match[2] or match[3], int(match[4] or (8883 if tls else 1883)))
+
+
+def _url(value: object) -> str:
+    _address(value)
+    return str(value)
+
+
+def _protocol(value: object) -> str:
+    spelt = {"5.0": "5", "311": "3.1.1"}.get(str(value), str(value))
+    return str(choice("auto", "5", "3.1.1")(spelt))
+
+
+@dataclass(frozen=True)
+class Broker:
+    url: str = setting(_url, DEFAULT_URL, f"the broker ({DEFAULT_URL})")
+    username: str | None = setting(text, None, "the name to log in with")
+    password_file: str | None = setting(text, None, "a file whose first line is the password")
+    ca_file: str | None = setting(text, None, "mqtts: the CA to trust instead of the system's")
+    cert_file: str | None = setting(text, None, "mqtts: the client's certificate")
+    key_file: str | None = setting(text, None, "mqtts: the key of that certificate")
+    protocol: str = setting(_protocol, "auto", "auto, 5, 3.1.1")
+    keepalive: float = setting(duration(1, 3600), 30.0, "how soon a dead link is noticed (30s)")
+
+    def __post_init__(self) -> None:
+        for key in FILE_KEYS[1:]:
+            if getattr(self, key) and not self.address.tls:
+                raise OptionError(key, "needs an mqtts:// url")
+        if self.key_file and not self.cert_file:
+            raise OptionError("key_file", "needs cert_file")
+        if self.password_file and not self.username:
+            raise OptionError("password_file", "needs username")
+
+    @property
+    def address(self) -> Address:
+        return _address(self.url)
+
+    @property
+    def identity(self) -> tuple[object, ...]:
+        """Who logs in, and where. Each identity has one session."""
+        return *self.address, self.username, self.cert_file
+
+    def password(self) -> str | None:
+        """Read at each connect, so that a changed password needs no restart."""
+        if not self.password_file:
+            return None
+        try:
+            with open(self.password_file, "rb") as file:
+                data = file.read(4096)
+            return re.split("[\r\n]", data.decode(encoding_of(data)))[0]
+        except OSError as error:
+            cause = f"cannot read {self.password_file}: {error.strerror}"
+        except UnicodeError:
+            cause = f"{self.password_file} is not text"
+        raise OptionError("password_file", cause)
+
+    def tls_context(self) -> ssl.SSLContext | None:
+        if not self.address.tls:
+            return None
+        import ssl
+
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+        key = "ca_file"
+        try:
+            if self.ca_file:
+                context.load_verify_locations(self.ca_file)
+            else:
+                context.load_default_certs()
+            if self.cert_file:
+                key = "cert_file"
+                # An empty passphrase makes an encrypted key an error, and not a prompt.
+                context.load_cert_chain(self.cert_file, self.key_file, password="")
+        except OSError as error:
+            names = [getattr(self, key), self.key_file if key == "cert_file" else None]
+            files = " with ".join(filter(None, names)) or "the system's certificates"
+            raise OptionError(key, f"cannot load {files}: {error}") from None
+        return context

@@ -1,0 +1,96 @@
+"""Cuts the bytes from a broker into packets, holding no more than one of bounded size.
+
+paho reads a packet of any size into memory, and drops the connection for ever over a user
+property that it dislikes. So PUBLISH packets are decoded here, and paho gets all the others.
+"""
+
+from typing import NamedTuple
+
+_PUBLISH = 3
+_HEADER_ROOM = 4096  # for a topic and properties beside a payload of the largest size
+_MOST_TOPIC_BYTES = 65535
+
+
+class ProtocolError(Exception):
+    pass
+
+
+class Message(NamedTuple):
+    topic: str
+    payload: memoryview  # only its start, if the message is too large
+    size: int  # of the whole payload
+    mid: int  # 0 at QoS 0
+    retained: bool
+    too_large: bool
+
+
+def _varint(data: bytes | bytearray, at: int) -> tuple[int, int] | None:
+    """The value and what follows it, or None if it is not all there."""
+    value = 0
+    for i, byte in enumerate(data[at : at + 4]):
+        value |= (byte & 0x7F) << 7 * i
+        if byte < 0x80:
+            return value, at + i + 1
+    if len(data) >= at + 4:
+        raise ProtocolError("a length has more than four bytes")
+    return None
+
+
+class Framer:
+    def __init__(self, most_payload_bytes: int, version5: bool) -> None:
+        self._most = most_payload_bytes
+        self._version5 = version5
+        self._data = b""
+        self._at = 0
+        # A packet that spans reads: what is kept of it, and how far it has come.
+        self._kept: bytearray | None = None
+        self._seen = self._size = self._body = 0
+
+    def feed(self, data: bytes) -> None:
+        self._data, self._at = self._data[self._at :] + data, 0
+
+    def take(self) -> Message | bytes | None:
+        """The next message or other packet, or None if more bytes are needed."""
+        data, at = self._data, self._at
+        if self._kept is None:
+            length = _varint(data, at + 1)
+            if length is None:
+                return None
+            self._body = length[1] - at
+            self._size = self._body + length[0]
+            if at + self._size <= len(data):
+                self._at += self._size
+                return self._decode(data[at : self._at])
+            most = max(self._most, _MOST_TOPIC_BYTES) + _HEADER_ROOM
+            self._kept, self._seen = bytearray(min(self._size, most)), 0
+        piece = memoryview(data)[at : at + self._size - self._seen]
+        room = max(0, min(len(self._kept) - self._seen, len(piece)))
+        self._kept[self._seen : self._seen + room] = piece[:room]
+        self._seen += len(piece)
+        self._at += len(piece)
+        if self._seen < self._size:
+            return None
+        packet, self._kept = self._kept, None
+        return self._decode(packet)
+
+    def _decode(self, packet: bytes | bytearray) -> Message | bytes:
+        cut_short = len(packet) < self._size
+        if packet[0] >> 4 != _PUBLISH:
+            if cut_short:
+                raise ProtocolError(f"a control packet has {self._size} bytes")
+            return bytes(packet)
+        qos, start = packet[0] >> 1 & 3, self._body + 2
+        if qos > 1:
+            raise ProtocolError("a message came at a QoS above the one subscribed")
+        at = start + int.from_bytes(packet[start - 2 : start])
+        topic = packet[start:at].decode(errors="replace")
+        mid = int.from_bytes(packet[at : at + 2]) if qos else 0
+        at += 2 * qos
+        if self._version5:
+            properties = _varint(packet, at)
+            at = sum(properties) if properties else self._size + 1
+        size = self._size - at
+        if size < 0:
+            raise ProtocolError("a message is shorter than its header")
+        too_large = cut_short or size > self._most
+        return Message(topic, memoryview(packet)[at:], size, mid, bool(packet[0] & 1), too_large)

@@ -1,0 +1,217 @@
+"""A connection to a broker that comes back by itself, driven by its owner's loop.
+
+The owner calls `take` for as long as it wants input, and `tick` once a turn. Not calling
+`take` is the backpressure: input then waits in the socket and at the broker.
+"""
+
+import logging
+import select
+from collections.abc import Callable
+from contextlib import suppress
+from typing import NamedTuple
+
+from hyperweir._errors import OptionError
+from hyperweir._mqtt.broker import Broker
+from hyperweir._mqtt.framing import Message, ProtocolError
+from hyperweir._mqtt.network import Attempt, Dial, Stream
+from hyperweir._mqtt.session import PINGREQ, Acked, Login, Refused, Session, Subscribed, Terms
+
+log = logging.getLogger(__name__)
+Clock = Callable[[], float]
+
+_FIRST_RETRY_S, _LAST_RETRY_S = 0.2, 5.0
+_STEADY_S = 15.0  # a connection that lasts this long was a good one
+_CONNACK_TIMEOUT_S = 10.0
+_BAD_VERSION, _BAD_LOGIN, _NOT_AUTHORIZED, _TAKEN_OVER, _NO_RETAIN = 0x84, 0x86, 0x87, 0x8E, 0x9A
+
+
+class Lost(NamedTuple):
+    """The connection ended; nothing sent on it will be acknowledged."""
+
+
+Event = Message | Terms | Lost | Acked | Subscribed
+
+
+class Link:
+    def __init__(self, broker: Broker, login: Login, dial: Dial, clock: Clock) -> None:
+        self.broker, self.login = broker, login
+        self.terms: Terms | None = None  # set while connected
+        self.error = ""  # why it is not
+        self._dial, self._clock = dial, clock
+        self._attempt: Attempt | None = None
+        self._stream: Stream | None = None
+        self._session: Session | None = None
+        self._version5 = broker.protocol != "3.1.1"
+        self._retain_will = True
+        self._lost = self._spoke_version5 = False
+        self._retry_s = _FIRST_RETRY_S
+        self._dial_at = self._opened_at = self._heard_at = self._pinged_at = clock()
+        self._short_lived = self._hung_up = 0
+        self._logged = ""
+
+    @property
+    def session(self) -> Session:
+        assert self._session is not None
+        return self._session
+
+    @property
+    def flushed(self) -> bool:
+        return self._session is None or not self._session.outbound
+
+    def watched(self, reading: bool = True) -> list[tuple[int, int]]:
+        """What to wait on: a descriptor and its poll events."""
+        events = select.POLLIN * reading | select.POLLOUT * (not self.flushed)
+        return [(self._stream.fileno(), events)] if self._stream and events else []
+
+    def patience_s(self) -> float:
+        """How long the owner may sleep before the next `tick`."""
+        if self._lost:
+            return 0.0
+        if self._attempt:
+            return min(0.002 + (self._clock() - self._opened_at) / 2, 0.25)
+        return self.broker.keepalive / 4 if self._stream else self._dial_at - self._clock()
+
+    def take(self, read: bool = True) -> Event | None:
+        """The next event. Reads from the socket once at most, and only if `read`."""
+        try:
+            while self._session and self._stream and not self._lost:
+                event = self._session.take()
+                if isinstance(event, Refused):
+                    self._refused(event)
+                elif event is not None:
+                    if isinstance(event, Terms):
+                        self._connected(event)
+                    return event
+                elif read and (data := self._stream.read()):
+                    self._session.feed(data)
+                    self._heard_at, read = self._clock(), False
+                else:
+                    break
+        except (OSError, ProtocolError) as error:
+            self._broken(error)
+        lost, self._lost = self._lost, False
+        return Lost() if lost else None
+
+    def tick(self) -> None:
+        """Connect, ping and write, as is due."""
+        now = self._clock()
+        try:
+            if self._stream is None:
+                self._connect(now)
+            elif self.terms:
+                self._keep_alive(now, self.terms.keepalive_s)
+            elif now - self._opened_at > _CONNACK_TIMEOUT_S and not self._stream.has_input():
+                self._unanswered("the broker does not answer", patience=1)
+            if self._stream and (outbound := self.session.outbound):
+                del outbound[: self._stream.write(outbound)]
+        except (OSError, OptionError) as error:
+            self._broken(error)
+
+    def _connect(self, now: float) -> None:
+        if self._attempt is None and now >= self._dial_at:
+            self._opened_at, self._attempt = now, self._dial(self.broker)
+        if self._attempt and (stream := self._attempt()):
+            self._attempt, self._stream, self._opened_at = None, stream, now
+            self._session = Session(
+                self.login,
+                (self.broker.username, self.broker.password()),
+                self.broker.keepalive,
+                version5=self._version5,
+                retain_will=self._retain_will,
+            )
+
+    def _keep_alive(self, now: float, keepalive_s: float) -> None:
+        # paho's own check would end a connection that we have only paused.
+        assert self._stream is not None
+        if now - self._pinged_at >= keepalive_s / 2 and self.flushed:
+            if now - self._pinged_at > keepalive_s:  # it was we who were away
+                self._heard_at = max(self._heard_at, now - keepalive_s / 2)
+            self._pinged_at = now
+            self.session.outbound += PINGREQ
+        if now - self._heard_at > 1.5 * keepalive_s:
+            if not self._stream.has_input():
+                self.drop(f"no answer from the broker for {now - self._heard_at:.0f} s")
+            self._heard_at = now
+
+    def _connected(self, terms: Terms) -> None:
+        self.terms, self.error, self._hung_up = terms, "", 0
+        self._spoke_version5 |= self.session.version5
+        self._heard_at = self._pinged_at = self._clock()
+        if self._short_lived < 3:
+            self._logged = ""
+            version = "5" if self.session.version5 else "3.1.1"
+            log.info(
+                "%s: connected to %s (MQTT %s)", self.login.client_id, self.broker.url, version
+            )
+
+    def _refused(self, refusal: Refused) -> None:
+        may_fall_back = self._version5 and self.broker.protocol == "auto"
+        if refusal.code == _BAD_VERSION and may_fall_back:
+            self.drop("", retry_with_version5=False)
+        elif refusal.code == _NO_RETAIN and self._retain_will:
+            self._retain_will = False
+            self.drop("")
+        elif refusal.code == _TAKEN_OVER:
+            self.drop("the broker gave our session to another client with the same client id")
+        elif refusal.code in (_BAD_LOGIN, _NOT_AUTHORIZED):
+            self.drop(f"login refused ({refusal.reason}); check username and password_file")
+        else:
+            self.drop(f"the broker refused or ended the connection ({refusal.reason})")
+
+    def _broken(self, error: Exception) -> None:
+        cause = getattr(error, "strerror", None) or str(error)
+        if self.terms:
+            short = self._clock() - self._opened_at < _STEADY_S
+            self._short_lived = self._short_lived + 1 if short else 0
+            if self._short_lived >= 2:
+                cause = (
+                    "the broker keeps closing the connection: another client may have the same "
+                    "client id (a duplicate node.name), or a message is over the broker's limit"
+                )
+        elif self._stream:
+            if self.broker.address.tls:
+                cause += "; it may require a client certificate, or refuse ours"
+            return self._unanswered(cause, patience=3)
+        else:
+            self._short_lived = 0
+        return self.drop(cause)
+
+    def _unanswered(self, cause: str, patience: int) -> None:
+        # Some brokers meet MQTT 5 with silence or by hanging up. So does one that is starting
+        # or frozen, so a broker that has once spoken it is never suspected.
+        self._hung_up += self._version5
+        doubt = self.broker.protocol == "auto" and self._version5 and not self._spoke_version5
+        self.drop(cause, retry_with_version5=not (doubt and self._hung_up % patience == 0))
+
+    def drop(self, cause: str, retry_with_version5: bool = True) -> None:
+        """End the connection and plan the next. An empty cause retries at once, unlogged."""
+        now = self._clock()
+        if self.terms and now - self._opened_at >= _STEADY_S:
+            self._retry_s, self._logged = _FIRST_RETRY_S, ""
+        self._lost = self._lost or self.terms is not None
+        self._release()
+        self._version5 = retry_with_version5 and self.broker.protocol != "3.1.1"
+        self._dial_at = now + (self._retry_s if cause else 0)
+        if cause:
+            self.error = cause
+            self._retry_s = min(self._retry_s * 2, _LAST_RETRY_S)
+            if cause != self._logged:
+                self._logged = cause
+                log.warning("%s: %s: %s; retrying", self.login.client_id, self.broker.url, cause)
+
+    def close(self) -> None:
+        """Say goodbye, so that the will is not sent, and hang up."""
+        if self.terms and self._stream:
+            self.session.disconnect()
+            with suppress(OSError):
+                self._stream.write(self.session.outbound)
+                # Closing with unread input resets the connection, and what we wrote may be lost.
+                for _ in range(256):
+                    if not self._stream.read():
+                        break
+        self._release()
+
+    def _release(self) -> None:
+        if self._stream:
+            self._stream.close()
+        self.terms = self._attempt = self._stream = self._session = None

@@ -1,0 +1,193 @@
+"""One MQTT connection as bytes in and events out. paho speaks the protocol; it has no socket.
+
+A session is never reused, so nothing that paho queued and no acknowledgement that was due can
+leak into the next connection.
+"""
+
+from collections import deque
+from typing import Any, NamedTuple
+
+from paho.mqtt import client as paho
+from paho.mqtt.enums import CallbackAPIVersion
+from paho.mqtt.packettypes import PacketTypes
+from paho.mqtt.properties import Properties
+
+from hyperweir._mqtt.framing import Framer, Message, ProtocolError
+
+PINGREQ = b"\xc0\x00"
+NEVER_EXPIRES_S = 0xFFFFFFFF
+_RECEIVE_MAXIMUM = 4096  # unacknowledged messages wait in the socket, not in our memory
+_NO_LIMIT = 1 << 28
+
+
+class Login(NamedTuple):
+    client_id: str
+    most_payload_bytes: int
+    persistent: bool = False
+    will: tuple[str, bytes] | None = None
+
+
+class Terms(NamedTuple):
+    """What the broker granted."""
+
+    resumed: bool
+    window: int
+    packet_bytes: int
+    qos: int
+    retain: bool
+    keepalive_s: float
+
+
+class Refused(NamedTuple):
+    """The broker turned the connection down, or ended it."""
+
+    code: int
+    reason: str
+
+
+class Acked(NamedTuple):
+    mid: int
+    code: int
+    reason: str
+
+
+class Subscribed(NamedTuple):
+    mid: int
+    codes: list[int]
+
+
+Event = Message | Terms | Refused | Acked | Subscribed
+
+
+class _Client(paho.Client):
+    """paho with two buffers in place of its socket."""
+
+    inbound = b""
+    outbound: bytearray
+
+    def _create_socket(self) -> Any:
+        return _NoSocket()
+
+    def _sock_recv(self, bufsize: int) -> bytes:
+        if not self.inbound:
+            raise BlockingIOError
+        data, self.inbound = self.inbound[:bufsize], self.inbound[bufsize:]
+        return data
+
+    def _sock_send(self, buf: bytes | bytearray) -> int:
+        self.outbound += buf
+        return len(buf)
+
+
+class _NoSocket:
+    def setblocking(self, flag: bool) -> None:
+        pass
+
+    def close(self) -> None:
+        pass
+
+
+class Session:
+    def __init__(
+        self,
+        login: Login,
+        credentials: tuple[str | None, str | None],
+        keepalive_s: float,
+        *,
+        version5: bool,
+        retain_will: bool,
+    ) -> None:
+        self.version5 = version5
+        self.outbound = bytearray()
+        self._framer = Framer(login.most_payload_bytes, version5)
+        self.feed = self._framer.feed
+        events: deque[Event] = deque()
+        self._events = events
+        self._client = client = _Client(
+            CallbackAPIVersion.VERSION2,
+            login.client_id,
+            clean_session=None if version5 else not login.persistent,
+            userdata=(events, keepalive_s),
+            protocol=paho.MQTTv5 if version5 else paho.MQTTv311,
+            reconnect_on_failure=False,
+            manual_ack=True,
+        )
+        client.outbound = self.outbound
+        client.max_inflight_messages = 0  # the caller keeps the window
+        client.on_connect, client.on_disconnect = _on_connect, _on_disconnect
+        client.on_publish, client.on_subscribe = _on_publish, _on_subscribe
+        if credentials[0]:
+            client.username_pw_set(*credentials)
+        if login.will:
+            client.will_set(*login.will, qos=1, retain=retain_will)
+        if version5:
+            # Maximum Packet Size is left out: mosquitto 2.0 stalls on messages that exceed it.
+            properties: Any = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
+            properties.ReceiveMaximum = _RECEIVE_MAXIMUM
+            properties.SessionExpiryInterval = NEVER_EXPIRES_S if login.persistent else 0
+            client.connect(
+                "-", 1, round(keepalive_s), clean_start=not login.persistent, properties=properties
+            )
+        else:
+            client.connect("-", 1, round(keepalive_s))
+
+    def take(self) -> Event | None:
+        """The next event, or None if more bytes are needed. Raises ProtocolError."""
+        while not self._events:
+            packet = self._framer.take()
+            if not isinstance(packet, bytes):
+                return packet
+            self._client.inbound = packet
+            try:
+                failure = self._client.loop_read()
+            except Exception as error:  # paho meets a malformed packet with errors of any type
+                raise ProtocolError(f"a packet is malformed ({error!r})") from None
+            if failure and not self._events:
+                raise ProtocolError(f"a packet of type {packet[0] >> 4} is not valid here")
+        return self._events.popleft()
+
+    def publish(self, topic: str, payload: bytes, retain: bool) -> int:
+        return self._client.publish(topic, payload, qos=1, retain=retain).mid
+
+    def subscribe(self, topic: str, qos: int) -> int:
+        return self._client.subscribe(topic, qos)[1] or 0
+
+    def unsubscribe(self, topic: str) -> None:
+        self._client.unsubscribe(topic)
+
+    def acknowledge(self, mid: int) -> None:
+        self._client.ack(mid, 1)
+
+    def disconnect(self) -> None:
+        self._client.disconnect()
+
+
+# These only note what happened: an exception inside a callback would be paho's to lose.
+def _on_connect(_client: Any, data: Any, flags: Any, code: Any, properties: Any) -> None:
+    events, keepalive_s = data
+    if code.is_failure:
+        events.append(Refused(code.value, str(code)))
+        return
+    events.append(
+        Terms(
+            flags.session_present,
+            getattr(properties, "ReceiveMaximum", 65535),
+            getattr(properties, "MaximumPacketSize", _NO_LIMIT),
+            getattr(properties, "MaximumQoS", 1),
+            bool(getattr(properties, "RetainAvailable", True)),
+            getattr(properties, "ServerKeepAlive", 0) or keepalive_s,
+        )
+    )
+
+
+def _on_disconnect(_client: Any, data: Any, flags: Any, code: Any, _properties: Any) -> None:
+    if flags.is_disconnect_packet_from_server:
+        data[0].append(Refused(code.value, str(code)))
+
+
+def _on_publish(_client: Any, data: Any, mid: int, code: Any, _properties: Any) -> None:
+    data[0].append(Acked(mid, code.value, str(code) if code.is_failure else ""))
+
+
+def _on_subscribe(_client: Any, data: Any, mid: int, codes: Any, _properties: Any) -> None:
+    data[0].append(Subscribed(mid, [code.value for code in codes]))

@@ -1,0 +1,65 @@
+"""Topic names and filters: checking them, matching them, and hyperweir's own."""
+
+from hyperweir._schema import text
+
+# Brokers drop a connection that names a longer or deeper topic, so it would retry for ever.
+_MOST_BYTES = 1024
+_MOST_LEVELS = 64
+
+
+def check_filter(value: object) -> str:
+    topic = text(value)
+    if len(topic.encode()) > _MOST_BYTES or topic.count("/") >= _MOST_LEVELS:
+        raise ValueError(f"may have at most {_MOST_BYTES} bytes and {_MOST_LEVELS} levels")
+    levels = topic.split("/")
+    if levels[0] == "$share" and (len(levels) < 3 or not levels[1] or levels[1] in "+#"):
+        raise ValueError("a shared subscription is written $share/GROUP/FILTER")
+    for i, level in enumerate(levels, 1):
+        if level != "+" and (level, i) != ("#", len(levels)) and ("+" in level or "#" in level):
+            raise ValueError("'+' must be a whole level, and '#' the whole last level")
+    return topic
+
+
+def check_name(value: object) -> str:
+    topic = text(value)
+    if "+" in topic or "#" in topic or topic[0] == "$" or topic.endswith("/"):
+        raise ValueError("may not hold '+' or '#', begin with '$' or end with '/'")
+    return check_filter(topic)
+
+
+def check_level(value: object) -> str:
+    level = text(value)
+    if len(level) > 100 or any(mark in level for mark in "/+#"):
+        raise ValueError("is part of a topic: at most 100 characters, and no '/', '+' or '#'")
+    return level
+
+
+def _levels(topic_filter: str) -> list[str]:
+    levels = topic_filter.split("/")
+    return levels[2:] if levels[0] == "$share" else levels
+
+
+def overlap(first: str, second: str) -> bool:
+    """Whether some topic matches both filters. A topic is the filter that matches only itself."""
+    left, right = _levels(first), _levels(second)
+    for wild, other in ((left[0], right[0]), (right[0], left[0])):
+        if wild in ("+", "#") and other.startswith("$"):
+            return False
+    for a, b in zip([*left, None], [*right, None], strict=False):
+        if "#" in (a, b):
+            return True
+        if a != b and ("+" not in (a, b) or None in (a, b)):
+            return False
+    return True
+
+
+def part_topic(prefix: str, part: int | str) -> str:
+    return f"{prefix}/part/{part}"
+
+
+def node_topic(prefix: str, node: str, leaf: str) -> str:
+    return f"{prefix}/node/{node}/{leaf}"
+
+
+def remote_topic(prefix: str, name: str) -> str:
+    return f"{prefix}/remote/{name}"

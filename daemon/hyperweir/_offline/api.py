@@ -1,0 +1,111 @@
+"""`partition` and `evaluate`, for files, sparse matrices and arrays."""
+
+import os
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from hyperweir._arrays import as_amounts, as_ids, as_indptr, as_integers
+from hyperweir._errors import InputError
+from hyperweir._files import Path
+from hyperweir._offline import formats
+from hyperweir._offline.graph import Block, Hypergraph, indptr_of
+from hyperweir._offline.job import Job, can_reopen
+from hyperweir._offline.metrics import Scorer
+from hyperweir._offline.partfile import read_parts
+from hyperweir._offline.reading import FileOptions
+from hyperweir._options import MAX_PARTS, Options
+from hyperweir._schema import build, integer, split, within
+
+
+def _from_memory(source: Any, weights: ArrayLike | None, costs: ArrayLike | None) -> Hypergraph:
+    columns = None
+    if hasattr(source, "tocsr"):
+        matrix = source.tocsr()
+        indptr, nets, columns = matrix.indptr, matrix.indices, matrix.shape[1]
+    elif isinstance(source, tuple) and len(source) == 2:
+        indptr, nets = source
+    elif isinstance(source, np.ndarray) and source.ndim == 2:
+        indptr, nets = indptr_of(np.count_nonzero(source, axis=1)), np.nonzero(source)[1]
+        columns = source.shape[1]
+    else:
+        raise TypeError("expected a path, a sparse matrix, a 2-D array or a tuple (indptr, nets)")
+    ends, ids = as_indptr(indptr).astype(np.int64), as_ids(nets)
+    if ends[0] < 0 or ends[-1] > len(ids) or (np.diff(ends) < 0).any():
+        raise InputError(f"indptr must not fall, and must stay within the {len(ids)} nets")
+    block = Block(ends - ends[0], ids[ends[0] : ends[-1]], as_amounts("weights", weights))
+    if block.weights is not None and len(block.weights) != len(block):
+        raise InputError(f"expected {len(block)} weights, got {len(block.weights)}")
+    if (by_net := as_amounts("costs", costs)) is not None:
+        if len(block.nets) and not 0 <= block.nets.min() <= block.nets.max() < len(by_net):
+            raise InputError(f"costs has {len(by_net)} entries, and the nets must index it")
+        block.costs = by_net[block.nets]
+    return Hypergraph([block], block.total_weight, columns)
+
+
+def _open(
+    source: Any, reading: dict[str, Any], weights: ArrayLike | None, costs: ArrayLike | None
+) -> Hypergraph:
+    if not isinstance(source, str | os.PathLike):
+        return _from_memory(source, weights, costs)
+    if weights is not None or costs is not None:
+        raise TypeError("a file brings its own weights and costs")
+    return formats.read(source, build(FileOptions, reading))
+
+
+def partition(
+    source: Any,
+    parts: int,
+    *,
+    weights: ArrayLike | None = None,
+    costs: ArrayLike | None = None,
+    shuffle: int | None = None,
+    **options: Any,
+) -> NDArray[np.int32]:
+    """The part of each vertex, in the source's order.
+
+    `source` is a path, a scipy.sparse matrix or a 2-D array (a vertex for each row, a net for
+    each column), or a tuple (indptr, nets). `weights` is indexed by vertex and `costs` by net.
+    `options` are those of `Partitioner`, and those for reading a file, such as `format`.
+    """
+    own, reading = split(options, Options, FileOptions)
+    job = Job(
+        lambda: _open(source, reading, weights, costs),
+        {**own, "parts": parts},
+        shuffle=shuffle,
+        reopen=isinstance(source, str | os.PathLike) and can_reopen(source),
+    )
+    return np.concatenate([piece for piece, _ in job.results()])
+
+
+def evaluate(
+    source: Any,
+    assignment: ArrayLike | Path,
+    parts: int | None = None,
+    *,
+    weights: ArrayLike | None = None,
+    costs: ArrayLike | None = None,
+    **reading: Any,
+) -> dict[str, Any]:
+    """The exact `connectivity`, `cut_nets` and `imbalance` of an array or a partition file.
+
+    `parts` is K; by default, one more than the highest part used.
+    """
+    graph = _open(source, reading, weights, costs)
+    block = graph.whole()
+    if isinstance(assignment, str | os.PathLike):
+        chosen, place = read_parts(assignment, len(block), block.names), f"{assignment}: "
+    else:
+        chosen, place = as_integers("assignment", assignment).astype(np.int64), ""
+    if len(chosen) != len(block):
+        raise InputError(f"{len(chosen)} parts are given for {len(block)} vertices")
+    highest = int(chosen.max(initial=0))
+    k = (
+        min(highest + 1, MAX_PARTS)
+        if parts is None
+        else within("parts", integer(1, MAX_PARTS), parts)
+    )
+    if highest >= k or chosen.min(initial=0) < 0:
+        raise InputError(f"{place}a part is outside 0 to {k - 1}")
+    return Scorer(block, graph.net_count).score(chosen, k)

@@ -1,0 +1,114 @@
+"""Tries algorithms, memory sizes and bursts on one recording, and picks a configuration."""
+
+import time
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from hyperweir._config import parse
+from hyperweir._daemon.plan import budget_for
+from hyperweir._errors import OptionError
+from hyperweir._offline.graph import Block
+from hyperweir._offline.metrics import Scorer
+from hyperweir._partitioner import Partitioner
+from hyperweir._schema import MIB, show_size
+
+_MEMORYLESS = ("random", "minmax-mh")
+_AS_GOOD = 1.02
+
+
+class Trial(NamedTuple):
+    algorithm: str
+    memory: int
+    burst: int
+    cut: int
+    imbalance: float
+    evictions: int
+    seconds: float
+
+
+def run_trials(
+    block: Block,
+    parts: int,
+    imbalance: float,
+    algorithms: Sequence[str],
+    memories: Sequence[int],
+    bursts: Sequence[int],
+) -> Iterator[Trial]:
+    scorer = Scorer(block)
+    for algorithm in algorithms:
+        for burst in bursts:
+            for memory in sorted(memories):
+                try:
+                    core = Partitioner(parts, algorithm, memory, imbalance=imbalance, burst=burst)
+                except OptionError as error:
+                    if error.key != "memory" or memory == max(memories):
+                        raise
+                    continue
+                started = time.perf_counter()
+                with warnings.catch_warnings(action="ignore"):  # the table shows evictions
+                    chosen = core.assign_many(block.indptr, block.nets, block.weights, block.costs)
+                seconds = time.perf_counter() - started
+                score, evictions = scorer.score(chosen, parts), core.stats()["evictions"]
+                yield Trial(
+                    algorithm,
+                    memory,
+                    burst,
+                    score["connectivity"],
+                    score["imbalance"],
+                    evictions,
+                    seconds,
+                )
+                if algorithm in _MEMORYLESS:
+                    break
+
+
+def pick(trials: Sequence[Trial], imbalance: float) -> Trial:
+    """The smallest and most even of those that cut about least, and end about as even as asked."""
+    least_burst = min(trial.burst for trial in trials)
+    allowed = max(imbalance + 0.01, *(t.imbalance for t in trials if t.burst == least_burst))
+    even = [trial for trial in trials if trial.imbalance <= allowed]
+    least_cut = min(trial.cut for trial in even)
+    good = [trial for trial in even if trial.cut <= _AS_GOOD * least_cut]
+    return min(good, key=lambda trial: (trial.memory, trial.burst, trial.cut))
+
+
+def suggestion(trial: Trial, parts: int, imbalance: float) -> str:
+    section = {
+        "parts": parts,
+        "algorithm": trial.algorithm,
+        "imbalance": imbalance,
+        "burst": trial.burst,
+    }
+    config = parse({"partition": section, "source": {"type": "mqtt", "topic": "sensors/#"}})
+    budget = max(budget_for(config, trial.memory), 32 * MIB)
+    lines = [f"{key} = {value!r}".replace("'", '"') for key, value in section.items()]
+    note = f"# leaves the core at least {show_size(trial.memory)}"
+    return "\n".join(
+        ["[node]", f'ram_budget = "{budget // MIB}MiB"  {note}', "", "[partition]", *lines]
+    )
+
+
+def plot(trials: Sequence[Trial], title: str, path: str) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(10, 4), layout="constrained")
+    by_memory, by_burst = figure.subplots(1, 2, sharey=True)
+    for algorithm in dict.fromkeys(trial.algorithm for trial in trials):
+        own = [trial for trial in trials if trial.algorithm == algorithm]
+        burst, memory = min(t.burst for t in own), max(t.memory for t in own)
+        line = sorted((t.memory / MIB, t.cut) for t in own if t.burst == burst)
+        by_memory.plot(*zip(*line, strict=True), "o-", label=algorithm)
+        line = sorted((t.burst, t.cut) for t in own if t.memory == memory)
+        by_burst.plot(*zip(*line, strict=True), "o-")
+    by_memory.set(xscale="log", xlabel="core memory, MiB (smallest burst)", ylabel="cut", ylim=0)
+    by_burst.set(xscale="log", xlabel="burst (most memory)")
+    for axes, ticks in (
+        (by_memory, {t.memory / MIB for t in trials}),
+        (by_burst, {t.burst for t in trials}),
+    ):
+        axes.set_xticks(sorted(ticks), [f"{tick:g}" for tick in sorted(ticks)])
+        axes.minorticks_off()
+    figure.legend(loc="outside right center")
+    figure.suptitle(title, parse_math=False)
+    figure.savefig(path, dpi=110)

@@ -1,0 +1,80 @@
+"""Formats with a line for each vertex, which are streamed. An empty line is an isolated vertex."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from hyperweir._arrays import Ints
+from hyperweir._offline.graph import Block, Hypergraph, distinct_pairs
+from hyperweir._offline.reading import FileOptions
+from hyperweir._offline.rows import RowReader
+from hyperweir._offline.text import Text
+from hyperweir._options import MAX_AMOUNT
+
+
+def _blocks(reader: RowReader, count: int, most_id: int, what: str, code: int) -> Iterator[Block]:
+    """`code` has a digit each for: a size (passed over), a weight, and a cost after each id."""
+    for rows in reader.take(count, "vertices", blanks_count=True):
+        weights = costs = None
+        if code // 100:
+            _, rows = rows.take_first("vertex size")
+        if code // 10 % 10:
+            weights, rows = rows.take_first("vertex weight")
+        if code % 10:
+            rows, cost_rows = rows.split_pairs(f"a {what} and its weight")
+            cost_rows.check_range(0, MAX_AMOUNT, "weight")
+            costs = cost_rows.values
+        rows.check_range(1, most_id, what)
+        yield Block(rows.ends, rows.values, weights, costs)
+    reader.expect_end(f"{count} vertices")
+
+
+def read_net_list(text: Text, _options: FileOptions) -> Hypergraph:
+    reader = RowReader(text, "a FREIGHT net-list")
+    vertices, nets, code = reader.header("vertices nets [fmt]")
+    if code not in (0, 1, 10, 11):
+        raise reader.header_error(f"fmt is {code}, and must be 0, 1, 10 or 11")
+    return Hypergraph(
+        _blocks(reader, vertices, nets, "net", code), None if code > 1 else vertices, nets
+    )
+
+
+def read_metis(text: Text, options: FileOptions) -> Hypergraph:
+    reader = RowReader(text, "a METIS graph")
+    vertices, edges, code, constraints = reader.header("vertices edges [fmt] [ncon]")
+    if set(str(code)) - set("01") or code > 111:
+        raise reader.header_error(f"fmt is {code}, and must be up to three digits, each 0 or 1")
+    if constraints > 1 or vertices >> 31:
+        raise reader.header_error("one weight a vertex, and 2147483647 vertices, are the limits")
+
+    def blocks() -> Iterator[Block]:
+        first = listed = distinct = asymmetry = 0
+        for block in _blocks(reader, vertices, vertices, "neighbour", code):
+            here, there = block.owners() + first + 1, block.nets
+            kept = distinct_pairs(here, there)
+            kept = kept[here[kept] != there[kept]]
+            edge = np.minimum(here, there) << 32 | np.maximum(here, there)
+            listed, distinct = listed + len(edge), distinct + len(kept)
+            asymmetry += _signed_sum(edge[kept], here[kept] < there[kept])
+            first += len(block)
+            yield (
+                Block(block.indptr, there, block.weights)
+                if options.column_net
+                else Block(block.indptr, edge, block.weights, block.costs)
+            )
+        if 2 * edges not in (listed, distinct):
+            raise reader.header_error(
+                f"the header's {edges} edges need {2 * edges} neighbours; the file has {listed}"
+            )
+        if asymmetry % (1 << 64):
+            raise reader.header_error("some edge is listed by only one of its ends")
+
+    total = None if code // 10 % 10 else vertices
+    return Hypergraph(blocks(), total, vertices if options.column_net else None)
+
+
+def _signed_sum(edges: Ints, upward: Ints) -> int:
+    """A checksum in which an edge's two directions cancel, so symmetry needs no memory."""
+    mixed = edges.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    mixed = (mixed ^ mixed >> np.uint64(31)) * np.uint64(0xD1342543DE82EF95)
+    return int(mixed[upward].sum()) - int(mixed[~upward].sum())

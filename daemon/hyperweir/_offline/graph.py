@@ -1,0 +1,92 @@
+"""A hypergraph as a stream of blocks of vertices."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from hyperweir._arrays import Ints
+
+
+@dataclass
+class Block:
+    """Vertices in CSR form; `indptr` starts at 0."""
+
+    indptr: Ints
+    nets: Ints
+    weights: Ints | None = None  # one a vertex
+    costs: Ints | None = None  # one a pin
+    names: list[str] | None = None
+
+    def __len__(self) -> int:
+        return len(self.indptr) - 1
+
+    @property
+    def total_weight(self) -> int:
+        return len(self) if self.weights is None else int(self.weights.sum(dtype=np.int64))
+
+    def owners(self) -> Ints:
+        """The vertex of each pin."""
+        return np.repeat(np.arange(len(self)), np.diff(self.indptr))
+
+    def reordered(self, order: Ints) -> "Block":
+        degrees = np.diff(self.indptr)[order]
+        indptr = indptr_of(degrees)
+        pins = np.repeat(self.indptr[:-1][order] - indptr[:-1], degrees) + np.arange(indptr[-1])
+        return Block(
+            indptr,
+            self.nets[pins],
+            None if self.weights is None else self.weights[order],
+            None if self.costs is None else self.costs[pins],
+        )
+
+
+@dataclass
+class Hypergraph:
+    blocks: Iterable[Block]  # a list if it is all in memory; else it can be read once
+    total_weight: int | None = None  # if known before reading
+    net_count: int | None = None  # as declared, empty nets included
+
+    def whole(self) -> Block:
+        self.blocks = blocks = list(self.blocks)
+        if len(blocks) != 1:
+            self.blocks = blocks = [_joined(blocks)]
+        return blocks[0]
+
+
+def indptr_of(degrees: Ints) -> Ints:
+    return np.concatenate(([0], np.cumsum(degrees, dtype=np.int64)))
+
+
+def join(arrays: list[Ints]) -> Ints:
+    return np.concatenate(arrays) if arrays else np.zeros(0, np.int64)
+
+
+def _joined(blocks: list[Block]) -> Block:
+    joined = Block(
+        indptr_of(join([np.diff(b.indptr) for b in blocks])), join([b.nets for b in blocks])
+    )
+    if any(block.weights is not None for block in blocks):
+        ones = np.ones(max(map(len, blocks)), np.int64)
+        joined.weights = join([ones[: len(b)] if b.weights is None else b.weights for b in blocks])
+    if blocks and blocks[0].costs is not None:
+        joined.costs = join([block.costs for block in blocks if block.costs is not None])
+    if blocks and blocks[0].names is not None:
+        joined.names = [name for block in blocks for name in block.names or ()]
+    return joined
+
+
+def from_pins(count: int, vertices: Ints, nets: Ints, costs: Ints | None = None) -> Block:
+    """Transpose pins given in any order. Vertices are 0-based and below `count`."""
+    order = np.argsort(vertices, kind="stable")
+    indptr = indptr_of(np.bincount(vertices, minlength=count))
+    return Block(indptr, nets[order], costs=None if costs is None else costs[order])
+
+
+def distinct_pairs(first: Ints, second: Ints) -> Ints:
+    """The index of one occurrence, the earliest, of each pair; sorted by `first`."""
+    order = np.lexsort((second, first))
+    a, b = first[order], second[order]
+    fresh = np.ones(len(order), bool)
+    fresh[1:] = (a[1:] != a[:-1]) | (b[1:] != b[:-1])
+    return order[fresh]

@@ -1,0 +1,117 @@
+"""Runs a hypergraph through the core, block by block."""
+
+import os
+import random
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from hyperweir._arrays import Ints
+from hyperweir._errors import OptionError
+from hyperweir._offline.graph import Block, Hypergraph
+from hyperweir._options import BUFFER_BYTES_PER_PIN, DEFAULT_MEMORY, make_options
+from hyperweir._partitioner import Partitioner
+from hyperweir._schema import MIB
+from hyperweir_core.refine import Refiner
+from hyperweir_core.sample import CutSample
+
+_DEFAULT_SHARE = 0.15
+_SAMPLE_BYTES = MIB
+
+
+def can_reopen(path: str | os.PathLike[str]) -> bool:
+    return path != "-" and os.path.isfile(path)
+
+
+class Job:
+    def __init__(
+        self,
+        open_graph: Callable[[], Hypergraph],
+        options: dict[str, Any],
+        *,
+        shuffle: int | None = None,
+        reopen: bool = False,
+        estimate: bool = False,
+    ) -> None:
+        """With `reopen`, sizes that the options need come from a first pass, not from memory."""
+        options = {key: value for key, value in options.items() if value is not None}
+        share = options.get("buffer", _DEFAULT_SHARE if "refine" in options else None)
+        share = share if isinstance(share, float) else None
+        if share is not None and not 0 < share <= 1:
+            raise OptionError("buffer", f"as a share it must be above 0 and at most 1, not {share}")
+        needs_total = options.get("balance") == "final" and "total" not in options
+        # Bad options are refused before a large file is read.
+        make_options(
+            {**options, **({"total": 0} if needs_total else {}), **({"buffer": 1} if share else {})}
+        )
+
+        self._graph, self._shuffle = open_graph(), shuffle
+        total = self._graph.total_weight
+        if share or (needs_total and total is None):
+            if shuffle is not None or not reopen:
+                self._graph.whole()
+            in_memory = isinstance(self._graph.blocks, list)
+            sizes = [(b.total_weight, len(b.nets)) for b in self._graph.blocks]
+            self._graph = self._graph if in_memory else open_graph()
+            total = sum(weight for weight, _ in sizes)
+            if share:
+                options["buffer"] = max(round(share * sum(pins for _, pins in sizes)), 1)
+        if needs_total:
+            options["total"] = total
+        if "buffer" in options and "memory" not in options:
+            # Counting pins doubles the lists, and the buffer comes on top.
+            options["memory"] = 2 * DEFAULT_MEMORY + options["buffer"] * BUFFER_BYTES_PER_PIN
+        self._partitioner = Partitioner(**options, on_move=self._move)
+        self._engine = self._partitioner._engine
+        self._engine.sample = CutSample(_SAMPLE_BYTES) if estimate else None
+        self._unsettled: Ints = np.zeros(0, np.int32)
+        self._settled = 0
+
+    def _move(self, vertex: int, _old: int, new: int) -> None:
+        self._unsettled[vertex - self._settled] = new
+
+    def results(self) -> Iterator[tuple[Ints, list[str] | None]]:
+        """Final parts and their vertices' names, in the hypergraph's own order."""
+        if self._shuffle is None:
+            yield from self._stream(self._graph)
+            return
+        whole = self._graph.whole()
+        order = list(range(len(whole)))
+        random.Random(self._shuffle).shuffle(order)
+        shuffled = Hypergraph([whole.reordered(np.array(order, np.int64))])
+        parts = np.empty(len(whole), np.int32)
+        parts[order] = np.concatenate([piece for piece, _ in self._stream(shuffled)])
+        yield parts, whole.names
+
+    def _stream(self, graph: Hypergraph) -> Iterator[tuple[Ints, list[str] | None]]:
+        names: list[str] = []
+        for block in graph.blocks:
+            self._assign(block)
+            names += block.names or ()
+            ready = len(self._unsettled)
+            if isinstance(self._engine, Refiner):
+                ready = self._engine.first_unsettled() - self._settled
+            parts, self._unsettled = self._unsettled[:ready], self._unsettled[ready:]
+            self._settled += ready
+            yield parts, names[:ready] or None
+            del names[:ready]
+        self._partitioner.flush()
+        yield self._unsettled, names or None
+
+    def _assign(self, block: Block) -> None:
+        if block.costs is not None:
+            self._engine.sample = None  # it knows no costs
+        parts = self._partitioner.assign_many(block.indptr, block.nets, block.weights, block.costs)
+        self._unsettled = np.concatenate((self._unsettled, parts))
+
+    def summary(self) -> dict[str, Any]:
+        summary = self._partitioner.stats()
+        if self._engine.sample:
+            cut, by_chance, share = self._engine.sample.estimate(self._partitioner.parts)
+            summary |= {
+                "cut_estimate": cut,
+                "random_cut": by_chance,
+                "sampled_share": round(share, 6),
+            }
+        return summary

@@ -1,0 +1,74 @@
+"""Partition files: a part a line, after `name<TAB>` if the vertices have names."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from hyperweir._arrays import Ints
+from hyperweir._files import Path
+from hyperweir._offline.rows import RowReader
+from hyperweir._offline.text import Text
+from hyperweir._options import MAX_PARTS
+
+_NEEDS_ESCAPE = re.compile(r"[\\\t\r\n]|^[#% ]| $")
+_NAMED_LINE = re.compile(r"(?:(.*?)[ \t,;]+)?(\d{1,9})")
+
+
+def _escaped(name: str) -> str:
+    name = name.encode(errors="backslashreplace").decode()
+    return _NEEDS_ESCAPE.sub(lambda match: f"\\x{ord(match[0]):02x}", name)
+
+
+def format_parts(parts: Ints, names: list[str] | None) -> bytes:
+    if names is None:
+        return ("%d\n" * len(parts) % tuple(parts.tolist())).encode()
+    pairs = zip(names, parts.tolist(), strict=True)
+    return "".join(f"{_escaped(name)}\t{part}\n" for name, part in pairs).encode()
+
+
+def read_parts(path: Path, count: int, names: list[str] | None) -> Ints:
+    text = Text(path)
+    if names is not None:
+        return _read_named(text, [_escaped(name) for name in names])
+    reader = RowReader(text, "a partition file")
+    rows = reader.gather(reader.rest())
+    rows.require(rows.sizes == 1, "expected one part a line")
+    rows.check_range(0, MAX_PARTS - 1, "part")
+    _check_count(text, rows.lines.tolist(), count)
+    return rows.values
+
+
+def _check_count(text: Text, lines: list[int], count: int) -> None:
+    if len(lines) != count:
+        line = lines[min(count, len(lines) - 1)] if lines else 1
+        raise text.error(line, f"{len(lines)} parts, but the hypergraph has {count} vertices")
+
+
+def _named_rows(text: Text) -> Iterator[tuple[int, str | None, int]]:
+    for line, raw in enumerate(b"".join(text).split(b"\n"), 1):
+        row = raw.decode(errors="replace").strip(" \t")
+        if row and row[0] not in "#%":
+            match = _NAMED_LINE.fullmatch(row)
+            if not match or int(match[2]) >= MAX_PARTS:
+                raise text.error(line, f"expected a name, a tab and a part, got {row[:40]!r}")
+            yield line, match[1], int(match[2])
+
+
+def _read_named(text: Text, names: list[str]) -> Ints:
+    """Lines count by position if they have no names or the same ones, and else by name."""
+    rows = list(_named_rows(text))
+    given = [name for _, name, _ in rows]
+    if given == names or not any(given):
+        _check_count(text, [line for line, _, _ in rows], len(names))
+        return np.array([part for _, _, part in rows], np.int64)
+    known, parts = set(names), dict[str, int]()
+    for line, name, part in rows:
+        if name is None or name not in known:
+            raise text.error(line, f"the hypergraph has no vertex {name!r}")
+        if parts.setdefault(name, part) != part:
+            raise text.error(line, f"{name!r} is given two parts")
+    for name in names:
+        if name not in parts:
+            raise text.error(None, f"no part is given for vertex {name!r}")
+    return np.array([parts[name] for name in names], np.int64)

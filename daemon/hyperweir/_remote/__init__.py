@@ -1,0 +1,1 @@
+"""The other end of the broker: receiving, sending and watching."""

@@ -1,0 +1,254 @@
+"""`Receiver`: a remote node."""
+
+import json
+import logging
+import math
+import time
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+from hyperweir._config.sections import DEFAULT_PREFIX, check_parts
+from hyperweir._errors import ServiceError
+from hyperweir._files import Path
+from hyperweir._mqtt.broker import DEFAULT_URL, Broker
+from hyperweir._mqtt.framing import Message
+from hyperweir._mqtt.session import Session, Subscribed, Terms
+from hyperweir._mqtt.topics import check_level, check_name, part_topic, remote_topic
+from hyperweir._remote.connection import Connection
+from hyperweir._remote.journal import Journal, VertexTable
+from hyperweir._remote.position import Gap
+from hyperweir._schema import build, within
+from hyperweir_core.jsontext import member_items
+
+__all__ = ["Gap", "Receiver", "Record"]
+log = logging.getLogger(__name__)
+
+_MAP_WAIT_S = 5.0
+_ONE_LINE = bytes.maketrans(b"\r\n", b"  ")
+
+
+@dataclass(frozen=True)
+class Record:
+    """One record of a part. `line` is its JSON, with ids and payload as the sensor sent them."""
+
+    node: str
+    epoch: str
+    part: int
+    seq: int
+    line: bytes
+
+    @cached_property
+    def fields(self) -> dict[str, Any]:
+        return dict(json.loads(self.line))
+
+    @property
+    def vertex(self) -> Any:
+        return self.fields.get("vertex")
+
+    @property
+    def nets(self) -> list[int | str]:
+        return list(self.fields.get("nets", ()))
+
+    @property
+    def payload(self) -> Any:
+        return self.fields.get("payload")
+
+    @property
+    def moved_from(self) -> int | None:
+        """The part that refinement moved this vertex here from."""
+        return self.fields.get("from")
+
+    @property
+    def moved_to(self) -> int | None:
+        """Set if this is only a notice that the vertex has left for that part."""
+        return self.fields.get("to")
+
+
+def _log_gap(gap: Gap) -> None:
+    log.warning(
+        "gap: %d records from seq %d are missing (node %r, epoch %r, part %d)",
+        *(gap.missing, gap.seq, gap.node, gap.epoch, gap.part),
+    )
+
+
+class Receiver:
+    """Receives the records of some parts, each once, and reconnects by itself.
+
+    It takes the `parts` given, else those that the gateways' [nodes] table gives to `node`,
+    else all. With a `node`, the broker queues records while the receiver is away.
+
+    With `output`, records are appended there, exactly once, before they are returned.
+    Without, they count as handled at the next `poll` or at `close`; `state` keeps that
+    position. `table` is an SQLite file of the vertices in each part, with moves applied.
+    `login` takes the keys of [mqtt] that say how to log in, such as `username` and `ca_file`.
+    """
+
+    def __init__(
+        self,
+        url: str = DEFAULT_URL,
+        *,
+        prefix: str = DEFAULT_PREFIX,
+        node: str | None = None,
+        parts: Iterable[int] | None = None,
+        output: Path | None = None,
+        state: Path | None = None,
+        table: Path | None = None,
+        on_gap: Callable[[Gap], object] = _log_gap,
+        **login: Any,
+    ) -> None:
+        self.duplicates = 0
+        self._prefix = within("prefix", check_name, prefix)
+        self._on_gap = on_gap
+        self._map_topic, self._map_due = "", time.monotonic() + _MAP_WAIT_S
+        self._wanted: list[str] | None = [part_topic(prefix, "+")]
+        session_id = node and f"{prefix}-node-{within('node', check_level, node)}".replace("/", "-")
+        if parts is not None:
+            self._wanted = self._topics(within("parts", check_parts, list(parts)))
+        elif node:
+            self._map_topic, self._wanted = remote_topic(prefix, node), None
+        self._link = Connection(build(Broker, {"url": url, **login}), "receive", session_id)
+        self._journal = Journal(output, state)
+        self._table = VertexTable(table) if table else None
+        self._session: Session | None = None
+        self._asked: set[int] = set()
+        self._unacknowledged: list[tuple[Session, int]] = []
+        self._handed_out: list[Record] = []
+        self._unread: deque[Record] = deque()
+        self._topics_changed = False
+
+    def _topics(self, spans: Iterable[range]) -> list[str]:
+        return [part_topic(self._prefix, p) for p in sorted({p for span in spans for p in span})]
+
+    @property
+    def subscribed(self) -> bool:
+        """Whether the broker has confirmed the subscriptions. `poll` does the connecting."""
+        connected = self._link.terms and self._session is self._link.session
+        return bool(connected and self._wanted is not None and not self._asked)
+
+    def poll(self, timeout: float = 1.0) -> list[Record]:
+        """The records that are waiting, or the first that come within `timeout` seconds."""
+        if self._unread:  # a loop over the receiver was left early
+            records, self._unread = list(self._unread), deque()
+            return records
+        self._commit()
+        records = []
+        deadline = time.monotonic() + timeout
+        while True:
+            for event in self._link.events(max(deadline - time.monotonic(), 0)):
+                if isinstance(event, Message):
+                    records += self._read(event)
+                    self._unacknowledged.append((self._link.session, event.mid))
+                elif isinstance(event, Terms):
+                    self._connected(event)
+                elif isinstance(event, Subscribed):
+                    self._asked.discard(event.mid)
+                    if max(event.codes, default=0) >= 0x80:
+                        raise ServiceError(
+                            f"the broker denies subscriptions under {self._prefix!r}"
+                        )
+            self._handed_out = records
+            if self._journal.has_output or not records:
+                self._commit()
+            self._check_map()
+            if records or time.monotonic() >= deadline:
+                return records
+
+    def __iter__(self) -> Iterator[Record]:
+        while True:
+            self._unread.extend(self.poll())
+            while self._unread:
+                yield self._unread.popleft()
+
+    def _commit(self) -> None:
+        if self._handed_out and self._table:
+            self._table.apply(self._handed_out)
+        if self._handed_out:
+            self._journal.write(self._handed_out)
+        if self._topics_changed:
+            self._journal.save()
+        for session, mid in self._unacknowledged:
+            if mid:
+                session.acknowledge(mid)
+        self._handed_out, self._unacknowledged, self._topics_changed = [], [], False
+        self._link.tick()
+
+    def _connected(self, terms: Terms) -> None:
+        if self._link.login.persistent and self._journal.topics and not terms.resumed:
+            log.warning("the broker has forgotten our session, and what it had queued")
+        self._session, self._asked = self._link.session, set()
+        if self._map_topic:
+            self._session.subscribe(self._map_topic, 1)
+        self._subscribe()
+
+    def _subscribe(self) -> None:
+        if self._wanted is None:
+            return
+        for topic in set(self._journal.topics) - set(self._wanted):
+            self._link.session.unsubscribe(topic)
+        self._asked |= {self._link.session.subscribe(topic, 1) for topic in self._wanted}
+        self._topics_changed |= self._journal.topics != self._wanted
+        self._journal.topics = self._wanted
+
+    def _check_map(self) -> None:
+        if self._wanted is None and time.monotonic() > self._map_due:
+            self._map_due = math.inf
+            log.warning(
+                "no parts yet: %r is empty; is the node in a gateway's [nodes]?", self._map_topic
+            )
+
+    def _read(self, message: Message) -> list[Record]:
+        try:
+            if message.topic != self._map_topic:
+                return self._unpack(bytes(message.payload))
+            if message.size:
+                self._wanted = self._topics(
+                    check_parts(json.loads(bytes(message.payload))["parts"])
+                )
+                self._subscribe()
+        except (ValueError, TypeError, KeyError, RecursionError) as error:
+            log.warning("skipped a message on %r that is not hyperweir's: %s", message.topic, error)
+        return []
+
+    def _unpack(self, payload: bytes) -> list[Record]:
+        envelope, items = member_items(payload, "records")
+        head = json.loads(envelope)
+        node, epoch, part, first = (head[key] for key in ("node", "epoch", "part", "seq"))
+        kinds = [type(value) for value in (node, epoch, part, first)]
+        if head["v"] != 1 or kinds != [str, str, int, int] or first < 0:
+            raise ValueError("its envelope is not that of version 1")
+        if not all(item[:1] == b"{" and item[1:-1].strip() for item in items):
+            raise ValueError("a record is not an object")
+        fresh, gap = self._journal.position.advance((node, epoch, part), first, first + len(items))
+        if gap:
+            self._on_gap(gap)
+        self.duplicates += len(items) - sum(map(len, fresh))
+        start = json.dumps({"node": node, "epoch": epoch, "part": part}, separators=(",", ":"))
+        form = start[:-1].encode().replace(b"%", b"%%") + b',"seq":%d,%b'
+        return [
+            Record(
+                node, epoch, part, seq, form % (seq, items[seq - first][1:].translate(_ONE_LINE))
+            )
+            for span in fresh
+            for seq in span
+        ]
+
+    def close(self, handled: bool = True) -> None:
+        """Disconnect. Unless `handled`, the records last returned will come again."""
+        try:
+            if handled and (self._journal.has_output or not self._unread):
+                self._commit()
+                self._journal.save()
+        finally:
+            self._link.close()
+            self._journal.close()
+            if self._table:
+                self._table.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: object, *_: object) -> None:
+        self.close(handled=kind is None)

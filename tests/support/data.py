@@ -1,0 +1,89 @@
+"""Hypergraphs to measure on: generated ones, and public ones where they are at hand.
+
+HYPERWEIR_DATA names a folder of FREIGHT net-lists (NAME.netl.xz), with an optional reference.csv.
+"""
+
+import csv
+import lzma
+import os
+import random
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+DATA = Path(os.environ.get("HYPERWEIR_DATA", Path(__file__).parents[3] / "shared" / "data"))
+
+
+class Graph(NamedTuple):
+    name: str
+    order: str
+    indptr: np.ndarray
+    nets: np.ndarray  # 0-based
+
+    @property
+    def vertices(self):
+        return len(self.indptr) - 1
+
+    def rows(self):
+        ends, nets = self.indptr.tolist(), self.nets.tolist()
+        return [nets[ends[i] : ends[i + 1]] for i in range(self.vertices)]
+
+    def lines(self):
+        """As the daemon's text records."""
+        return [" ".join(map(str, (i, *row))) for i, row in enumerate(self.rows())]
+
+    def shuffled(self):
+        order = list(range(self.vertices))
+        random.Random(1).shuffle(order)
+        degrees = np.diff(self.indptr)[order]
+        indptr = np.concatenate(([0], np.cumsum(degrees)))
+        pins = np.repeat(self.indptr[:-1][order] - indptr[:-1], degrees) + np.arange(indptr[-1])
+        return Graph(self.name, "shuffled", indptr, self.nets[pins])
+
+    def cut(self, parts):
+        pairs = np.sort(self.nets.astype(np.int64) << 16 | np.repeat(parts, np.diff(self.indptr)))
+        return int(np.count_nonzero(np.diff(pairs)) - np.count_nonzero(np.diff(pairs >> 16)))
+
+
+def names():
+    return sorted(path.name.removesuffix(".netl.xz") for path in DATA.glob("*.netl.xz"))
+
+
+def load(name):
+    header, *lines = lzma.decompress((DATA / f"{name}.netl.xz").read_bytes()).split(b"\n")
+    lines = lines[: int(header.split()[0])]
+    indptr = np.cumsum([0, *(len(line.split()) for line in lines)])
+    return Graph(name, "file", indptr, np.fromstring(b" ".join(lines), np.int32, sep=" ") - 1)
+
+
+def reference():
+    """Cuts by other programs, keyed by (name, order, K)."""
+    if not (DATA / "reference.csv").exists():
+        return {}
+    with open(DATA / "reference.csv") as file:
+        return {(r["data"], r["order"], int(r["parts"])): r for r in csv.DictReader(file)}
+
+
+def generate(kind, vertices, seed=1):
+    """`drift`: nets near a moving place. `groups`: communities. `skewed`: a few popular nets."""
+    rng = np.random.default_rng(seed)
+    owners = np.repeat(np.arange(vertices), 1 + rng.poisson({"groups": 20}.get(kind, 7), vertices))
+    if kind == "drift":
+        nets = np.abs(owners // 2 + rng.normal(0, 40, len(owners)))
+    elif kind == "groups":
+        group = rng.integers(vertices // 100 + 1, size=vertices)[owners]
+        nets = group * 60 + rng.integers(60, size=len(owners))
+        nets = np.where(rng.random(len(owners)) < 0.03, rng.permutation(nets), nets)
+    else:
+        nets = vertices ** rng.random(len(owners))
+    pins = np.unique(owners << 32 | nets.astype(np.int64))
+    indptr = np.searchsorted(pins >> 32, np.arange(vertices + 1))
+    return Graph(kind, "file", indptr, (pins & 0xFFFFFFFF).astype(np.int32))
+
+
+def graphs(vertices=100_000):
+    """The public hypergraphs, or generated ones where there are none."""
+    if names():
+        return map(load, names())
+    return (generate(kind, vertices) for kind in ("drift", "groups", "skewed"))
