@@ -27,7 +27,7 @@ extensions = [
         py_limited_api=ABI3,
         libraries=["m"],
         extra_compile_args=["-fwrapv", "-fno-strict-aliasing", "-Wno-sign-compare", *OPTIMISE],
-        extra_link_args=SANITIZERS if CHECKED else [],
+        extra_link_args=SANITIZERS if CHECKED else ["-s"],
     )
     for source in sorted(CORE.glob("*.pyx"))
 ]

@@ -117,12 +117,17 @@ cdef class Refiner(NetToPart):
     cdef uint32_t reconsider(self, const Vertex* v, uint32_t part) noexcept nogil:
         """Take the vertex out of `part` and place it again."""
         cdef Balance* b = &self.balance
-        cdef uint32_t pin, best
+        cdef uint32_t pin, voted, other, best, i
         for pin in range(v.degree):
             self.remove_pin(v.nets[pin], part)
         remove_load(b, part, v.weight)
         set_limit(b)
-        best = winner(self.tally, self.count_votes(v), b)
+        voted = self.count_votes(v)
+        # The relaxed kinds leave on a tie: a move that costs nothing often opens a better one.
+        for i in range(voted if self.relaxed else 0):
+            other = self.tally.voted[i]
+            self.tally.scores[other] = 2 * self.tally.scores[other] - (other == part)
+        best = winner(self.tally, voted, b)
         for pin in range(v.degree):
             self.add_pin(v.nets[pin], best)
         add_load(b, best, v.weight)

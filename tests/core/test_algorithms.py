@@ -154,7 +154,10 @@ def test_the_vector_path_chooses_as_the_scalar_one(algorithm, parts, balance):
 @pytest.mark.parametrize("combine", ["mix", "product"])
 def test_minhash_sends_a_set_to_its_own_part_or_the_next_open_one(combine):
     options = {"parts": 13, "algorithm": "minmax-mh", "hashes": 3, "combine": combine}
-    free, core = Partitioner(**options, burst=10**6), Partitioner(**options, balance="spread", slack=2)
+    free, core = (
+        Partitioner(**options, burst=10**6),
+        Partitioner(**options, balance="spread", slack=2),
+    )
     rule, rng = Rule(13, "spread", slack=2), random.Random(5)
     for _ in range(500):
         nets = rng.sample(range(9), 3)
@@ -196,7 +199,9 @@ def test_a_full_table_evicts_and_still_follows_a_drifting_stream(algorithm):
     assert cut(rows, parts[-10_000:]) < 0.4 * by_chance
 
 
-@pytest.mark.parametrize("options", [{"algorithm": "minmax"}, {"algorithm": "minmax-n2p"}, {"refine": "ref-rlx"}])
+@pytest.mark.parametrize(
+    "options", [{"algorithm": "minmax"}, {"algorithm": "minmax-n2p"}, {"refine": "ref-rlx"}]
+)
 def test_exact_algorithms_warn_once_when_they_evict(options):
     graph = data.generate("skewed", 8000)
     core = Partitioner(300, memory="160KiB", balance="spread", **options)

@@ -45,7 +45,9 @@ def exact(chunk):
 
 
 def make_router():
-    engine = make_engine(make_options({"parts": 3, "memory": "256KiB", "refine": "ref-rlx", "buffer": 9}))
+    engine = make_engine(
+        make_options({"parts": 3, "memory": "256KiB", "refine": "ref-rlx", "buffer": 9})
+    )
     sizes = {"row_bytes": 300, "pending_bytes": 300, "most_bytes": 100, "most_nets": 6}
     return Router(engine, Repeats(4096), array("Q", [0] * 3), drop=False, hold=False, **sizes)
 
@@ -55,7 +57,9 @@ def test_whatever_the_scanner_accepts_is_published_as_json():
     scanner = Scanner(router, 100, 6)
     for _ in range(6000 * SCALE):
         message = exact(mutated(rng, b"".join(rng.choices(SEEDS, k=2))))
-        scanner.start(message, rng.choice(["auto", "text", "json"]), rng.random() < 0.5, rng.random() < 0.3)
+        scanner.start(
+            message, rng.choice(["auto", "text", "json"]), rng.random() < 0.5, rng.random() < 0.3
+        )
         rows = []
         for _ in range(2 * len(message) + 2):
             if (outcome := scanner.run()) == DONE:
@@ -93,10 +97,26 @@ def test_spool_bodies():
 def test_rows_of_numbers_agree_with_a_plain_parser():
     rng = random.Random(3)
     for _ in range(6000 * SCALE):
-        text = mutated(rng, SEEDS[0].replace(b",", b" ").replace(b";", b" ").replace(b"\r", b"").replace(b"18446", b"")) + b"\n"
-        rows = [line.replace(b"\t", b" ").split(b" ") for line in text.split(b"\n")[:-1] if line.lstrip(b" \t")[:1] not in (b"%", b"#")]
+        text = (
+            mutated(
+                rng,
+                SEEDS[0]
+                .replace(b",", b" ")
+                .replace(b";", b" ")
+                .replace(b"\r", b"")
+                .replace(b"18446", b""),
+            )
+            + b"\n"
+        )
+        rows = [
+            line.replace(b"\t", b" ").split(b" ")
+            for line in text.split(b"\n")[:-1]
+            if line.lstrip(b" \t")[:1] not in (b"%", b"#")
+        ]
         words = [word for row in rows for word in row if word]
-        values, ends, lines = (array("q", bytes(8 * n)) for n in (len(text) // 2 + 1, len(rows) + 2, len(rows) + 1))
+        values, ends, lines = (
+            array("q", bytes(8 * n)) for n in (len(text) // 2 + 1, len(rows) + 2, len(rows) + 1)
+        )
         count, _, _, bad = scan_rows(exact(text), 1, values, ends, lines)
         assert bad == (not all(word.isdigit() and int(word) < 2**63 for word in words)), text
         if not bad:
@@ -117,7 +137,9 @@ def test_splitting_messages():
     assert split > 100
 
 
-@pytest.mark.parametrize("options", [{"algorithm": name} for name in ALGORITHMS] + [{"refine": "ref"}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{"algorithm": name} for name in ALGORITHMS] + [{"refine": "ref"}], ids=str
+)
 @pytest.mark.parametrize("parts", [5, 120, 300])
 @pytest.mark.filterwarnings("ignore:.*no longer exact")
 def test_snapshots_with_good_checksums_and_bad_contents(options, parts):

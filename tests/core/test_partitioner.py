@@ -7,6 +7,7 @@ from fractions import Fraction
 import numpy as np
 import pytest
 from support import data
+from support.models import MinMax
 
 from hyperweir import OptionError, Partitioner, SnapshotError
 from hyperweir._options import ALGORITHMS
@@ -30,7 +31,9 @@ def test_batches_id_widths_strings_and_repeats_change_nothing(options):
 
     def in_pieces(core):
         for start in range(0, GRAPH.vertices, 77):
-            core.assign_many(GRAPH.indptr[start : start + 78].astype(np.int32), GRAPH.nets.astype(np.uint64))
+            core.assign_many(
+                GRAPH.indptr[start : start + 78].astype(np.int32), GRAPH.nets.astype(np.uint64)
+            )
 
     expected = run(lambda core: core.assign_many(GRAPH.indptr, GRAPH.nets))
     assert run(in_pieces) == expected
@@ -47,7 +50,9 @@ def test_a_loaded_or_replayed_core_goes_on_as_the_original(options, balance):
         replayed.observe(row, original.assign(row))
     loaded = Partitioner.load(io.BytesIO(saved(original)))
     assert saved(replayed) == saved(loaded) == saved(original)
-    results = [core.assign_many(GRAPH.indptr, GRAPH.nets + 7) for core in (original, replayed, loaded)]
+    results = [
+        core.assign_many(GRAPH.indptr, GRAPH.nets + 7) for core in (original, replayed, loaded)
+    ]
     assert (results[0] == results[1]).all() and (results[0] == results[2]).all()
 
 
@@ -56,10 +61,17 @@ def test_ids():
         core = Partitioner(2, "minmax-n2p", "256KiB")
         return core.assign([a]) == core.assign([b])
 
-    assert same(7, "7") and same(-3, "-3") and same(2**64 - 1, str(2**64 - 1)) and same(np.int8(5), 5)
+    assert (
+        same(7, "7") and same(-3, "-3") and same(2**64 - 1, str(2**64 - 1)) and same(np.int8(5), 5)
+    )
     assert not any(same(7, other) for other in ("07", "7 ", "+7", "7.0", 7 + 2**32))
     assert not same("é", "e") and not same("a" * 8, "a" * 8 + "\0")
-    for bad, error in ((2**64, ValueError), (-(2**63) - 1, ValueError), (1.5, TypeError), (True, TypeError)):
+    for bad, error in (
+        (2**64, ValueError),
+        (-(2**63) - 1, ValueError),
+        (1.5, TypeError),
+        (True, TypeError),
+    ):
         with pytest.raises(error):
             same(bad, 1)
 
@@ -77,8 +89,10 @@ def test_observing_with_no_weight_teaches_nets_and_adds_no_load():
 
 def test_loads_pass_32_bits():
     core = Partitioner(2, "minmax-l", "256KiB", imbalance=Fraction(1, 3))
-    parts = [core.assign([1], weight=2**31 - 1) for _ in range(30)]
-    assert sum(core.loads) == 30 * (2**31 - 1) and parts.count(0) == 20
+    model = MinMax(parts=2, imbalance=Fraction(1, 3))
+    for i in range(60):
+        assert core.assign([i // 9], weight=2**31 - 1) == model.assign([i // 9], 2**31 - 1)
+    assert core.loads == model.rule.loads
 
 
 @pytest.mark.parametrize("algorithm", ALGORITHMS)
@@ -130,7 +144,9 @@ def test_bad_options(options, message):
     assert str(pickle.loads(pickle.dumps(caught.value))) == str(caught.value)
 
 
-@pytest.mark.parametrize("options", [*EVERY, {"algorithm": "minmax-bf", "bits": 10**8}, {"refine": "ref"}], ids=str)
+@pytest.mark.parametrize(
+    "options", [*EVERY, {"algorithm": "minmax-bf", "bits": 10**8}, {"refine": "ref"}], ids=str
+)
 def test_too_little_memory_names_enough(options):
     with pytest.raises(OptionError, match="too small") as caught:
         Partitioner(5000, memory="64KiB", **options)
@@ -144,7 +160,10 @@ def test_damaged_snapshots_are_refused(tmp_path):
     core.save(tmp_path / "core")
     assert Partitioner.load(tmp_path / "core").loads == core.loads
     good = saved(core)
-    flipped = [good[:at] + bytes([good[at] ^ 1]) + good[at + 1 :] for at in (0, 8, 13, 30, 5000, len(good) - 1)]
+    flipped = [
+        good[:at] + bytes([good[at] ^ 1]) + good[at + 1 :]
+        for at in (0, 8, 13, 30, 5000, len(good) - 1)
+    ]
     for bad in (b"", good[:-1], good[:50], *flipped):
         with pytest.raises(SnapshotError):
             Partitioner.load(io.BytesIO(bad))
@@ -152,7 +171,9 @@ def test_damaged_snapshots_are_refused(tmp_path):
 
 def test_threads_take_turns():
     core = Partitioner(8, memory="1MiB")
-    threads = [threading.Thread(target=core.assign_many, args=(GRAPH.indptr, GRAPH.nets)) for _ in range(6)]
+    threads = [
+        threading.Thread(target=core.assign_many, args=(GRAPH.indptr, GRAPH.nets)) for _ in range(6)
+    ]
     for thread in threads:
         thread.start()
     for thread in threads:

@@ -19,8 +19,12 @@ def test_n2p_gives_the_reference_cuts(name):
     for graph in (in_order, in_order.shuffled()):
         for k in (32, 256):
             for rule in ("spread", "running", "final"):
-                parts = partition((graph.indptr, graph.nets), k, algorithm="minmax-n2p", balance=rule)
-                assert graph.cut(parts) == int(data.reference()[name, graph.order, k][f"n2p_{rule}"])
+                parts = partition(
+                    (graph.indptr, graph.nets), k, algorithm="minmax-n2p", balance=rule
+                )
+                assert graph.cut(parts) == int(
+                    data.reference()[name, graph.order, k][f"n2p_{rule}"]
+                )
 
 
 @pytest.mark.parametrize(
@@ -36,7 +40,9 @@ def test_n2p_gives_the_reference_cuts(name):
 def test_ibm14_is_within_three_percent_of_the_published_cuts(options, published):
     graph = load("ibm14")
     for k, expected in zip((512, 2048), published, strict=True):
-        parts = partition((graph.indptr, graph.nets), k, balance="spread", imbalance=0.03, **options)
+        parts = partition(
+            (graph.indptr, graph.nets), k, balance="spread", imbalance=0.03, **options
+        )
         assert graph.cut(parts) <= 1.03 * expected
 
 

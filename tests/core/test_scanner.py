@@ -41,7 +41,9 @@ def test_words_stay_text():
 
 def test_json_comes_out_as_it_went_in():
     payload = '{"t": 1.50, "big": 123456789012345678901234567890, "e": 1E400, "s": "\\u00e9é"}'
-    records, _ = scan(f'{{"nets": [1, "\\u0078"],\n "payload":\n{payload}, "vertex": "7", "rssi": -3}}')
+    records, _ = scan(
+        f'{{"nets": [1, "\\u0078"],\n "payload":\n{payload}, "vertex": "7", "rssi": -3}}'
+    )
     assert records == [f'{{"vertex":"7","nets": [1, "\\u0078"],"payload": {payload},"rssi": -3}}']
 
 
@@ -100,7 +102,11 @@ def test_formats_can_be_forced():
 
 
 JSON = st.recursive(
-    st.none() | st.booleans() | st.integers() | st.floats(allow_nan=False, allow_infinity=False) | st.text(),
+    st.none()
+    | st.booleans()
+    | st.integers()
+    | st.floats(allow_nan=False, allow_infinity=False)
+    | st.text(),
     lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.text(), inner, max_size=3),
     max_leaves=8,
 )

@@ -97,7 +97,10 @@ class Proxy:
                 broker = socket.create_connection(("127.0.0.1", self._target))
                 broker.sendall(hello)
                 self._open += [client, broker]
-                for ends in ((client, broker, bytes), (broker, client, lambda d: self.to_client(d))):
+                for ends in (
+                    (client, broker, bytes),
+                    (broker, client, lambda d: self.to_client(d)),
+                ):
                     threading.Thread(target=self._pump, args=ends, daemon=True).start()
 
     @staticmethod

@@ -45,11 +45,13 @@ class MinMax:
         self.pins = defaultdict(Counter)
         self.parts, self.buffer, self.pin_count = [], [], 0
 
-    def _place(self, nets, weight):
+    def _place(self, nets, weight, leaving=None):
         scores = Counter()
         for net, cost in nets.items():
             for part in +self.pins[net]:
                 scores[part] += cost
+        if scores[leaving]:
+            scores[leaving] -= 0.5
         part = self.rule.best(scores, weight)
         self.rule.admit(part, weight)
         for net in nets:
@@ -77,12 +79,14 @@ class MinMax:
         for vertex, nets, weight in self.buffer * self.passes:
             part = self.parts[vertex]
             gain = sum(cost for net, cost in nets.items() if self.pins[net][part] == 1)
-            if (relative and loads[part] - weight < min(loads)) or (self.refine == "ref" and not gain):
+            if (relative and loads[part] - weight < min(loads)) or (
+                self.refine == "ref" and not gain
+            ):
                 continue
             loads[part] -= weight
             for net in nets:
                 self.pins[net][part] -= 1
-            self.parts[vertex] = self._place(nets, weight)
+            self.parts[vertex] = self._place(nets, weight, None if self.refine == "ref" else part)
         self.buffer = []
 
 

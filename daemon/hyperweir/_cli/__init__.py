@@ -6,6 +6,7 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from importlib import import_module
 
 from hyperweir import __version__
@@ -16,6 +17,7 @@ EXIT_FAILED, EXIT_BAD_INPUT, EXIT_BAD_CONFIG = 1, 2, 78
 _COMMANDS = {
     "run": "run the daemon",
     "check": "validate the config, print the memory plan, show how a sample is read",
+    "preset": "print a ready config for a common kind of sensor",
     "reset": "begin a new epoch with an empty core",
     "demo": "see it work, with a private broker and simulated sensors",
     "send": "replay a file to the daemon",
@@ -33,15 +35,18 @@ def main(argv: Sequence[str] | None = None) -> int:
     argv = list(sys.argv[1:] if argv is None else argv)
     # Nothing here uses BLAS, and its threads would spin on the other cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Asking for the terminal's width would load shutil, bz2 and lzma into the daemon.
+    layout = partial(argparse.HelpFormatter, width=100, max_help_position=32)
     parser = argparse.ArgumentParser(
         prog="hyperweir",
+        formatter_class=layout,
         description="Splits a sensor stream over K nodes, keeping related records together.",
     )
     parser.add_argument("--version", action="version", version=f"hyperweir {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     for name, summary in _COMMANDS.items():
         command = commands.add_parser(
-            name, help=summary, description=summary[0].upper() + summary[1:]
+            name, help=summary, formatter_class=layout, description=summary[0].upper() + summary[1:]
         )
         if argv[:1] == [name]:
             module = import_module(f"hyperweir._cli.{name.replace('-', '_')}")

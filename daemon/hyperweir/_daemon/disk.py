@@ -73,13 +73,16 @@ class Disk:
         with suppress(OSError):
             os.pwrite(self._mark, data, 0)
 
+    def free_bytes(self) -> int:
+        space = os.statvfs(self.directory)
+        return space.f_bavail * space.f_frsize if space.f_blocks else 1 << 62  # it does not say
+
     def hold_reserve(self, size: int) -> bool:
         """Set space aside for a full disk, if twice as much is free."""
         if self.size(_RESERVE) >= size:
             return True
         try:
-            space = os.statvfs(self.directory)
-            if space.f_bavail * space.f_frsize < 2 * size:
+            if self.free_bytes() < 2 * size:
                 return False
             with open(self.path(_RESERVE), "wb") as file:
                 os.posix_fallocate(file.fileno(), 0, size)

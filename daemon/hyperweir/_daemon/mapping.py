@@ -1,5 +1,6 @@
 """Makes records of messages that sensors send in their own shape: other JSON, or CSV."""
 
+import csv
 import json
 import re
 from collections.abc import Iterator
@@ -69,17 +70,12 @@ class Mapper:
         return self._record(message, text, topic), end
 
     def _from_csv(self, line: bytes, topic: str) -> Iterator[bytes | Refusal]:
-        import csv
-
         columns = list(self._reading.columns)
         if len(line) > self._max_record:
             yield Refusal("too_large", "longer than max_record", line[: self._max_record])
             return
         try:
-            text = line.decode()
-            delimiter = max(",;\t", key=lambda mark: text.count(mark) == len(columns) - 1)
-            rows = csv.reader([text], delimiter=delimiter, skipinitialspace=True, strict=True)
-            fields = [field.strip() for field in next(rows)]
+            fields = _split_csv(line.decode(), len(columns))
         except (UnicodeDecodeError, csv.Error) as error:
             cause = "not UTF-8" if isinstance(error, UnicodeError) else f"not CSV: {error}"
             yield Refusal("bad_text", cause, line)
@@ -116,6 +112,15 @@ class Mapper:
         record["nets"] = list(nets)
         head = json.dumps(record, separators=(",", ":")).encode()
         return b'%b,"payload":%b}' % (head[:-1], text)
+
+
+def _split_csv(line: str, count: int) -> list[str]:
+    """By the first of comma, semicolon and tab that gives `count` fields, else by commas."""
+    for delimiter in ",;\t,":
+        fields = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        if len(fields) == count:
+            break
+    return [field.strip() for field in fields]
 
 
 def _is_one_value(text: bytes) -> bool:

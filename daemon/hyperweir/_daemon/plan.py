@@ -11,8 +11,8 @@ from hyperweir._schema import KIB, MIB, show_size
 
 # Python with all that the daemon imports, and room for its heap to fragment. Measured on
 # x86-64; where a process starts out larger, `make_plan` is told so.
-INTERPRETER_BYTES = 20 * MIB
-TLS_BYTES = 6 * MIB
+INTERPRETER_BYTES = 23 * MIB
+TLS_BYTES = 5 * MIB
 ROW_BYTES = 128 * KIB  # a spool row is committed once it is this large
 WINDOW_BYTES = 128 * KIB  # published and not yet acknowledged
 SQLITE_CACHE_BYTES = 128 * KIB
@@ -115,7 +115,7 @@ def budget_for(config: Config, core_bytes: int, interpreter: int = 0) -> int:
 
 
 def make_plan(config: Config, measured_interpreter: int = 0) -> Plan:
-    interpreter = max(interpreter_bytes(config), measured_interpreter)
+    interpreter = max(interpreter_bytes(config), -(-measured_interpreter // MIB) * MIB)
     plan = _divide(config, config.node.ram_budget, interpreter)
     least = max(least_memory(config.partition.options), 256 * KIB)
     if plan.options.memory >= least:

@@ -31,14 +31,13 @@ _SIGN_OFF_S = 2.0
 _GROWTH_BYTES = 2 * MIB  # of the interpreter, after it has started
 
 
-def plan_for(config: Config, disk: Disk) -> Plan:
-    """The plan, allowing for a machine where Python is larger than on the one it was made on."""
-    needed = resident_bytes()[0] + _GROWTH_BYTES
+def plan_for(config: Config, disk: Disk, needed: int) -> Plan:
+    """The plan, allowing for a machine where Python `needed` more than is usual."""
     # A figure that wavers between starts would change the core's size, and so empty it.
     earlier = snapshot.saved_meta(disk).get("interpreter_bytes")
     if isinstance(earlier, int) and needed - MIB // 2 <= earlier <= needed + 2 * MIB:
         return make_plan(config, earlier)
-    return make_plan(config, -(-needed // MIB) * MIB)
+    return make_plan(config, needed)
 
 
 def live_changes(old: Config, new: Config, running: Config) -> tuple[Config, list[str]]:
@@ -76,9 +75,11 @@ class Service:
         self._started_with = config = load(path)
         logging.getLogger("hyperweir").setLevel(config.node.log_level.upper())
         with blaming(path):
-            make_plan(config)  # refuses a small budget before any file is made
+            needed = resident_bytes()[0] + _GROWTH_BYTES
+            if not os.path.exists(config.node.state_dir):
+                make_plan(config, needed)  # refuses a small budget before any file is made
             disk = Disk(config.node.state_dir)
-            plan = plan_for(config, disk)
+            plan = plan_for(config, disk, needed)
             world = World(disk, network.dial, time.monotonic, self._wake, self._supervisor.progress)
             self._pipeline = Pipeline(config, plan, world)
         self._monitor = Monitor(self._pipeline, time.monotonic)
@@ -136,7 +137,7 @@ class Service:
         try:
             config = load(self._path)
             with blaming(self._path):
-                make_plan(config)
+                make_plan(config, self._pipeline.plan.interpreter)
         except ConfigError as error:
             log.error("reload refused, the old configuration stays: %s", error)
             self._note = "; the last reload was refused"

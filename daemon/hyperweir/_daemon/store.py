@@ -35,7 +35,6 @@ class Store:
         self.router, self.learnt, self.damage = state.router, state.learnt, state.damage
         self.last, self.sent = state.mark
         self.unsent = state.unsent  # records
-        self.disk_full = False
         self.commits = 0
         self.commit_s = 0.0  # spent in all of them
         self._disk, self._spool, self._ledger = disk, state.spool, state.ledger
@@ -50,16 +49,17 @@ class Store:
         self._reserve = 2 * wal_bytes(config)
         # A snapshot is taken after this many bytes of batches, so it adds at most half as
         # many writes again, unless the spool is too small to wait that long.
-        tables = plan.options.memory + plan.repeats + plan.sample
-        self._snapshot_after = min(2 * tables, self._cap // 2)
+        self._table_bytes = plan.options.memory + plan.repeats + plan.sample
+        self._snapshot_after = min(2 * self._table_bytes, self._cap // 2)
         self._unsaved_bytes = state.unsaved_bytes
         self._covered = min(state.snapshot_at or 0, self._ledger.upto)
         self._deleted = 0
+        self._could_save = True
         self._ledger_due = state.snapshot_at is None  # no batch may be written before it
         self.used_bytes, self._free_bytes = self._spool.space()
         for finding in self.damage:
             log.error("%s", finding)
-        self._disk.hold_reserve(self._reserve)
+        self.disk_full = not self._disk.hold_reserve(self._reserve)
         if self._ledger_due:
             self.checkpoint()
 
@@ -72,7 +72,9 @@ class Store:
         """Whether intake must wait."""
         if self._waiting or self._ledger_due or self.used_bytes >= self._cap:
             return True
-        return self.disk_full and self._free_bytes < self._headroom
+        # On a full disk the spool may reuse its own pages, but must leave room to delete.
+        growing = self.disk_full and self._free_bytes < self._headroom
+        return growing and self._disk.free_bytes() < self._reserve + self._headroom
 
     def _now_ms(self) -> int:
         return int((self._clock() + self._clock_offset_s) * 1000)
@@ -158,14 +160,23 @@ class Store:
         """Write the ledger and a snapshot, so that the batches so far are needed only to send."""
         if not self.commit(settle=True) or not self._attempt(self._write_ledger):
             return False
+        saved = self._save_snapshot()
+        if self._could_save and not saved:
+            # The batches go all the same: records matter more than what the core has learnt.
+            log.error("no room for a snapshot; a restart would forget what was learnt lately")
+        self._could_save = saved
+        self._covered, self._unsaved_bytes, self._ledger_due = self.last, 0, False
+        return True
+
+    def _save_snapshot(self) -> bool:
+        if self._disk.free_bytes() < self._table_bytes:
+            return False
         try:
             self.learnt.save(self._disk, self.last, self._progress)
         except OSError as error:
             if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
                 raise
-            # The batches go all the same: records matter more than what the core has learnt.
-            log.error("no room for a snapshot; a restart would forget what was learnt lately")
-        self._covered, self._unsaved_bytes, self._ledger_due = self.last, 0, False
+            return False
         return True
 
     def _write_ledger(self) -> None:

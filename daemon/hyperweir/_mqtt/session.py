@@ -18,6 +18,8 @@ PINGREQ = b"\xc0\x00"
 NEVER_EXPIRES_S = 0xFFFFFFFF
 _RECEIVE_MAXIMUM = 4096  # unacknowledged messages wait in the socket, not in our memory
 _NO_LIMIT = 1 << 28
+_PUBACK = 0x40
+_DENIALS = {0x87: "not authorized", 0x90: "bad topic", 0x95: "too large", 0x97: "quota exceeded"}
 
 
 class Login(NamedTuple):
@@ -115,7 +117,7 @@ class Session:
         client.outbound = self.outbound
         client.max_inflight_messages = 0  # the caller keeps the window
         client.on_connect, client.on_disconnect = _on_connect, _on_disconnect
-        client.on_publish, client.on_subscribe = _on_publish, _on_subscribe
+        client.on_subscribe = _on_subscribe
         if credentials[0]:
             client.username_pw_set(*credentials)
         if login.will:
@@ -137,11 +139,14 @@ class Session:
             packet = self._framer.take()
             if not isinstance(packet, bytes):
                 return packet
-            self._client.inbound = packet
+            acked = _read_puback(packet) if packet[0] == _PUBACK else None
+            self._client.inbound = b"\x40\x02" + acked.mid.to_bytes(2) if acked else packet
             try:
                 failure = self._client.loop_read()
             except Exception as error:  # paho meets a malformed packet with errors of any type
                 raise ProtocolError(f"a packet is malformed ({error!r})") from None
+            if acked:
+                return acked
             if failure and not self._events:
                 raise ProtocolError(f"a packet of type {packet[0] >> 4} is not valid here")
         return self._events.popleft()
@@ -160,6 +165,14 @@ class Session:
 
     def disconnect(self) -> None:
         self._client.disconnect()
+
+
+def _read_puback(packet: bytes) -> Acked:
+    """paho takes mosquitto's "packet too large" in a PUBACK for a malformed packet."""
+    body = packet[2 if packet[1] < 0x80 else 3 if packet[2] < 0x80 else 4 :]
+    code = body[2] if len(body) > 2 else 0
+    reason = _DENIALS.get(code, f"reason code {code:#x}") if code >= 0x80 else ""
+    return Acked(int.from_bytes(body[:2]), code, reason)
 
 
 # These only note what happened: an exception inside a callback would be paho's to lose.
@@ -183,10 +196,6 @@ def _on_connect(_client: Any, data: Any, flags: Any, code: Any, properties: Any)
 def _on_disconnect(_client: Any, data: Any, flags: Any, code: Any, _properties: Any) -> None:
     if flags.is_disconnect_packet_from_server:
         data[0].append(Refused(code.value, str(code)))
-
-
-def _on_publish(_client: Any, data: Any, mid: int, code: Any, _properties: Any) -> None:
-    data[0].append(Acked(mid, code.value, str(code) if code.is_failure else ""))
 
 
 def _on_subscribe(_client: Any, data: Any, mid: int, codes: Any, _properties: Any) -> None:

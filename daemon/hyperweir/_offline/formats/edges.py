@@ -68,8 +68,8 @@ def _delimiter(data: bytes) -> str:
     for mark in b"\t;,":
         if all(mark in re.sub(rb'"[^"]*"', b"", line) for line in lines):
             return chr(mark)
-    commas = sum(b"," in line for line in lines) * 2 > len(lines)
-    return "," if commas else ""
+    # Some line lacks it. That is an error in CSV; with tabs, it may have blanks instead.
+    return next((chr(mark) for mark in b";," if mark in lines[0]), "")
 
 
 def _is_header(first: list[str], second: list[str] | None) -> bool:

@@ -1,0 +1,80 @@
+# demo         a minute's run with a private broker and simulated sensors
+# test         the test suite
+# lint         ruff, cython-lint and mypy
+# test-checked the core's tests and the fuzzers, under AddressSanitizer and UBSan
+# test-install the demo from a wheel and from a git URL, outside the checkout
+# deb          wheels and Debian packages for arm64, armhf and amd64, in dist/
+# test-boards  those packages under qemu and under a real systemd
+# bench        cut and speed against FREIGHT, and the daemon against a bare relay
+# paper        the paper's experiments
+# soak         kills, broker restarts, ten million records, disk writes, a fleet
+
+VENV ?= .venv
+BIN := $(VENV)/bin
+SOURCES := pyproject.toml setup.py $(wildcard core/*/*.pyx core/*/*.pxd core/*/*.h)
+ARCHITECTURES ?= arm64 armhf amd64
+BENCH := PYTHONPATH=tests OPENBLAS_NUM_THREADS=1 $(BIN)/python -m bench
+
+.PHONY: demo test lint test-checked test-install deb test-boards bench paper soak clean \
+	test-packages cross-packages
+
+demo: $(VENV)/.has-demo
+	PATH="$$PATH:/usr/sbin" $(BIN)/hyperweir demo
+
+test: $(VENV)/.has-dev
+	$(BIN)/pytest -q -n 3 --ignore tests/boards --ignore tests/install
+
+lint: $(VENV)/.has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/cython-lint core
+	$(BIN)/mypy --strict
+
+test-checked: $(VENV)/.has-dev
+	HYPERWEIR_CHECKED=1 $(BIN)/python setup.py -q build \
+		--build-lib build/checked --build-temp build/checked-objects
+	HYPERWEIR_CHECKED=1 HYPERWEIR_FUZZ=$${HYPERWEIR_FUZZ:-3} PYTHONPATH=build/checked \
+		PYTHONMALLOC=malloc ASAN_OPTIONS=detect_leaks=0 \
+		LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so.6)" \
+		$(BIN)/pytest -q -n 2 --capture=sys tests/core --ignore tests/core/test_reference.py
+
+test-install: $(VENV)/.has-dev
+	$(BIN)/pytest -q -n 2 tests/install
+
+deb: $(VENV)/.has-dev cross-packages
+	for architecture in $(ARCHITECTURES); do \
+		PYTHON=$(BIN)/python cross/build $$architecture || exit; done
+
+test-boards: $(VENV)/.has-dev
+	@if reason=$$(cross/can-build); then $(MAKE) deb && $(BIN)/pytest -q -n 2 tests/boards; \
+	else echo "test-boards is skipped: $$reason"; fi
+
+bench paper: $(VENV)/.has-bench
+	$(BENCH) $@
+
+soak: $(VENV)/.has-dev
+	$(BENCH) $@
+
+$(VENV)/.has-demo: $(SOURCES)
+	@scripts/install-in-venv $(VENV) demo
+	@touch $@
+
+$(VENV)/.has-dev: $(SOURCES) | test-packages
+	@scripts/install-in-venv $(VENV) dev
+	@touch $@ $(VENV)/.has-demo
+
+$(VENV)/.has-bench: $(VENV)/.has-dev
+	@scripts/install-in-venv $(VENV) bench || \
+		echo "FREIGHT cannot be installed here, and is left out."
+	@touch $@
+
+test-packages:
+	@scripts/need-packages mosquitto libsystemd-dev pkg-config gcc libc6-dev openssl
+
+cross-packages:
+	@cross/can-build
+	@scripts/need-packages mmdebstrap qemu-user gcc-aarch64-linux-gnu gcc-arm-linux-gnueabihf \
+		libc6-dev-arm64-cross libc6-dev-armhf-cross
+
+clean:
+	rm -rf build dist core/*/*.so $(VENV)

@@ -1,0 +1,132 @@
+import dataclasses
+import re
+from pathlib import Path
+
+import pytest
+from support import cli
+
+from hyperweir._config import load, sections
+from hyperweir._errors import ConfigError
+from hyperweir._mqtt.broker import Broker
+from hyperweir._mqtt.topics import overlap
+from hyperweir._options import Options
+
+ROOT = Path(__file__).parents[2]
+LEAST = '[partition]\nparts = 8\n[[source]]\ntype = "mqtt"\ntopic = "in/#"\n'
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "partition.parts: is required"),
+        ("[partition]\nparts = 8", "source: needs from 1"),
+        (LEAST + "[nod]", "nod: unknown key; did you mean 'node'?"),
+        (
+            LEAST + "[node]\nram_budgt = 1",
+            "node.ram_budgt: unknown key; did you mean 'ram_budget'?",
+        ),
+        (
+            LEAST + "[node]\nram_budget = true",
+            'node.ram_budget: expected a size such as "64MiB", got true',
+        ),
+        (LEAST + '[node]\nname = "a/b"', "node.name: is part of a topic"),
+        (LEAST + '[node]\nname = "a\\n"', "node.name: 'a\\n' holds a character"),
+        (LEAST.replace("8", '"8"'), "partition.parts: expected an integer, got '8'"),
+        (
+            LEAST.replace("8", '8\nmemory = "1MiB"'),
+            "partition.memory: follows from node.ram_budget",
+        ),
+        (LEAST.replace("8", '8\nalgorithm = "wier"'), "did you mean 'weir'?"),
+        (LEAST.replace("8", '8\nmoves = "hold"'), "partition.moves: goes only with refine"),
+        (LEAST.replace("in/#", "#"), "source[1].topic: '#' would take in what hyperweir itself"),
+        (LEAST.replace("in/#", "$share/g/+/part/3"), "would take in what hyperweir itself"),
+        (LEAST.replace("in/#", "in/#/x"), "source[1].topic: '+' must be a whole level"),
+        (LEAST.replace("type", "typ"), "source[1].typ: unknown key; did you mean 'type'?"),
+        (LEAST + "baud = 9600", "source[1].baud: unknown key"),
+        (LEAST + 'vertex = "a"', "source[1].nets: is required with vertex"),
+        (LEAST + 'nets = ["a", "length(b)"]', "source[1].nets[2]: 'length(b)' is not a path"),
+        (LEAST + "nets = \"__import__('os')\"", "is not a path"),
+        (
+            LEAST + '[[source]]\ntype = "mqtt"\ntopic = "+/a"',
+            "source[2].topic: overlaps that of source[1]",
+        ),
+        (LEAST + '[mqtt]\nurl = "http://x"', "mqtt.url: expected mqtt://HOST"),
+        (LEAST + '[mqtt]\nurl = "mqtt://me:hunter2@x"', "mqtt.url: may not hold credentials"),
+        (LEAST + '[mqtt]\npassword = "hunter2"', "did you mean 'password_file'?"),
+        (LEAST + '[mqtt]\nusername = "a"\npassword_file = "no"', "mqtt.password_file: cannot read"),
+        (LEAST + '[mqtt]\nca_file = "c.toml"', "mqtt.ca_file: needs an mqtts:// url"),
+        (LEAST + '[mqtt]\nurl = "mqtts://x"\nca_file = "c.toml"', "mqtt.ca_file: cannot load"),
+        (LEAST + '[monitor]\ninterval = "soon"', "monitor.interval: expected a duration"),
+        (LEAST + '[nodes]\na = "0-8"', "nodes.a: the parts are 0 to 7, not 8"),
+        (LEAST + '[nodes]\na = [0, "2-7"]', "nodes: no node has part 1"),
+        (LEAST + "x = ", "not valid TOML"),
+        ("x = " + "[" * 5000, "not valid TOML"),
+    ],
+    ids=lambda value: value[-40:],
+)
+def test_errors_name_the_file_the_key_and_the_cause(tmp_path, text, message):
+    (tmp_path / "c.toml").write_text(text)
+    with pytest.raises(ConfigError) as caught:
+        load(str(tmp_path / "c.toml"))
+    assert str(caught.value).startswith(f"{tmp_path}/c.toml: ") and message in str(caught.value)
+    assert "hunter2" not in str(caught.value)
+
+
+@pytest.mark.parametrize("command", ["run", "check", "reset"])
+def test_a_bad_config_exits_78(tmp_path, command):
+    done = cli(command, "--config", tmp_path / "absent.toml")
+    assert (done.returncode, done.stdout) == (78, "") and "absent.toml: No such file" in done.stderr
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"])
+@pytest.mark.parametrize("newline", ["\r\n", " \t\r"])
+def test_files_as_editors_save_them(tmp_path, encoding, newline):
+    (tmp_path / "a").write_text(LEAST)
+    (tmp_path / "b").write_bytes(LEAST.strip().replace("\n", newline).encode(encoding))
+    assert load(str(tmp_path / "a")) == load(str(tmp_path / "b"))
+
+
+def test_a_source_with_its_own_url_inherits_no_credentials(tmp_path):
+    (tmp_path / "c").write_text(
+        LEAST + 'url = "mqtt://other"\n[mqtt]\nusername = "u"\npassword_file = "c"'
+    )
+    assert list(load(str(tmp_path / "c")).inputs()) == [Broker("mqtt://other")]
+
+
+def test_the_shipped_config_is_valid_and_so_is_each_commented_line(tmp_path):
+    done = cli("check", "--config", ROOT / "systemd/hyperweir.toml")
+    assert done.returncode == 0 and "core (weir)" in done.stdout
+    text = re.sub(r"(?m)^# (\w+ = |\[\[)", r"\1", (ROOT / "systemd/hyperweir.toml").read_text())
+    (tmp_path / "c").write_text(text.replace('"mqtt://', '"mqtts://'))
+    assert len(load(str(tmp_path / "c"), open_files=False).source) == 2
+
+
+def test_every_key_is_documented():
+    manual = (ROOT / "docs/configuration.md").read_text() + (
+        ROOT / "docs/algorithms.md"
+    ).read_text()
+    kinds = [Options, Broker, *filter(dataclasses.is_dataclass, vars(sections).values())]
+    keys = {
+        f.name
+        for k in kinds
+        if k is not sections.Config
+        for f in dataclasses.fields(k)
+        if f.metadata
+    }
+    assert {key for key in keys if f"`{key}`" not in manual} == set()
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "expected"),
+    [
+        ("a/#", "a", True),
+        ("a/+", "a", False),
+        ("a/+/c", "+/b/#", True),
+        ("a/b", "a/b/c", False),
+        ("#", "$SYS/x", False),
+        ("$share/g/a/+", "a/b", True),
+        ("a/+", "a/", True),
+    ],
+)
+def test_overlap(first, second, expected):
+    assert overlap(first, second) == overlap(second, first) == expected

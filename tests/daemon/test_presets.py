@@ -1,0 +1,105 @@
+"""Each ready config, on messages written here in the shape that its project documents."""
+
+import json
+import tomllib
+
+import pytest
+from support import cli
+
+TTS = {
+    "end_device_ids": {"device_id": "tank-4", "application_ids": {"application_id": "farm"}},
+    "uplink_message": {
+        "rx_metadata": [
+            {"gateway_ids": {"gateway_id": "barn"}, "rssi": -91},
+            {"packet_broker": {"forwarder_net_id": "000013"}},
+            {"gateway_ids": {"gateway_id": "mast"}, "snr": 7.25},
+        ]
+    },
+}
+# A topic, a message, and the vertex and nets that it gives: None if it is to be passed over.
+CASES = {
+    "the-things-stack": [
+        ("v3/farm@ttn/devices/tank-4/join", "{}", None),
+        ("v3/farm@ttn/devices/tank-4/up", json.dumps(TTS, indent=2), ("tank-4", ["gateway=barn", "gateway=mast"])),
+        ("v3/farm@ttn/devices/b/up", '{"end_device_ids":{"device_id":"b"},"uplink_message":{}}', ("b", [])),
+    ],
+    "rtl_433": [
+        ("rtl_433/pi/events", '{"model":"Nexus-TH","id":9,"channel":1,"temperature_C":21.50}', ("Nexus-TH/9/1", ["model=Nexus-TH", "channel=1", "receiver=pi"])),
+        ("rtl_433/1/events", '{"model":"A/B","id":"0a1f"}', ("A%2FB/0a1f/", ["model=A/B", "receiver=1"])),
+        ("rtl_433/1/events", '{"model":"Bell","channel":1}', ("Bell//1", ["model=Bell", "channel=1", "receiver=1"])),
+    ],
+    "openmqttgateway": [
+        ("home/hall/LWT", "online", None),
+        ("home/hall/BTtoMQTT/A4C1380012AB", '{"id":"A4:C1:38:00:12:AB","rssi":-70}', ("A4:C1:38:00:12:AB", ["gateway=hall"])),
+    ],
+    "zigbee2mqtt": [
+        ("zigbee2mqtt/bridge/state", '{"state":"online"}', None),
+        ("zigbee2mqtt/up/bath/fan/availability", "online", None),
+        ("zigbee2mqtt/lamp/set", '{"state":"ON"}', None),
+        ("zigbee2mqtt/up/bath/fan", '{"state":"ON","linkquality":87}', ("up/bath/fan", ["area=up", "room=up/bath"])),
+        ("zigbee2mqtt/lamp", '{"state":"OFF"}', ("lamp", ["area=lamp"])),
+    ],
+    "tasmota": [
+        ("tele/shed/LWT", "Online", None),
+        ("tele/shed/SENSOR", '{"Time":"nan","DHT11":{"Temperature":nan},"DS18B20-1":{"Temperature":3.5}}', ("shed", ["sensor=Time", "sensor=DHT11", "sensor=DS18B20-1"])),
+    ],
+}  # fmt: skip
+
+
+def preset(name):
+    (source,) = tomllib.loads(cli("preset", name).stdout)["source"]
+    return source
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_mqtt_presets(lab, broker, client, name):
+    lab.daemon(broker, source=[{**preset(name), "url": broker.url}]).start()
+    for topic, message, _ in CASES[name]:
+        client.publish(message, topic=topic)
+    expected = {record[0]: (record[1], message) for _, message, record in CASES[name] if record}
+    client.expect(expected)
+    assert {r["vertex"]: r["nets"] for r in client.records()} == {
+        v: e[0] for v, e in expected.items()
+    }
+    for _, message in expected.values():
+        verbatim = message.replace("\n", " ").replace(":nan", ":null")
+        assert f'"payload":{verbatim}}}'.encode() in b"".join(client.raw)
+    assert client.stats(lambda s: s["records"]["accepted"] == len(expected))["rejects"] == {}
+
+
+def test_arduino_csv(lab, broker, client):
+    pty = lab.pty().plug()
+    lab.daemon(broker, source=[{**preset("arduino-csv"), "port": pty.link}]).start()
+    pty.write('millis,sensor,room,value\r\nSetup done\r\n1000,3,3,21.50\r\n2000; 4; "a;b"; 0,5\r\n')
+    client.expect([0, 1])
+    records = sorted(client.records(), key=lambda record: record["vertex"])
+    assert [record["nets"] for record in records] == [
+        ["sensor=3", "room=3"],
+        ["sensor=4", "room=a;b"],
+    ]
+    assert records[0]["payload"] == {"millis": "1000", "sensor": "3", "room": "3", "value": "21.50"}
+    client.stats(lambda s: s["rejects"] == {"bad_text": 1})
+
+
+@pytest.mark.parametrize(
+    ("name", "sample", "topic", "status", "shown"),
+    [
+        (
+            "the-things-stack",
+            json.dumps(TTS),
+            None,
+            0,
+            'vertex "tank-4"  nets ["gateway=barn", "gateway=mast"]',
+        ),
+        ("the-things-stack", "{}", None, 2, "no vertex at end_device_ids.device_id"),
+        ("the-things-stack", '{"a": nan}', None, 2, "nan and inf are not JSON"),
+        ("zigbee2mqtt", "{}", "zigbee2mqtt/bridge/x", 0, "the topic is excluded"),
+        ("zigbee2mqtt", "online", "zigbee2mqtt/x", 2, "refused (bad_json)"),
+        ("arduino-csv", "1,2,3,4", None, 0, 'nets ["sensor=2", "room=3"]'),
+    ],
+)
+def test_check_shows_how_a_sample_is_read(tmp_path, name, sample, topic, status, shown):
+    (tmp_path / "c.toml").write_text(cli("preset", name).stdout)
+    more = ["--topic", topic] if topic else []
+    done = cli("check", "-c", tmp_path / "c.toml", "--sample", "-", *more, input=sample.encode())
+    assert done.returncode == status and shown in done.stdout

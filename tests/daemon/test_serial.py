@@ -1,0 +1,134 @@
+import fcntl
+import os
+import select
+import signal
+import time
+from functools import reduce
+from itertools import pairwise
+
+from hypothesis import given
+from hypothesis import strategies as st
+from support import wait_for
+from support.daemon import serial_source, stream
+
+from hyperweir._daemon.sources.lines import LineFramer
+
+
+def checked(text):
+    return f"${text}*{reduce(lambda a, b: a ^ b, text.encode()):02X}\r\n"
+
+
+def port_is(client, state):
+    return client.stats(lambda s: s["sources"]["tty"]["state"] == state)
+
+
+@given(st.lists(st.integers(0, 60)), st.booleans())
+def test_framing_does_not_depend_on_how_bytes_arrive(cuts, distrust):
+    data = b"3 4\r\n7 12 34\n" + b"9" * 30 + b" 1\n8 1\r5 6"
+    framer = LineFramer(20, checksum=False)
+    if distrust:
+        framer.distrust("unsure")
+    pieces = [data[a:b] for a, b in pairwise([0, *sorted(cuts), len(data)])]
+    lines = [line for line in b"".join(map(framer.feed, pieces)).splitlines() if line]
+    # A long line that came whole is left for the scanner to refuse; its tail alone never passes.
+    assert [line for line in lines if len(line) != 32] == [b"3 4", b"7 12 34", b"8 1"][distrust:]
+
+
+def test_half_lines_and_boot_noise(lab, broker, client):
+    pty = lab.pty().plug()
+    pty.write("1 2\n7 12")  # under way before the port is opened
+    lab.daemon(broker, source=[serial_source(pty, line_timeout="1s")]).start()
+    pty.write(b" 34 56\n\x00\xfe\xffets Jun  8 2016\r\nrst:0x1 (POWERON)\r\n[boot] 1 2\r\n10 1")
+    time.sleep(0.3)
+    pty.write("1 12\r\n20 2")  # and the sensor resets
+    client.stats(lambda s: s["rejects"].get("fragment") == 2)
+    pty.write("21 22\n30 3\n")
+    client.expect([10, 30])
+    assert sorted(client.records(), key=str) == [
+        {"vertex": 10, "nets": [11, 12]},
+        {"vertex": 30, "nets": [3]},
+    ]
+
+
+def test_a_sensor_that_is_talking_when_the_port_opens(lab, broker, client):
+    pty = lab.pty()
+    lab.daemon(broker, source=[serial_source(pty)]).start()
+    pty.plug()
+    for vertex in range(1000, 1060):
+        for byte in f"{vertex} 11 22\n":
+            pty.write(byte)
+            time.sleep(0.003)
+    client.expect([1059])
+    assert all(r["vertex"] >= 1000 and r["nets"] == [11, 22] for r in client.records())
+
+
+def test_missing_busy_unplugged_and_back_under_another_name(lab, broker, client):
+    pty, spare = lab.pty("usb0"), lab.pty("usb1")
+    source = serial_source(pty, port=str(lab.directory / "usb*"))
+    daemon = lab.daemon(broker, source=[source]).start()
+    assert not port_is(client, "missing")["healthy"]
+    daemon.process.send_signal(signal.SIGSTOP)
+    fcntl.flock(pty.plug().device, fcntl.LOCK_EX)
+    daemon.process.send_signal(signal.SIGCONT)
+    port_is(client, "busy")
+    fcntl.flock(pty.device, fcntl.LOCK_UN)
+    port_is(client, "up")
+    pty.write("1 2\n3 4")
+    client.expect([1])
+    spare.plug()
+    pty.stop()
+    client.stats(lambda s: s["rejects"] == {"fragment": 1})
+    daemon.expect_log("reading", count=2)
+    spare.write("5 6\n")
+    client.expect([5])
+    assert client.vertices == {1, 5}
+
+
+def test_checksums_and_acknowledgements(lab, broker, client):
+    pty = lab.pty().plug()
+    lab.daemon(broker, source=[serial_source(pty, checksum=True, ack=True)]).start()
+    pty.write(checked("1 2") + checked("3 4").replace("4*", "5*") + "6 7\n" + checked("bad"))
+    pty.write(checked('{"vertex":"a","nets":[]}')[1:].lower())
+    client.expect([1, "a"])
+    replies = b""
+    while replies.count(b"\n") < 3:
+        replies += os.read(pty.master, 100)
+    assert replies == b"ACK 1\nNAK\nACK a\n"
+    client.stats(lambda s: s["rejects"] == {"checksum": 2, "bad_text": 1})
+
+
+def test_a_sensor_that_resends_loses_nothing_to_kills(lab, broker, client):
+    pty = lab.pty().plug()
+    source = [serial_source(pty, checksum=True, ack=True)]
+    daemon = lab.daemon(broker, partition={"repeat": "drop"}, source=source).start()
+    for vertex, line in enumerate(stream(300)):
+        replies, kill = b"", vertex % 100 == 50
+        while f"ACK {vertex}\n".encode() not in replies:
+            pty.write(checked(line))
+            if kill:
+                daemon.stop()
+                daemon.start(wait=(kill := False))
+            if select.select([pty.master], [], [], 0.5)[0]:
+                replies += os.read(pty.master, 4096)
+    client.expect(range(300))
+    assert len(client.parts()) == len(client.by_place) == 300
+
+
+def test_what_is_dropped_while_the_spool_is_full_is_counted(lab):
+    broker, pty = lab.broker(start=False), lab.pty().plug()
+    daemon = lab.daemon(broker, spool={"max_size": "256KiB"}, source=[serial_source(pty)]).start()
+    lines = stream(30_000)
+    pty.write_lines(lines)
+    daemon.process.send_signal(signal.SIGSTOP)
+    client = lab.client(broker.start())
+    daemon.process.send_signal(signal.SIGCONT)
+    stats = client.stats(
+        lambda s: s["records"]["published"] + s["rejects"].get("overflow", 0) == 30_000
+    )
+    dropped = stats["sources"]["tty"]["dropped_lines"]
+    wait_for(lambda: len(client.vertices) == 30_000 - dropped)
+    assert dropped > 0
+    assert all(
+        " ".join(map(str, [r["vertex"], *r["nets"]])) == lines[r["vertex"]]
+        for r in client.records()
+    )
