@@ -2,9 +2,8 @@ import contextlib
 
 import pytest
 from hypothesis import HealthCheck, settings
-from support.broker import Mosquitto, Proxy
-from support.clients import Client, Pty
-from support.daemon import Daemon
+
+from support.lab import Lab
 
 settings.register_profile(
     "seeded",
@@ -14,34 +13,6 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
-
-
-class Lab:
-    """Makes real parts, and stops them after the test."""
-
-    def __init__(self, directory, stack):
-        self.directory, self._stack = directory, stack
-
-    def keep(self, thing):
-        self._stack.callback(thing.stop)
-        return thing
-
-    def broker(self, *lines, name="broker", start=True):
-        broker = self.keep(Mosquitto(self.directory / name, *lines))
-        return broker.start() if start else broker
-
-    def proxy(self, broker, **options):
-        return self.keep(Proxy(broker, **options))
-
-    def client(self, broker, **options):
-        return self.keep(Client(broker, **options))
-
-    def daemon(self, broker, name="gw", **sections):
-        daemon = self.keep(Daemon(self.directory / name, broker.url, node={"name": name}))
-        return daemon.configure(**sections)
-
-    def pty(self, name="tty"):
-        return self.keep(Pty(self.directory / name))
 
 
 @pytest.fixture

@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import data
-from support.models import MinMax, Rule, cut
 
 from hyperweir import Partitioner
 from hyperweir._options import ALGORITHMS, REFINEMENTS
+from support import data
+from support.models import MinMax, Rule, cut
 
 
 @st.composite

@@ -9,7 +9,6 @@ import random
 from array import array
 
 import pytest
-from support import data
 
 from hyperweir import Partitioner, SnapshotError
 from hyperweir._options import ALGORITHMS, make_engine, make_options
@@ -19,6 +18,7 @@ from hyperweir_core.packing import Packer
 from hyperweir_core.repeats import Repeats
 from hyperweir_core.router import Router
 from hyperweir_core.scanner import DONE, FULL, Scanner
+from support import data
 
 SCALE = int(os.environ.get("HYPERWEIR_FUZZ", 1))
 SEEDS = [
@@ -161,6 +161,6 @@ def test_snapshots_with_good_checksums_and_bad_contents(options, parts):
             broken = mutated(rng, broken[:600]) + broken[600:]
         with contextlib.suppress(SnapshotError):
             loaded = Partitioner.load(io.BytesIO(broken))
-            assert 0 <= loaded.assign_many(graph.indptr[:100], graph.nets).min()
+            assert loaded.assign_many(graph.indptr[:100], graph.nets).min() >= 0
             loaded.flush()
             assert loaded.assign([1, 2]) < parts

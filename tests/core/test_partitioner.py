@@ -6,11 +6,11 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
-from support import data
-from support.models import MinMax
 
 from hyperweir import OptionError, Partitioner, SnapshotError
 from hyperweir._options import ALGORITHMS
+from support import data
+from support.models import MinMax
 
 EVERY = [{"algorithm": name} for name in ALGORITHMS] + [{"refine": "ref-rlx-sv", "buffer": 500}]
 GRAPH = data.generate("groups", 1500)

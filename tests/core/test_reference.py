@@ -1,10 +1,10 @@
 """Against other programs' cuts, on public data where it is at hand. `make paper` runs all cases."""
 
 import pytest
-from support import data
 
 from hyperweir import Partitioner, partition
 from hyperweir_core.sample import CutSample
+from support import data
 
 
 def load(name):

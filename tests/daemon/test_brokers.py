@@ -6,6 +6,7 @@ import subprocess
 import time
 
 import pytest
+
 from support import wait_for
 from support.broker import SEARCH_PATH, free_port
 from support.daemon import MQTT_SOURCE, serial_source, stream

@@ -3,13 +3,13 @@ import re
 from pathlib import Path
 
 import pytest
-from support import cli
 
 from hyperweir._config import load, sections
 from hyperweir._errors import ConfigError
 from hyperweir._mqtt.broker import Broker
 from hyperweir._mqtt.topics import overlap
 from hyperweir._options import Options
+from support import cli
 
 ROOT = Path(__file__).parents[2]
 LEAST = '[partition]\nparts = 8\n[[source]]\ntype = "mqtt"\ntopic = "in/#"\n'

@@ -10,10 +10,10 @@ import time
 from collections import defaultdict
 
 import pytest
-from support import cli, wait_for
-from support.daemon import serial_source, stream
 
 from hyperweir import Partitioner
+from support import cli, wait_for
+from support.daemon import serial_source, stream
 
 
 def accepted(client, count):

@@ -7,11 +7,11 @@ import threading
 from collections import Counter
 
 import pytest
+
+from hyperweir import Partitioner
 from support import cli, data, wait_for
 from support.daemon import MQTT_SOURCE, serial_source, stream
 from support.models import Rule
-
-from hyperweir import Partitioner
 
 
 def nets_of(line):

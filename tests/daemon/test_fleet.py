@@ -1,6 +1,7 @@
 import json
 
 import numpy as np
+
 from support import data
 
 SHARED = [{"type": "mqtt", "topic": "$share/gateways/hyperweir/in/#"}]

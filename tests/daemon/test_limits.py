@@ -8,6 +8,7 @@ import time
 import pytest
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
+
 from support import cli, wait_for
 from support.daemon import MQTT_SOURCE, serial_source, stream
 

@@ -8,10 +8,10 @@ from itertools import pairwise
 
 from hypothesis import given
 from hypothesis import strategies as st
-from support import wait_for
-from support.daemon import serial_source, stream
 
 from hyperweir._daemon.sources.lines import LineFramer
+from support import wait_for
+from support.daemon import serial_source, stream
 
 
 def checked(text):

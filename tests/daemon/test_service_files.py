@@ -1,8 +1,7 @@
 import sys
 
-from support import cli
-
 from hyperweir._cli.prepare_service import back_off
+from support import cli
 
 
 def test_install_service_never_overwrites_the_config(tmp_path):

@@ -9,13 +9,13 @@ import random
 from collections import defaultdict
 
 import pytest
-from support.daemon import stream
-from support.simulation import PowerCut, SimulatedBroker, SimulatedDisk
 
 from hyperweir import Partitioner
 from hyperweir._config import parse
 from hyperweir._daemon.pipeline import Pipeline, World
 from hyperweir._daemon.plan import make_plan
+from support.daemon import stream
+from support.simulation import PowerCut, SimulatedBroker, SimulatedDisk
 
 PARTITIONS = [
     {"algorithm": "weir"},

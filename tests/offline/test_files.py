@@ -11,12 +11,12 @@ import tracemalloc
 import numpy as np
 import pytest
 import scipy.sparse
-from support import HYPERWEIR, cli, data
-from support.models import cut
 
 from hyperweir import InputError, Partitioner, evaluate, partition
 from hyperweir._cli import main
 from hyperweir._config import parse
+from support import HYPERWEIR, cli, data
+from support.models import cut
 
 ROWS = [[1, 2], [1, 3], [2], [2, 3], [3]]
 PARTS = [0, 1, 0, 1, 0]
@@ -226,12 +226,6 @@ def test_named_vertices_survive_the_partition_file(tmp_path):
         evaluate(path, write(tmp_path, "out", "\n".join(lines[1:])))
 
 
-def as_net_list(path, graph):
-    lines = (" ".join(str(net + 1) for net in row) for row in graph.rows())
-    path.write_text(f"{graph.vertices} {graph.nets.max() + 1}\n" + "\n".join(lines) + "\n")
-    return path
-
-
 @pytest.mark.parametrize(
     "options", [{}, {"refine": "ref-rlx"}, {"refine": "ref-rlx-sv", "buffer": 0.4}], ids=str
 )
@@ -240,7 +234,11 @@ def test_files_matrices_and_arrays_agree(tmp_path, options):
     options = {"algorithm": "minmax-n2p", **options}
     expected = partition((graph.indptr, graph.nets), 8, **options)
     matrix = scipy.sparse.csr_array((np.ones(len(graph.nets), bool), graph.nets, graph.indptr))
-    for source in (as_net_list(tmp_path / "g.netl", graph), matrix.tocoo(), matrix.toarray()):
+    for source in (
+        data.write_net_list(tmp_path / "g.netl", graph),
+        matrix.tocoo(),
+        matrix.toarray(),
+    ):
         assert (partition(source, 8, **options) == expected).all()
         assert evaluate(source, expected)["connectivity"] == graph.cut(expected)
     shuffled = graph.shuffled()

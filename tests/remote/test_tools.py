@@ -11,11 +11,11 @@ import time
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import HYPERWEIR, cli, wait_for
-from support.daemon import stream
 
 from hyperweir import Gap, Receiver
 from hyperweir._remote.position import Position
+from support import HYPERWEIR, cli, wait_for
+from support.daemon import stream
 
 
 def message(seq, *vertices, part=0, node="gw"):

@@ -57,6 +57,12 @@ def load(name):
     return Graph(name, "file", indptr, np.fromstring(b" ".join(lines), np.int32, sep=" ") - 1)
 
 
+def write_net_list(path, graph):
+    lines = (" ".join(str(net + 1) for net in row) for row in graph.rows())
+    path.write_text(f"{graph.vertices} {graph.nets.max() + 1}\n" + "\n".join(lines) + "\n")
+    return path
+
+
 def reference():
     """Cuts by other programs, keyed by (name, order, K)."""
     if not (DATA / "reference.csv").exists():

@@ -1,0 +1,63 @@
+"""Benchmarks: `python -m bench NAME ...` with tests/ on the path, or `make bench`, `paper`, `soak`.
+
+Each part rewrites its own section of a page under docs/, between two markers.
+"""
+
+import os
+import platform
+import re
+import statistics
+import tempfile
+import time
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+from support.lab import Lab
+
+DOCS = Path(__file__).parents[2] / "docs"
+geomean = statistics.geometric_mean
+
+
+def best_time(call, prepare=lambda: None, rounds=3):
+    """The least time of a few runs, and the result."""
+    times = []
+    for _ in range(rounds):
+        subject = prepare()
+        started = time.perf_counter()
+        result = call(subject)
+        times.append(time.perf_counter() - started)
+    return min(times), result
+
+
+def table(headings, rows, left_columns=1):
+    def line(cells):
+        return "| " + " | ".join(f"{c:,}" if type(c) is int else str(c) for c in cells) + " |"
+
+    rule = ["---"] * left_columns + ["--:"] * (len(headings) - left_columns)
+    return "\n".join(map(line, [headings, rule, *rows]))
+
+
+def verdict(met):
+    return "met" if met else "**missed**"
+
+
+def machine():
+    names = re.findall(r"(?m)^(?:model name|Model)\s*: (.*)", Path("/proc/cpuinfo").read_text())
+    name = names[-1] if names else platform.machine()
+    return f"{name}, {os.cpu_count()} cores, Python {platform.python_version()}"
+
+
+def publish(page, section, *blocks):
+    text = "\n\n".join([*blocks, f"Measured on {machine()}."])
+    print(f"\n{text}\n", flush=True)
+    start, end = f"<!-- {section} -->\n", f"\n<!-- /{section} -->"
+    before, rest = (DOCS / page).read_text().split(start)
+    (DOCS / page).write_text(before + start + text + end + rest.partition(end.strip())[2])
+
+
+@contextmanager
+def laboratory():
+    """In build/, as /tmp may be in RAM, where a sync costs nothing."""
+    (DOCS.parent / "build").mkdir(exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=DOCS.parent / "build") as folder, ExitStack() as stack:
+        yield Lab(Path(folder), stack)

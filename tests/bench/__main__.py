@@ -1,0 +1,26 @@
+import sys
+import warnings
+
+from bench import core, paper, programs, soak
+
+GROUPS = {
+    "bench": [
+        core.against_freight,
+        core.long_streams,
+        core.estimates,
+        programs.files,
+        programs.relay,
+    ],
+    "paper": [paper.reference, paper.published, paper.experiments],
+    "soak": [soak.kills, soak.endurance, soak.wear, soak.real_streams, soak.fleet],
+}
+PARTS = {part.__name__: [part] for parts in GROUPS.values() for part in parts}
+
+if __name__ == "__main__":
+    warnings.filterwarnings("ignore", ".*no longer exact")
+    known = GROUPS | PARTS
+    if not sys.argv[1:] or set(sys.argv[1:]) - known.keys():
+        sys.exit(f"usage: python -m bench NAME ...; the names are {', '.join(known)}")
+    for part in (part for name in sys.argv[1:] for part in known[name]):
+        print(f"== {part.__name__}", flush=True)
+        part()

@@ -1,0 +1,133 @@
+"""Whole programs: `hyperweir partition` against the bare core, and the daemon against a relay."""
+
+import statistics
+import subprocess
+import sys
+import time
+from pathlib import Path
+from types import SimpleNamespace
+
+from bench import best_time, laboratory, publish, table, verdict
+from bench.core import run
+from bench.wire import Wire
+from support import HYPERWEIR, data
+from support.daemon import stream
+
+
+def files():
+    graph = (
+        data.load("dblp-copapers")
+        if "dblp-copapers" in data.names()
+        else data.generate("groups", 300_000)
+    )
+    with laboratory() as lab:
+        large, tiny = data.write_net_list(lab.directory / "g.netl", graph), lab.directory / "t.netl"
+        tiny.write_text("1 1\n1\n")
+
+        def command(path, k):
+            words = [*HYPERWEIR, "partition", path, "-k", str(k), "-o", lab.directory / "out"]
+            return best_time(lambda _: subprocess.check_output(words), rounds=1)[0]
+
+        rows = []
+        for k in (32, 256):
+            turns = [
+                (
+                    command(large, k),
+                    command(tiny, k),
+                    run(graph, k, "weir", balance="running", rounds=1)[1],
+                )
+                for _ in range(9)
+            ]
+            whole, start_up, core = map(min, zip(*turns, strict=True))
+            ratio = (whole - start_up) / core
+            rows.append(
+                (
+                    k,
+                    *(f"{s:.3f} s" for s in (whole, start_up, core)),
+                    f"{ratio:.2f}",
+                    verdict(ratio <= 2),
+                )
+            )
+    headings = ("K", "command", "start-up", "`assign_many`", "ratio", "goal 2")
+    publish(
+        "benchmarks.md",
+        "files",
+        f"On {graph.name}, {len(graph.nets):,} pins.",
+        table(headings, rows),
+    )
+
+
+def start(lab, broker, kind):
+    if kind == "daemon":
+        settings = {"node": {"ram_budget": "64MiB"}, "monitor": {"interval": "1s"}}
+        return lab.daemon(broker, partition={"parts": 32}, **settings).start()
+    command = [sys.executable, Path(__file__).with_name("relay.py"), str(broker.port)]
+    process = subprocess.Popen(command, stdout=subprocess.PIPE)
+    process.stdout.readline()
+    return lab.keep(SimpleNamespace(stop=process.kill))
+
+
+def throughput(kind, batch, count):
+    lines = [line.encode() for line in stream(count, nets=40_000)]
+    messages = [b"\n".join(lines[i : i + batch]) for i in range(0, count, batch)]
+    with laboratory() as lab:
+        broker = lab.broker("persistence false", "max_inflight_messages 1000")
+        start(lab, broker, kind)
+        sensor, node = lab.keep(Wire(broker)), lab.keep(Wire(broker, subscribe=True))
+        started = time.perf_counter()
+        sensor.publish(messages)
+        node.expect(count)
+        return count / (node.last_at - started)
+
+
+def latency(kind, count=2000):
+    """p99 at 100 records a second, and the mean time of a commit."""
+    with laboratory() as lab:
+        broker = lab.broker("persistence false")
+        start(lab, broker, kind)
+        sensor, node = lab.keep(Wire(broker)), lab.keep(Wire(broker, True, note_times=True))
+        started, sent = time.perf_counter(), []
+        for i, line in enumerate(stream(count)):
+            time.sleep(max(started + i / 100 - time.perf_counter(), 0))
+            sent.append(time.perf_counter())
+            sensor.publish([line.encode()])
+        node.expect(count)
+        p99 = statistics.quantiles((node.times[i] - sent[i] for i in range(count)), n=100)[-1]
+        if kind == "relay":
+            return p99, 0
+        spool = lab.client(broker).stats()["spool"]
+        return p99, spool["commit_s"] / spool["commits"]
+
+
+def relay():
+    rows = []
+    for batch, goal, counts in ((1, 1, (30_000, 60_000)), (100, 25, (30_000, 1_000_000))):
+        turns = [
+            [
+                throughput(*turn)
+                for turn in zip(("relay", "daemon"), (batch, batch), counts, strict=True)
+            ]
+            for _ in range(3)
+        ]
+        bare, own = map(statistics.median, zip(*turns, strict=True))
+        rows.append(
+            (
+                f"records a second, {batch} a message",
+                round(bare),
+                round(own),
+                f"{own / bare:.1f} x",
+                f"{goal} x",
+                verdict(own >= goal * bare),
+            )
+        )
+    turns = [(latency("relay")[0], *latency("daemon")) for _ in range(3)]
+    bare, own, commit = map(statistics.median, zip(*turns, strict=True))
+    rows.append(
+        (
+            "p99 latency at 100 a second",
+            *(f"{seconds * 1000:.2f} ms" for seconds in (bare, own)),
+            f"+{(own - bare) / commit:.1f} commits of {commit * 1000:.2f} ms",
+            *("+2 commits", verdict(own <= bare + 2 * commit)),
+        )
+    )
+    publish("benchmarks.md", "relay", table(("", "relay", "daemon", "ratio", "goal", ""), rows))

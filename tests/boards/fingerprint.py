@@ -1,0 +1,66 @@
+"""Run on each CPU: `fingerprint.py OUT [IN ...]`.
+
+Writes every algorithm's snapshot to OUT, and prints digests of the parts that it chose, and
+of those chosen next by cores loaded from each IN.
+"""
+
+import json
+import random
+import sys
+import warnings
+import zlib
+from pathlib import Path
+
+import numpy as np
+
+from hyperweir import Partitioner, partition
+
+ALGORITHMS = [
+    *({"algorithm": name} for name in ("weir", "minmax-l", "minmax-bf", "minmax-mh", "random")),
+    *({"algorithm": name} for name in ("minmax", "minmax-n2p")),
+    {"algorithm": "weir", "balance": "final", "total": 3000},
+    {"algorithm": "minmax-l", "ell": 9, "balance": "spread"},
+    {"algorithm": "minmax-mh", "combine": "product", "hashes": 4},
+    *({"refine": name} for name in ("ref", "ref-rlx", "ref-rlx-sv")),
+]
+
+
+def digest(parts):
+    return zlib.crc32(np.asarray(parts, "<i4").tobytes())
+
+
+def main(out, *others):
+    warnings.simplefilter("ignore")  # the tables are small so that they evict
+    rng = random.Random(1)
+    rows = [[i * 4 + rng.randrange(90) for _ in range(rng.randrange(22))] for i in range(2000)]
+    indptr, nets = np.cumsum([0, *map(len, rows)]), np.array([n for row in rows for n in row])
+    odd = [["é", -1, 2**64 - 1, "a" * 9, i % 7] for i in range(20)]
+    results = {}
+    Path(out).mkdir(exist_ok=True)
+    for i, options in enumerate(ALGORITHMS):
+        for parts in (7, 80, 200, 300):
+            core, name = (
+                Partitioner(parts, memory="160KiB", seed=2**63 + i, **options),
+                f"{i}-{parts}",
+            )
+            chosen = [*core.assign_many(indptr, nets.astype(np.int32))]
+            core.save(Path(out, name))
+            cores = [core, *(Partitioner.load(Path(other, name)) for other in others)]
+            further = {
+                digest(
+                    [
+                        *c.assign_many(indptr[:300], nets),
+                        *(c.assign(row, 2**31 - 1, [2**31 - 1, 3, 0, 1, 1]) for row in odd),
+                    ]
+                )
+                for c in cores
+            }
+            results[name] = [digest(chosen), *further, zlib.crc32(Path(out, name).read_bytes())]
+    lines = (" ".join(str(net + 1) for net in row) for row in rows)
+    Path(out, "g.netl").write_text("2000 9999\n" + "\n".join(lines) + "\n")
+    results["file"] = digest(partition(Path(out, "g.netl"), 9, shuffle=1))
+    print(json.dumps(results))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

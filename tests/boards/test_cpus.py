@@ -1,0 +1,82 @@
+"""The contents of each .deb under qemu, with Debian's Python and numpy. Run `make test-boards`."""
+
+import json
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from support.daemon import MQTT_SOURCE, serial_source, stream
+
+CROSS = Path(__file__).parents[2] / "build/cross"
+SCRIPT = Path(__file__).with_name("fingerprint.py")
+CPUS = {
+    "cortex-a53": ("arm64", "aarch64", "aarch64-linux-gnu"),
+    "cortex-a15": ("armhf", "arm", "arm-linux-gnueabihf"),
+    "Westmere": ("amd64", "x86_64", "x86_64-linux-gnu"),
+}
+pytestmark = pytest.mark.timeout(900)
+
+
+def python_on(cpu):
+    architecture, emulator, triplet = CPUS[cpu]
+    root, package = CROSS / architecture / "sysroot", CROSS / architecture / "package"
+    if not package.exists():
+        pytest.skip(f"the {architecture} package has not been built")
+    libraries = [f"usr/lib/{triplet}/{name}" for name in ("blas", "lapack", "")] + [
+        f"lib/{triplet}"
+    ]
+    environment = {
+        "PYTHONPATH": package / "usr/lib/python3/dist-packages",
+        "PYTHONPYCACHEPREFIX": CROSS / architecture / "pycache",
+        "LD_LIBRARY_PATH": ":".join(str(root / folder) for folder in libraries),
+    }
+    settings = [word for name, value in environment.items() for word in ("-E", f"{name}={value}")]
+    return [
+        shutil.which(f"qemu-{emulator}"),
+        "-cpu",
+        cpu,
+        "-L",
+        root,
+        *settings,
+        root / "usr/bin/python3.11",
+    ]
+
+
+def test_every_cpu_decides_alike_and_opens_the_others_snapshots(tmp_path):
+    def run(python, *folders):
+        return json.loads(subprocess.check_output([*python, SCRIPT, *folders], cwd=tmp_path))
+
+    expected, written = run([sys.executable], "host"), ["host"]
+    for cpu in CPUS:
+        assert run(python_on(cpu), cpu, *written) == expected, cpu
+        written.append(cpu)
+    assert run([sys.executable], "host-again", *written) == expected
+
+
+@pytest.mark.parametrize("cpu", CPUS)
+def test_the_daemon_moves_records_and_shares_its_state_with_the_host(lab, broker, client, cpu):
+    pty, lines = lab.pty().plug(), stream(4000)
+    daemon = lab.daemon(
+        broker, node={"ram_budget": "256MiB"}, source=[MQTT_SOURCE, serial_source(pty)]
+    )
+    on_host, daemon.command = daemon.command, [*python_on(cpu), "-m", "hyperweir"]
+    daemon.start(timeout=300)
+    client.stats(lambda s: {source["state"] for source in s["sources"].values()} == {"up"})
+    client.publish_lines(lines[:1500])
+    pty.write_lines(lines[1500:3000])
+    client.publish('{"vertex":"é","nets":["\\u00e9"],"payload":"ü"}')
+    client.expect([*range(3000), "é"])
+    daemon.stop()
+    daemon.command = on_host
+    daemon.start()
+    client.publish_lines(lines[2000:])
+    client.expect(range(4000))
+    assert (
+        len(client.parts())
+        == client.stats(lambda s: s["records"]["accepted"] >= 5001)["loads"]["total"]
+        == 4001
+    )
+    assert len({epoch for _, epoch, *_ in client.arrivals}) == 1
