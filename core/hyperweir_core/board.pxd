@@ -6,7 +6,9 @@ from hyperweir_core.arena cimport Arena
 from hyperweir_core.balance cimport Balance, lighter, lightest
 from hyperweir_core.engine cimport Vertex
 from hyperweir_core.simd cimport (
+    any_lane,
     bit_length,
+    clear,
     equal,
     lane_bits,
     larger,
@@ -21,6 +23,7 @@ from hyperweir_core.simd cimport (
 
 cdef enum:
     BOARD_PARTS = 256
+    GROUPS = 8      # of 32 parts, or four vectors
 
 
 cdef struct Ruler:
@@ -35,7 +38,9 @@ cdef struct Board:
     uint16_t scores[BOARD_PARTS + 32]   # below 2**15; the lanes past BOARD_PARTS are never read
     uint16_t leads[BOARD_PARTS]         # by `ruler`
     uint16_t closed[BOARD_PARTS]        # all ones for a closed part
+    uint16_t handicaps[BOARD_PARTS]     # `penalty` x lead, or all ones for a closed part
     Ruler ruler
+    uint32_t penalty
 
 
 cdef inline Board* take_board(Arena arena, uint32_t parts) except? NULL:
@@ -61,8 +66,9 @@ cdef inline uint16_t lead_of(Ruler ruler, uint64_t load) noexcept nogil:
 
 
 cdef inline void set_load(Board* board, uint32_t part, uint64_t load) noexcept nogil:
-    board.leads[part] = lead_of(board.ruler, load)
-    board.closed[part] = -<int>(load >= board.ruler.limit)
+    cdef uint16_t lead = lead_of(board.ruler, load), closed = -<int>(load >= board.ruler.limit)
+    board.leads[part], board.closed[part] = lead, closed
+    board.handicaps[part] = lead * board.penalty >> 16 | closed
 
 
 cdef inline void follow_loads(Board* board, const Balance* b, uint32_t part,
@@ -71,33 +77,65 @@ cdef inline void follow_loads(Board* board, const Balance* b, uint32_t part,
     set_load(board, part, b.loads[part] + (v.weight if v.counted else 0))
 
 
-cdef inline uint32_t board_winner(Board* board, const Balance* b, uint16_t penalty) noexcept nogil:
-    """The open part with the most votes less `penalty` x lead, else the lightest. Clears them."""
-    cdef vec* scores = <vec*>board.scores
-    cdef const vec* leads = <const vec*>board.leads
-    cdef const vec* closed = <const vec*>board.closed
-    cdef vec factor = splat(penalty), most = splat(0), score
-    cdef size_t vectors = (b.parts + 31) // 32 * 4, i, j
-    cdef uint32_t best = BOARD_PARTS, part, bits
+cdef inline void set_handicaps(Board* board, const Balance* b, uint16_t penalty) noexcept nogil:
+    cdef vec factor = splat(penalty)
+    cdef size_t i
     if adjust(&board.ruler, b):
-        for part in range(b.parts):
-            set_load(board, part, b.loads[part])
-    for i in range(0, vectors, 4):
-        for j in range(4):
-            score = multiply_high(leads[i + j], factor) | closed[i + j]
-            scores[i + j] = score = subtract_to_zero(scores[i + j], score)
-            most = larger(most, score)
+        board.penalty = penalty
+        for i in range(b.parts):
+            set_load(board, i, b.loads[i])
+    elif penalty != board.penalty:
+        board.penalty = penalty
+        for i in range((b.parts + 7) // 8):
+            (<vec*>board.handicaps)[i] = (
+                multiply_high((<vec*>board.leads)[i], factor) | (<vec*>board.closed)[i]
+            )
+
+
+cdef inline vec net_score(const Board* board, size_t i) noexcept nogil:
+    return subtract_to_zero((<const vec*>board.scores)[i], (<const vec*>board.handicaps)[i])
+
+
+cdef inline uint32_t best_of(Board* board, const Balance* b, size_t groups) noexcept nogil:
+    # Only the groups that hold the top score are looked into.
+    cdef vec tops[GROUPS]
+    cdef vec most = splat(0)
+    cdef uint32_t best = BOARD_PARTS, holders = 0, part, bits
+    cdef size_t group, i
+    for group in range(groups):
+        i = 4 * group
+        tops[group] = larger(
+            larger(net_score(board, i), net_score(board, i + 1)),
+            larger(net_score(board, i + 2), net_score(board, i + 3)),
+        )
+        most = larger(most, tops[group])
     bits = largest(most)
-    if not bits:
-        return lightest(b)
     most = splat(bits)
-    for i in range(0, vectors, 4):
-        bits = lane_bits(equal(scores[i], most), equal(scores[i + 1], most))
-        bits |= lane_bits(equal(scores[i + 2], most), equal(scores[i + 3], most)) << 16
-        scores[i] = scores[i + 1] = scores[i + 2] = scores[i + 3] = splat(0)
+    for group in range(groups if bits else 0):
+        holders |= <uint32_t>(groups == 1 or any_lane(equal(tops[group], most))) << group
+    while holders:
+        i = 4 * lowest_bit(holders)
+        holders &= holders - 1
+        bits = lane_bits(equal(net_score(board, i), most), equal(net_score(board, i + 1), most))
+        bits |= lane_bits(
+            equal(net_score(board, i + 2), most), equal(net_score(board, i + 3), most)
+        ) << 16
         while bits:
             part = 8 * i + lowest_bit(bits)
             bits &= bits - 1
             if best == BOARD_PARTS or lighter(b, part, best):
                 best = part
-    return best
+    for group in range(groups):
+        for i in range(4):
+            clear(<vec*>board.scores + 4 * group + i)
+    return lightest(b) if best == BOARD_PARTS else best
+
+
+cdef inline uint32_t board_winner(Board* board, const Balance* b, uint16_t penalty) noexcept nogil:
+    """The open part with the most votes less `penalty` x lead, else the lightest. Clears them."""
+    set_handicaps(board, b, penalty)
+    if b.parts <= 32:   # loops of a fixed length are unrolled
+        return best_of(board, b, 1)
+    if b.parts <= 128:
+        return best_of(board, b, 4)
+    return best_of(board, b, GROUPS)

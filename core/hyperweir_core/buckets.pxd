@@ -3,7 +3,7 @@
 from libc.stdint cimport uint8_t, uint32_t, uint64_t
 
 from hyperweir_core.engine cimport Counters
-from hyperweir_core.hashing cimport mix, scale
+from hyperweir_core.hashing cimport mix
 
 
 cdef enum:
@@ -34,13 +34,12 @@ cdef inline void hash_to_slots(Buckets b, uint64_t salt, uint64_t* keys,
     Keys that differ only in their low 7 bits lie two to a bucket in one run of buckets. That
     costs scattered ids nothing, and spares ids that come in ranges most cache and TLB misses.
     """
-    cdef uint64_t key, slot
+    cdef uint64_t key, run, slots = WAYS * (b.count - RUN)
     cdef size_t i
     for i in range(count):
         key = keys[i]
-        slot = scale(((key >> 7) + salt) * 0x9E3779B97F4A7C15ULL, WAYS * (b.count - RUN))
-        slot += 2 * (key % (2 * RUN))
-        keys[i] = slot << 32 | (key * 0xD1342543DE82EF95ULL) >> 32 | 0x10000
+        run = (((key >> 7) + salt) * 0x9E3779B97F4A7C15ULL >> 32) * slots >> 32
+        keys[i] = (run + 2 * (key & 127)) << 32 | key * 0xD1342543DE82EF95ULL >> 32 | 0x10000
 
 
 cdef inline uint8_t* search(Buckets b, uint64_t hashed, uint32_t mask, Counters* c,

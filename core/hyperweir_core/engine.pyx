@@ -232,6 +232,7 @@ cdef class Engine:
                         uint32_t count) noexcept nogil:
         """Copy keys and costs to the workspace. Returns how often a key is not above the last."""
         cdef uint64_t* keys = self.hashes
+        cdef const uint32_t* narrow = <const uint32_t*>ids.data + first
         cdef uint32_t falls = 0
         cdef size_t i
         if not count:
@@ -240,12 +241,16 @@ cdef class Engine:
             memcpy(keys, <const uint64_t*>ids.data + first, 8 * <size_t>count)
         elif ids.is_signed:
             for i in range(count):
-                keys[i] = <int64_t>(<const int32_t*>ids.data)[first + i]
+                keys[i] = <int64_t><int32_t>narrow[i]
         else:
             for i in range(count):
-                keys[i] = (<const uint32_t*>ids.data)[first + i]
-        for i in range(1, count):
-            falls += keys[i] <= keys[i - 1]
+                keys[i] = narrow[i]
+        if ids.width == 8:
+            for i in range(1, count):
+                falls += keys[i] <= keys[i - 1]
+        else:   # widening keeps the order, and the narrow ids compare four at a time
+            for i in range(1, count):
+                falls += narrow[i] <= narrow[i - 1]
         if costs:
             memcpy(self.costs, costs + first, 4 * <size_t>count)
         return falls

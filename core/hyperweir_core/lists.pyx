@@ -22,7 +22,7 @@ from hyperweir_core.tally cimport Tally, vote, winner
 cdef enum:
     FINGERPRINT_MASK = ~0xFF
     SPARE_LANES = 8         # of the board, which the unused places of a list vote for
-    BOARD_FROM_DEGREE = 8   # below it, visiting the parts with votes is faster
+    BOARD_FROM_DEGREE = 3   # below it, visiting the parts with votes is faster
     USUAL_ELL = 5           # gets loops of a fixed length
 
 

@@ -66,6 +66,7 @@ cdef class Router(Sink):
     cdef readonly uint64_t repeated, dropped
     cdef readonly uint64_t row_records  # in the row, to be published
     cdef readonly bint must_settle
+    cdef readonly bint has_held         # whether `pending` has records that are not published
 
     def __init__(self, Engine engine not None, Repeats repeats, seqs, *, bint drop, bint hold,
                  size_t row_bytes, size_t pending_bytes, size_t most_bytes, size_t most_nets):
@@ -122,6 +123,7 @@ cdef class Router(Sink):
         # `seq` is free here, and holds the number that the refiner knows the vertex by.
         e.seq, e.nets_size = self.engine.counters.vertices - 1, 0
         append(&self.pending, &e)
+        self.has_held |= not e.flags & PUBLISH
 
     cdef bint take(self, const Record* r) noexcept nogil:
         cdef uint8_t number[20]
@@ -184,7 +186,7 @@ cdef class Router(Sink):
             else:
                 part = DECIDE
             self.settle_one(e, e.part if part == DECIDE else part, rows)
-        self.pending.size = self.must_settle = 0
+        self.pending.size = self.must_settle = self.has_held = 0
         return [*rows, self.take_row()]
 
     cdef int settle_one(self, Entry e, uint64_t part, list rows) except -1:
@@ -231,7 +233,7 @@ cdef class Router(Sink):
             if count and e.flags & PUBLISH:
                 seqs[e.part] = max(seqs[e.part], e.seq + 1)
             if e.flags & SETTLE:
-                self.pending.size = 0
+                self.pending.size = self.has_held = 0
                 if learn:
                     self.run_passes()
             elif learn and e.part < self.engine.balance.parts:
@@ -241,6 +243,7 @@ cdef class Router(Sink):
                 e.seq, e.nets_size = ~<uint64_t>0, 0
                 make_room(&self.pending, self.pending.size + entry_room(&e))
                 append(&self.pending, &e)
+                self.has_held = True
 
     cdef int relearn(self, const Entry* e) except -1:
         cdef const uint8_t* at = e.nets
@@ -256,12 +259,20 @@ cdef class Router(Sink):
             at = get_varint(at, e.name, keys + degree)
             degree += 1
         self.engine.reserve(degree)
+        if self.refiner is not None and self.pending.size > self.pending_bytes:
+            self.forget_buffer()
         while self.engine.place_keys(keys, degree, e.weight, e.part, not e.flags & REPEAT) == WAIT:
-            self.run_passes()
+            self.forget_buffer()
         if self.refiner is not None or not e.flags & PUBLISH:
             make_room(&self.pending, self.pending.size + entry_room(e))
             self.keep_pending(e[0])
         return 0
+
+    cdef void forget_buffer(self) noexcept:
+        """Rows written under other settings can overfill it. Its vertices stay where they are."""
+        self.refiner.fill.vertices = self.refiner.fill.pins = 0
+        if not self.has_held:
+            self.pending.size = 0
 
 
 cdef class Listener(Sink):

@@ -43,6 +43,7 @@ cdef class Scanner:
     cdef const uint8_t* json_end    # of the last value; no text record may share its line
     cdef const uint8_t* counted     # lines are counted only for errors, and only once
     cdef Py_ssize_t lines
+    cdef Py_ssize_t search_bytes    # left for vain searches for an element's end: linear in all
     cdef Cursor bad                 # the record last refused
     cdef Fault fault
 
@@ -62,6 +63,7 @@ cdef class Scanner:
         self.text, self.json = format != "json", format != "text"
         self.words, self.by_line = words, by_line
         self.in_array, self.json_end = False, NULL
+        self.search_bytes = 2 * self.message.size
         self.counted, self.lines = self.rest.at, 1
         self.draft.record.name_size, self.fault = 0, NO_FAULT
 
@@ -165,10 +167,11 @@ cdef class Scanner:
         if not self.in_array and c.at[0] != c'{':
             return self.refuse_lines("a record must be a JSON object")
         if not skip_value(&c, 0):
-            if self.in_array:
+            if self.in_array and self.search_bytes > 0:
                 c.at = self.rest.at
                 if skip_loosely(&c):
                     return self.refuse(BAD_JSON, c.error, c.at)
+                self.search_bytes -= c.at - self.rest.at
             return self.refuse_lines(c.error)
         c = Cursor(self.rest.at, c.at, NULL, 0)
         self.json_end = c.end

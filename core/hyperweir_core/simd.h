@@ -92,6 +92,18 @@ static inline uint16_t hw_largest(hw_vec v) {
     return (uint16_t)hw_larger(v, v >> 16)[0];
 }
 
+/* Whether a lane is set; each is all ones or all zeros. */
+static inline int hw_any_lane(hw_vec lanes) {
+#if defined(__SSE2__)
+    return _mm_movemask_epi8((__m128i)lanes) != 0;
+#else
+    return hw_any(lanes);
+#endif
+}
+
+/* Volatile, or the compiler turns a short run of these into a slower memset. */
+static inline void hw_clear(hw_vec *v) { *(volatile hw_vec *)v = (hw_vec){0, 0}; }
+
 /* One bit for each lane of `low` and then of `high`; a lane is all ones or all zeros. */
 static inline uint32_t hw_lane_bits(hw_vec low, hw_vec high) {
 #if defined(__SSE2__)

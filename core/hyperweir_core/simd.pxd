@@ -23,3 +23,5 @@ cdef extern from "simd.h" nogil:
     vec larger "hw_larger"(vec a, vec b)
     uint16_t largest "hw_largest"(vec v)
     uint32_t lane_bits "hw_lane_bits"(vec low, vec high)
+    bint any_lane "hw_any_lane"(vec lanes)
+    void clear "hw_clear"(vec* v)

@@ -32,6 +32,7 @@ from hyperweir_core.engine cimport LOOKAHEAD, Engine, Vertex, cost_of
 from hyperweir_core.simd cimport (
     add,
     bit_length,
+    half,
     lowest_bit,
     matching_bytes,
     matching_pairs,
@@ -58,11 +59,11 @@ cdef enum:
     COUNT_WRAP = 252        # then back by SET_BYTES, which keeps the place in either ring
     FULL_VOTE = 64
     BOARD_DEGREES = (1 << 15) // FULL_VOTE
-    BOARD_FROM_DEGREE = 8   # below it, visiting the parts with votes is faster than a ring's board
+    BOARD_FROM_DEGREE = 3   # below it, visiting the parts with votes is faster than a ring's board
     PADDING = 0x03020100    # an unused place i of a byte ring names part i % 4
 
     MEAN_SHIFT = 8          # the mean of the votes follows the last 256 vertices or so,
-    LOCALITY_SHIFT = 8      # and locality, which looks at one vertex in four, the last 1,024
+    LOCALITY_SHIFT = 7      # and locality, which looks at one vertex in eight, the last 1,024
     NEAR_STEPS = 4
 
     # The penalty at the limit, in 256ths of a mean vertex's votes.
@@ -78,6 +79,7 @@ cdef struct Trend:
     int64_t all_votes       # decaying sums; locality is near_votes / all_votes
     int64_t near_votes      # of nets seen 1 to 4 steps ago, less those seen 5 to 8 steps ago
     int64_t factor          # the present one of the penalties above
+    uint64_t penalty        # in votes; it changes seldom, as the board is then worked out anew
 
 
 cdef struct ByCount:
@@ -90,6 +92,7 @@ cdef struct ByCount:
 
 cdef struct Tables:
     uint16_t lanes[256][8]  # a byte of a mask, a lane to a bit
+    uint16_t votes[256][8]  # by count, in every lane
     ByCount by_count[256]
 
 
@@ -134,6 +137,7 @@ cdef class Weir(Engine):
             if filled % 4:
                 row.padding = (0x0001000100010001ULL << 16 * (filled % 4)) * row.votes
             for bit in range(8):
+                self.tables.votes[count][bit] = row.votes
                 self.tables.lanes[count][bit] = UINT16_MAX * (count >> bit & 1)
         return 0
 
@@ -164,35 +168,37 @@ cdef class Weir(Engine):
         return slot
 
     cdef uint32_t choose(self, const Vertex* v) noexcept nogil:
-        cdef uint64_t penalty = <uint64_t>(self.trend.mean_votes >> 4) * self.trend.factor >> 12
+        cdef uint64_t penalty = self.trend.penalty
+        cdef uint32_t total
         self.look_up(v)
         self.follow_locality(v)
         if v.costs or v.degree >= BOARD_DEGREES or penalty > UINT16_MAX or self.layout == WIDE_RING:
             return self.winner(self.tally_votes(v), penalty)
         if self.layout == MASK:
-            self.board_masks(v)
+            total = self.board_masks(v)
         elif v.degree >= BOARD_FROM_DEGREE:
-            self.board_rings(v)
+            total = self.board_rings(v)
         else:
             return self.winner(self.tally_votes(v), penalty)
+        self.follow_votes(total)
+        if not total:
+            return lightest(&self.balance)
         return board_winner(self.board, &self.balance, penalty)
 
-    cdef inline void board_masks(self, const Vertex* v) noexcept nogil:
-        cdef const ByCount* by_count = self.tables.by_count
+    cdef inline uint32_t board_masks(self, const Vertex* v) noexcept nogil:
+        cdef const vec* by_count = <const vec*>self.tables.votes
         cdef const vec* lanes = <const vec*>self.tables.lanes
         cdef void** notes = self.notes
         cdef vec* scores = <vec*>self.board.scores
-        cdef vec votes, first, second, third, fourth
+        cdef vec votes, first, second, third, fourth, total = splat(0)
         cdef const uint8_t* slot
-        cdef uint32_t total = 0
         cdef size_t pin, group
         for group in range(0, (self.balance.parts + 7) // 8, 4):
-            first = second = third = fourth = splat(0)
-            total = 0
+            first = second = third = fourth = total = splat(0)
             for pin in range(v.degree):
                 slot = <uint8_t*>notes[pin]
-                total += by_count[slot[COUNT]].votes
-                votes = splat(by_count[slot[COUNT]].votes)
+                votes = by_count[slot[COUNT]]
+                total = add(total, votes)
                 slot += TAG_BYTES + group
                 first = add(first, lanes[slot[0]] & votes)
                 second = add(second, lanes[slot[1]] & votes)
@@ -200,9 +206,9 @@ cdef class Weir(Engine):
                 fourth = add(fourth, lanes[slot[3]] & votes)
             scores[group], scores[group + 1] = first, second
             scores[group + 2], scores[group + 3] = third, fourth
-        self.follow_votes(total)
+        return <uint16_t>half(total, 0)
 
-    cdef inline void board_rings(self, const Vertex* v) noexcept nogil:
+    cdef inline uint32_t board_rings(self, const Vertex* v) noexcept nogil:
         # Votes go in fours, unused places included; `padding` adds those up to take them back.
         cdef const ByCount* by_count = self.tables.by_count
         cdef void** notes = self.notes
@@ -224,7 +230,7 @@ cdef class Weir(Engine):
                     vote_for_four(scores, slot + TAG_BYTES + 8, votes)
         for i in range(4):
             scores[i] -= <uint16_t>(padding >> 16 * i)
-        self.follow_votes(total)
+        return total
 
     cdef inline uint32_t tally_votes(self, const Vertex* v) noexcept nogil:
         cdef Tally tally = self.tally
@@ -270,9 +276,15 @@ cdef class Weir(Engine):
         return best
 
     cdef inline void follow_votes(self, int64_t votes) noexcept nogil:
-        cdef int shift = min(<int>MEAN_SHIFT, bit_length(self.counters.steps + 1) - 1)
-        votes = min(votes, <int64_t>1 << 42)
-        self.trend.mean_votes += (256 * votes - self.trend.mean_votes) >> shift
+        cdef Trend* t = self.trend
+        cdef uint64_t steps = self.counters.steps
+        votes = 256 * min(votes, <int64_t>1 << 42) - t.mean_votes
+        if steps >> MEAN_SHIFT:
+            t.mean_votes += votes >> MEAN_SHIFT
+        else:
+            t.mean_votes += votes >> bit_length(steps + 1) - 1
+        if steps % 32 == 0 or steps < 32:
+            t.penalty = <uint64_t>(t.mean_votes >> 4) * t.factor >> 12
 
     cdef inline void follow_locality(self, const Vertex* v) noexcept nogil:
         cdef Trend* t = self.trend
@@ -284,7 +296,7 @@ cdef class Weir(Engine):
         if self.balance.rule != FINAL or self.balance.max_lead:
             t.factor = TIGHT_PENALTY
             return
-        if steps * 0x9E3779B97F4A7C15ULL >> 62:     # one in four, in step with no sensor's cycle
+        if steps * 0x9E3779B97F4A7C15ULL >> 61:     # one in eight, in step with no sensor's cycle
             return
         for pin in range(v.degree):
             slot = <uint8_t*>self.notes[pin]

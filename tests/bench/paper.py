@@ -178,17 +178,20 @@ def experiments():
     claims = [
         (
             "`minmax-n2p` is far faster than `minmax` (about 1,700 x)",
-            f"{mean('`minmax`', 1, [256]):.0f} x at K = 256, {mean('`minmax`', 1, [2048]):.0f} x at 2048",
+            f"{mean('`minmax`', 1, [256]):.0f} x at K = 256, "
+            f"{mean('`minmax`', 1, [2048]):.0f} x at 2048",
             "yes, by a smaller factor" if mean("`minmax`", 1) > 5 else "no",
         ),
         (
             "Refinement cuts 3 to 20% less",
-            f"{min(gains):.0%} to {max(gains):.0%}; {1 - geomean(1 - g for g in gains):.0%} on average",
+            f"{min(gains):.0%} to {max(gains):.0%}; {1 - geomean(1 - g for g in gains):.0%} "
+            "on average",
             f"{sum(gain >= 0.03 for gain in gains)} of {len(gains)} runs gain 3% or more",
         ),
         (
             "`minmax-l` with 5 scales best with K",
-            f"from K = 32 to 16,384 it slows {papers['`minmax-l`, 5']:.1f} x, `minmax-n2p` {papers['`minmax-n2p`']:.1f} x",
+            f"from K = 32 to 16,384 it slows {papers['`minmax-l`, 5']:.1f} x, `minmax-n2p` "
+            f"{papers['`minmax-n2p`']:.1f} x",
             "yes" if best == "`minmax-l`, 5" else f"no: {best} slows {papers[best]:.1f} x",
         ),
     ]

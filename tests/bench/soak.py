@@ -135,7 +135,8 @@ def wear():
         "durability.md",
         "wear",
         table(("records a second", "written for a record", 'with `commit_interval = "5s"`'), rows),
-        f"Idle for a minute, with an MQTT and a serial source: {share:.3%} of one core, and {size} bytes written.",
+        f"Idle for a minute, with an MQTT and a serial source: {share:.3%} of one core, and "
+        f"{size} bytes written.",
     )
 
 
@@ -181,10 +182,12 @@ def real_streams():
     publish(
         "benchmarks.md",
         "streams",
-        f"{graph.name}: {len(lines):,} records, half over MQTT and half over a pty, K = 32. No `seq` had a gap. "
+        f"{graph.name}: {len(lines):,} records, half over MQTT and half over a pty, K = 32. "
+        "No `seq` had a gap. "
         f"The balance rule allows a part {-(-len(lines) * 11 // 320)} records.",
         table(("", "arrived", "heaviest part", "cut", "cut in file order"), rows),
-        f'{large.name} ({len(many):,} records, {len(large.nets):,} pins) with `ram_budget = "40MiB"`: VmHWM {peak:.1f} MiB.',
+        f"{large.name} ({len(many):,} records, {len(large.nets):,} pins) with `ram_budget = "
+        f'"40MiB"`: VmHWM {peak:.1f} MiB.',
     )
 
 
@@ -242,7 +245,8 @@ def fleet():
     publish(
         "fleet.md",
         "fleet",
-        f"{graph.name} dealt round-robin at 1,000 records a second, K = 32, real daemons on one mosquitto. "
+        f"{graph.name} dealt round-robin at 1,000 records a second, K = 32, real daemons on "
+        "one mosquitto. "
         f"The goal of 1.25 with `learn` is {met}.",
         table(("", "arrived", "cut", "against one", "imbalance"), rows),
     )

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
-from hyperweir import Partitioner, partition
+from hyperweir import Partitioner, evaluate, partition
 
 ALGORITHMS = [
     *({"algorithm": name} for name in ("weir", "minmax-l", "minmax-bf", "minmax-mh", "random")),
@@ -23,6 +23,17 @@ ALGORITHMS = [
     {"algorithm": "minmax-mh", "combine": "product", "hashes": 4},
     *({"refine": name} for name in ("ref", "ref-rlx", "ref-rlx-sv")),
 ]
+FILES = {
+    "w.netl": "3 2 11\n4 1 7\n5 1 7 2 9\n6 2 9\n",
+    "w.hgr": "2 3 11\n7 1 2\n9 2 3\n4\n5\n6\n",
+    "w.patoh": "0 3 2 4 3\n7 0 1\n9 1 2\n4 5 6\n",
+    "w.graph": "3 2 11\n4 2 7\n5 1 7 3 9\n6 2 9\n",
+    "s.mtx": "%%MatrixMarket matrix coordinate real symmetric\n3 3 2\n2 1 .5\n3 2 1\n",
+    "n.csv": "1,5000000000\n2,5000000000\n3,8\n",
+    "s.csv": "from,to\na,x\nb,x\nc,y\n",
+    "r.jsonl": '{"nets":["a"],"weight":2}\n7 1\n{"nets":["a",1]}\n',
+    "h.hif": json.dumps({"incidences": [{"node": n, "edge": n // 2} for n in range(3)]}),
+}
 
 
 def digest(parts):
@@ -59,6 +70,9 @@ def main(out, *others):
     lines = (" ".join(str(net + 1) for net in row) for row in rows)
     Path(out, "g.netl").write_text("2000 9999\n" + "\n".join(lines) + "\n")
     results["file"] = digest(partition(Path(out, "g.netl"), 9, shuffle=1))
+    for name, text in FILES.items():
+        Path(out, name).write_text(text)
+        results[name] = evaluate(Path(out, name), partition(Path(out, name), 3, balance="final"))
     print(json.dumps(results))
 
 

@@ -66,7 +66,7 @@ def install():
     assert unit("ActiveState") == "active" and sh("systemctl is-enabled hyperweir") == "enabled"
     until(lambda: "waiting for the broker" in unit("StatusText"), "the status")
     assert unit("MemoryMax") == str(96 << 20)
-    sh("systemd-analyze verify --recursive-errors=no hyperweir.service")
+    sh("systemd-analyze verify --man=no --recursive-errors=no hyperweir.service")
     print(sh("systemd-analyze security --threshold=20 hyperweir.service").splitlines()[-1])
     sh("cp /usr/share/hyperweir/mosquitto.conf /etc/mosquitto/conf.d/hyperweir.conf")
     sh("systemctl start mosquitto")

@@ -118,7 +118,7 @@ def test_weir_equals_its_model_where_its_masks_are_exact(case):
     options, stream = case
     options = {"parts": options["parts"], "imbalance": options["imbalance"], "burst": 6}
     core, rule, k = Partitioner(**options, memory="4MiB"), Rule(**options), options["parts"]
-    touched, mean, factor = defaultdict(set), 0, 0
+    touched, mean, penalty = defaultdict(set), 0, 0
     for step, (nets, weight, costs) in enumerate(stream):
         scores, total = Counter(), 0
         for net, cost in dict(zip(nets, costs or [1] * len(nets), strict=True)).items():
@@ -126,7 +126,7 @@ def test_weir_equals_its_model_where_its_masks_are_exact(case):
                 votes = (int(16384 / count**0.5) * (2 * k - count) // k + 256 >> 9) * cost
                 total += votes
                 scores.update(dict.fromkeys(touched[net], votes))
-        least, penalty = min(rule.loads), (mean >> 4) * factor >> 12
+        least = min(rule.loads)
         reciprocal = 0xFFFFFFFF // (rule.limit(weight) - least)
         for part in scores:
             lead = (rule.loads[part] - least) * reciprocal >> 16
@@ -134,7 +134,9 @@ def test_weir_equals_its_model_where_its_masks_are_exact(case):
         part = rule.best(scores, weight)
         assert core.assign(nets, weight, costs) == part
         rule.admit(part, weight)
-        mean, factor = mean + (256 * total - mean >> min(8, (step + 1).bit_length() - 1)), 180
+        mean += 256 * total - mean >> min(8, (step + 1).bit_length() - 1)
+        if step < 32 or step % 32 == 0:
+            penalty = (mean >> 4) * 180 >> 12
         for net in nets:
             touched[net].add(part)
 

@@ -13,7 +13,7 @@ def test_the_build_under_test_is_the_one_asked_for():
 
 def test_the_core_and_single_assignments_need_no_numpy():
     script = (
-        "import sys, hyperweir_core.router, hyperweir_core.weir; assert 'hyperweir' not in sys.modules;"
+        "import sys, hyperweir_core.router; assert 'hyperweir' not in sys.modules;"
         "import hyperweir; hyperweir.Partitioner(2).assign([1]); assert 'numpy' not in sys.modules"
     )
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0

@@ -94,6 +94,13 @@ def test_the_inside_of_broken_json_is_not_taken_for_text_records():
     assert vertices('{"vertex":1,"nets":[]} 5 6') == ([1], [1])
 
 
+def test_the_search_for_the_end_of_broken_elements_is_bounded():
+    """Were each line to search the rest of the message, the work would be quadratic."""
+    good = '[nan,{"vertex":1,"nets":[]}]\n2 3'
+    assert vertices("[[x\n" + good)[0] == [1, 2]
+    assert vertices("[[x\n" * 1000 + good)[0] == [2]
+
+
 def test_formats_can_be_forced():
     both = '1 2\n{"vertex":3,"nets":[]}'
     assert vertices(both, format="text") == ([1], [2])

@@ -6,6 +6,7 @@ import resource
 import signal
 import sqlite3
 import subprocess
+import sys
 import time
 from collections import defaultdict
 
@@ -24,17 +25,9 @@ def without_broker(lab, count, **sections):
     """A daemon killed with `count` records in its spool, each acknowledged, and none sent."""
     broker, pty = lab.broker(start=False), lab.pty().plug()
     daemon = lab.daemon(broker, source=[serial_source(pty, ack=True)], **sections).start()
-    feed(pty, stream(count))
+    pty.send_acknowledged(stream(count))
     daemon.stop()
     return broker, pty, daemon
-
-
-def feed(pty, lines):
-    for start in range(0, len(lines), 50):
-        batch, replies = lines[start : start + 50], b""
-        pty.write_lines(batch)
-        while replies.count(b"ACK") < len(batch):
-            replies += os.read(pty.master, 4096)
 
 
 def test_kills_under_load_lose_nothing_and_change_no_decision(lab, broker, client):
@@ -91,12 +84,13 @@ def test_refinement_survives_kills(lab, broker, client, moves):
     assert all(record["nets"] for record in moved)
 
 
-def test_held_records_go_out_when_refinement_is_turned_off(lab):
+@pytest.mark.parametrize("new", [{"parts": 2}, {"parts": 8, "refine": "ref"}], ids=str)
+def test_held_records_go_out_when_holding_is_turned_off(lab, new):
     partition = {"refine": "ref", "moves": "hold", "max_delay": "1h"}
     broker, _, daemon = without_broker(lab, 100, partition=partition)
     daemon.config["partition"] = {}
     client = lab.client(broker.start())
-    daemon.configure(partition={"parts": 2}).start()
+    daemon.configure(partition=new).start()
     client.expect(range(100))
     assert len(client.parts()) == len(client.arrivals) == 100
 
@@ -122,7 +116,7 @@ def test_a_damaged_snapshot_costs_no_record(lab, harm):
     harm(daemon.state / "snapshot")
     client = lab.client(broker.start())
     daemon.start()
-    feed(pty, stream(1000) + stream(10, first=1000))
+    pty.send_acknowledged(stream(1000) + stream(10, first=1000))
     client.expect(range(1010))
     stats = accepted(client, 2010)
     assert len(client.parts()) == stats["loads"]["total"] == 1010
@@ -138,12 +132,12 @@ def test_a_damaged_spool_keeps_what_is_intact_and_reuses_no_seq(lab, name, harm)
     daemon.start().terminate()
     if name == "spool.db-wal":
         daemon.start()
-        feed(pty, stream(1000, first=2000))
+        pty.send_acknowledged(stream(1000, first=2000))
         daemon.stop()
     harm(daemon.state / name)
     client = lab.client(broker.start())
     daemon.start()
-    feed(pty, stream(100, first=5000))
+    pty.send_acknowledged(stream(100, first=5000))
     client.expect(range(5000, 5100))
     stats = client.stats(lambda s: not s["backlog"]["records"])
     assert "new epoch" in stats["damage"][-1]
@@ -158,6 +152,46 @@ def test_a_damaged_spool_keeps_what_is_intact_and_reuses_no_seq(lab, name, harm)
         assert len(old) >= {zero: 0, truncate: 500, scribble: 1700}[harm]
     daemon.terminate()
     assert "ERROR" not in daemon.start().log
+
+
+def with_patch(daemon, patch):
+    script = f"import os, sys, hyperweir._cli as c\n{patch}\nsys.exit(c.main())"
+    daemon.command = [sys.executable, "-c", script]
+    return daemon
+
+
+def test_a_bad_header_is_salvaged_even_if_that_start_is_cut_off(lab):
+    broker, pty, daemon = without_broker(lab, 100)
+    daemon.start().terminate()
+    with open(daemon.state / "spool.db", "r+b") as file:
+        file.seek(18)
+        file.write(b"\6")
+    with_patch(daemon, "import hyperweir._daemon.recovery as r; r._replay = lambda *_: os._exit(9)")
+    assert daemon.start(wait=False).process.wait(30) == 9
+    client = lab.client(broker.start())
+    with_patch(daemon, "").start()
+    pty.send_acknowledged(stream(1, first=100))
+    client.expect(range(101))
+    assert "new epoch" in daemon.log and len({epoch for _, epoch, *_ in client.arrivals}) == 2
+
+
+def test_an_unreadable_snapshot_is_set_aside(lab):
+    _, _, daemon = without_broker(lab, 100)
+    (daemon.state / "snapshot").unlink()
+    (daemon.state / "snapshot").symlink_to("/proc/self/mem")  # reading its start gives EIO
+    assert "cannot be read" in daemon.start().log
+
+
+def test_without_room_for_a_snapshot_the_batches_are_kept(lab, broker, client):
+    daemon = lab.daemon(broker, node={"ram_budget": "64MiB"})
+    with_patch(daemon, "import hyperweir._daemon.disk as d; d.Disk.free_bytes = lambda _: 10 << 20")
+    for run in (1, 2, 3):
+        daemon.start()
+        client.publish_lines(stream(500, seed=run))
+        stats = client.stats(lambda s, run=run: s["records"]["accepted"] == 500 * run)
+        daemon.terminate()
+    wait_for(lambda: len(client.by_place) == 1500)
+    assert len(client.parts()) == 500 and "no room" in stats["problems"][0]
 
 
 def test_state_from_a_later_release_is_left_alone(lab):
@@ -195,7 +229,7 @@ def test_changed_settings_keep_unsent_records(lab, change):
     daemon.configure(**change).start()
     assert "the core starts empty" in daemon.log and "500 unsent records" in daemon.log
     same_parts = "parts" not in change.get("partition", {})
-    feed(pty, stream(100, first=500) + stream(500 * same_parts, seed=2))
+    pty.send_acknowledged(stream(100, first=500) + stream(500 * same_parts, seed=2))
     client.expect(range(600))
     wait_for(lambda: len(client.arrivals) == 600 + 500 * same_parts)
     assert set(client.parts().values()) == set(range(8))
@@ -209,7 +243,7 @@ def test_reset(lab, discard):
     assert done.returncode == 0 and "100 unsent records" in done.stdout
     client = lab.client(broker.start())
     daemon.start()
-    feed(pty, stream(20, first=100))
+    pty.send_acknowledged(stream(20, first=100))
     client.expect(range(100 * discard, 120))
     stats = client.stats(lambda s: not s["backlog"]["records"])
     assert stats["epoch"] in done.stdout and stats["loads"]["total"] == 20 and not stats["damage"]
@@ -294,26 +328,18 @@ def test_writes_that_fail_for_a_while(lab, broker, client):
 )
 def test_a_failure_in_any_thread_or_handler_ends_the_process(lab, broker, client, victim):
     module, owner, method = victim.rsplit(".", 2)
-    script = (
-        f"import sys, hyperweir._cli as c, hyperweir._daemon.{module} as m;"
-        f"m.{owner}.{method} = lambda *_: 1 / 0; sys.exit(c.main())"
-    )
+    patch = f"import hyperweir._daemon.{module} as m; m.{owner}.{method} = lambda *_: 1 / 0"
     pty = lab.pty().plug()
     daemon = lab.daemon(broker, source=[serial_source(pty)])
-    daemon.command = [daemon.command[0], "-c", script]
-    daemon.start()
+    with_patch(daemon, patch).start()
     pty.write("1 2\n")
     assert daemon.process.wait(30) == 1 and "ZeroDivisionError" in daemon.log
 
 
 def test_steps_of_the_wall_clock_change_nothing(lab, broker, client):
-    script = (
-        "import random, sys, time; time.time = lambda: random.choice((1e3, 1.7e9, 4e9));"
-        "import hyperweir._cli as c; sys.exit(c.main())"
-    )
+    patch = "import random, time; time.time = lambda: random.choice((1e3, 1.7e9, 4e9))"
     daemon = lab.daemon(broker, mqtt={"keepalive": 2})
-    daemon.command = [daemon.command[0], "-c", script]
-    daemon.start()
+    with_patch(daemon, patch).start()
     client.publish_lines(stream(2000))
     client.expect(range(2000))
     client.stats(lambda s: s["uptime_s"] > 4)

@@ -4,6 +4,7 @@ import json
 import os
 import socket
 import threading
+import time
 from collections import Counter
 
 import pytest
@@ -180,6 +181,17 @@ def test_reload(lab, broker, client):
     client.expect([5])
     assert client.vertices == {2, 3, 4, 5} and stats["loads"]["parts"] == 8
     daemon.expect_log("DEBUG")
+
+
+def test_reloading_a_sources_login_loses_nothing(lab, broker, client):
+    daemon = lab.daemon(broker).start()
+    for vertex in range(400):
+        client.publish(f"{vertex} 1")
+        time.sleep(0.003)
+        if vertex == 100:
+            daemon.reload(source=[{**MQTT_SOURCE, "keepalive": 20}])
+    client.expect(range(400))
+    assert daemon.log.count("-in: connected") == 2
 
 
 @pytest.fixture

@@ -117,7 +117,7 @@ def test_a_restart_with_a_backlog_ten_times_the_budget(lab):
     assert daemon.peak_mib() < 32
     daemon.stop()
     watcher = lab.client(outward.start(), topics=["hyperweir/node/#"])
-    daemon.start()
+    daemon.configure(partition={"refine": "ref"}).start()  # so that all of it is replayed
     watcher.stats(
         lambda s: s["records"]["published"] >= 5300 and not s["backlog"]["records"], timeout=200
     )

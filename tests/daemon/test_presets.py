@@ -21,30 +21,62 @@ TTS = {
 CASES = {
     "the-things-stack": [
         ("v3/farm@ttn/devices/tank-4/join", "{}", None),
-        ("v3/farm@ttn/devices/tank-4/up", json.dumps(TTS, indent=2), ("tank-4", ["gateway=barn", "gateway=mast"])),
-        ("v3/farm@ttn/devices/b/up", '{"end_device_ids":{"device_id":"b"},"uplink_message":{}}', ("b", [])),
+        (
+            "v3/farm@ttn/devices/tank-4/up",
+            json.dumps(TTS, indent=2),
+            ("tank-4", ["gateway=barn", "gateway=mast"]),
+        ),
+        (
+            "v3/farm@ttn/devices/b/up",
+            '{"end_device_ids":{"device_id":"b"},"uplink_message":{}}',
+            ("b", []),
+        ),
     ],
     "rtl_433": [
-        ("rtl_433/pi/events", '{"model":"Nexus-TH","id":9,"channel":1,"temperature_C":21.50}', ("Nexus-TH/9/1", ["model=Nexus-TH", "channel=1", "receiver=pi"])),
-        ("rtl_433/1/events", '{"model":"A/B","id":"0a1f"}', ("A%2FB/0a1f/", ["model=A/B", "receiver=1"])),
-        ("rtl_433/1/events", '{"model":"Bell","channel":1}', ("Bell//1", ["model=Bell", "channel=1", "receiver=1"])),
+        (
+            "rtl_433/pi/events",
+            '{"model":"Nexus-TH","id":9,"channel":1,"temperature_C":21.50}',
+            ("Nexus-TH/9/1", ["model=Nexus-TH", "channel=1", "receiver=pi"]),
+        ),
+        (
+            "rtl_433/1/events",
+            '{"model":"A/B","id":"0a1f"}',
+            ("A%2FB/0a1f/", ["model=A/B", "receiver=1"]),
+        ),
+        (
+            "rtl_433/1/events",
+            '{"model":"Bell","channel":1}',
+            ("Bell//1", ["model=Bell", "channel=1", "receiver=1"]),
+        ),
     ],
     "openmqttgateway": [
         ("home/hall/LWT", "online", None),
-        ("home/hall/BTtoMQTT/A4C1380012AB", '{"id":"A4:C1:38:00:12:AB","rssi":-70}', ("A4:C1:38:00:12:AB", ["gateway=hall"])),
+        (
+            "home/hall/BTtoMQTT/A4C1380012AB",
+            '{"id":"A4:C1:38:00:12:AB","rssi":-70}',
+            ("A4:C1:38:00:12:AB", ["gateway=hall"]),
+        ),
     ],
     "zigbee2mqtt": [
         ("zigbee2mqtt/bridge/state", '{"state":"online"}', None),
         ("zigbee2mqtt/up/bath/fan/availability", "online", None),
         ("zigbee2mqtt/lamp/set", '{"state":"ON"}', None),
-        ("zigbee2mqtt/up/bath/fan", '{"state":"ON","linkquality":87}', ("up/bath/fan", ["area=up", "room=up/bath"])),
+        (
+            "zigbee2mqtt/up/bath/fan",
+            '{"state":"ON","linkquality":87}',
+            ("up/bath/fan", ["area=up", "room=up/bath"]),
+        ),
         ("zigbee2mqtt/lamp", '{"state":"OFF"}', ("lamp", ["area=lamp"])),
     ],
     "tasmota": [
         ("tele/shed/LWT", "Online", None),
-        ("tele/shed/SENSOR", '{"Time":"nan","DHT11":{"Temperature":nan},"DS18B20-1":{"Temperature":3.5}}', ("shed", ["sensor=Time", "sensor=DHT11", "sensor=DS18B20-1"])),
+        (
+            "tele/shed/SENSOR",
+            '{"Time":"nan","DHT11":{"Temperature":nan},"DS18B20-1":{"Temperature":3.5}}',
+            ("shed", ["sensor=Time", "sensor=DHT11", "sensor=DS18B20-1"]),
+        ),
     ],
-}  # fmt: skip
+}
 
 
 def preset(name):

@@ -96,6 +96,20 @@ def test_records_that_were_not_handled_come_again(broker, lab, tmp_path):
         assert [record.vertex for record in collect(receiver, 1)] == [3]
 
 
+def test_closing_after_an_interrupted_poll_loses_nothing(broker, lab, tmp_path):
+    options = {"node": "a", "parts": [0], "output": tmp_path / "out", "table": tmp_path / "table"}
+    receiver = subscribed(Receiver(broker.url, on_gap=lambda gap: int("no"), **options))
+    sensor = lab.client(broker, topics=[])
+    huge = message(5, 1, 2).replace("[]", f'[], "payload": {"9" * 5000}')
+    sensor.publish(huge, topic="hyperweir/part/0")
+    with pytest.raises(ValueError, match="'no'"):
+        collect(receiver, 2)
+    receiver.close()
+    with Receiver(broker.url, **options) as receiver:
+        assert [record.vertex for record in collect(receiver, 2)] == [1, 2]
+    assert (tmp_path / "out").read_text().count("\n") == 2
+
+
 def test_a_named_node_gets_its_parts_exactly_once_through_kills(lab, broker, client, tmp_path):
     lab.daemon(broker, nodes={"north": [0, "2-3"], "south": "1,4-7"}).start()
     output, rng = tmp_path / "north.jsonl", random.Random(1)
@@ -152,7 +166,8 @@ def test_send_and_receive(lab, broker, tmp_path):
     receive = lab.keep(Receive("-c", daemon.path, "--count", 5, stdout=subprocess.PIPE))
     (tmp_path / "g.netl").write_text("3 9\n1 2\n\n9\n")
     assert cli("send", tmp_path / "g.netl", "-c", daemon.path, "--rate", 100).returncode == 0
-    text = '# recorded\r\n70 1\r\n{"node":"x","epoch":"e","part":1,"seq":0,"vertex":"w","nets":[],"payload":1.10}'
+    text = '# recorded\r\n70 1\r\n{"node":"x","epoch":"e","part":1,"seq":0,'
+    text += '"vertex":"w","nets":[],"payload":1.10}'
     assert (
         cli(
             "send", "-", "--url", broker.url, "--topic", "site/a/raw", input=text.encode("utf-16")

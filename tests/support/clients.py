@@ -139,6 +139,13 @@ class Pty:
     def write_lines(self, lines):
         self.write("".join(line + "\n" for line in lines))
 
+    def send_acknowledged(self, lines):
+        for start in range(0, len(lines), 50):
+            batch, replies = lines[start : start + 50], b""
+            self.write_lines(batch)
+            while replies.count(b"ACK") < len(batch):
+                replies += os.read(self.master, 4096)
+
     def stop(self):
         if self.master is not None:
             self.link.unlink()

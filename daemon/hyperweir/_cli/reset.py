@@ -9,7 +9,7 @@ from hyperweir._cli.flags import add_config
 from hyperweir._config import blaming, load
 from hyperweir._daemon.disk import Disk
 from hyperweir._daemon.plan import make_plan
-from hyperweir._daemon.snapshot import saved_meta
+from hyperweir._daemon.snapshot import keeping_sizes
 from hyperweir._daemon.spool import DiskFull
 from hyperweir._daemon.store import Store
 from hyperweir._errors import ServiceError
@@ -34,7 +34,7 @@ def run(arguments: Namespace) -> None:
         os.setgid(owner.st_gid)
         os.setuid(owner.st_uid)
     with closing(Disk(directory)) as disk, blaming(arguments.config):
-        plan = make_plan(config, saved_meta(disk).get("interpreter_bytes", 0))
+        plan = keeping_sizes(make_plan(config), disk)
         try:
             store = Store(disk, config, plan, time.monotonic, lambda: None)
             old_epoch = store.epoch

@@ -66,18 +66,13 @@ def _as_records(graph: Hypergraph) -> Iterator[bytes]:
                 yield json.dumps(record | ({"weight": weight} if weight > 1 else {})).encode()
 
 
-def _lines(text: Text, reading: FileOptions) -> Iterable[bytes]:
-    """Records go as they are: what is wrong with one is for the daemon to say."""
+def _runs(text: Text, reading: FileOptions) -> Iterable[Iterable[bytes]]:
+    """Runs of lines that are at hand together. What is wrong with one is for the daemon to say."""
     if formats.format_of(text, reading) not in (None, "records"):
-        return _as_records(formats.read_text(text, reading))
+        return [_as_records(formats.read_text(text, reading))]
     if records.is_one_document(text):
-        return [b"".join(text)]
-    return (
-        records.as_sent(line)
-        for chunk in records.chunks(text)
-        for line in chunk.split(b"\n")
-        if line.strip()
-    )
+        return [[b"".join(text)]]
+    return (map(records.as_sent, filter(bytes.strip, c.split(b"\n"))) for c in records.chunks(text))
 
 
 def _messages(lines: Iterable[bytes], most_lines: int) -> Iterator[list[bytes]]:
@@ -101,9 +96,9 @@ def run(arguments: Namespace) -> None:
         raise OptionError("rate", "must be above 0")
     if rate:
         batch = min(batch, max(int(rate / 10), 1))  # so that a slow stream is an even one
-    lines = _lines(Text(arguments.file), build(FileOptions, given(arguments, FileOptions)))
+    runs = _runs(Text(arguments.file), build(FileOptions, given(arguments, FileOptions)))
     sender, started, count = Sender(broker, topic), time.monotonic(), 0
-    for message in _messages(lines, batch):
+    for message in (message for lines in runs for message in _messages(lines, batch)):
         if rate:
             sender.pause_until(started + count / rate)
         sender.send(b"\n".join(message))

@@ -19,7 +19,7 @@ from hyperweir._errors import ConfigError, OptionError
 from hyperweir._files import encoding_of
 from hyperweir._mqtt.broker import FILE_KEYS, Broker
 from hyperweir._mqtt.topics import node_topic, overlap, part_topic, remote_topic
-from hyperweir._schema import build, within
+from hyperweir._schema import build, show_size, within
 
 DEFAULT_PATH = "/etc/hyperweir/hyperweir.toml"
 _MOST_BYTES = 1 << 16
@@ -61,6 +61,11 @@ def parse(values: dict[str, Any]) -> Config:
     for i in range(len(config.source)):
         within(f"source[{i + 1}]", lambda index: _check_source(config, index), i)
     _check_nodes(config)
+    least = 64 * config.partition.options.parts  # its ledger takes 16 bytes a part
+    if config.spool.max_size < least:
+        raise OptionError(
+            "spool.max_size", f"must be at least {show_size(least)} for so many parts"
+        )
     return config
 
 

@@ -29,7 +29,7 @@ class Intake:
     def mid_message(self) -> bool:
         return self._job is not None
 
-    def run(self, read: bool = True) -> bool:
+    def run(self) -> bool:
         """Work for one slice, or until the router is full. True if more is waiting."""
         deadline, empty = self._clock() + _SLICE_S, 0
         while not self.must_commit and self._clock() < deadline:
@@ -37,7 +37,7 @@ class Intake:
                 if empty >= len(self.inputs):
                     return False
                 self.inputs.rotate()
-                delivery = self.inputs[0].take(read)
+                delivery = self.inputs[0].take()
                 empty = 0 if delivery else empty + 1
                 if delivery is None:
                     continue

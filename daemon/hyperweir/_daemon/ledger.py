@@ -8,7 +8,7 @@ from array import array
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from hyperweir._daemon.spool import Spool
+from hyperweir._daemon.spool import SALVAGED, Spool
 
 KEYS = ("ledger", "seqs", "loads", "subscriptions")
 
@@ -40,7 +40,9 @@ class Ledger:
     def write(self, spool: Spool) -> None:
         fields = {key: value for key, value in vars(self).items() if key not in KEYS}
         text = json.dumps(fields).encode()
-        spool.put({"ledger": text, "seqs": self.seqs.tobytes(), "loads": self.loads.tobytes()})
+        seqs = self.seqs.tobytes().rstrip(b"\0")
+        seqs += bytes(-len(seqs) % 8)
+        spool.put({"ledger": text, "seqs": seqs, "loads": self.loads.tobytes(), SALVAGED: b""})
 
 
 class Mark(NamedTuple):

@@ -184,6 +184,8 @@ class Monitor:
             problems.append("the disk is full" if store.disk_full else "the spool is full")
             if problems[-1] not in self._problems:
                 log.warning("%s: intake waits for room", problems[-1])
+        if not store.can_save:
+            problems.append("there was no room for the last snapshot")
         if stats["backlog"]["age_s"] > _OLD_BACKLOG_S:
             problems.append(f"{store.unsent} records wait to be sent")
         if stats["memory"]["peak_bytes"] > stats["memory"]["budget_bytes"]:

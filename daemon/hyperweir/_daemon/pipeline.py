@@ -60,11 +60,10 @@ class Pipeline:
         self._retiring: list[Input] = []
         self._retire_at = 0.0
         self._next_config: Config | None = config
-        # Without refinement, records can still be pending: held under an earlier config.
-        self._hold_s: float | None = None
-        if config.partition.routing.moves == "hold" or not config.partition.options.refine:
-            self._hold_s = config.partition.routing.max_delay
-        self._settle_at: float | None = 0.0 if self._hold_s else None
+        routing = config.partition.routing
+        self._hold_s = routing.max_delay if routing.moves == "hold" else None
+        # Records that were held before a crash are overdue, whatever the config says now.
+        self._settle_at: float | None = 0.0 if self.store.router.has_held else None
         self._commit_at = 0.0
         self._busy = self._more = self._was_blocked = self._stopping = False
         self._signs, self._moved_at = (0, 0, 0), world.clock()
@@ -77,9 +76,12 @@ class Pipeline:
         """Change the sources. Those that stay as they are go on undisturbed."""
         self._next_config = config
         wanted = {*config.inputs(), *config.source}
+        identities = {broker.identity for broker in config.inputs()}
         for key in [key for key in self._inputs if key not in wanted]:
             retired = self._inputs.pop(key)
-            if isinstance(retired, MqttInput):
+            # A login whose settings changed goes on in the same session, with its subscriptions.
+            goes_on = isinstance(key, Broker) and key.identity in identities
+            if isinstance(retired, MqttInput) and not goes_on:
                 retired.configure([])
             else:
                 retired.stop()

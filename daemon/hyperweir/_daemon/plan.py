@@ -34,6 +34,10 @@ class Plan:
     options: Options  # with the core's `memory`
     max_message: int
 
+    @property
+    def table_bytes(self) -> int:
+        return self.options.memory + self.repeats + self.sample
+
     def rows(self) -> list[tuple[str, int]]:
         return [
             ("interpreter and libraries", self.interpreter),

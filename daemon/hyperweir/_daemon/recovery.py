@@ -10,7 +10,7 @@ from hyperweir._daemon.disk import Disk
 from hyperweir._daemon.ledger import KEYS, Ledger, Mark, new_epoch
 from hyperweir._daemon.plan import ROW_BYTES, Plan
 from hyperweir._daemon.snapshot import Learnt
-from hyperweir._daemon.spool import NAME, WAL, Damaged, Spool, wal_is_foreign
+from hyperweir._daemon.spool import NAME, SALVAGED, WAL, Damaged, Spool, wal_is_foreign
 from hyperweir._schema import MIB
 from hyperweir_core.router import Router
 
@@ -61,6 +61,8 @@ def _open_spool(
         spool.prepare()
         spool.verify()
         ledger, last = inspect()
+        if spool.get(SALVAGED):
+            damage.append("the spool was damaged, and was salvaged by a start that did not finish")
     except Damaged as error:
         spool, count, place = spool.salvage(KEYS, min(mark.sent, snapshot_at), mark.last)
         damage.append(f"{error}; {count} batches were saved, and the old file is in {place}")

@@ -16,7 +16,7 @@ from hyperweir._daemon import snapshot
 from hyperweir._daemon.disk import Disk
 from hyperweir._daemon.monitor import Monitor
 from hyperweir._daemon.pipeline import Pipeline, World
-from hyperweir._daemon.plan import Plan, buffer_bytes, interpreter_bytes, make_plan, resident_bytes
+from hyperweir._daemon.plan import buffer_bytes, interpreter_bytes, make_plan, resident_bytes
 from hyperweir._daemon.spool import Damaged, DiskFull
 from hyperweir._daemon.supervisor import Supervisor
 from hyperweir._errors import ConfigError, ServiceError
@@ -29,15 +29,6 @@ _SETTLE_S = 3.0  # for the sources, before we say that we are ready regardless
 _DRAIN_S = 10.0
 _SIGN_OFF_S = 2.0
 _GROWTH_BYTES = 2 * MIB  # of the interpreter, after it has started
-
-
-def plan_for(config: Config, disk: Disk, needed: int) -> Plan:
-    """The plan, allowing for a machine where Python `needed` more than is usual."""
-    # A figure that wavers between starts would change the core's size, and so empty it.
-    earlier = snapshot.saved_meta(disk).get("interpreter_bytes")
-    if isinstance(earlier, int) and needed - MIB // 2 <= earlier <= needed + 2 * MIB:
-        return make_plan(config, earlier)
-    return make_plan(config, needed)
 
 
 def live_changes(old: Config, new: Config, running: Config) -> tuple[Config, list[str]]:
@@ -75,11 +66,9 @@ class Service:
         self._started_with = config = load(path)
         logging.getLogger("hyperweir").setLevel(config.node.log_level.upper())
         with blaming(path):
-            needed = resident_bytes()[0] + _GROWTH_BYTES
-            if not os.path.exists(config.node.state_dir):
-                make_plan(config, needed)  # refuses a small budget before any file is made
+            plan = make_plan(config, resident_bytes()[0] + _GROWTH_BYTES)
             disk = Disk(config.node.state_dir)
-            plan = plan_for(config, disk, needed)
+            plan = snapshot.keeping_sizes(plan, disk)
             world = World(disk, network.dial, time.monotonic, self._wake, self._supervisor.progress)
             self._pipeline = Pipeline(config, plan, world)
         self._monitor = Monitor(self._pipeline, time.monotonic)

@@ -1,19 +1,22 @@
 """What the daemon has learnt (the core, recent vertices, the sample), and its file."""
 
+import errno
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 from hyperweir import _container
 from hyperweir._daemon.disk import Disk
 from hyperweir._daemon.plan import Plan
-from hyperweir._errors import ServiceError, SnapshotError
+from hyperweir._errors import ServiceError
 from hyperweir._options import Options, make_engine
 from hyperweir_core.engine import Engine
 from hyperweir_core.repeats import Repeats
 from hyperweir_core.sample import CutSample
 
 NAME = "snapshot"
+_SIZE_TOLERANCE_BYTES = 1 << 20
 # The options that say what the core's bytes mean. The balance rule may change under them.
 _LAYOUT = ("parts", "algorithm", "memory", "seed", "ell", "hashes", "bits", "refine", "buffer")
 
@@ -22,10 +25,21 @@ def layout_of(options: Options) -> dict[str, Any]:
     return {key: getattr(options, key) for key in _LAYOUT}
 
 
-def saved_meta(disk: Disk) -> dict[str, Any]:
-    with suppress(OSError, SnapshotError), disk.open(NAME) as file:
-        return _container.Reader(file).meta
-    return {}
+def keeping_sizes(plan: Plan, disk: Disk) -> Plan:
+    """The plan with the snapshot's table sizes, if they were made for it and still about fit.
+
+    The interpreter's size wavers between starts and releases, and another size empties the core.
+    """
+    with suppress(OSError, ValueError, KeyError, TypeError), disk.open(NAME) as file:
+        meta = _container.Reader(file).meta
+        budget, repeats, sample = meta["sizes"]
+        options = replace(plan.options, memory=meta["layout"]["memory"])
+        kept = replace(plan, options=options, repeats=repeats, sample=sample)
+        alike = (budget, bool(repeats)) == (plan.budget, bool(plan.repeats))
+        fits = kept.table_bytes <= plan.table_bytes + _SIZE_TOLERANCE_BYTES
+        if alike and fits and layout_of(options) == meta["layout"]:
+            return kept
+    return plan
 
 
 class Learnt:
@@ -59,7 +73,7 @@ class Learnt:
         meta = {
             "batch": batch,
             "layout": layout_of(self._plan.options),
-            "interpreter_bytes": self._plan.interpreter,
+            "sizes": [self._plan.budget, self._plan.repeats, self._plan.sample],
         }
         with disk.replace(NAME) as file:
             _container.write(put, meta, self._sections())
@@ -87,6 +101,11 @@ class Learnt:
                 ]
         except FileNotFoundError:
             return None, changes, damage
+        except OSError as error:
+            if error.errno not in (errno.EIO, errno.EBADMSG, errno.EUCLEAN):
+                raise
+            self.clear("repeats", "engine", "sample")
+            return None, changes, [f"it cannot be read ({error.strerror})"]
         except _container.LaterVersion as error:
             raise ServiceError(f"{disk.path(NAME)}: {error}") from None
         except (ValueError, KeyError, TypeError) as error:

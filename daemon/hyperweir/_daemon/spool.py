@@ -4,18 +4,21 @@ import sqlite3
 import struct
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from typing import NamedTuple
 
 from hyperweir._daemon.disk import Disk
 from hyperweir._daemon.plan import SQLITE_CACHE_BYTES
 from hyperweir._errors import ServiceError
+from hyperweir._schema import show_size
 
 VERSION = 1
 NAME, WAL = "spool.db", "spool.db-wal"
+SALVAGED = "salvaged"  # a key that is set until the ledger has a new epoch
 _DRAFT = "salvage.db"
 _WAL_MAGIC = (b"\x37\x7f\x06\x82", b"\x37\x7f\x06\x83")
 _PAGE_BYTES = 4096
+_SALVAGE_STEP_BYTES = 1 << 19
 _SCHEMA = (
     """CREATE TABLE batch (
         id INTEGER PRIMARY KEY, epoch TEXT NOT NULL, stamp_ms INTEGER NOT NULL,
@@ -65,7 +68,8 @@ def _noticing_damage() -> Iterator[None]:
         raise Damaged("the spool's schema is damaged") from None
     except sqlite3.DatabaseError as error:
         # Errors that Python itself raises, as over text that is not UTF-8, have no code.
-        if getattr(error, "sqlite_errorcode", sqlite3.SQLITE_ERROR) & 0xFF in _DAMAGE:
+        code = getattr(error, "sqlite_errorcode", sqlite3.SQLITE_ERROR)
+        if code & 0xFF in _DAMAGE or code == sqlite3.SQLITE_IOERR_READ:
             raise Damaged(f"the spool is damaged ({error})") from None
         raise
 
@@ -83,6 +87,10 @@ class Spool:
         if name == NAME and disk.size(_DRAFT) and not disk.size(NAME):
             disk.rename(_DRAFT, NAME)  # a salvage was cut off at its last step
         self._disk, self._wal_bytes = disk, wal_bytes
+        self._write_version = b"\1"
+        if disk.size(name) > 18:
+            with suppress(OSError), disk.open(name) as file:
+                self._write_version = file.read(19)[18:]
         self._db = disk.connect(name)
 
     def prepare(self) -> None:
@@ -90,6 +98,8 @@ class Spool:
             # Exclusive locking keeps the log's index in the heap: no -shm file, no mapping.
             self._db.execute("PRAGMA locking_mode = EXCLUSIVE")
             version = self._number("PRAGMA user_version")
+            if self._write_version > b"\2":  # SQLite would read it, and refuse every write
+                raise Damaged("the spool's header is damaged")
             if VERSION < version < 1000:
                 raise ServiceError(
                     f"{self._disk.path(NAME)} has format {version}, from a later release; "
@@ -211,31 +221,50 @@ class Spool:
         Batches `first` to `last` are looked for one by one where the tree is broken. Returns
         the new spool, how many batches it holds, and where the old one went.
         """
-        self._disk.remove(f"{_DRAFT}-wal")
-        self._disk.remove(_DRAFT)
-        draft = Spool(self._disk, self._wal_bytes, _DRAFT)
-        draft.prepare()
-        with suppress(sqlite3.DatabaseError, UnicodeDecodeError):
-            # Lets SQLite read a file that is shorter than its header says.
-            self._db.execute("PRAGMA writable_schema = ON")
-        for key in keys:
-            with suppress(Damaged, sqlite3.DatabaseError):
-                if value := self.get(key):
-                    draft.put({key: value})
-        count = 0
-        with draft._transaction():
-            for row in self._readable_rows(first, last):
-                draft._db.execute(
-                    "REPLACE INTO batch VALUES (?, ?, ?, ?, ?, ?, ?)", (*row, row.crc())
-                )
-                count += 1
-        draft.close()
+        self._remove_draft()
+        self._disk.release_reserve()
+        try:
+            count = self._copy_to_draft(keys, first, last)
+        except DiskFull:
+            self._remove_draft()
+            raise ServiceError(
+                f"{self._disk.path(NAME)} is damaged, and salvaging it needs up to "
+                f"{show_size(self._disk.size(NAME) + self._wal_bytes)} free on its disk"
+            ) from None
         place = self._disk.set_aside(NAME, WAL)
         self.close()
         self._disk.rename(_DRAFT, NAME)
         fresh = Spool(self._disk, self._wal_bytes)
         fresh.prepare()
         return fresh, count, place
+
+    def _remove_draft(self) -> None:
+        self._disk.remove(f"{_DRAFT}-wal")
+        self._disk.remove(_DRAFT)
+
+    def _copy_to_draft(self, keys: Sequence[str], first: int, last: int) -> int:
+        with suppress(sqlite3.DatabaseError, UnicodeDecodeError):
+            # Lets SQLite read a file that is shorter than its header says.
+            self._db.execute("PRAGMA writable_schema = ON")
+        with closing(Spool(self._disk, self._wal_bytes, _DRAFT)) as draft:
+            draft.prepare()
+            draft.put({SALVAGED: b"1"})
+            for key in keys:
+                with suppress(Damaged, sqlite3.DatabaseError):
+                    if (value := self.get(key)) is not None:
+                        draft.put({key: value})
+            rows: list[Row] = []
+            count = size = 0
+            for row in self._readable_rows(first, last):
+                rows.append(row)
+                count, size = count + 1, size + len(row.body) + 256
+                if size > _SALVAGE_STEP_BYTES:
+                    draft.append(rows)
+                    rows, size = [], 0
+            draft.append(rows)
+        if self._disk.size(f"{_DRAFT}-wal"):  # closing could not move the log into the file
+            raise DiskFull
+        return count
 
     def _readable_rows(self, first: int, last: int) -> Iterator[Row]:
         after, query = 0, "SELECT * FROM batch WHERE id > ? ORDER BY id LIMIT 1"

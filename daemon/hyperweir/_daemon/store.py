@@ -49,12 +49,12 @@ class Store:
         self._reserve = 2 * wal_bytes(config)
         # A snapshot is taken after this many bytes of batches, so it adds at most half as
         # many writes again, unless the spool is too small to wait that long.
-        self._table_bytes = plan.options.memory + plan.repeats + plan.sample
+        self._table_bytes = plan.table_bytes
         self._snapshot_after = min(2 * self._table_bytes, self._cap // 2)
         self._unsaved_bytes = state.unsaved_bytes
         self._covered = min(state.snapshot_at or 0, self._ledger.upto)
         self._deleted = 0
-        self._could_save = True
+        self.can_save = True
         self._ledger_due = state.snapshot_at is None  # no batch may be written before it
         self.used_bytes, self._free_bytes = self._spool.space()
         for finding in self.damage:
@@ -160,12 +160,13 @@ class Store:
         """Write the ledger and a snapshot, so that the batches so far are needed only to send."""
         if not self.commit(settle=True) or not self._attempt(self._write_ledger):
             return False
-        saved = self._save_snapshot()
-        if self._could_save and not saved:
-            # The batches go all the same: records matter more than what the core has learnt.
-            log.error("no room for a snapshot; a restart would forget what was learnt lately")
-        self._could_save = saved
-        self._covered, self._unsaved_bytes, self._ledger_due = self.last, 0, False
+        saved, self._ledger_due = self._save_snapshot(), False
+        if self.can_save and not saved:
+            log.error("there is no room for a snapshot")
+        # Without one the batches are kept for a replay, until they stand in the way of intake.
+        if saved or self.blocked:
+            self._covered = self.last
+        self.can_save, self._unsaved_bytes = saved, 0
         return True
 
     def _save_snapshot(self) -> bool:

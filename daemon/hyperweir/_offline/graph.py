@@ -27,10 +27,10 @@ class Block:
 
     def owners(self) -> Ints:
         """The vertex of each pin."""
-        return np.repeat(np.arange(len(self)), np.diff(self.indptr))
+        return np.repeat(np.arange(len(self), dtype=np.int64), sizes_of(self.indptr))
 
     def reordered(self, order: Ints) -> "Block":
-        degrees = np.diff(self.indptr)[order]
+        degrees = sizes_of(self.indptr)[order]
         indptr = indptr_of(degrees)
         pins = np.repeat(self.indptr[:-1][order] - indptr[:-1], degrees) + np.arange(indptr[-1])
         return Block(
@@ -52,6 +52,11 @@ class Hypergraph:
         if len(blocks) != 1:
             self.blocks = blocks = [_joined(blocks)]
         return blocks[0]
+
+
+def sizes_of(indptr: Ints) -> Ints:
+    """As `intp`: on a 32-bit CPU numpy refuses wider counts."""
+    return np.diff(indptr).astype(np.intp, copy=False)
 
 
 def indptr_of(degrees: Ints) -> Ints:
@@ -79,7 +84,7 @@ def _joined(blocks: list[Block]) -> Block:
 def from_pins(count: int, vertices: Ints, nets: Ints, costs: Ints | None = None) -> Block:
     """Transpose pins given in any order. Vertices are 0-based and below `count`."""
     order = np.argsort(vertices, kind="stable")
-    indptr = indptr_of(np.bincount(vertices, minlength=count))
+    indptr = indptr_of(np.bincount(vertices.astype(np.intp), minlength=count))
     return Block(indptr, nets[order], costs=None if costs is None else costs[order])
 
 

@@ -23,7 +23,7 @@ class Scorer:
         if len(nets) and (nets.min() < 0 or nets.max() > 4 * len(nets)):
             nets = np.unique(nets, return_inverse=True)[1]
         self._nets = nets.astype(np.int64)
-        self._present = np.bincount(self._nets) > 0
+        self._present = np.bincount(self._nets.astype(np.intp)) > 0
         self._net_count = int(self._present.sum()) if declared_nets is None else declared_nets
         self._pins = len(_distinct(self._owners * len(self._present) + self._nets))
         self._costs = np.ones(len(self._present), np.int64)
@@ -32,7 +32,8 @@ class Scorer:
 
     def score(self, parts: Ints, k: int) -> dict[str, Any]:
         pairs = _distinct(self._nets * k + parts[self._owners])
-        beyond_first = np.bincount(pairs // k, minlength=len(self._present)) - self._present
+        touched = np.bincount((pairs // k).astype(np.intp), minlength=len(self._present))
+        beyond_first = touched - self._present
         loads = np.zeros(k, np.int64)
         np.add.at(loads, parts, 1 if self._block.weights is None else self._block.weights)
         return {

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hyperweir._arrays import Ints
-from hyperweir._offline.graph import indptr_of, join
+from hyperweir._offline.graph import indptr_of, join, sizes_of
 from hyperweir._offline.text import Text
 from hyperweir._options import MAX_AMOUNT
 from hyperweir_core.numbers import scan_rows
@@ -27,7 +27,7 @@ class Rows:
 
     @property
     def sizes(self) -> Ints:
-        return np.diff(self.ends)
+        return sizes_of(self.ends)
 
     def between(self, start: int, stop: int) -> "Rows":
         ends = self.ends[start : stop + 1]
@@ -56,7 +56,7 @@ class Rows:
         steps = np.arange(len(self) + 1)
         first = Rows(self.text, self.values[self.ends[:-1]], steps, self.lines)
         first.check_range(0, MAX_AMOUNT, what)
-        rest = np.delete(self.values, self.ends[:-1])
+        rest = np.delete(self.values, self.ends[:-1].astype(np.intp))
         return first.values, Rows(self.text, rest, self.ends - steps, self.lines)
 
     def split_pairs(self, what: str) -> tuple["Rows", "Rows"]:

@@ -24,8 +24,8 @@ PACKED_SUFFIXES = (".gz", ".xz", ".bz2")
 class _Counted(io.RawIOBase):
     """Reports progress, and lets the start of a pipe be looked at."""
 
-    def __init__(self, file: IO[bytes], progress: Progress | None, size: int) -> None:
-        self.start = file.read(8)
+    def __init__(self, file: Any, progress: Progress | None, size: int) -> None:
+        self.start = file.read1(_CHUNK_BYTES)  # what a pipe has now, so that it can be live
         self._file, self._unread, self._progress, self._size = file, self.start, progress, size
         self._count = 0
 
@@ -36,11 +36,11 @@ class _Counted(io.RawIOBase):
         if self._unread:
             data, self._unread = self._unread[:size], self._unread[size:]
         else:
-            data = self._file.read(size)
+            data = self._file.read1(size)
         self._count += len(data)
         if self._progress:
             self._progress(self._count, self._size)
-        return data
+        return bytes(data)
 
 
 class Text:
@@ -83,7 +83,6 @@ class Text:
 
     def _decoded(self, stream: IO[bytes]) -> Iterator[bytes]:
         data = stream.read(_CHUNK_BYTES)
-        data += stream.read(_CHUNK_BYTES)
         encoding = encoding_of(data)
         decoder = None if "8" in encoding else codecs.getincrementaldecoder(encoding)()
         data = data.removeprefix(codecs.BOM_UTF8)

@@ -30,6 +30,10 @@ _MAP_WAIT_S = 5.0
 _ONE_LINE = bytes.maketrans(b"\r\n", b"  ")
 
 
+def _integer(digits: str) -> int | str:
+    return int(digits) if len(digits) <= 640 else digits  # Python may refuse a longer one
+
+
 @dataclass(frozen=True)
 class Record:
     """One record of a part. `line` is its JSON, with ids and payload as the sensor sent them."""
@@ -42,7 +46,7 @@ class Record:
 
     @cached_property
     def fields(self) -> dict[str, Any]:
-        return dict(json.loads(self.line))
+        return dict(json.loads(self.line, parse_int=_integer))
 
     @property
     def vertex(self) -> Any:
@@ -102,6 +106,7 @@ class Receiver:
         self.duplicates = 0
         self._prefix = within("prefix", check_name, prefix)
         self._on_gap = on_gap
+        self._gaps: list[Gap] = []
         self._map_topic, self._map_due = "", time.monotonic() + _MAP_WAIT_S
         self._wanted: list[str] | None = [part_topic(prefix, "+")]
         session_id = node and f"{prefix}-node-{within('node', check_level, node)}".replace("/", "-")
@@ -117,7 +122,7 @@ class Receiver:
         self._unacknowledged: list[tuple[Session, int]] = []
         self._handed_out: list[Record] = []
         self._unread: deque[Record] = deque()
-        self._topics_changed = False
+        self._topics_changed = self._interrupted = False
 
     def _topics(self, spans: Iterable[range]) -> list[str]:
         return [part_topic(self._prefix, p) for p in sorted({p for span in spans for p in span})]
@@ -130,6 +135,8 @@ class Receiver:
 
     def poll(self, timeout: float = 1.0) -> list[Record]:
         """The records that are waiting, or the first that come within `timeout` seconds."""
+        if self._interrupted:
+            raise RuntimeError("an earlier poll was interrupted; close this receiver, open another")
         if self._unread:  # a loop over the receiver was left early
             records, self._unread = list(self._unread), deque()
             return records
@@ -139,8 +146,11 @@ class Receiver:
         while True:
             for event in self._link.events(max(deadline - time.monotonic(), 0)):
                 if isinstance(event, Message):
+                    self._interrupted = True  # the position is ahead of what was handed out
                     records += self._read(event)
                     self._unacknowledged.append((self._link.session, event.mid))
+                    while self._gaps:
+                        self._on_gap(self._gaps.pop())
                 elif isinstance(event, Terms):
                     self._connected(event)
                 elif isinstance(event, Subscribed):
@@ -149,7 +159,7 @@ class Receiver:
                         raise ServiceError(
                             f"the broker denies subscriptions under {self._prefix!r}"
                         )
-            self._handed_out = records
+            self._handed_out, self._interrupted = records, False
             if self._journal.has_output or not records:
                 self._commit()
             self._check_map()
@@ -223,7 +233,7 @@ class Receiver:
             raise ValueError("a record is not an object")
         fresh, gap = self._journal.position.advance((node, epoch, part), first, first + len(items))
         if gap:
-            self._on_gap(gap)
+            self._gaps.append(gap)
         self.duplicates += len(items) - sum(map(len, fresh))
         start = json.dumps({"node": node, "epoch": epoch, "part": part}, separators=(",", ":"))
         form = start[:-1].encode().replace(b"%", b"%%") + b',"seq":%d,%b'
@@ -238,7 +248,8 @@ class Receiver:
     def close(self, handled: bool = True) -> None:
         """Disconnect. Unless `handled`, the records last returned will come again."""
         try:
-            if handled and (self._journal.has_output or not self._unread):
+            all_read = self._journal.has_output or not self._unread
+            if handled and all_read and not self._interrupted:
                 self._commit()
                 self._journal.save()
         finally:

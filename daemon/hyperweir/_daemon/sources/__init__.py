@@ -29,8 +29,8 @@ class Input(Protocol):
     def settled(self) -> bool:
         """Whether it is past its first attempt to connect or open."""
 
-    def take(self, read: bool) -> Delivery | None:
-        """The next message. With `read` false, only of those already in memory."""
+    def take(self) -> Delivery | None:
+        """The next message, if one is ready."""
 
     def finish(self, refused: bool, vertex: bytes) -> None:
         """All records of the last delivery are in the router."""

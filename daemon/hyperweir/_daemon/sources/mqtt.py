@@ -84,10 +84,10 @@ class MqttInput:
     def settled(self) -> bool:
         return bool(self._link.error) or (self._session is not None and not self._asked)
 
-    def take(self, read: bool) -> Delivery | None:
+    def take(self) -> Delivery | None:
         self._more = False
         for _ in range(_MOST_SKIPPED):
-            event = self._link.take(read and not self._stopped)
+            event = self._link.take(read=not self._stopped)
             if isinstance(event, Message):
                 self._in_hand = event.mid
                 if delivery := self._deliver(event):

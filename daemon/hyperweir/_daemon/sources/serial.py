@@ -31,7 +31,7 @@ class SerialInput:
     def settled(self) -> bool:
         return self._reader.state != "opening"
 
-    def take(self, read: bool) -> Delivery | None:
+    def take(self) -> Delivery | None:
         while True:
             for line in self._lines:
                 if line[0].strip():

@@ -1,0 +1,50 @@
+"""State written by every released format opens whole. tests/fixtures/make.py wrote it."""
+
+import json
+import subprocess
+from pathlib import Path
+
+import pytest
+
+from hyperweir import Partitioner
+
+ARCHIVES = sorted(Path(__file__).parents[1].glob("fixtures/*.tar.xz"))
+
+
+@pytest.fixture(params=ARCHIVES, ids=lambda path: path.name)
+def contents(request, tmp_path):
+    subprocess.run(["tar", "-xf", request.param, "-C", tmp_path, "--no-same-owner"], check=True)
+    return json.loads((tmp_path / "contents.json").read_text())
+
+
+def test_there_is_an_archive():
+    assert "format-1.tar.xz" in [path.name for path in ARCHIVES]
+
+
+def test_saved_partitioners(contents, tmp_path):
+    for name, expected in contents["cores"].items():
+        core = Partitioner.load(tmp_path / f"{name}.core")
+        assert core.loads == expected["loads"] and core.stats().items() >= expected["stats"].items()
+        if expected["stats"]["capacity"] and "bf" not in name and name != "minmax":
+            # It still knows its nets: showing them again adds no entry.
+            for line in contents["lines"][:50]:
+                core.observe([*line.split()[1:], f"word{len(line)}"], 0, weight=0)
+            assert core.stats()["entries"] == expected["stats"]["entries"], name
+
+
+@pytest.mark.parametrize("name", ["plain", "moves", "held"])
+def test_state_directories(lab, broker, client, contents, tmp_path, name):
+    settings, lines = contents["daemons"][name], contents["lines"]
+    daemon = lab.daemon(broker, **settings).configure(node={"state_dir": tmp_path / name}).start()
+    client.expect(range(300))
+    client.publish_lines(lines)
+    stats = client.stats(lambda s: s["records"]["accepted"] == 700)
+    daemon.terminate()
+    client.expect(range(400))
+    assert "WARNING" not in daemon.log and "ERROR" not in daemon.log
+    assert stats["records"]["repeated"] == 300 and stats["core"]["vertices"] == 400
+    assert len({epoch for _, epoch, *_ in client.arrivals}) == 1
+    for record in filter(lambda record: "to" not in record, client.records()):
+        assert " ".join(map(str, [record["vertex"], *record["nets"]])) == lines[record["vertex"]]
+    if name != "moves":
+        assert len(client.parts()) == 400
