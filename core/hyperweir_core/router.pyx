@@ -228,8 +228,10 @@ cdef class Router(Sink):
         cdef Entry e
         while at < end:
             at = get_entry(at, end, &e)
-            if not at or e.part >= <uint64_t>self.seqs.size // 8:
+            if not at or (count and e.part >= <uint64_t>self.seqs.size // 8):
                 raise ValueError("a spool row holds a broken entry")
+            if e.part >= <uint64_t>self.seqs.size // 8:
+                continue    # settled under an earlier, larger K
             if count and e.flags & PUBLISH:
                 seqs[e.part] = max(seqs[e.part], e.seq + 1)
             if e.flags & SETTLE:

@@ -40,7 +40,7 @@ class Ledger:
     def write(self, spool: Spool) -> None:
         fields = {key: value for key, value in vars(self).items() if key not in KEYS}
         text = json.dumps(fields).encode()
-        seqs = self.seqs.tobytes().rstrip(b"\0")
+        seqs = self.seqs.tobytes().rstrip(b"\0").ljust(8 * len(self.loads), b"\0")
         seqs += bytes(-len(seqs) % 8)
         spool.put({"ledger": text, "seqs": seqs, "loads": self.loads.tobytes(), SALVAGED: b""})
 

@@ -24,6 +24,7 @@ log = logging.getLogger(__name__)
 UNDELIVERABLE = "undeliverable.jsonl"
 _MOST_UNDELIVERABLE_BYTES = 16 * MIB
 _RETRY_S = 1.0
+_SAVE_RETRY_S = 300.0
 _ROW_OVERHEAD_BYTES = 48
 
 
@@ -41,7 +42,7 @@ class Store:
         self._clock, self._progress = clock, progress
         self._clock_offset_s = state.ledger.stamp_ms / 1000 - clock()
         self._waiting: list[Row] = []  # decided, and not yet committed
-        self._retry_at = 0.0
+        self._retry_at = self._save_at = 0.0
 
         self.max_bytes = config.spool.max_size
         self._headroom = 2 * row_bytes(config)
@@ -148,9 +149,13 @@ class Store:
                 return self._attempt(lambda: self._delete(deletable))
         elif self.blocked and self.sent > self._covered and may_write:
             return self.checkpoint()
-        if may_write and (self._ledger_due or self._unsaved_bytes >= self._snapshot_after):
+        due = self._ledger_due or self._unsaved_bytes >= self._snapshot_after
+        if may_write and (due or (not self.can_save and self._has_snapshot_room())):
             return self.checkpoint()
         return False
+
+    def _has_snapshot_room(self) -> bool:
+        return self._clock() >= self._save_at and self._disk.free_bytes() >= self._table_bytes
 
     def _delete(self, upto: int) -> None:
         if not self._spool.delete(upto):
@@ -170,13 +175,14 @@ class Store:
         return True
 
     def _save_snapshot(self) -> bool:
-        if self._disk.free_bytes() < self._table_bytes:
+        if not self._has_snapshot_room():
             return False
         try:
             self.learnt.save(self._disk, self.last, self._progress)
         except OSError as error:
             if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
                 raise
+            self._save_at = self._clock() + _SAVE_RETRY_S  # each vain try wears the card
             return False
         return True
 
@@ -225,7 +231,7 @@ class Store:
         return unsent
 
     def close(self) -> None:
-        self._retry_at = 0.0
+        self._retry_at = self._save_at = 0.0
         if self._unsaved_bytes or self.router.has_row or self.router.has_pending:
             self.checkpoint()
         self._spool.close()
