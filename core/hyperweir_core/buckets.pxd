@@ -2,8 +2,9 @@
 # the high bits, a count of parts in the low byte, 0 when free. The rest is the algorithm's.
 from libc.stdint cimport uint8_t, uint32_t, uint64_t
 
-from hyperweir_core.engine cimport Counters
+from hyperweir_core.engine cimport LOOKAHEAD, Counters
 from hyperweir_core.hashing cimport mix
+from hyperweir_core.simd cimport prefetch
 
 
 cdef enum:
@@ -40,6 +41,8 @@ cdef inline void hash_to_slots(Buckets b, uint64_t salt, uint64_t* keys,
         key = keys[i]
         run = (((key >> 7) + salt) * 0x9E3779B97F4A7C15ULL >> 32) * slots >> 32
         keys[i] = (run + 2 * (key & 127)) << 32 | key * 0xD1342543DE82EF95ULL >> 32 | 0x10000
+    for i in range(min(count, <uint32_t>LOOKAHEAD)):    # the lookups prefetch the later ones
+        prefetch(slot_at(b, keys[i] >> 32))
 
 
 cdef inline uint8_t* search(Buckets b, uint64_t hashed, uint32_t mask, Counters* c,

@@ -4,7 +4,7 @@ from libc.string cimport memchr, memcpy
 
 from hyperweir_core.arena cimport View
 from hyperweir_core.hashing cimport read_decimal
-from hyperweir_core.simd cimport lowest_bit
+from hyperweir_core.simd cimport lowest_bit, non_digits
 
 
 cdef struct Scan:
@@ -22,21 +22,40 @@ cdef inline bint ends_field(uint8_t byte) noexcept nogil:
     return byte == c' ' or byte == c'\n' or byte == c'\t'
 
 
-cdef inline const uint8_t* read_short(const uint8_t* at, uint64_t* value) noexcept nogil:
-    """Read one to seven digits from eight bytes at once; NULL if they hold anything else."""
-    cdef uint64_t word, others
-    cdef int size
+cdef inline uint64_t short_number(const uint8_t* at, size_t size) noexcept nogil:
+    """The value of one to eight digits. Reads eight bytes."""
+    cdef uint64_t word
     memcpy(&word, at, 8)
-    word ^= 0x3030303030303030ULL
-    others = (word | (word + 0x7676767676767676ULL)) & 0x8080808080808080ULL
-    if not others or others & 0x80:
-        return NULL
-    size = lowest_bit(others) >> 3
-    word <<= 64 - 8 * size
-    word = (word * 10 + (word >> 8)) & 0x00FF00FF00FF00FFULL
-    word = (word * 100 + (word >> 16)) & 0x0000FFFF0000FFFFULL
-    value[0] = (word * 10000 + (word >> 32)) & 0xFFFFFFFFULL
-    return at + size
+    word = (word << 64 - 8 * size) & 0x0F0F0F0F0F0F0F0FULL
+    word = (word * (10 << 8 | 1) >> 8) & 0x00FF00FF00FF00FFULL
+    word = (word * (100 << 16 | 1) >> 16) & 0x0000FFFF0000FFFFULL
+    return word * (<uint64_t>10000 << 32 | 1) >> 32
+
+
+cdef inline const uint8_t* scan_plain(const uint8_t* at, const uint8_t* end,
+                                      uint64_t** values) noexcept nogil:
+    """Read short numbers with one space after each, for as long as that is what comes.
+
+    Their ends are found 64 bytes at a time, so no number waits for the one before it.
+    """
+    cdef uint64_t* value = values[0]
+    cdef const uint8_t* window
+    cdef const uint8_t* after
+    cdef uint64_t ends = 0
+    while not ends and end - at >= 64 + 8:
+        window, ends = at, non_digits(at)
+        if not ends:
+            break
+        while ends:
+            after = window + lowest_bit(ends)
+            if after[0] != c' ' or <size_t>(after - at - 1) >= 8:
+                break
+            value[0] = short_number(at, after - at)
+            value += 1
+            at = after + 1
+            ends &= ends - 1
+    values[0] = value
+    return at
 
 
 cdef bint scan_line(Scan* s) noexcept nogil:
@@ -48,23 +67,21 @@ cdef bint scan_line(Scan* s) noexcept nogil:
     while at[0] != c'\n':
         if value == last:
             at = <const uint8_t*>memchr(at, c'\n', s.end - at)
-            break
-        after = read_short(at, value) if s.end - at >= 8 else NULL
-        if not after or not ends_field(after[0]):
-            if ends_field(at[0]):
-                at += 1
-                continue
+        elif ends_field(at[0]):
+            at += 1
+        else:
+            if not last:
+                at = scan_plain(at, s.end, &value)
             after = at
             while not ends_field(after[0]):
                 after += 1
+            if after == at:
+                continue
             if not read_decimal(at, after - at, value) or value[0] > <uint64_t>INT64_MAX:
                 s.at = at
                 return False
-        value += 1
-        if after[0] == c'\n':
+            value += 1
             at = after
-            break
-        at = after + 1
     s.count = value - s.values
     s.at = at + 1
     return True

@@ -44,6 +44,17 @@ static inline uint32_t hw_matching_pairs(const void *slot, uint16_t wanted) {
     return hw_byte_bits((hw_vec)(*(const hw_u16x8 *)slot == wanted));
 }
 
+/* One bit for each of 64 bytes that is not a decimal digit. */
+static inline uint64_t hw_non_digits(const uint8_t *text) {
+    uint64_t bits = 0;
+    for (int i = 0; i < 4; i++) {
+        hw_u8x16 bytes;
+        __builtin_memcpy(&bytes, text + 16 * i, 16);
+        bits |= (uint64_t)hw_byte_bits((hw_vec)((hw_u8x16)(bytes - '0') > 9)) << 16 * i;
+    }
+    return bits;
+}
+
 /* Eight 16-bit lanes. */
 static inline hw_vec hw_splat(uint16_t x) { return (hw_vec)((hw_u16x8){0} + x); }
 static inline hw_vec hw_add(hw_vec a, hw_vec b) { return (hw_vec)((hw_u16x8)a + (hw_u16x8)b); }

@@ -12,6 +12,7 @@ cdef extern from "simd.h" nogil:
     vec pair "hw_pair"(uint64_t low, uint64_t high)
     uint64_t half "hw_half"(vec v, int which)
     bint any_bit "hw_any"(vec v)
+    uint64_t non_digits "hw_non_digits"(const uint8_t* text)
     uint32_t matching_bytes "hw_matching_bytes"(const void* slot, uint8_t wanted)
     uint32_t matching_pairs "hw_matching_pairs"(const void* slot, uint16_t wanted)
 

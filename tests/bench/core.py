@@ -60,7 +60,7 @@ def against_freight():
     for graph, k in cases():
         print(graph.name, graph.order, k, flush=True)
         results = defaultdict(list)
-        for _ in range(4):  # in turns, so that a busy moment does not fall on one program
+        for _ in range(7):  # in turns, so that a busy moment does not fall on one program
             results[base].append(
                 freight(graph, k, 1)
                 if freight_partition

@@ -1,5 +1,6 @@
 """An MQTT 3.1.1 client light enough not to be what a benchmark measures."""
 
+import contextlib
 import re
 import socket
 import threading
@@ -43,6 +44,10 @@ class Wire:
         wait_for(lambda: self.records >= count, timeout, lambda: f"{self.records} of {count}")
 
     def _read(self):
+        with contextlib.suppress(ConnectionError):  # `stop` ends it
+            self._read_packets()
+
+    def _read_packets(self):
         data = b""
         while more := self._socket.recv(1 << 20):
             data, at, acks, now = data + more, 0, [], time.perf_counter()

@@ -97,17 +97,8 @@ def test_spool_bodies():
 def test_rows_of_numbers_agree_with_a_plain_parser():
     rng = random.Random(3)
     for _ in range(6000 * SCALE):
-        text = (
-            mutated(
-                rng,
-                SEEDS[0]
-                .replace(b",", b" ")
-                .replace(b";", b" ")
-                .replace(b"\r", b"")
-                .replace(b"18446", b""),
-            )
-            + b"\n"
-        )
+        plain = b"".join(b"%d " % rng.getrandbits(rng.randint(1, 30)) for _ in range(30))
+        text = mutated(rng, plain + b"\n7\t744073709551615\n% c\n\n" + plain) + b"\n"
         rows = [
             line.replace(b"\t", b" ").split(b" ")
             for line in text.split(b"\n")[:-1]

@@ -137,7 +137,7 @@ def test_what_each_format_means(tmp_path, name, text, options, expected):
         ("a.netl", PLAIN["g.mtx"], ":1: this is a Matrix Market file"),
         ("a.netl", PLAIN["g.json"], "is this a FREIGHT net-list?"),
         ("a.netl", b"\x89PNG\r\n\x1a\n\0\0", ":1: "),
-        ("a.netl.gz", gzip.compress(b"1 1\n1\n")[:-6], "cannot be unpacked"),
+        ("a.netl.gz", gzip.compress(b"1 1\n1\n", mtime=0)[:-6], "cannot be unpacked"),
         ("a.hgr", "1 2000000000\n1\n", ":1: the header has 2000000000 vertices"),
         ("a.hgr", "1 2 10\n1 2\n5\n", ":3: 1 vertex weights"),
         ("a.hgr", PLAIN["g.patoh"], ":1: expected the header"),
@@ -179,7 +179,7 @@ def test_hif_weights_that_are_not_whole_are_left_out_with_a_warning(tmp_path):
 def test_the_commands(tmp_path):
     path, output = write(tmp_path, "g.hgr", PLAIN["g.hgr"]), tmp_path / "out"
     summary = json.loads(
-        cli("partition", path, "-k", 2, "-o", output, "--json", "--burst", 1).stdout
+        cli("partition", path, "-k", 2, "-o", output, "--json", "--burst", 1, "--estimate").stdout
     )
     parts = [int(line) for line in output.read_text().splitlines()]
     score = json.loads(cli("evaluate", path, output, "--json").stdout)
@@ -250,7 +250,7 @@ def test_files_matrices_and_arrays_agree(tmp_path, options):
 
 def test_a_vertex_ordered_file_streams(tmp_path):
     peaks = []
-    for count in (100_000, 800_000):
+    for count in (200_000, 1_200_000):
         write(tmp_path, "g.netl", f"{count} 999\n" + "1 22 333 999\n" * count)
         tracemalloc.start()
         assert (

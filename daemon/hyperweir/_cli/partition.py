@@ -26,6 +26,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     parser.add_argument("--json", action="store_true", help="print only the summary, as JSON")
     parser.add_argument("--shuffle", type=int, metavar="SEED", help="stream in a random order")
+    parser.add_argument("--estimate", action="store_true", help="estimate the cut on the way")
     add_settings(parser, Options, "partitioner")
     add_settings(parser, FileOptions, "reading")
 
@@ -48,7 +49,7 @@ def run(arguments: Namespace) -> None:
                 given(arguments, Options),
                 shuffle=arguments.shuffle,
                 reopen=can_reopen(arguments.file),
-                estimate=True,
+                estimate=arguments.estimate,
             )
             if to_file:
                 with replacing(arguments.output) as file:

@@ -137,9 +137,9 @@ class Pipeline:
         committed = self._commit()
         if committed:
             intake.committed()
+        self.publisher.turn()
         for origin in intake.inputs:
             origin.tick()
-        self.publisher.turn()
         retired = not self._retiring or (
             committed and not intake.mid_message and self._clock() >= self._retire_at
         )

@@ -80,7 +80,7 @@ def buffer_bytes(config: Config, budget: int) -> int:
         + 3 * limits.max_record + MOST_MAPPED_VALUES * _MAPPED_VALUE_BYTES  # mapping
         + record + 46 * limits.max_nets  # scanning, and the core's room for a wide vertex
         + 3 * row + SQLITE_CACHE_BYTES  # a row being written, committed and read back
-        + 3 * WINDOW_BYTES  # ours, paho's and the socket's copy
+        + 3 * WINDOW_BYTES  # the messages, their packets, and the last one added
         + 80 * parts  # `seq`s, and the loads as Python integers
     )  # fmt: skip
 

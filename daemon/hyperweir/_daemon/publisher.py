@@ -1,7 +1,7 @@
 """Sends the spool to the part topics, and the node's status messages beside it.
 
-The spool is the only queue. paho holds just the window, and after a lost connection
-everything that was not acknowledged is read from the spool again.
+The spool is the only queue. After a lost connection, everything
+that was not acknowledged is read from the spool again.
 """
 
 import json
@@ -20,7 +20,7 @@ from hyperweir_core.packing import Packer
 
 log = logging.getLogger(__name__)
 
-_MOST_IN_FLIGHT = 64  # paho keeps about 2 KiB for each
+_MOST_IN_FLIGHT = 256
 _PACKET_OVERHEAD_BYTES = 10
 _ENVELOPE_BYTES = 64  # the keys and numbers around `records`, beyond the node and epoch
 _LEAST_MESSAGE_BYTES = 256

@@ -1,7 +1,7 @@
 """Cuts the bytes from a broker into packets, holding no more than one of bounded size.
 
 paho reads a packet of any size into memory, and drops the connection for ever over a user
-property that it dislikes. So PUBLISH packets are decoded here, and paho gets all the others.
+property that it dislikes. So PUBLISH packets are decoded here.
 """
 
 from typing import NamedTuple
@@ -34,6 +34,17 @@ def _varint(data: bytes | bytearray, at: int) -> tuple[int, int] | None:
     if len(data) >= at + 4:
         raise ProtocolError("a length has more than four bytes")
     return None
+
+
+def publish_head(topic: str, mid: int, payload_bytes: int, retain: bool, version5: bool) -> bytes:
+    """All of a QoS 1 PUBLISH packet but its payload."""
+    name = topic.encode()
+    fields = len(name).to_bytes(2) + name + mid.to_bytes(2) + b"\0" * version5
+    head, size = [_PUBLISH << 4 | 2 | retain], len(fields) + payload_bytes
+    while size >= 0x80:
+        head.append(size & 0x7F | 0x80)
+        size >>= 7
+    return bytes([*head, size]) + fields
 
 
 class Framer:

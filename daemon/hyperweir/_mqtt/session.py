@@ -1,9 +1,11 @@
-"""One MQTT connection as bytes in and events out. paho speaks the protocol; it has no socket.
+"""One MQTT connection as bytes in and events out.
 
-A session is never reused, so nothing that paho queued and no acknowledgement that was due can
-leak into the next connection.
+paho logs in, subscribes and disconnects, on buffers instead of a socket. PUBLISH and PUBACK
+bypass it: it would keep a copy of each message, and spend 100 microseconds on it.
+A session is never reused, so no acknowledgement that was due can leak into the next connection.
 """
 
+import itertools
 from collections import deque
 from typing import Any, NamedTuple
 
@@ -12,7 +14,7 @@ from paho.mqtt.enums import CallbackAPIVersion
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 
-from hyperweir._mqtt.framing import Framer, Message, ProtocolError
+from hyperweir._mqtt.framing import Framer, Message, ProtocolError, publish_head
 
 PINGREQ = b"\xc0\x00"
 NEVER_EXPIRES_S = 0xFFFFFFFF
@@ -103,6 +105,8 @@ class Session:
         self.outbound = bytearray()
         self._framer = Framer(login.most_payload_bytes, version5)
         self.feed = self._framer.feed
+        self._in_flight: set[int] = set()
+        self._mids = (0xF000 | count & 0xFFF for count in itertools.count())  # paho's start at 1
         events: deque[Event] = deque()
         self._events = events
         self._client = client = _Client(
@@ -112,10 +116,8 @@ class Session:
             userdata=(events, keepalive_s),
             protocol=paho.MQTTv5 if version5 else paho.MQTTv311,
             reconnect_on_failure=False,
-            manual_ack=True,
         )
         client.outbound = self.outbound
-        client.max_inflight_messages = 0  # the caller keeps the window
         client.on_connect, client.on_disconnect = _on_connect, _on_disconnect
         client.on_subscribe = _on_subscribe
         if credentials[0]:
@@ -139,20 +141,27 @@ class Session:
             packet = self._framer.take()
             if not isinstance(packet, bytes):
                 return packet
-            acked = _read_puback(packet) if packet[0] == _PUBACK else None
-            self._client.inbound = b"\x40\x02" + acked.mid.to_bytes(2) if acked else packet
+            if packet[0] == _PUBACK:
+                acked = _read_puback(packet)
+                self._in_flight.discard(acked.mid)
+                return acked
+            self._client.inbound = packet
             try:
                 failure = self._client.loop_read()
             except Exception as error:  # paho meets a malformed packet with errors of any type
                 raise ProtocolError(f"a packet is malformed ({error!r})") from None
-            if acked:
-                return acked
             if failure and not self._events:
                 raise ProtocolError(f"a packet of type {packet[0] >> 4} is not valid here")
         return self._events.popleft()
 
     def publish(self, topic: str, payload: bytes, retain: bool) -> int:
-        return self._client.publish(topic, payload, qos=1, retain=retain).mid
+        """At QoS 1. Returns the id that its `Acked` will carry."""
+        while (mid := next(self._mids)) in self._in_flight:
+            pass
+        self._in_flight.add(mid)
+        self.outbound += publish_head(topic, mid, len(payload), retain, self.version5)
+        self.outbound += payload
+        return mid
 
     def subscribe(self, topic: str, qos: int) -> int:
         return self._client.subscribe(topic, qos)[1] or 0
@@ -161,15 +170,14 @@ class Session:
         self._client.unsubscribe(topic)
 
     def acknowledge(self, mid: int) -> None:
-        self._client.ack(mid, 1)
+        self.outbound += b"\x40\x02" + mid.to_bytes(2)
 
     def disconnect(self) -> None:
         self._client.disconnect()
 
 
 def _read_puback(packet: bytes) -> Acked:
-    """paho takes mosquitto's "packet too large" in a PUBACK for a malformed packet."""
-    body = packet[2 if packet[1] < 0x80 else 3 if packet[2] < 0x80 else 4 :]
+    body = packet[2 if packet[1] < 0x80 else 3 if packet[2] < 0x80 else 4 :]  # after the length
     code = body[2] if len(body) > 2 else 0
     reason = _DENIALS.get(code, f"reason code {code:#x}") if code >= 0x80 else ""
     return Acked(int.from_bytes(body[:2]), code, reason)

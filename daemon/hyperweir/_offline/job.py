@@ -2,7 +2,8 @@
 
 import os
 import random
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,16 @@ _SAMPLE_BYTES = MIB
 
 def can_reopen(path: str | os.PathLike[str]) -> bool:
     return path != "-" and os.path.isfile(path)
+
+
+def _read_ahead(blocks: Iterable[Block]) -> Iterator[Block]:
+    """Unpack and parse the next block on another core, while this one is being placed."""
+    remaining = iter(blocks)
+    with ThreadPoolExecutor(1) as reader:
+        coming = reader.submit(lambda: next(remaining, None))
+        while (block := coming.result()) is not None:
+            coming = reader.submit(lambda: next(remaining, None))
+            yield block
 
 
 class Job:
@@ -47,6 +58,7 @@ class Job:
         )
 
         self._graph, self._shuffle = open_graph(), shuffle
+        self._from_file = reopen  # a pipe could hold a reading thread past Ctrl-C
         total = self._graph.total_weight
         if share or (needs_total and total is None):
             if shuffle is not None or not reopen:
@@ -86,7 +98,7 @@ class Job:
 
     def _stream(self, graph: Hypergraph) -> Iterator[tuple[Ints, list[str] | None]]:
         names: list[str] = []
-        for block in graph.blocks:
+        for block in _read_ahead(graph.blocks) if self._from_file else graph.blocks:
             self._assign(block)
             names += block.names or ()
             ready = len(self._unsettled)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from functools import cache
 
 import numpy as np
 
@@ -20,9 +21,15 @@ def _escaped(name: str) -> str:
     return _NEEDS_ESCAPE.sub(lambda match: f"\\x{ord(match[0]):02x}", name)
 
 
+@cache
+def _lines(bits: int) -> Ints:
+    return np.array([b"%d\n" % part for part in range(1 << bits)])
+
+
 def format_parts(parts: Ints, names: list[str] | None) -> bytes:
     if names is None:
-        return ("%d\n" * len(parts) % tuple(parts.tolist())).encode()
+        lines = _lines(int(parts.max(initial=0)).bit_length())
+        return bytes(lines[parts].tobytes()).replace(b"\0", b"")
     pairs = zip(names, parts.tolist(), strict=True)
     return "".join(f"{_escaped(name)}\t{part}\n" for name, part in pairs).encode()
 
