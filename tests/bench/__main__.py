@@ -10,6 +10,7 @@ GROUPS = {
         core.estimates,
         programs.files,
         programs.relay,
+        programs.delays,
     ],
     "paper": [paper.reference, paper.published, paper.experiments],
     "soak": [soak.kills, soak.endurance, soak.wear, soak.real_streams, soak.fleet],

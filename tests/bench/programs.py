@@ -1,9 +1,11 @@
 """Whole programs: `hyperweir partition` against the bare core, and the daemon against a relay."""
 
+import sqlite3
 import statistics
 import subprocess
 import sys
 import time
+from contextlib import closing
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -81,7 +83,7 @@ def throughput(kind, batch, count):
 
 
 def latency(kind, count=2000):
-    """p99 at 100 records a second, and the mean time of a commit."""
+    """The median and p99 at 100 records a second."""
     with laboratory() as lab:
         broker = lab.broker("persistence false")
         start(lab, broker, kind)
@@ -92,11 +94,26 @@ def latency(kind, count=2000):
             sent.append(time.perf_counter())
             sensor.publish([line.encode()])
         node.expect(count)
-        p99 = statistics.quantiles((node.times[i] - sent[i] for i in range(count)), n=100)[-1]
-        if kind == "relay":
-            return p99, 0
-        spool = lab.client(broker).stats()["spool"]
-        return p99, spool["commit_s"] / spool["commits"]
+        return median_and_p99(node.times[i] - sent[i] for i in range(count))
+
+
+def median_and_p99(times):
+    percentiles = statistics.quantiles(times, n=100)
+    return percentiles[49], percentiles[98]
+
+
+def commits(count=2000):
+    """The same for a bare synced SQLite commit of one row."""
+    with (
+        laboratory() as lab,
+        closing(sqlite3.connect(lab.directory / "db", isolation_level=None)) as db,
+    ):
+        db.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; CREATE TABLE t (x)")
+        times = []
+        for _ in range(count):
+            time.sleep(0.01)
+            times.append(best_time(lambda _: db.execute("INSERT INTO t VALUES (1)"), rounds=1)[0])
+        return median_and_p99(times)
 
 
 def relay():
@@ -124,14 +141,16 @@ def relay():
             ("so does the relay, which splits them", splitting, batched, None),
         )
     ]
-    turns = [(latency("relay")[0], *latency("daemon")) for _ in range(3)]
-    bare, own, commit = map(statistics.median, zip(*turns, strict=True))
-    rows.append(
-        (
-            "p99 latency at 100 a second",
-            *(f"{seconds * 1000:.2f} ms" for seconds in (bare, own)),
-            f"+{(own - bare) / commit:.1f} commits of {commit * 1000:.2f} ms",
-            *("+2 commits", verdict(own <= bare + 2 * commit)),
-        )
-    )
     publish("benchmarks.md", "relay", table(("", "relay", "daemon", "ratio", "goal", ""), rows))
+
+
+def delays():
+    turns = [(latency("relay"), commits(), latency("daemon")) for _ in range(3)]
+    rows = []
+    for i, name in enumerate(("median", "p99")):
+        bare, commit, own = (statistics.median(turn[j][i] for turn in turns) for j in range(3))
+        times = (f"{seconds * 1000:.2f} ms" for seconds in (bare, commit, own))
+        goal = verdict(own <= bare + 2 * commit) if name == "p99" else ""
+        rows.append((name, *times, f"{(own - bare) / commit:.1f}", goal))
+    headings = ("", "relay", "a commit", "daemon", "commits more than the relay", "goal 2")
+    publish("benchmarks.md", "delays", table(headings, rows))

@@ -84,6 +84,17 @@ def test_missing_busy_unplugged_and_back_under_another_name(lab, broker, client)
     assert client.vertices == {1, 5}
 
 
+def test_sigterm_takes_the_lines_that_the_kernel_holds(lab, broker, client):
+    pty = lab.pty().plug()
+    daemon = lab.daemon(broker, source=[serial_source(pty)]).start()
+    daemon.process.send_signal(signal.SIGSTOP)
+    pty.write_lines(stream(100))
+    daemon.process.terminate()
+    daemon.process.send_signal(signal.SIGCONT)
+    assert daemon.process.wait(30) == 0
+    client.expect(range(100))
+
+
 def test_checksums_and_acknowledgements(lab, broker, client):
     pty = lab.pty().plug()
     lab.daemon(broker, source=[serial_source(pty, checksum=True, ack=True)]).start()

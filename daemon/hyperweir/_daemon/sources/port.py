@@ -40,6 +40,15 @@ class _Serial(serial.Serial):
         """Opening would flush unseen; what was waiting shows whether a line is under way."""
 
 
+def _waiting_bytes(descriptor: int) -> bytes:
+    data = b""
+    while len(data) < SERIAL_QUEUE_BYTES and wait([(descriptor, select.POLLIN)], 0):
+        if not (more := os.read(descriptor, _KERNEL_BYTES)):
+            break
+        data += more
+    return data
+
+
 class PortReader(threading.Thread):
     def __init__(self, name: str, port: Port, most_line_bytes: int, wake: Callable[[], None]):
         super().__init__(name=f"serial {name}", daemon=True)
@@ -59,6 +68,7 @@ class PortReader(threading.Thread):
         self._replies = bytearray()
         self._overflowing = False
         self._stopping = self._closing = False
+        self._drained = threading.Event()
         self._bell = os.eventfd(0, os.EFD_NONBLOCK | os.EFD_CLOEXEC)
 
     def take(self) -> tuple[bytes, list[Fault], Counter[str]]:
@@ -81,15 +91,18 @@ class PortReader(threading.Thread):
         os.eventfd_write(self._bell, 1)
 
     def stop(self) -> None:
-        """Read no more. Replies still go out until `close`."""
+        """Read what the kernel holds, and then no more. Replies still go out until `close`."""
         with self._changed:
             self._stopping = True
             self._changed.notify()
         os.eventfd_write(self._bell, 1)
+        if self.state == "up":
+            self._drained.wait(1)
 
     def close(self) -> None:
-        self._closing = True
         self.stop()
+        self._closing = True
+        os.eventfd_write(self._bell, 1)
         self.join(2)
         if not self.is_alive():
             os.close(self._bell)
@@ -156,7 +169,12 @@ class PortReader(threading.Thread):
             patience_s = _FLOW_CONTROLLED_WAIT_S
         heard_at = time.monotonic()
         while not self._closing:
-            wanted = select.POLLIN * (not self._stopping) | select.POLLOUT * bool(self._replies)
+            reading = not self._drained.is_set()
+            if reading and self._stopping:
+                self._hand_over(framer.feed(_waiting_bytes(descriptor)), framer, 0)
+                self._drained.set()
+                continue
+            wanted = select.POLLIN * reading | select.POLLOUT * bool(self._replies)
             timeout_s = self._port.line_timeout if framer.mid_line else 3600
             events = self._sleep([(descriptor, wanted)], timeout_s)
             if events & select.POLLOUT:
@@ -174,18 +192,9 @@ class PortReader(threading.Thread):
 
     def _find_line_start(self, descriptor: int, framer: LineFramer) -> None:
         # What waited from before may have holes, where the kernel's buffer ran over.
-        stale = b""
-        for _ in range(32):
-            data = (
-                os.read(descriptor, _KERNEL_BYTES)
-                if wait([(descriptor, select.POLLIN)], 0)
-                else b""
-            )
-            if not data:
-                break
-            stale = data
-            self.dropped_lines += data.count(b"\n")
-            self.dropped_bytes += len(data)
+        stale = _waiting_bytes(descriptor)
+        self.dropped_lines += stale.count(b"\n")
+        self.dropped_bytes += len(stale)
         with self._changed:
             self._replies.clear()
         silence_s = _SILENCE_S + 20 / self._port.baud
