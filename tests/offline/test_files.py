@@ -111,6 +111,7 @@ def test_weights_and_costs(tmp_path, name):
         ("a.csv", 'source,target\n"a,1",x\nb,x\nc,y\nb,x\n', {}, [3, 2, 3, 1, 1]),
         ("a.csv", "Bon;Artikel;Preis\n1;7;0,5\n2;7;1,5\n3;8;2\n", {}, [3, 2, 3, 1, 1]),
         ("a.csv", "who,what\na,x\nb,x\nc,y\n", {"header": True}, [3, 2, 3, 1, 1]),
+        ("a.csv", "edge,node\n7,1\n7,2\n8,3\n", {}, [3, 2, 3, 1, 1]),
         ("a.edges", "1 2\n2 3\n", {"undirected": True}, [3, 3, 4, 1, 1]),
         ("a.txt", "a x y\nb x\nc z\n", {"ids": "any"}, [3, 3, 4, 1, 1]),
         ("a.json", '[\n {"nets": [1]},\n {"nets": []},\n {"nets": ["1"]}\n]', {}, [3, 1, 2, 1, 1]),
@@ -170,6 +171,19 @@ def test_bad_files_exit_2_and_leave_the_output(tmp_path, capsys, name, content, 
     assert output.read_text() == "kept" and len(os.listdir(tmp_path)) == 2
 
 
+@pytest.mark.parametrize(
+    ("text", "doubt"),
+    [
+        ("1,5\n2,5\n3,5\nn/a,5\n", "'n/a' is taken for an id"),
+        ("1,5\n#tag,5\n", ":2: passed over as a comment"),
+        ("who,what\na,x\n", ":1: taken as data"),
+    ],
+)
+def test_doubtful_edge_lists_give_a_warning(tmp_path, text, doubt):
+    with pytest.warns(UserWarning, match=doubt):
+        partition(write(tmp_path, "a.csv", text), 2)
+
+
 def test_hif_weights_that_are_not_whole_are_left_out_with_a_warning(tmp_path):
     path = write(tmp_path, "a.hif", WEIGHTED["w.hif"].replace('"weight": 1}', '"weight": 0.5}'))
     with pytest.warns(UserWarning, match="node weights"):
@@ -196,6 +210,7 @@ def test_the_commands(tmp_path):
         input=gzip.compress(path.read_bytes()),
     )
     assert piped.stdout == output.read_text() and "imbalance" in piped.stderr
+    assert "--balance final" in cli("partition", path, "-k", 2).stderr
     for arguments, message in (
         (("partition", path, "-k", 0), "--parts: must be from 1"),
         (("partition", path, "-k", 2, "--max-lead", "x"), "--max-lead: expected an integer"),

@@ -5,6 +5,7 @@ import shutil
 import sys
 import tempfile
 import time
+import warnings
 from argparse import ArgumentParser, Namespace
 from typing import IO
 
@@ -62,3 +63,10 @@ def run(arguments: Namespace) -> None:
     summary = {**job.summary(), "seconds": round(time.perf_counter() - started, 3)}
     text = json.dumps(summary) if arguments.json else facts(summary)
     print(text, file=sys.stderr if to_stdout else sys.stdout)
+    asked = 0.1 if arguments.imbalance is None else arguments.imbalance
+    if not (arguments.balance or arguments.burst) and summary["imbalance"] > asked + 0.01:
+        warnings.warn(
+            f"the imbalance is {summary['imbalance']:.0%}, as the default rule is for endless "
+            "streams; --balance final keeps a small file as even as it can be",
+            stacklevel=1,
+        )

@@ -24,6 +24,9 @@ _COLUMN_NAME = re.compile(
     r"([ _-]?(node|id|name|[12]))*",
     re.IGNORECASE,
 )
+_VERTEX_COLUMN = re.compile("source|src|from|vertex|node|row", re.IGNORECASE)
+_NET_COLUMN = re.compile("target|dst|dest|to|net|edge|hyperedge|col", re.IGNORECASE)
+_COMMENTED_ROW = re.compile(rb"^[#%][^\s,;]+[,;]", re.MULTILINE)
 _TO_BLANKS = bytes.maketrans(b",;", b"  ")
 
 
@@ -110,6 +113,21 @@ def _named_pairs(
     return np.array(pairs, np.int64), list(numbers)
 
 
+def _warn(text: Text, line: int | None, cause: str) -> None:
+    warnings.warn(str(text.error(line, cause)), stacklevel=2)
+
+
+def _doubt_words(text: Text, names: list[str], *columns: Ints) -> None:
+    """A few words in a column of numbers are more likely faults than ids."""
+    is_word = np.array([not (name.isascii() and name.isdigit()) for name in names], bool)
+    for column in columns:
+        words = column[is_word[column]]
+        if 0 < 4 * len(words) <= len(column):
+            _warn(
+                text, None, f"{names[words[0]][:40]!r} is taken for an id, in a column of numbers"
+            )
+
+
 def read(text: Text, options: FileOptions) -> Hypergraph:
     data = b"".join(text)
     if data.lstrip()[:1] in (b"{", b"["):
@@ -128,12 +146,15 @@ def read(text: Text, options: FileOptions) -> Hypergraph:
     else:
         pairs, names = _named_pairs(text, data, delimiter, header, len(first))
         left, right = pairs[0::2], pairs[1::2]
+        _doubt_words(text, names, left, right)
         if options.header is None and not header and len(pairs) > 2 and pairs[2:].min() >= 2:
-            warnings.warn(
-                f"{text.name}:{start[0][0]}: taken as data, though its names occur nowhere else; "
-                "if it names the columns, give --header",
-                stacklevel=2,
-            )
+            cause = "taken as data, though its names occur nowhere else; is --header meant?"
+            _warn(text, start[0][0], cause)
+    if header and _NET_COLUMN.match(first[0]) and _VERTEX_COLUMN.match(first[1]):
+        left, right = right, left
+    if delimiter in (",", ";") and (row := _COMMENTED_ROW.search(data, start[0][1])):
+        line = data.count(b"\n", 0, row.start()) + 1
+        _warn(text, line, "passed over as a comment; if it is a row, put its first field in quotes")
     if (declared := _SNAP_COUNTS.search(data[:4096])) and len(left) < int(declared[1]):
         line = data.count(b"\n", 0, declared.start()) + 1
         raise text.error(
