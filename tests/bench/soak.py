@@ -117,7 +117,7 @@ def wear():
     for rate, seconds in ((1, 60), (100, 30), (10_000, 45)):
         sizes = [written(rate, seconds, interval) for interval in ("0s", "5s")]
         rows.append(
-            (rate, *(f"{size:,.0f} B ({size * rate * 86400 / 1e9:.2g} GB a day)" for size in sizes))
+            (rate, *(f"{size:,.0f} B ({size * rate * 86400 / 1e9:.3g} GB a day)" for size in sizes))
         )
     with laboratory() as lab:
         broker, pty = lab.broker(), lab.pty().plug()
