@@ -27,7 +27,7 @@ test: $(VENV)/.has-dev
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/cython-lint core
+	PATH="$(BIN):$$PATH" $(BIN)/cython-lint core
 	$(BIN)/mypy --strict
 
 test-checked: $(VENV)/.has-dev
