@@ -10,7 +10,8 @@ ROOT = Path(__file__).parents[2]
 
 
 def from_git(_directory):
-    return f"hyperweir[demo] @ git+{ROOT.as_uri()}"
+    # Older pips refuse a named requirement whose URL has no host.
+    return f"hyperweir[demo] @ git+{ROOT.as_uri().replace('file://', 'file://localhost', 1)}"
 
 
 def from_wheel(directory):
