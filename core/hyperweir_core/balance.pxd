@@ -66,11 +66,20 @@ cdef inline void replay_match(Balance* b, uint32_t node) noexcept nogil:
 
 
 cdef inline void add_load(Balance* b, uint32_t part, uint32_t weight) noexcept nogil:
-    cdef uint32_t node = (b.leaves + part) >> 1
-    b.loads[part] += weight
-    while node and b.tree[node] == part:
-        replay_match(b, node)
+    # Replays the matches that `part` had won. The winner stays in a register, and is picked
+    # without a branch; a rival from the left wins a tie.
+    cdef uint64_t* loads = b.loads
+    cdef uint16_t* tree = b.tree
+    cdef size_t node = b.leaves + part, best = part, rival
+    cdef uint64_t least = loads[part] + weight, load
+    loads[part] = least
+    while node > 1 and tree[node >> 1] == part:
+        rival = tree[node ^ 1]
+        load = loads[rival]
+        best ^= (best ^ rival) & -<size_t>(load < least + (node & 1))
+        least = min(least, load)
         node >>= 1
+        tree[node] = best
 
 
 cdef inline void remove_load(Balance* b, uint32_t part, uint32_t weight) noexcept nogil:

@@ -6,6 +6,7 @@ full, the old one is cleared and takes its place.
 
 Votes are added in bit planes: plane i holds bit i of every part's score.
 """
+cimport cython
 from libc.stdint cimport uint32_t, uint64_t
 
 from hyperweir_core.balance cimport Balance, is_open, lighter, lightest
@@ -16,6 +17,7 @@ from hyperweir_core.simd cimport any_bit, bit_length, half, lowest_bit, pair, pr
 
 cdef enum:
     MOST_HASHES = 64
+    USUAL_HASHES = 4    # gets loops of a fixed length
     BLOCK_ROWS = 64     # the top 6 bits of a hash choose among them
     PLANES = 57     # 2**24 nets a vertex, each with a cost below 2**32
 
@@ -38,6 +40,7 @@ cdef inline uint32_t turn_of(uint64_t hashed) noexcept nogil:
     return (hashed >> 52) & 63
 
 
+@cython.final
 cdef class Bloom(Engine):
     cdef vec* rows
     cdef vec* planes          # PLANES for each of the `width` vectors
@@ -68,41 +71,55 @@ cdef class Bloom(Engine):
         self.capacity = <uint64_t>self.row_count * max(self.balance.parts, 64) // 4
 
     cdef uint32_t choose(self, const Vertex* v) noexcept nogil:
+        cdef uint32_t depth, part, w, i
+        if self.hash_count != USUAL_HASHES:
+            depth = self.vote(v, self.hash_count, self.narrow)
+        elif self.narrow:
+            depth = self.vote(v, USUAL_HASHES, True)
+        else:
+            depth = self.vote(v, USUAL_HASHES, False)
+        part = self.winner(depth)
+        for w in range(self.width):
+            for i in range(depth):
+                self.planes[w * PLANES + i] = pair(0, 0)
+        return part
+
+    cdef inline uint32_t vote(self, const Vertex* v, uint32_t hash_count,
+                              bint narrow) noexcept nogil:
+        """Returns the number of planes in use."""
         cdef const vec* found[MOST_HASHES]
-        cdef uint32_t width = self.width, stride = self.stride, row_count = self.row_count
-        cdef uint32_t hash_count = self.hash_count, depth = 0, pin, i, w
-        cdef uint64_t total = 0, hashed, ahead, low, high
+        cdef const vec* rows = self.rows
+        cdef vec* planes = self.planes
+        cdef size_t width = self.width, stride = 1 if narrow else self.stride, pin, i, w
+        cdef uint32_t row_count = self.row_count, depth = 0
+        cdef uint64_t total = 0, cost, hashed, ahead, low, high
         cdef const vec* block
         cdef const vec* block_ahead
         cdef vec first, second
         for pin in range(v.degree):
-            hashed, ahead = v.nets[pin], v.nets[pin + LOOKAHEAD // 2]
-            total += cost_of(v, pin)
+            hashed, ahead, cost = v.nets[pin], v.nets[pin + LOOKAHEAD // 2], cost_of(v, pin)
+            total += cost
             depth = bit_length(total | 1)
             low = high = ~<uint64_t>0
-            block = self.rows + block_of(hashed, row_count) * stride
-            block_ahead = self.rows + block_of(ahead, row_count) * stride
+            block = rows + block_of(hashed, row_count) * stride
+            block_ahead = rows + block_of(ahead, row_count) * stride
             for i in range(hash_count):
                 hashed, ahead = rehash(hashed), rehash(ahead)
                 prefetch(block_ahead + (ahead >> 58) * stride)
                 found[i] = block + (hashed >> 58) * stride
-                if self.narrow:
+                if narrow:
                     low &= turn(half(found[i][0], 0), turn_of(hashed))
                     high &= turn(half(found[i][0], 1), turn_of(hashed))
-            if self.narrow:
-                add_votes(self.planes, depth, pair(low | high, 0), cost_of(v, pin))
+            if narrow:
+                add_votes(planes, depth, pair(low | high, 0), cost)
                 continue
             for w in range(width):
                 first, second = found[0][w], found[0][width + w]
                 for i in range(1, hash_count):
                     first &= found[i][w]
                     second &= found[i][width + w]
-                add_votes(self.planes + w * PLANES, depth, first | second, cost_of(v, pin))
-        pin = self.winner(depth)
-        for w in range(width):
-            for i in range(depth):
-                self.planes[w * PLANES + i] = pair(0, 0)
-        return pin
+                add_votes(planes + w * PLANES, depth, first | second, cost)
+        return depth
 
     cdef uint32_t winner(self, uint32_t depth) noexcept nogil:
         cdef const Balance* b = &self.balance
@@ -146,9 +163,19 @@ cdef class Bloom(Engine):
         return scored
 
     cdef void learn(self, const Vertex* v, uint32_t part) noexcept nogil:
+        if self.hash_count != USUAL_HASHES:
+            self.remember(v, part, self.hash_count, self.narrow)
+        elif self.narrow:
+            self.remember(v, part, USUAL_HASHES, True)
+        else:
+            self.remember(v, part, USUAL_HASHES, False)
+        if self.counters.entries >= self.capacity:
+            self.age()
+
+    cdef inline void remember(self, const Vertex* v, uint32_t part, uint32_t hash_count,
+                              bint narrow) noexcept nogil:
         cdef uint64_t* words = <uint64_t*>self.rows + self.young[0] * self.stride + part // 64
         cdef uint32_t row_words = 2 * self.stride, row_count = self.row_count, pin, _i
-        cdef uint32_t turning = 63 if self.narrow else 0, hash_count = self.hash_count
         cdef uint64_t hashed, bit, fresh = 0
         cdef uint64_t* block
         cdef uint64_t* word
@@ -158,12 +185,10 @@ cdef class Bloom(Engine):
             for _i in range(hash_count):
                 hashed = rehash(hashed)
                 word = block + (hashed >> 58) * row_words
-                bit = <uint64_t>1 << ((part + (turn_of(hashed) & turning)) % 64)
+                bit = <uint64_t>1 << ((part + (turn_of(hashed) if narrow else 0)) % 64)
                 fresh += (word[0] & bit) == 0
                 word[0] |= bit
         self.counters.entries += fresh
-        if self.counters.entries >= self.capacity:
-            self.age()
 
     cdef void age(self) noexcept nogil:
         cdef uint64_t* words

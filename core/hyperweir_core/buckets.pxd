@@ -4,7 +4,7 @@ from libc.stdint cimport uint8_t, uint32_t, uint64_t
 
 from hyperweir_core.engine cimport LOOKAHEAD, Counters
 from hyperweir_core.hashing cimport mix
-from hyperweir_core.simd cimport prefetch
+from hyperweir_core.simd cimport multiply_wide, prefetch, vec
 
 
 cdef enum:
@@ -34,13 +34,22 @@ cdef inline void hash_to_slots(Buckets b, uint64_t salt, uint64_t* keys,
 
     Keys that differ only in their low 7 bits lie two to a bucket in one run of buckets. That
     costs scattered ids nothing, and spares ids that come in ranges most cache and TLB misses.
+    The next 14 bits space the runs evenly, so that a range never crowds itself. The rest are
+    scrambled, or ids with a large step, such as timestamps, could pile up in a few buckets.
+    Keys are taken in pairs, so `keys` is aligned and has a place to spare.
     """
-    cdef uint64_t key, run, slots = WAYS * (b.count - RUN)
+    cdef uint32_t slots = WAYS * (b.count - RUN)
+    cdef vec* pairs = <vec*>keys
+    cdef vec key, far, run, mark
     cdef size_t i
-    for i in range(count):
-        key = keys[i]
-        run = (((key >> 7) + salt) * 0x9E3779B97F4A7C15ULL >> 32) * slots >> 32
-        keys[i] = (run + 2 * (key & 127)) << 32 | key * 0xD1342543DE82EF95ULL >> 32 | 0x10000
+    for i in range((count + 1) // 2):
+        key = pairs[i]
+        far = multiply_wide((key >> 21) ^ (key >> 53) ^ salt, 0x85EBCA6BU)
+        far ^= far >> 32
+        run = multiply_wide(key >> 7, 0x9E3779B1U) + far
+        run = multiply_wide(run, slots) + ((key & 127) << 33)
+        mark = multiply_wide(key ^ far, 0xD1342543U) | 0x10000
+        pairs[i] = (run & 0xFFFFFFFF00000000ULL) | (mark & 0xFFFFFFFFULL)
     for i in range(min(count, <uint32_t>LOOKAHEAD)):    # the lookups prefetch the later ones
         prefetch(slot_at(b, keys[i] >> 32))
 

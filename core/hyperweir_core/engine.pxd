@@ -1,7 +1,7 @@
 from libc.stdint cimport int32_t, uint32_t, uint64_t
 
 from hyperweir_core.arena cimport Arena
-from hyperweir_core.balance cimport Balance
+from hyperweir_core.balance cimport Balance, add_load
 from hyperweir_core.sample cimport CutSample
 from hyperweir_core.tally cimport Tally
 
@@ -61,6 +61,10 @@ cdef class Engine:
     cdef bint must_wait(self, const Vertex* v) noexcept nogil
     cdef bint intact(self) noexcept nogil
 
+    # Returns how many were placed. Worth overriding only to have `choose` and `learn` inlined.
+    cdef uint32_t place_block(self, const Vertex* block, uint32_t count,
+                              int32_t* parts) noexcept nogil
+
     cdef int take_tally(self) except -1
     cdef uint32_t stage(self, Ids ids, const uint32_t* costs, Py_ssize_t first,
                         uint32_t count) noexcept nogil
@@ -73,6 +77,19 @@ cdef class Engine:
     cdef void hear(self, const uint64_t* keys, uint32_t degree, uint32_t part) noexcept nogil
     cdef Py_ssize_t run(self, Ids ends, Ids ids, const uint32_t* weights, const uint32_t* costs,
                         int32_t* parts, Py_ssize_t first, Py_ssize_t stop) noexcept nogil
+
+
+cdef inline void settle(Engine engine, const Vertex* v, uint32_t part, bint counted,
+                        bint own) noexcept nogil:
+    """What follows `learn`."""
+    cdef Counters* counters = engine.counters
+    add_load(&engine.balance, part, v.weight if counted else 0)
+    counters.steps += 1
+    if counted:
+        counters.vertices += 1
+        counters.pins += v.degree
+    if own and engine.sample is not None:
+        engine.sample.add(v.nets, v.degree, part)
 
 
 cdef inline uint64_t cost_of(const Vertex* v, uint32_t pin) noexcept nogil:

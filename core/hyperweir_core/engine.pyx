@@ -6,7 +6,7 @@ from libc.stdint cimport UINT64_MAX, int64_t, uint8_t, uint16_t
 from libc.string cimport memcpy, memset
 
 from hyperweir_core.arena cimport View
-from hyperweir_core.balance cimport FINAL, RUNNING, SPREAD, add_load, admit, replay_match
+from hyperweir_core.balance cimport FINAL, RUNNING, SPREAD, admit, replay_match
 from hyperweir_core.hashing cimport mix, name_key
 from hyperweir_core.simd cimport bit_length
 
@@ -194,7 +194,7 @@ cdef class Engine:
         # prefetch across the borders between vertices.
         cdef Vertex block[BLOCK_VERTICES]
         cdef uint64_t* keys = self.hashes
-        cdef uint32_t count, used, falls, i
+        cdef uint32_t count, used, falls, placed, i
         cdef uint64_t start, degree
         while first < stop:
             count = used = 0
@@ -221,12 +221,20 @@ cdef class Engine:
                 for i in range(count):
                     self.drop_repeats(&block[i])
             self.hash_keys(keys, used)
-            for i in range(count):
-                parts[first] = self.place(&block[i], DECIDE, True)
-                if parts[first] == WAIT:
-                    return first
-                first += 1
+            placed = self.place_block(block, count, parts + first)
+            first += placed
+            if placed < count:
+                break
         return first
+
+    cdef uint32_t place_block(self, const Vertex* block, uint32_t count,
+                              int32_t* parts) noexcept nogil:
+        cdef uint32_t i
+        for i in range(count):
+            parts[i] = self.place(&block[i], DECIDE, True)
+            if parts[i] == WAIT:
+                return i
+        return count
 
     cdef uint32_t stage(self, Ids ids, const uint32_t* costs, Py_ssize_t first,
                         uint32_t count) noexcept nogil:
@@ -295,21 +303,15 @@ cdef class Engine:
         self.place(&v, part, False)
 
     cdef int32_t place(self, const Vertex* v, int32_t part, bint own) noexcept nogil:
-        cdef uint32_t weight = v.weight if v.counted else 0, chosen
+        cdef uint32_t chosen
         if self.must_wait(v):
             return WAIT
-        admit(&self.balance, weight)
+        admit(&self.balance, v.weight if v.counted else 0)
         chosen = self.choose(v)
         if part != DECIDE:
             chosen = part
         self.learn(v, chosen)
-        add_load(&self.balance, chosen, weight)
-        self.counters.steps += 1
-        if v.counted:
-            self.counters.vertices += 1
-            self.counters.pins += v.degree
-        if own and self.sample is not None:
-            self.sample.add(v.nets, v.degree, chosen)
+        settle(self, v, chosen, v.counted, own)
         return chosen
 
     cdef void hash_keys(self, uint64_t* keys, uint32_t count) noexcept nogil:

@@ -18,12 +18,24 @@ typedef uint16_t hw_u16x8 __attribute__((vector_size(16), may_alias));
 typedef uint8_t hw_u8x16 __attribute__((vector_size(16), may_alias));
 
 #define hw_prefetch(address) __builtin_prefetch(address)
+#define hw_seldom(condition) __builtin_expect(!!(condition), 0)
 #define hw_lowest_bit(word) __builtin_ctzll(word)
 #define hw_bit_length(word) (64 - __builtin_clzll(word))
 
 static inline hw_vec hw_pair(uint64_t low, uint64_t high) { return (hw_vec){low, high}; }
 static inline uint64_t hw_half(hw_vec v, int which) { return v[which]; }
 static inline int hw_any(hw_vec v) { return (v[0] | v[1]) != 0; }
+
+/* The low 32 bits of each half, times `factor`. */
+static inline hw_vec hw_multiply_wide(hw_vec v, uint32_t factor) {
+#if defined(__SSE2__)
+    return (hw_vec)_mm_mul_epu32((__m128i)v, _mm_set1_epi32(factor));
+#elif defined(__ARM_NEON)
+    return (hw_vec)vmull_n_u32(vmovn_u64((uint64x2_t)v), factor);
+#else
+    return (v & 0xFFFFFFFFu) * factor;
+#endif
+}
 
 /* One bit for each byte; a byte is all ones or all zeros. */
 static inline uint32_t hw_byte_bits(hw_vec bytes) {

@@ -7,11 +7,13 @@ cdef extern from "simd.h" nogil:
     ctypedef unsigned long long vec "hw_vec"
 
     void prefetch "hw_prefetch"(const void* address)
+    bint seldom "hw_seldom"(bint condition)
     int lowest_bit "hw_lowest_bit"(uint64_t word)
     int bit_length "hw_bit_length"(uint64_t word)
     vec pair "hw_pair"(uint64_t low, uint64_t high)
     uint64_t half "hw_half"(vec v, int which)
     bint any_bit "hw_any"(vec v)
+    vec multiply_wide "hw_multiply_wide"(vec v, uint32_t factor)
     uint64_t non_digits "hw_non_digits"(const uint8_t* text)
     uint32_t matching_bytes "hw_matching_bytes"(const void* slot, uint8_t wanted)
     uint32_t matching_pairs "hw_matching_pairs"(const void* slot, uint16_t wanted)

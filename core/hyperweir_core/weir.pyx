@@ -5,9 +5,9 @@ parts it touched) and 12 bytes for its parts. Those are an exact bit mask up to 
 of the latest 12 parts up to K = 256, and of the latest 6 above.
 """
 cimport cython
-from libc.stdint cimport UINT16_MAX, int64_t, uint8_t, uint16_t, uint32_t, uint64_t
+from libc.stdint cimport UINT16_MAX, int32_t, int64_t, uint8_t, uint16_t, uint32_t, uint64_t
 
-from hyperweir_core.balance cimport FINAL, Balance, lighter, lightest
+from hyperweir_core.balance cimport FINAL, Balance, admit, lighter, lightest
 from hyperweir_core.board cimport (
     BOARD_PARTS,
     Board,
@@ -28,7 +28,7 @@ from hyperweir_core.buckets cimport (
     slot_at,
     tag_of,
 )
-from hyperweir_core.engine cimport LOOKAHEAD, Engine, Vertex, cost_of
+from hyperweir_core.engine cimport LOOKAHEAD, Engine, Vertex, cost_of, settle
 from hyperweir_core.simd cimport (
     add,
     bit_length,
@@ -37,6 +37,7 @@ from hyperweir_core.simd cimport (
     matching_bytes,
     matching_pairs,
     prefetch,
+    seldom,
     splat,
     vec,
 )
@@ -63,7 +64,7 @@ cdef enum:
     PADDING = 0x03020100    # an unused place i of a byte ring names part i % 4
 
     MEAN_SHIFT = 8          # the mean of the votes follows the last 256 vertices or so,
-    LOCALITY_SHIFT = 7      # and locality, which looks at one vertex in eight, the last 1,024
+    LOCALITY_SHIFT = 6      # and locality, which looks at one vertex in 16, the last 1,024
     NEAR_STEPS = 4
 
     # The penalty at the limit, in 256ths of a mean vertex's votes.
@@ -83,11 +84,11 @@ cdef struct Trend:
 
 
 cdef struct ByCount:
-    uint64_t padding    # `votes` in the lane of each unused place of a byte ring's last four
+    uint64_t padding    # a lane for each of parts 0 to 3: what a byte ring's unused places vote
     uint16_t votes
     uint16_t used       # a bit for each byte of the slot that the ring has filled
-    uint16_t place      # the byte of the slot where the ring's next part goes
-    uint16_t step       # added to the count for one more part
+    uint8_t place[2]    # for a known part and a new one: the byte of the slot where it goes,
+    uint8_t count[2]    # and the count after that
 
 
 cdef struct Tables:
@@ -122,7 +123,7 @@ cdef class Weir(Engine):
         self.buckets.data = <uint8_t*>self.arena.state(self.capacity * SLOT_BYTES)
 
     cdef int fill_tables(self, parts) except -1:
-        cdef int width = 2 if self.layout == WIDE_RING else 1, count, filled, bit
+        cdef int width = 2 if self.layout == WIDE_RING else 1, count, filled, place, bit
         cdef ByCount* row
         for count in range(256):
             row = &self.tables.by_count[count]
@@ -132,10 +133,10 @@ cdef class Weir(Engine):
                 row.votes = (root * (2 * parts - min(count, parts)) // parts + 256) >> 9
             filled = min(count * width, <int>SET_BYTES)
             row.used = ((1 << filled) - 1) << TAG_BYTES
-            row.place = TAG_BYTES + count * width % SET_BYTES
-            row.step = 1 - SET_BYTES * (count + 1 >= COUNT_WRAP)
-            if filled % 4:
-                row.padding = (0x0001000100010001ULL << 16 * (filled % 4)) * row.votes
+            row.place[1] = TAG_BYTES + count * width % SET_BYTES
+            row.count[0], row.count[1] = count, count + 1 - SET_BYTES * (count + 1 >= COUNT_WRAP)
+            for place in range(filled, 4 if filled <= 4 else SET_BYTES):
+                row.padding += <uint64_t>row.votes << 16 * (place % 4)
             for bit in range(8):
                 self.tables.votes[count][bit] = row.votes
                 self.tables.lanes[count][bit] = UINT16_MAX * (count >> bit & 1)
@@ -144,21 +145,34 @@ cdef class Weir(Engine):
     cdef void hash_keys(self, uint64_t* keys, uint32_t count) noexcept nogil:
         hash_to_slots(self.buckets, self.salt, keys, count)
 
-    cdef inline void look_up(self, const Vertex* v) noexcept nogil:
-        """Put each net's slot in `notes`. A net not seen before gets one, with no parts."""
-        cdef Buckets buckets = Buckets(self.buckets.data, SLOT_BYTES, 0)
-        cdef const uint64_t* nets = v.nets
-        cdef void** notes = self.notes
-        cdef uint8_t* slot
-        cdef size_t pin
-        for pin in range(v.degree):
-            prefetch(slot_at(buckets, nets[pin + LOOKAHEAD] >> 32))
-            slot = slot_at(buckets, nets[pin] >> 32)
-            if (tag_of(slot) ^ <uint32_t>nets[pin]) >> 16:
-                slot = self.find_or_enter(nets[pin])
-            notes[pin] = slot
+    # An override cannot be inlined, so these two only pass the call on.
+    cdef uint32_t choose(self, const Vertex* v) noexcept nogil:
+        return self.elect(v)
 
-    cdef inline uint8_t* find_or_enter(self, uint64_t net) noexcept nogil:
+    cdef void learn(self, const Vertex* v, uint32_t part) noexcept nogil:
+        self.remember(v, part)
+
+    cdef uint32_t place_block(self, const Vertex* block, uint32_t count,
+                              int32_t* parts) noexcept nogil:
+        cdef uint32_t part
+        cdef size_t i
+        for i in range(count):
+            admit(&self.balance, block[i].weight)
+            parts[i] = part = self.elect(block + i)
+            self.remember(block + i, part)
+            settle(self, block + i, part, True, True)
+        return count
+
+    cdef inline uint8_t* look_up(self, uint8_t* table, const uint64_t* net) noexcept nogil:
+        """A net's slot. One not seen before gets a slot with no parts."""
+        cdef Buckets buckets = Buckets(table, SLOT_BYTES, 0)
+        cdef uint8_t* slot = slot_at(buckets, (<const uint32_t*>net)[1])
+        prefetch(slot_at(buckets, net[LOOKAHEAD] >> 32))
+        if seldom((<uint16_t*>slot)[1] != (<const uint16_t*>net)[1]):   # the fingerprints
+            return self.find_or_enter(net[0])
+        return slot
+
+    cdef uint8_t* find_or_enter(self, uint64_t net) noexcept nogil:
         cdef Buckets buckets = Buckets(self.buckets.data, SLOT_BYTES, 0)
         cdef bint entered = False
         cdef uint8_t* slot = search(buckets, net, FINGERPRINT_MASK, self.counters, &entered)
@@ -167,11 +181,10 @@ cdef class Weir(Engine):
             words[1] = words[2] = words[3] = PADDING if self.layout == BYTE_RING else 0
         return slot
 
-    cdef uint32_t choose(self, const Vertex* v) noexcept nogil:
+    cdef inline uint32_t elect(self, const Vertex* v) noexcept nogil:
+        # Each way of voting also leaves the nets' slots in `notes`.
         cdef uint64_t penalty = self.trend.penalty
         cdef uint32_t total
-        self.look_up(v)
-        self.follow_locality(v)
         if v.costs or v.degree >= BOARD_DEGREES or penalty > UINT16_MAX or self.layout == WIDE_RING:
             return self.winner(self.tally_votes(v), penalty)
         if self.layout == MASK:
@@ -180,45 +193,60 @@ cdef class Weir(Engine):
             total = self.board_rings(v)
         else:
             return self.winner(self.tally_votes(v), penalty)
+        self.follow_locality(v)
         self.follow_votes(total)
         if not total:
             return lightest(&self.balance)
         return board_winner(self.board, &self.balance, penalty)
 
     cdef inline uint32_t board_masks(self, const Vertex* v) noexcept nogil:
+        cdef uint32_t total = self.board_32_parts(v, 0, True)
+        cdef size_t byte
+        for byte in range(4, (self.balance.parts + 7) // 8, 4):
+            self.board_32_parts(v, byte, False)
+        return total
+
+    cdef inline uint32_t board_32_parts(self, const Vertex* v, size_t byte,
+                                        bint is_first) noexcept nogil:
         cdef const vec* by_count = <const vec*>self.tables.votes
         cdef const vec* lanes = <const vec*>self.tables.lanes
+        cdef const uint64_t* nets = v.nets
+        cdef uint8_t* table = self.buckets.data
         cdef void** notes = self.notes
-        cdef vec* scores = <vec*>self.board.scores
-        cdef vec votes, first, second, third, fourth, total = splat(0)
-        cdef const uint8_t* slot
-        cdef size_t pin, group
-        for group in range(0, (self.balance.parts + 7) // 8, 4):
-            first = second = third = fourth = total = splat(0)
-            for pin in range(v.degree):
+        cdef vec* scores = <vec*>self.board.scores + byte
+        cdef vec votes, first, second, third, fourth, total
+        cdef uint8_t* slot
+        cdef size_t pin, bits
+        first = second = third = fourth = total = splat(0)
+        for pin in range(v.degree):
+            if is_first:
+                notes[pin] = slot = self.look_up(table, nets + pin)
+            else:
                 slot = <uint8_t*>notes[pin]
-                votes = by_count[slot[COUNT]]
-                total = add(total, votes)
-                slot += TAG_BYTES + group
-                first = add(first, lanes[slot[0]] & votes)
-                second = add(second, lanes[slot[1]] & votes)
-                third = add(third, lanes[slot[2]] & votes)
-                fourth = add(fourth, lanes[slot[3]] & votes)
-            scores[group], scores[group + 1] = first, second
-            scores[group + 2], scores[group + 3] = third, fourth
+            votes = by_count[slot[COUNT]]
+            total = add(total, votes)
+            bits = (<uint32_t*>(slot + TAG_BYTES + byte))[0]
+            first = add(first, lanes[bits & 255] & votes)
+            second = add(second, lanes[bits >> 8 & 255] & votes)
+            third = add(third, lanes[bits >> 16 & 255] & votes)
+            fourth = add(fourth, lanes[bits >> 24] & votes)
+        scores[0], scores[1], scores[2], scores[3] = first, second, third, fourth
         return <uint16_t>half(total, 0)
 
     cdef inline uint32_t board_rings(self, const Vertex* v) noexcept nogil:
-        # Votes go in fours, unused places included; `padding` adds those up to take them back.
+        # A ring votes with its first four places or with all, used or not, as that costs less
+        # than another branch. `padding` adds up the unused ones to take them back.
         cdef const ByCount* by_count = self.tables.by_count
+        cdef const uint64_t* nets = v.nets
+        cdef uint8_t* table = self.buckets.data
         cdef void** notes = self.notes
         cdef uint16_t* scores = self.board.scores
-        cdef const uint8_t* slot
+        cdef uint8_t* slot
         cdef uint64_t padding = 0
         cdef uint32_t total = 0, count, votes
         cdef size_t pin, i
         for pin in range(v.degree):
-            slot = <uint8_t*>notes[pin]
+            notes[pin] = slot = self.look_up(table, nets + pin)
             count = slot[COUNT]
             votes = by_count[count].votes
             total += votes
@@ -226,8 +254,7 @@ cdef class Weir(Engine):
             vote_for_four(scores, slot + TAG_BYTES, votes)
             if count > 4:
                 vote_for_four(scores, slot + TAG_BYTES + 4, votes)
-                if count > 8:
-                    vote_for_four(scores, slot + TAG_BYTES + 8, votes)
+                vote_for_four(scores, slot + TAG_BYTES + 8, votes)
         for i in range(4):
             scores[i] -= <uint16_t>(padding >> 16 * i)
         return total
@@ -235,11 +262,12 @@ cdef class Weir(Engine):
     cdef inline uint32_t tally_votes(self, const Vertex* v) noexcept nogil:
         cdef Tally tally = self.tally
         cdef uint32_t voted = 0, pin, count, bits, i
+        cdef uint8_t* slot
         cdef const uint8_t* parts
         cdef int64_t votes, total = 0
         for pin in range(v.degree):
-            count = (<uint8_t*>self.notes[pin])[COUNT]
-            parts = <uint8_t*>self.notes[pin] + TAG_BYTES
+            self.notes[pin] = slot = self.look_up(self.buckets.data, v.nets + pin)
+            count, parts = slot[COUNT], slot + TAG_BYTES
             votes = self.tables.by_count[count].votes * cost_of(v, pin)
             if not votes:
                 continue
@@ -256,6 +284,7 @@ cdef class Weir(Engine):
                     while bits:
                         voted = vote(tally, voted, 32 * i + lowest_bit(bits), votes)
                         bits &= bits - 1
+        self.follow_locality(v)
         self.follow_votes(total)
         return voted
 
@@ -296,7 +325,7 @@ cdef class Weir(Engine):
         if self.balance.rule != FINAL or self.balance.max_lead:
             t.factor = TIGHT_PENALTY
             return
-        if steps * 0x9E3779B97F4A7C15ULL >> 61:     # one in eight, in step with no sensor's cycle
+        if (steps >> 2) * 0x9E3779B97F4A7C15ULL >> 60:  # runs of 4, in step with no sensor's cycle
             return
         for pin in range(v.degree):
             slot = <uint8_t*>self.notes[pin]
@@ -316,33 +345,35 @@ cdef class Weir(Engine):
                 LOCAL - SHUFFLED
             )
 
-    cdef void learn(self, const Vertex* v, uint32_t part) noexcept nogil:
+    cdef inline void remember(self, const Vertex* v, uint32_t part) noexcept nogil:
         # Whether the part is new to a net cannot be predicted, so nothing branches on it:
         # a known part is written over the count and the stamp, which are written next.
         cdef const ByCount* by_count = self.tables.by_count
         cdef void** notes = self.notes
-        cdef uint32_t stamp = <uint8_t>self.counters.steps << 8, bit = 1 << part % 8, count, fresh
-        cdef size_t byte = TAG_BYTES + part // 8, pin
+        cdef uint32_t stamp = <uint8_t>self.counters.steps << 8, bit = 1 << part % 8, known
+        cdef size_t byte = TAG_BYTES + part // 8, pin, is_new
+        cdef const ByCount* row
         cdef uint8_t* slot
         if self.layout == MASK:
             for pin in range(v.degree):
                 slot = <uint8_t*>notes[pin]
-                (<uint16_t*>slot)[0] = stamp + slot[COUNT] + (not slot[byte] & bit)
-                slot[byte] |= bit
+                known = slot[byte]
+                slot[byte] = known | bit
+                (<uint16_t*>slot)[0] = stamp + slot[COUNT] + ((known | bit) > known)
         elif self.layout == BYTE_RING:
             for pin in range(v.degree):
                 slot = <uint8_t*>notes[pin]
-                count = slot[COUNT]
-                fresh = -<int>(not matching_bytes(slot, part) & by_count[count].used)
-                slot[by_count[count].place & fresh] = part
-                (<uint16_t*>slot)[0] = stamp + count + (by_count[count].step & fresh)
+                row = by_count + slot[COUNT]
+                is_new = not matching_bytes(slot, part) & row.used
+                slot[row.place[is_new]] = part
+                (<uint16_t*>slot)[0] = stamp + row.count[is_new]
         else:
             for pin in range(v.degree):
                 slot = <uint8_t*>notes[pin]
-                count = slot[COUNT]
-                fresh = -<int>(not matching_pairs(slot, part) & by_count[count].used)
-                (<uint16_t*>(slot + (by_count[count].place & fresh)))[0] = part
-                (<uint16_t*>slot)[0] = stamp + count + (by_count[count].step & fresh)
+                row = by_count + slot[COUNT]
+                is_new = not matching_pairs(slot, part) & row.used
+                (<uint16_t*>(slot + row.place[is_new]))[0] = part
+                (<uint16_t*>slot)[0] = stamp + row.count[is_new]
         if self.board:
             follow_loads(self.board, &self.balance, part, v)
 
@@ -377,7 +408,8 @@ cdef class Weir(Engine):
 
 cdef inline void vote_for_four(uint16_t* scores, const uint8_t* parts,
                                uint16_t votes) noexcept nogil:
-    scores[parts[0]] += votes
-    scores[parts[1]] += votes
-    scores[parts[2]] += votes
-    scores[parts[3]] += votes
+    cdef size_t four = (<const uint32_t*>parts)[0]
+    scores[four & 255] += votes
+    scores[four >> 8 & 255] += votes
+    scores[four >> 16 & 255] += votes
+    scores[four >> 24] += votes

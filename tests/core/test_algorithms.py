@@ -153,6 +153,14 @@ def test_the_vector_path_chooses_as_the_scalar_one(algorithm, parts, balance):
     assert (vector.assign_many(graph.indptr, graph.nets) == expected).all()
 
 
+@pytest.mark.parametrize("algorithm", ["weir", "minmax-l"])
+@pytest.mark.parametrize("step", [1, 1000, 10**9, 1 << 24, 1 << 28, (1 << 32) + 1, 1 << 44])
+def test_ids_with_a_regular_step_neither_pile_up_nor_merge(algorithm, step):
+    count, core = 200_000, Partitioner(32, algorithm)  # a fifth of the table
+    core.assign_many(np.arange(count + 1), np.arange(count, dtype=np.int64) * step)
+    assert core.stats()["entries"] > 0.99 * count
+
+
 @pytest.mark.parametrize("combine", ["mix", "product"])
 def test_minhash_sends_a_set_to_its_own_part_or_the_next_open_one(combine):
     options = {"parts": 13, "algorithm": "minmax-mh", "hashes": 3, "combine": combine}
