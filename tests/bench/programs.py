@@ -1,11 +1,13 @@
 """Whole programs: `hyperweir partition` against the bare core, and the daemon against a relay."""
 
+import os
 import sqlite3
 import statistics
 import subprocess
 import sys
 import time
 from contextlib import closing
+from itertools import product
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -26,31 +28,30 @@ def files():
         large, tiny = data.write_net_list(lab.directory / "g.netl", graph), lab.directory / "t.netl"
         tiny.write_text("1 1\n1\n")
 
-        def command(path, k):
-            words = [*HYPERWEIR, "partition", path, "-k", str(k), "-o", lab.directory / "out"]
-            return best_time(lambda _: subprocess.check_output(words), rounds=1)[0]
+        # With compiled modules at hand, as in an installation.
+        env = os.environ | {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": lab.directory}
 
-        rows = []
-        for k in (32, 256):
+        def command(path, k, *before):
+            words = [*before, *HYPERWEIR, "partition", path, "-k", str(k), "-o", f"{path}.part"]
+            options = {"env": env, "capture_output": True, "check": True}
+            return best_time(lambda _: subprocess.run(words, **options), rounds=1)[0]
+
+        rows, one_core = [], ("taskset", "-c", str(min(os.sched_getaffinity(0))))
+        for k, (cores, before) in product((32, 256), (("all", ()), ("one", one_core))):
             turns = [
                 (
-                    command(large, k),
-                    command(tiny, k),
+                    command(large, k, *before),
+                    command(tiny, k, *before),
                     run(graph, k, "weir", balance="running", rounds=1)[1],
                 )
-                for _ in range(9)
+                for _ in range(31)
             ]
-            whole, start_up, core = map(min, zip(*turns, strict=True))
+            # Not the best of each: a short run meets a quiet moment more often than a long one.
+            whole, start_up, core = map(statistics.median, zip(*turns, strict=True))
             ratio = (whole - start_up) / core
-            rows.append(
-                (
-                    k,
-                    *(f"{s:.3f} s" for s in (whole, start_up, core)),
-                    f"{ratio:.2f}",
-                    verdict(ratio <= 2),
-                )
-            )
-    headings = ("K", "command", "start-up", "`assign_many`", "ratio", "goal 2")
+            times = (f"{seconds:.3f} s" for seconds in (whole, start_up, core))
+            rows.append((k, cores, *times, f"{ratio:.2f}", verdict(ratio <= 2)))
+    headings = ("K", "cores", "command", "start-up", "`assign_many`", "ratio", "goal 2")
     publish(
         "benchmarks.md",
         "files",

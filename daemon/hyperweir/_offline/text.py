@@ -16,7 +16,7 @@ from hyperweir._files import Path, encoding_of
 Progress = Callable[[int, int], object]  # bytes read, and of how many (0 if unknown)
 
 MOST_LINE_BYTES = 32 << 20
-_CHUNK_BYTES = 1 << 19
+_CHUNK_BYTES = 1 << 20
 _PACKED = {b"\x1f\x8b": "gzip", b"\xfd7zXZ": "lzma", b"BZh": "bz2"}
 PACKED_SUFFIXES = (".gz", ".xz", ".bz2")
 
