@@ -80,7 +80,7 @@ cdef inline bint skip_digits(Cursor* c) noexcept nogil:
 cdef bint skip_number(Cursor* c) noexcept nogil:
     skip_one(c, "-")
     if not skip_one(c, "0") and not skip_digits(c):
-        if c.at < c.end and one_of("nNiI", c.at[0]):
+        if c.end - c.at > 1 and one_of("nNiI", c.at[0]) and one_of("aAnN", c.at[1]):
             return fail(c, "nan and inf are not JSON")
         return fail(c, "expected a value")
     if skip_one(c, ".") and not skip_digits(c):

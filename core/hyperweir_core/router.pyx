@@ -270,9 +270,10 @@ cdef class Router(Sink):
             self.keep_pending(e[0])
         return 0
 
-    cdef void forget_buffer(self) noexcept:
-        """Rows written under other settings can overfill it. Its vertices stay where they are."""
-        self.refiner.fill.vertices = self.refiner.fill.pins = 0
+    def forget_buffer(self):
+        """For rows written under other settings: their vertices stay where they are."""
+        if self.refiner is not None:
+            self.refiner.fill.vertices = self.refiner.fill.pins = 0
         if not self.has_held:
             self.pending.size = 0
 

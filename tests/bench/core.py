@@ -140,22 +140,17 @@ def against_freight():
 def plot(cut, time, base):
     figure = Figure(figsize=(9, 3.6), layout="constrained")
     by_memory, by_time = figure.subplots(1, 2)
-    for name in REMEMBERING:
-        by_memory.plot(MEMORIES, [cut[name, memory] for memory in MEMORIES], "o-", label=name)
-    by_memory.axhline(1, color="black", linestyle=":", label=base)
+    for name in time:
+        (point,) = by_time.plot(time[name], cut[name, 16], "o", label=name)
+        if name in REMEMBERING:
+            cuts = [cut[name, memory] for memory in MEMORIES]
+            by_memory.plot(MEMORIES, cuts, "o-", color=point.get_color())
+    by_time.plot(1, 1, "k+", markersize=10, label=base)
+    by_memory.axhline(1, color="black", linestyle=":")
     by_memory.set(xscale="log", xlabel="memory, MiB", ylabel=f"cut / {base}")
     by_memory.set_xticks(MEMORIES, [f"{memory:g}" for memory in MEMORIES])
     by_memory.minorticks_off()
-    by_memory.legend()
-    for name, point in {
-        **{name: (time[name], cut[name, 16]) for name in time},
-        base: (1, 1),
-    }.items():
-        by_time.plot(*point, "o", **({"color": "black"} if name == base else {}))
-        below = name in ("weir", "minmax-l")
-        by_time.annotate(
-            name, point, xytext=(0, -13 if below else 6), textcoords="offset points", ha="center"
-        )
+    figure.legend(loc="outside right center")
     by_time.set(
         xlabel=f"time / {base}", ylabel=f"cut / {base}", xlim=(0, 1.15 * max(1, *time.values()))
     )

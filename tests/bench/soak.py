@@ -247,6 +247,6 @@ def fleet():
         "fleet",
         f"{graph.name} dealt round-robin at 1,000 records a second, K = 32, real daemons on "
         "one mosquitto. "
-        f"The goal of 1.25 with `learn` is {met}.",
+        f"The goal, at most 1.25 x the cut of one with `learn`, is {met}.",
         table(("", "arrived", "cut", "against one", "imbalance"), rows),
     )

@@ -31,6 +31,7 @@ LEAST = '[partition]\nparts = 8\n[[source]]\ntype = "mqtt"\ntopic = "in/#"\n'
         ),
         (LEAST + '[node]\nname = "a/b"', "node.name: is part of a topic"),
         (LEAST + '[node]\nname = "a\\n"', "node.name: 'a\\n' holds a character"),
+        (LEAST + '[node]\ncommit_interval = "5s"', "unknown key here; [spool] has one"),
         (LEAST.replace("8", '"8"'), "partition.parts: expected an integer, got '8'"),
         (
             LEAST.replace("8", '8\nmemory = "1MiB"'),

@@ -236,6 +236,18 @@ def test_changed_settings_keep_unsent_records(lab, change):
     assert client.stats()["loads"]["total"] == (600 if same_parts else 100)
 
 
+@pytest.mark.parametrize("moves", ["send", "hold"])
+def test_turning_refinement_on_moves_no_earlier_vertex(lab, moves):
+    broker, _, daemon = without_broker(lab, 500)
+    client = lab.client(broker.start())
+    daemon.configure(partition={"refine": "ref-rlx", "moves": moves}).start()
+    client.expect(range(500))
+    client.stats(lambda s: not s["backlog"]["records"])
+    daemon.terminate()
+    wait_for(lambda: "offline" in client.node("state")[-1:])
+    assert len(client.records()) == 500
+
+
 @pytest.mark.parametrize("discard", [False, True])
 def test_reset(lab, discard):
     broker, pty, daemon = without_broker(lab, 100)

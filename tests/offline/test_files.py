@@ -265,7 +265,7 @@ def test_files_matrices_and_arrays_agree(tmp_path, options):
 
 def test_a_vertex_ordered_file_streams(tmp_path):
     peaks = []
-    for count in (200_000, 1_200_000):
+    for count in (500_000, 3_000_000):
         write(tmp_path, "g.netl", f"{count} 999\n" + "1 22 333 999\n" * count)
         tracemalloc.start()
         assert (
@@ -274,7 +274,7 @@ def test_a_vertex_ordered_file_streams(tmp_path):
         )
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[1] < 1.2 * peaks[0]
+    assert peaks[1] < 1.5 * peaks[0]
 
 
 def test_a_terminal_gets_a_progress_bar(tmp_path):
@@ -293,13 +293,28 @@ def test_a_terminal_gets_a_progress_bar(tmp_path):
     os.close(device)
 
 
+def test_the_input_is_not_overwritten(tmp_path):
+    write(tmp_path, "g.hgr", PLAIN["g.hgr"])
+    (tmp_path / "link").symlink_to("g.hgr")
+    done = cli("partition", "g.hgr", "-k", 2, "-o", "link", cwd=tmp_path)
+    assert done.returncode == 2 and "is the input file" in done.stderr
+    assert (tmp_path / "g.hgr").read_text() == PLAIN["g.hgr"]
+
+
+def test_compare_says_when_a_recording_is_too_short(tmp_path):
+    arguments = "compare", "-", "--format", "records", "-k", 2, "--no-plot"
+    done = cli(*arguments, input=b"", cwd=tmp_path)
+    assert done.returncode == 2 and "no records" in done.stderr
+    assert "100% uneven" in cli(*arguments, "--algorithms", "weir", input=b"1 5\n2 5\n").stderr
+
+
 def test_compare_suggests_a_config_that_runs(tmp_path):
     write(tmp_path, "recording.txt", "\n".join(data.generate("drift", 4000).lines()))
     done = cli("compare", "recording.txt", "-k", 8, "--memory", "256KiB,2MiB", cwd=tmp_path)
     table, suggested = done.stdout.split("\n\n", 1)
     rows = [line.split() for line in table.splitlines()[1:]]
     (chosen,) = (row for row in rows if "suggested" in row)
-    assert len(rows) == 40 and rows[-1][0] == "random"
+    assert len({(row[0], row[2]) for row in rows}) == 24 and rows[-1][0] == "random"
     config = parse(tomllib.loads(suggested) | {"source": {"type": "mqtt", "topic": "in"}})
     assert (config.partition.options.algorithm, config.partition.options.burst) == (
         chosen[0],

@@ -96,6 +96,37 @@ def test_records_that_were_not_handled_come_again(broker, lab, tmp_path):
         assert [record.vertex for record in collect(receiver, 1)] == [3]
 
 
+def test_a_node_that_gives_up_parts_is_warned(broker, tmp_path, caplog):
+    for parts in ("0-3", "0"):
+        assert not caplog.text
+        subscribed(Receiver(broker.url, node="a", parts=parts, state=tmp_path / "state")).close()
+    assert "no longer queue 'hyperweir/part/1' and 2 more" in caplog.text
+
+
+@pytest.mark.parametrize(("keeps_position", "expected"), [(False, 2), (True, 3)])
+def test_count_cuts_a_message_only_where_nothing_is_kept(
+    lab, broker, tmp_path, keeps_position, expected
+):
+    flags = ["--url", broker.url, "--count", 2, *["--state", tmp_path / "s"] * keeps_position]
+    receive = lab.keep(Receive(*flags, stdout=subprocess.PIPE))
+    lab.client(broker, topics=[]).publish(message(0, 1, 2, 3), topic="hyperweir/part/0")
+    assert receive.process.communicate(timeout=30)[0].count(b"\n") == expected
+
+
+def test_tools_say_when_nobody_is_there(broker, tmp_path):
+    assert "nobody subscribes" in cli("send", "-", "--url", broker.url, input=b"1 2\n").stderr
+    assert "no node named 'g3'" in cli("status", "g3", "--url", broker.url).stderr
+    done = cli("receive", "--url", broker.url, "--node", "x", "--idle", 1, "-o", tmp_path / "o")
+    assert done.returncode == 1 and "is 'x' in a gateway's [nodes]?" in done.stderr
+
+
+def test_status_notices_gateways_that_differ_in_parts(lab, broker, client):
+    for name, parts in (("a", 8), ("b", 16)):
+        lab.daemon(broker, name=name, partition={"parts": parts}).start()
+        client.stats(name=name)
+    assert "differ in `parts`: a has 8, b has 16" in cli("status", "--url", broker.url).stdout
+
+
 def test_closing_after_an_interrupted_poll_loses_nothing(broker, lab, tmp_path):
     options = {"node": "a", "parts": [0], "output": tmp_path / "out", "table": tmp_path / "table"}
     receiver = subscribed(Receiver(broker.url, on_gap=lambda gap: int("no"), **options))

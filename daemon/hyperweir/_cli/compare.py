@@ -3,19 +3,21 @@
 import json
 import os
 import sys
+import warnings
 from argparse import ArgumentParser, Namespace
 from importlib.util import find_spec
 from typing import Any
 
 from hyperweir._cli.flags import add_settings, given
 from hyperweir._cli.terminal import Progress, table
-from hyperweir._errors import OptionError
+from hyperweir._errors import InputError, OptionError
 from hyperweir._offline import compare, formats
 from hyperweir._offline.reading import FileOptions
 from hyperweir._options import ALGORITHMS, make_options
 from hyperweir._schema import Check, build, choice, integer, show_size, size, within
 
 _DEFAULT_PLOT = "compare.png"
+_GET_MATPLOTLIB = "`pip install matplotlib`, or with the Debian package, python3-matplotlib"
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -43,6 +45,18 @@ def _list(key: str, check: Check, text: str) -> list[Any]:
     return list(dict.fromkeys(within(key, check, int(w) if w.isdecimal() else w) for w in words))
 
 
+def _table(trials: list[compare.Trial], even: list[compare.Trial], best: compare.Trial) -> str:
+    """By cut. Where more memory changes nothing, only the least is listed."""
+    rows: dict[object, tuple[object, ...]] = {}
+    for t in sorted(trials, key=lambda trial: (trial.cut, trial.memory)):
+        mark = "<- suggested" if t is best else "" if t in even else "too uneven"
+        setting = t.algorithm, show_size(t.memory), t.burst
+        result = t.cut, f"{t.imbalance:.1%}", t.evictions, f"{t.seconds:.3f}", mark
+        rows.setdefault((t.algorithm, t.burst, t.cut, t.imbalance), (*setting, *result))
+    headings = "algorithm", "memory", "burst", "cut", "imbalance", "evictions", "seconds", ""
+    return table([headings, *rows.values()])
+
+
 def run(arguments: Namespace) -> None:
     parts, imbalance = arguments.parts, arguments.imbalance
     make_options({"parts": parts, "imbalance": imbalance})
@@ -51,16 +65,25 @@ def run(arguments: Namespace) -> None:
     bursts = _list("burst", integer(1, 1 << 62), arguments.burst)
     can_plot = find_spec("matplotlib") is not None
     if arguments.plot and not can_plot:
-        raise OptionError("plot", "needs matplotlib: install hyperweir's `plot` extra")
+        raise OptionError("plot", f"needs {_GET_MATPLOTLIB}")
     if arguments.plot and not arguments.plot.lower().endswith((".png", ".svg", ".pdf")):
         raise OptionError("plot", "the name must end in .png, .svg or .pdf")
     block = formats.read(arguments.file, build(FileOptions, given(arguments, FileOptions))).whole()
+    if not len(block):
+        raise InputError(f"{arguments.file}: there are no records")
     trials = []
     with Progress("comparing") as progress:
         for trial in compare.run_trials(block, parts, imbalance, algorithms, memories, bursts):
             trials.append(trial)
             progress(len(trials), len(algorithms) * len(memories) * len(bursts))
-    best = compare.pick(trials, imbalance)
+    even = compare.even_enough(trials, imbalance)
+    best = compare.pick(even)
+    if best.imbalance > imbalance + 0.01:
+        warnings.warn(
+            f"the suggestion ends {best.imbalance:.0%} uneven: the recording is short for "
+            "so many parts. Record more, or try a smaller --burst",
+            stacklevel=1,
+        )
     suggestion = compare.suggestion(best, parts, imbalance)
     if arguments.json:
         print(
@@ -73,27 +96,10 @@ def run(arguments: Namespace) -> None:
             )
         )
     else:
-        rows: list[tuple[object, ...]] = [
-            ("algorithm", "memory", "burst", "cut", "imbalance", "evictions", "seconds", "")
-        ]
-        for t in sorted(trials, key=lambda trial: trial.cut):
-            mark = "<- suggested" if t is best else ""
-            rows.append(
-                (
-                    t.algorithm,
-                    show_size(t.memory),
-                    t.burst,
-                    t.cut,
-                    f"{t.imbalance:.1%}",
-                    t.evictions,
-                    f"{t.seconds:.3f}",
-                    mark,
-                )
-            )
-        print(f"{table(rows)}\n\n{suggestion}")
+        print(f"{_table(trials, even, best)}\n\n{suggestion}")
     path = arguments.plot or (None if arguments.json else _DEFAULT_PLOT)
     if path and can_plot and not arguments.no_plot:
-        compare.plot(trials, f"{os.path.basename(arguments.file)}, K = {parts}", path)
+        compare.plot(trials, even, f"{os.path.basename(arguments.file)}, K = {parts}", path)
         print(f"The plot is in {path}.", file=sys.stderr)
     elif path and not arguments.no_plot:
-        print("For a plot, install hyperweir's `plot` extra.", file=sys.stderr)
+        print(f"A plot needs {_GET_MATPLOTLIB}.", file=sys.stderr)

@@ -1,6 +1,7 @@
 """`hyperweir partition`."""
 
 import json
+import os
 import shutil
 import sys
 import tempfile
@@ -11,6 +12,7 @@ from typing import IO
 
 from hyperweir._cli.flags import add_settings, given
 from hyperweir._cli.terminal import Progress, facts
+from hyperweir._errors import OptionError
 from hyperweir._files import replacing
 from hyperweir._offline import formats
 from hyperweir._offline.job import Job, can_reopen
@@ -41,6 +43,9 @@ def _write(job: Job, file: IO[bytes] | None) -> None:
 def run(arguments: Namespace) -> None:
     reading, started = build(FileOptions, given(arguments, FileOptions)), time.perf_counter()
     to_file = arguments.output not in (None, "-")
+    both_exist = to_file and can_reopen(arguments.file) and os.path.isfile(arguments.output)
+    if both_exist and os.path.samefile(arguments.file, arguments.output):
+        raise OptionError("output", "is the input file, which would be lost")
     to_stdout = not to_file and not arguments.json
     # Nothing goes to stdout before the whole input has proved good.
     with tempfile.SpooledTemporaryFile(1 << 20) as held:

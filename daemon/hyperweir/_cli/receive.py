@@ -10,10 +10,10 @@ from argparse import ArgumentParser, Namespace
 
 from hyperweir._cli.flags import add_broker, remote_settings
 from hyperweir._config.sections import check_parts
-from hyperweir._errors import OptionError
+from hyperweir._errors import OptionError, ServiceError
 from hyperweir._mqtt.topics import check_level
 from hyperweir._remote.receiver import Receiver
-from hyperweir._schema import duration, suggest, within
+from hyperweir._schema import duration, integer, suggest, within
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -50,6 +50,13 @@ def run(arguments: Namespace) -> None:
     if node and not (state or arguments.output):
         state = _default_state(prefix, node)
     idle_s = within("idle", duration(0, 1e9), arguments.idle) if arguments.idle else math.inf
+    most = (
+        math.inf
+        if arguments.count is None
+        else within("count", integer(1, 1 << 62), arguments.count)
+    )
+    # Where a position is kept, the rest of the last messages would never come again.
+    may_cut = arguments.count and not (node or state or arguments.output or arguments.table)
     stop: list[int] = []
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda received, _: stop.append(received))
@@ -63,12 +70,9 @@ def run(arguments: Namespace) -> None:
         table=arguments.table,
     ) as receiver:
         count, heard_at, announced = 0, time.monotonic(), False
-        while (
-            not stop
-            and count < (arguments.count or math.inf)
-            and time.monotonic() - heard_at < idle_s
-        ):
+        while not stop and count < most and time.monotonic() - heard_at < idle_s:
             if records := receiver.poll(0.2 if announced else 0.02):
+                records = records[: arguments.count - count] if may_cut else records
                 count, heard_at = count + len(records), time.monotonic()
                 if not arguments.output:
                     sys.stdout.buffer.writelines(record.line + b"\n" for record in records)
@@ -76,4 +80,7 @@ def run(arguments: Namespace) -> None:
             if receiver.subscribed and not announced:
                 announced = True
                 print(f"hyperweir: subscribed at {broker.url}", file=sys.stderr, flush=True)
+    if not (announced or stop or count):
+        hint = f"; is {node!r} in a gateway's [nodes]?" if node and spans is None else ""
+        raise ServiceError(f"never got to subscribe at {broker.url}{hint}")
     print(f"hyperweir: {count} records; {receiver.duplicates} duplicates dropped", file=sys.stderr)

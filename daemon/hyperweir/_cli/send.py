@@ -3,6 +3,7 @@
 import json
 import sys
 import time
+import warnings
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterable, Iterator
 
@@ -105,3 +106,9 @@ def run(arguments: Namespace) -> None:
         count += len(message)
     sender.close()
     print(f"sent {count} records to {topic} in {time.monotonic() - started:.1f} s", file=sys.stderr)
+    if sender.unheard:
+        warnings.warn(
+            f"the broker dropped {sender.unheard} messages, as nobody subscribes to {topic}; "
+            "check the topic, and start the daemon first",
+            stacklevel=1,
+        )

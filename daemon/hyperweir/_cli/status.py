@@ -5,6 +5,7 @@ import shutil
 import sys
 import time
 from argparse import ArgumentParser, Namespace
+from contextlib import suppress
 from typing import Any
 
 from hyperweir._cli.flags import add_broker, remote_settings
@@ -73,6 +74,17 @@ def _notes(name: str, node: NodeStatus) -> list[str]:
     return [printable(f"{name}: {note}") for note in notes]
 
 
+def _disagreement(nodes: list[tuple[str, NodeStatus]]) -> list[str]:
+    """Gateways under one prefix share their part topics, so they need the same K."""
+    by_parts = {}
+    for name, node in nodes:
+        with suppress(*_ODD_STATS):
+            if node.state == "online" and node.stats:
+                by_parts[int(node.stats["loads"]["parts"])] = name
+    found = ", ".join(f"{name} has {parts}" for parts, name in by_parts.items())
+    return [printable(f"the nodes differ in `parts`: {found}")] if len(by_parts) > 1 else []
+
+
 def _load_bars(name: str, stats: Any, width: int) -> list[str]:
     try:
         loads = stats["loads"]
@@ -93,6 +105,7 @@ def _report(watcher: Watcher, with_bars: bool) -> list[str]:
     rows = [(name, _verdict(node), *_cells(node.stats)) for name, node in nodes]
     lines = table([_HEADINGS, *rows], left_columns=2).splitlines() if nodes else []
     lines += [note for name, node in nodes for note in _notes(name, node)]
+    lines += _disagreement(nodes)
     for name, node in nodes if with_bars else ():
         lines += _load_bars(name, node.stats, shutil.get_terminal_size().columns)
     return lines
@@ -155,5 +168,6 @@ def run(arguments: Namespace) -> int:
     if arguments.json or watcher.nodes:
         print(_as_json(watcher) if arguments.json else "\n".join(_report(watcher, with_bars=False)))
     if not watcher.nodes:
-        print(f"hyperweir: no node has reported under {prefix}/node/", file=sys.stderr)
+        named = f" named {arguments.node!r}" if arguments.node else ""
+        print(f"hyperweir: no node{named} has reported under {prefix}/node/", file=sys.stderr)
     return 0 if _all_well(watcher) else 1

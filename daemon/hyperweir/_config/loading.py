@@ -1,5 +1,6 @@
 """Reads the file, and checks what no single key can show."""
 
+import dataclasses
 import os
 import tomllib
 from collections.abc import Iterator
@@ -9,9 +10,14 @@ from typing import Any
 from hyperweir._config.sections import (
     MOST_SOURCES,
     Config,
+    Fleet,
+    Limits,
+    Monitor,
     Mqtt,
     MqttSource,
+    Node,
     SerialSource,
+    Spool,
     check_mqtt,
     check_nodes,
 )
@@ -24,6 +30,7 @@ from hyperweir._schema import build, show_size, within
 DEFAULT_PATH = "/etc/hyperweir/hyperweir.toml"
 _MOST_BYTES = 1 << 16
 _PATH_KEYS = (*FILE_KEYS, "state_dir", "prometheus_file")
+_PLAIN_SECTIONS = (Node, Limits, Spool, Monitor, Fleet)
 
 
 @contextmanager
@@ -55,7 +62,10 @@ def load_remote(path: str) -> tuple[Mqtt, dict[str, tuple[range, ...]]]:
 
 
 def parse(values: dict[str, Any]) -> Config:
-    config = build(Config, {"partition": {}, "source": [], **values})
+    try:
+        config = build(Config, {"partition": {}, "source": [], **values})
+    except OptionError as error:
+        raise _with_home(error) from None
     if not 0 < len(config.source) <= MOST_SOURCES:
         raise OptionError("source", f"needs from 1 to {MOST_SOURCES} [[source]] tables")
     for i in range(len(config.source)):
@@ -67,6 +77,15 @@ def parse(values: dict[str, Any]) -> Config:
             "spool.max_size", f"must be at least {show_size(least)} for so many parts"
         )
     return config
+
+
+def _with_home(error: OptionError) -> OptionError:
+    """Say where a key belongs that is only in the wrong section."""
+    key = error.key.rpartition(".")[2]
+    for kind in _PLAIN_SECTIONS if error.cause.startswith("unknown key") else ():
+        if key in (field.name for field in dataclasses.fields(kind)):
+            return OptionError(error.key, f"unknown key here; [{kind.__name__.lower()}] has one")
+    return error
 
 
 def _read(path: str) -> dict[str, Any]:

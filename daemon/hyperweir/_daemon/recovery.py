@@ -119,6 +119,7 @@ def recover(disk: Disk, config: Config, plan: Plan, progress: Callable[[], None]
     if damage:
         state.snapshot_at = None
     if changes:
+        router.forget_buffer()
         log.warning(
             "the core starts empty, as these changed: %s. %d unsent records keep their parts",
             ", ".join(changes),

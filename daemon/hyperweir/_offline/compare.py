@@ -3,7 +3,7 @@
 import time
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from hyperweir._config import parse
 from hyperweir._daemon.plan import budget_for
@@ -63,11 +63,15 @@ def run_trials(
                     break
 
 
-def pick(trials: Sequence[Trial], imbalance: float) -> Trial:
-    """The smallest and most even of those that cut about least, and end about as even as asked."""
+def even_enough(trials: Sequence[Trial], imbalance: float) -> list[Trial]:
+    """Those that end about as even as asked, or as even as the least burst allows."""
     least_burst = min(trial.burst for trial in trials)
     allowed = max(imbalance + 0.01, *(t.imbalance for t in trials if t.burst == least_burst))
-    even = [trial for trial in trials if trial.imbalance <= allowed]
+    return [trial for trial in trials if trial.imbalance <= allowed]
+
+
+def pick(even: Sequence[Trial]) -> Trial:
+    """The smallest and most even of those that cut about least."""
     least_cut = min(trial.cut for trial in even)
     good = [trial for trial in even if trial.cut <= _AS_GOOD * least_cut]
     return min(good, key=lambda trial: (trial.memory, trial.burst, trial.cut))
@@ -89,20 +93,29 @@ def suggestion(trial: Trial, parts: int, imbalance: float) -> str:
     )
 
 
-def plot(trials: Sequence[Trial], title: str, path: str) -> None:
+def plot(trials: Sequence[Trial], even: Sequence[Trial], title: str, path: str) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(10, 4), layout="constrained")
     by_memory, by_burst = figure.subplots(1, 2, sharey=True)
-    for algorithm in dict.fromkeys(trial.algorithm for trial in trials):
+    best = pick(even)
+    for i, algorithm in enumerate(dict.fromkeys(trial.algorithm for trial in trials)):
         own = [trial for trial in trials if trial.algorithm == algorithm]
-        burst, memory = min(t.burst for t in own), max(t.memory for t in own)
-        line = sorted((t.memory / MIB, t.cut) for t in own if t.burst == burst)
-        by_memory.plot(*zip(*line, strict=True), "o-", label=algorithm)
+        memory = min({t.memory for t in own}, key=lambda memory: abs(memory - best.memory))
+        # Lines often coincide, so each has its own marker, and none is filled.
+        style: dict[str, Any] = {"marker": "os^vDph"[i], "fillstyle": "none"}
+        line = sorted((t.memory / MIB, t.cut) for t in own if t.burst == best.burst)
+        by_memory.plot(*zip(*line, strict=True), label=algorithm, **style)
         line = sorted((t.burst, t.cut) for t in own if t.memory == memory)
-        by_burst.plot(*zip(*line, strict=True), "o-")
-    by_memory.set(xscale="log", xlabel="core memory, MiB (smallest burst)", ylabel="cut", ylim=0)
-    by_burst.set(xscale="log", xlabel="burst (most memory)")
+        by_burst.plot(*zip(*line, strict=True), **style)
+    if uneven := [(t.burst, t.cut) for t in trials if t.memory == best.memory and t not in even]:
+        by_burst.plot(*zip(*uneven, strict=True), "kx", markersize=11, label="too uneven")
+    by_memory.plot(best.memory / MIB, best.cut, "k*", markersize=13, label="suggested")
+    by_burst.plot(best.burst, best.cut, "k*", markersize=13)
+    by_memory.set(
+        xscale="log", xlabel=f"core memory, MiB (burst {best.burst})", ylabel="cut", ylim=0
+    )
+    by_burst.set(xscale="log", xlabel=f"burst (memory {show_size(best.memory)})")
     for axes, ticks in (
         (by_memory, {t.memory / MIB for t in trials}),
         (by_burst, {t.burst for t in trials}),

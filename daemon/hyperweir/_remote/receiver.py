@@ -96,7 +96,7 @@ class Receiver:
         *,
         prefix: str = DEFAULT_PREFIX,
         node: str | None = None,
-        parts: Iterable[int] | None = None,
+        parts: Iterable[int] | str | None = None,
         output: Path | None = None,
         state: Path | None = None,
         table: Path | None = None,
@@ -111,7 +111,8 @@ class Receiver:
         self._wanted: list[str] | None = [part_topic(prefix, "+")]
         session_id = node and f"{prefix}-node-{within('node', check_level, node)}".replace("/", "-")
         if parts is not None:
-            self._wanted = self._topics(within("parts", check_parts, list(parts)))
+            listed = parts if isinstance(parts, str) else list(parts)
+            self._wanted = self._topics(within("parts", check_parts, listed))
         elif node:
             self._map_topic, self._wanted = remote_topic(prefix, node), None
         self._link = Connection(build(Broker, {"url": url, **login}), "receive", session_id)
@@ -196,7 +197,11 @@ class Receiver:
     def _subscribe(self) -> None:
         if self._wanted is None:
             return
-        for topic in set(self._journal.topics) - set(self._wanted):
+        dropped = sorted(set(self._journal.topics) - set(self._wanted))
+        if dropped and self._link.login.persistent:
+            more = f" and {len(dropped) - 1} more" if len(dropped) > 1 else ""
+            log.warning("the broker will no longer queue %r%s for this node", dropped[0], more)
+        for topic in dropped:
             self._link.session.unsubscribe(topic)
         self._asked |= {self._link.session.subscribe(topic, 1) for topic in self._wanted}
         self._topics_changed |= self._journal.topics != self._wanted

@@ -10,12 +10,14 @@ from hyperweir._mqtt.session import Acked
 from hyperweir._remote.connection import Connection
 
 _WINDOW = 64
+_NO_SUBSCRIBERS = 0x10
 _FIRST_PATIENCE_S, _LATER_PATIENCE_S = 2.0, 60.0
 _MOST_LOSSES = 20  # in a row, with no acknowledgement between them
 
 
 class Sender:
     def __init__(self, broker: Broker, topic: str) -> None:
+        self.unheard = 0  # messages that an MQTT 5 broker had nobody to give to
         self._link, self._topic = Connection(broker, "send"), topic
         self._waiting: deque[bytes] = deque()
         self._in_flight: dict[int, bytes] = {}
@@ -44,6 +46,7 @@ class Sender:
                 if event.reason:
                     raise ServiceError(f"the broker refuses {self._topic!r}: {event.reason}")
                 self._in_flight.pop(event.mid, None)
+                self.unheard += event.code == _NO_SUBSCRIBERS
                 self._patience_s, self._losses = _LATER_PATIENCE_S, 0
             elif isinstance(event, Lost):
                 self._waiting.extendleft(reversed(self._in_flight.values()))
