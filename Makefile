@@ -11,7 +11,7 @@
 
 VENV ?= .venv
 BIN := $(VENV)/bin
-SOURCES := pyproject.toml setup.py $(wildcard core/*/*.pyx core/*/*.pxd core/*/*.h)
+SOURCES := pyproject.toml setup.py $(wildcard core/*/*/*.pyx core/*/*/*.pxd core/*/*/*.h)
 ARCHITECTURES ?= arm64 armhf amd64
 BENCH := PYTHONPATH=tests OPENBLAS_NUM_THREADS=1 $(BIN)/python -m bench
 
@@ -77,4 +77,4 @@ cross-packages:
 		libc6-dev-arm64-cross libc6-dev-armhf-cross
 
 clean:
-	rm -rf build dist core/*/*.so $(VENV)
+	rm -rf build dist core/*/*/*.so $(VENV)

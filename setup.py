@@ -19,17 +19,17 @@ JOBS = min(os.cpu_count() or 1, 4)
 
 extensions = [
     Extension(
-        f"hyperweir_core.{source.stem}",
+        f"hyperweir_core.{source.parent.name}.{source.stem}",
         [str(source)],
-        include_dirs=[str(CORE)],
-        depends=[str(CORE / "simd.h")],
+        include_dirs=[str(CORE / "base")],
+        depends=[str(CORE / "base/simd.h")],
         define_macros=[("Py_LIMITED_API", "0x030B0000")] if ABI3 else [],
         py_limited_api=ABI3,
         libraries=["m"],
         extra_compile_args=["-fwrapv", "-fno-strict-aliasing", "-Wno-sign-compare", *OPTIMISE],
         extra_link_args=SANITIZERS if CHECKED else ["-s"],
     )
-    for source in sorted(CORE.glob("*.pyx"))
+    for source in sorted(CORE.glob("*/*.pyx"))
 ]
 
 setup(

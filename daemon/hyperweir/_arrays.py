@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from hyperweir._options import MAX_AMOUNT
-from hyperweir_core.engine import keys_of
+from hyperweir_core.base.keys import keys_of
 
 Ints = NDArray[Any]
 

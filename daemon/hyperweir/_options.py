@@ -7,8 +7,8 @@ from typing import Any
 
 from hyperweir._errors import OptionError
 from hyperweir._schema import KIB, MIB, build, choice, describe, integer, setting, show_size, size
-from hyperweir_core.arena import TooSmall
-from hyperweir_core.engine import Engine
+from hyperweir_core.base.arena import TooSmall
+from hyperweir_core.engine.loop import Engine
 
 # Each is imported when used: a module that is not loaded takes no RAM.
 _ENGINES = {
@@ -107,7 +107,7 @@ def make_options(values: dict[str, Any]) -> Options:
 
 def _construct(options: Options, memory: int) -> Engine:
     module, name = ("refine", "Refiner") if options.refine else _ENGINES[options.algorithm]
-    kind: type[Engine] = getattr(import_module(f"hyperweir_core.{module}"), name)
+    kind: type[Engine] = getattr(import_module(f"hyperweir_core.algorithms.{module}"), name)
     return kind(
         dataclasses.replace(
             options,

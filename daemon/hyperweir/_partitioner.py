@@ -21,8 +21,8 @@ from hyperweir._options import (
     make_options,
 )
 from hyperweir._schema import integer, within
-from hyperweir_core.engine import keys_of
-from hyperweir_core.refine import Refiner
+from hyperweir_core.algorithms.refine import Refiner
+from hyperweir_core.base.keys import keys_of
 
 if TYPE_CHECKING:
     from fractions import Fraction

@@ -10,7 +10,7 @@ from hyperweir import Partitioner
 from hyperweir._config import parse
 from hyperweir._daemon.plan import make_plan
 from hyperweir._options import ALGORITHMS
-from hyperweir_core.sample import CutSample
+from hyperweir_core.engine.sample import CutSample
 from support import data
 
 try:

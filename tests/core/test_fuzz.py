@@ -12,12 +12,12 @@ import pytest
 
 from hyperweir import Partitioner, SnapshotError
 from hyperweir._options import ALGORITHMS, make_engine, make_options
-from hyperweir_core.jsontext import member_items
-from hyperweir_core.numbers import scan_rows
-from hyperweir_core.packing import Packer
-from hyperweir_core.repeats import Repeats
-from hyperweir_core.router import Router
-from hyperweir_core.scanner import DONE, FULL, Scanner
+from hyperweir_core.files.numbers import scan_rows
+from hyperweir_core.stream.jsontext import member_items
+from hyperweir_core.stream.packing import Packer
+from hyperweir_core.stream.repeats import Repeats
+from hyperweir_core.stream.router import Router
+from hyperweir_core.stream.scanner import DONE, FULL, Scanner
 from support import data
 
 SCALE = int(os.environ.get("HYPERWEIR_FUZZ", 1))

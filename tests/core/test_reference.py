@@ -3,7 +3,7 @@
 import pytest
 
 from hyperweir import Partitioner, partition
-from hyperweir_core.sample import CutSample
+from hyperweir_core.engine.sample import CutSample
 from support import data
 
 

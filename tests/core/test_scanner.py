@@ -4,10 +4,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hyperweir_core.engine import keys_of
-from hyperweir_core.jsontext import value_end
-from hyperweir_core.record import Collector
-from hyperweir_core.scanner import DONE, Scanner
+from hyperweir_core.base.keys import keys_of
+from hyperweir_core.stream.jsontext import value_end
+from hyperweir_core.stream.record import Collector
+from hyperweir_core.stream.scanner import DONE, Scanner
 
 
 def scan(data, format="auto", words=False, by_line=False):

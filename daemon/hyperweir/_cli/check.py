@@ -14,8 +14,8 @@ from hyperweir._errors import InputError, OptionError
 from hyperweir._files import encoding_of
 from hyperweir._mqtt.topics import overlap
 from hyperweir._schema import show_size, suggest
-from hyperweir_core.record import Collector
-from hyperweir_core.scanner import Scanner
+from hyperweir_core.stream.record import Collector
+from hyperweir_core.stream.scanner import Scanner
 
 
 def add_arguments(parser: ArgumentParser) -> None:

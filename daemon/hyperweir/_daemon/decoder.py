@@ -6,7 +6,7 @@ from typing import NamedTuple
 from hyperweir._config.sections import Reading
 from hyperweir._daemon.mapping import Mapper, Refusal
 from hyperweir._daemon.rejects import EXCERPT_BYTES
-from hyperweir_core.scanner import BAD, DONE, Scanner
+from hyperweir_core.stream.scanner import BAD, DONE, Scanner
 
 
 class Refused(NamedTuple):

@@ -8,8 +8,8 @@ from hyperweir._daemon.decoder import Refused
 from hyperweir._daemon.rejects import Rejects
 from hyperweir._daemon.sources import Delivery, Input
 from hyperweir._mqtt.link import Clock
-from hyperweir_core.router import Router
-from hyperweir_core.scanner import Scanner
+from hyperweir_core.stream.router import Router
+from hyperweir_core.stream.scanner import Scanner
 
 _SLICE_S = 0.02  # then the rest of the loop gets a turn
 _MOST_UNCOMMITTED = 4096  # messages; bounds the acknowledgements that wait

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from hyperweir._config.paths import compile_path
 from hyperweir._config.sections import Reading
 from hyperweir._daemon.plan import MOST_MAPPED_VALUES
-from hyperweir_core.jsontext import value_end
+from hyperweir_core.stream.jsontext import value_end
 
 _NOT_BLANK = re.compile(rb"[^ \t\r\n]")
 _LINE = re.compile(rb"[^\r\n]+")

@@ -16,7 +16,7 @@ from hyperweir._daemon.store import UNDELIVERABLE, Store
 from hyperweir._mqtt.link import Clock, Link, Lost
 from hyperweir._mqtt.session import Acked, Terms
 from hyperweir._mqtt.topics import part_topic
-from hyperweir_core.packing import Packer
+from hyperweir_core.stream.packing import Packer
 
 log = logging.getLogger(__name__)
 

@@ -12,7 +12,7 @@ from hyperweir._daemon.plan import ROW_BYTES, Plan
 from hyperweir._daemon.snapshot import Learnt
 from hyperweir._daemon.spool import NAME, SALVAGED, WAL, Damaged, Spool, wal_is_foreign
 from hyperweir._schema import MIB
-from hyperweir_core.router import Router
+from hyperweir_core.stream.router import Router
 
 log = logging.getLogger(__name__)
 

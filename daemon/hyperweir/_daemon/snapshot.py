@@ -11,9 +11,9 @@ from hyperweir._daemon.disk import Disk
 from hyperweir._daemon.plan import Plan
 from hyperweir._errors import ServiceError
 from hyperweir._options import Options, make_engine
-from hyperweir_core.engine import Engine
-from hyperweir_core.repeats import Repeats
-from hyperweir_core.sample import CutSample
+from hyperweir_core.engine.loop import Engine
+from hyperweir_core.engine.sample import CutSample
+from hyperweir_core.stream.repeats import Repeats
 
 NAME = "snapshot"
 _SIZE_TOLERANCE_BYTES = 1 << 20

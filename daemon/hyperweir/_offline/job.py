@@ -14,8 +14,8 @@ from hyperweir._offline.graph import Block, Hypergraph
 from hyperweir._options import BUFFER_BYTES_PER_PIN, DEFAULT_MEMORY, make_options
 from hyperweir._partitioner import Partitioner
 from hyperweir._schema import MIB
-from hyperweir_core.refine import Refiner
-from hyperweir_core.sample import CutSample
+from hyperweir_core.algorithms.refine import Refiner
+from hyperweir_core.engine.sample import CutSample
 
 _DEFAULT_SHARE = 0.15
 _SAMPLE_BYTES = MIB

@@ -9,7 +9,7 @@ from hyperweir._arrays import Ints
 from hyperweir._offline.graph import indptr_of, join, sizes_of
 from hyperweir._offline.text import Text
 from hyperweir._options import MAX_AMOUNT
-from hyperweir_core.numbers import scan_rows
+from hyperweir_core.files.numbers import scan_rows
 
 _MOST_ROWS = 1 << 16
 _MOST_IDS = (1 << 31) - 1

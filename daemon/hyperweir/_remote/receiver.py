@@ -21,7 +21,7 @@ from hyperweir._remote.connection import Connection
 from hyperweir._remote.journal import Journal, VertexTable
 from hyperweir._remote.position import Gap
 from hyperweir._schema import build, within
-from hyperweir_core.jsontext import member_items
+from hyperweir_core.stream.jsontext import member_items
 
 __all__ = ["Gap", "Receiver", "Record"]
 log = logging.getLogger(__name__)

@@ -13,8 +13,8 @@ from hyperweir._arrays import Ints
 from hyperweir._offline.graph import Hypergraph, from_pins, join
 from hyperweir._offline.reading import FileOptions
 from hyperweir._offline.text import Text
-from hyperweir_core.engine import keys_of
-from hyperweir_core.numbers import scan_rows
+from hyperweir_core.base.keys import keys_of
+from hyperweir_core.files.numbers import scan_rows
 
 _DATA_LINE = re.compile(rb"^(?![ \t]*[#%]|sep=.$)[ \t,;]*[^\s,;].*", re.MULTILINE)
 _SNAP_COUNTS = re.compile(rb"^#\s*Nodes:\s*\d+\s+Edges:\s*(\d{1,18})", re.MULTILINE)

@@ -9,8 +9,8 @@ import numpy as np
 from hyperweir._offline.graph import Block, Hypergraph, indptr_of
 from hyperweir._offline.reading import FileOptions
 from hyperweir._offline.text import Text
-from hyperweir_core.record import Collector
-from hyperweir_core.scanner import DONE, Scanner
+from hyperweir_core.stream.record import Collector
+from hyperweir_core.stream.scanner import DONE, Scanner
 
 _MOST_BYTES, _MOST_NETS = 1 << 20, 1 << 17
 _COMMENT = re.compile(rb"^[ \t]*#.*", re.MULTILINE)

@@ -1,0 +1,1 @@
+"""One algorithm a module, each a subclass of `Engine`."""

@@ -1,0 +1,140 @@
+"""`minmax-l`: each net remembers at most `ell` of its parts; a new one replaces a random one."""
+cimport cython
+from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
+
+from hyperweir_core.base.buckets cimport (
+    LEAST_BUCKETS,
+    TAG_BYTES,
+    WAYS,
+    Buckets,
+    hash_to_slots,
+    search,
+    slot_at,
+    tag_of,
+)
+from hyperweir_core.base.hashing cimport LOOKAHEAD, mix, scale
+from hyperweir_core.base.simd cimport matching_pairs, prefetch
+from hyperweir_core.engine.board cimport BOARD_PARTS, Board, board_winner, follow_loads, take_board
+from hyperweir_core.engine.loop cimport Engine, Vertex, cost_of
+from hyperweir_core.engine.tally cimport Tally, vote, winner
+
+
+cdef enum:
+    FINGERPRINT_MASK = ~0xFF
+    SPARE_LANES = 8         # of the board, which the unused places of a list vote for
+    BOARD_FROM_DEGREE = 3   # below it, visiting the parts with votes is faster
+    USUAL_ELL = 5           # gets loops of a fixed length
+
+
+cdef inline uint16_t* list_of(uint8_t* slot) noexcept nogil:
+    return <uint16_t*>(slot + TAG_BYTES)
+
+
+cdef inline bint listed(uint8_t* slot, uint32_t ell, uint32_t part) noexcept nogil:
+    cdef uint32_t i
+    if ell <= 6:
+        return (matching_pairs(slot, part) >> TAG_BYTES) & ((1 << 2 * slot[0]) - 1) != 0
+    for i in range(slot[0]):
+        if list_of(slot)[i] == part:
+            return True
+    return False
+
+
+@cython.final
+cdef class Lists(Engine):
+    cdef Buckets buckets
+    cdef Board* board       # NULL above BOARD_PARTS
+    cdef uint32_t ell
+
+    def __init__(self, options):
+        super().__init__(options)
+        self.take_tally()
+        self.board = take_board(self.arena, self.balance.parts)
+        self.ell = options.ell
+        self.buckets.slot_bytes = (TAG_BYTES + 2 * self.ell + 15) // 16 * 16
+        self.buckets.count = self.arena.fit(WAYS * self.buckets.slot_bytes, LEAST_BUCKETS, 1)
+        self.capacity = <uint64_t>WAYS * self.buckets.count
+        self.buckets.data = <uint8_t*>self.arena.state(self.capacity * self.buckets.slot_bytes)
+
+    cdef void hash_keys(self, uint64_t* keys, uint32_t count) noexcept nogil:
+        hash_to_slots(self.buckets, self.salt, keys, count)
+
+    cdef inline uint8_t* look_up(self, Buckets buckets, const uint64_t* net) noexcept nogil:
+        cdef uint8_t* slot = slot_at(buckets, net[0] >> 32)
+        prefetch(slot_at(buckets, net[LOOKAHEAD] >> 32))
+        return self.find_or_enter(net[0]) if (tag_of(slot) ^ <uint32_t>net[0]) >> 8 else slot
+
+    cdef uint8_t* find_or_enter(self, uint64_t net) noexcept nogil:
+        cdef bint entered = False
+        cdef uint8_t* slot = search(self.buckets, net, FINGERPRINT_MASK, self.counters, &entered)
+        cdef uint32_t i
+        for i in range(self.ell if entered else 0):
+            list_of(slot)[i] = BOARD_PARTS + i % SPARE_LANES
+        return slot
+
+    cdef uint32_t choose(self, const Vertex* v) noexcept nogil:
+        cdef Buckets buckets = self.buckets
+        cdef Tally tally = self.tally
+        cdef uint32_t voted = 0, pin, i
+        cdef uint8_t* slot
+        cdef uint64_t cost
+        if self.board and not v.costs and BOARD_FROM_DEGREE <= v.degree < 1 << 15:
+            if self.ell == USUAL_ELL:
+                return self.choose_on_board(v, Buckets(buckets.data, 16, 0), USUAL_ELL)
+            return self.choose_on_board(v, buckets, self.ell)
+        for pin in range(v.degree):
+            self.notes[pin] = slot = self.look_up(buckets, v.nets + pin)
+            cost = cost_of(v, pin)
+            for i in range(slot[0] if cost else 0):
+                voted = vote(tally, voted, list_of(slot)[i], cost)
+        return winner(tally, voted, &self.balance)
+
+    cdef inline uint32_t choose_on_board(self, const Vertex* v, Buckets buckets,
+                                         uint32_t ell) noexcept nogil:
+        cdef uint16_t* scores = self.board.scores
+        cdef void** notes = self.notes
+        cdef const uint64_t* nets = v.nets
+        cdef uint8_t* slot
+        cdef size_t pin, i
+        for pin in range(v.degree):
+            notes[pin] = slot = self.look_up(buckets, nets + pin)
+            for i in range(ell):
+                scores[list_of(slot)[i]] += 1
+        return board_winner(self.board, &self.balance, 0)
+
+    cdef void learn(self, const Vertex* v, uint32_t part) noexcept nogil:
+        if self.ell == USUAL_ELL:
+            self.remember(v, part, USUAL_ELL)
+        else:
+            self.remember(v, part, self.ell)
+        if self.board:
+            follow_loads(self.board, &self.balance, part, v)
+
+    cdef inline void remember(self, const Vertex* v, uint32_t part, uint32_t ell) noexcept nogil:
+        cdef uint64_t draw = mix(self.salt + self.counters.steps) | 1
+        cdef const uint64_t* nets = v.nets
+        cdef void** notes = self.notes
+        cdef uint32_t count
+        cdef uint8_t* slot
+        cdef size_t pin
+        for pin in range(v.degree):
+            slot = <uint8_t*>notes[pin]
+            if not listed(slot, ell, part):
+                count = slot[0]
+                slot[0] = min(count + 1, ell)
+                list_of(slot)[count if count < ell else scale(nets[pin] * draw, ell)] = part
+
+    cdef bint intact(self) noexcept nogil:
+        cdef uint32_t index, i, part
+        cdef uint8_t* slot
+        for index in range(WAYS * self.buckets.count):
+            slot = slot_at(self.buckets, index)
+            for i in range(self.ell if tag_of(slot) else 0):
+                part = list_of(slot)[i]
+                if part >= self.balance.parts if i < slot[0] else (
+                    part != BOARD_PARTS + i % SPARE_LANES
+                ):
+                    return False
+            if slot[0] > self.ell:
+                return False
+        return True

@@ -1,0 +1,66 @@
+"""`minmax`: the original algorithm, which asks every open part about every net of the vertex.
+
+All parts' sets share one table of (part, net) hashes, so no part runs out before the others.
+"""
+from libc.stdint cimport uint32_t, uint64_t
+
+from hyperweir_core.base.hashing cimport mix, scale
+from hyperweir_core.base.probing cimport Table, after, occupied, probe, vacate
+from hyperweir_core.base.simd cimport prefetch
+from hyperweir_core.engine.balance cimport is_open
+from hyperweir_core.engine.loop cimport Engine, Vertex, cost_of
+from hyperweir_core.engine.tally cimport vote, winner
+
+
+cdef inline uint64_t pair_hash(uint64_t net, uint64_t part) noexcept nogil:
+    return mix(net + part) | 1
+
+
+cdef class PartToNet(Engine):
+    cdef Table pairs
+
+    def __init__(self, options):
+        super().__init__(options)
+        self.take_tally()
+        self.pairs.stride = 1
+        self.pairs.slots = self.arena.fit(8, 64, 1)
+        self.pairs.words = <uint64_t*>self.arena.state(<uint64_t>8 * self.pairs.slots)
+        self.capacity = <uint64_t>self.pairs.slots * 4 // 5
+
+    cdef uint32_t choose(self, const Vertex* v) noexcept nogil:
+        cdef Table pairs = self.pairs
+        cdef uint32_t voted = 0, ahead = 1 + 16 // (v.degree + 1), part, pin
+        cdef uint64_t saved
+        for part in range(self.balance.parts):
+            if not is_open(&self.balance, part):
+                continue
+            saved = 0
+            for pin in range(v.degree):
+                prefetch(pairs.words + scale(pair_hash(v.nets[pin], part + ahead), pairs.slots))
+                if pairs.words[probe(pairs, pair_hash(v.nets[pin], part))]:
+                    saved += cost_of(v, pin)
+            if saved:
+                voted = vote(self.tally, voted, part, saved)
+        return winner(self.tally, voted, &self.balance)
+
+    cdef void learn(self, const Vertex* v, uint32_t part) noexcept nogil:
+        cdef Table pairs = self.pairs
+        cdef uint32_t pin, slot
+        cdef uint64_t hashed
+        for pin in range(v.degree):
+            hashed = pair_hash(v.nets[pin], part)
+            if pairs.words[probe(pairs, hashed)]:
+                continue
+            if self.counters.entries < self.capacity:
+                self.counters.entries += 1
+            else:
+                # A neighbour goes, which keeps the table evenly filled.
+                slot = scale(hashed, pairs.slots)
+                while not pairs.words[slot]:
+                    slot = after(pairs, slot)
+                vacate(pairs, slot)
+                self.counters.evictions += 1
+            pairs.words[probe(pairs, hashed)] = hashed
+
+    cdef bint intact(self) noexcept nogil:
+        return occupied(self.pairs) == self.counters.entries <= self.capacity

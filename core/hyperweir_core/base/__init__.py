@@ -1,0 +1,1 @@
+"""Memory, hashes, vectors and tables. Nothing here knows of vertices or parts."""

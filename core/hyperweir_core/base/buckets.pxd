@@ -1,0 +1,87 @@
+# A cache of nets in buckets of four slots. A slot begins with a 32-bit tag: a fingerprint in
+# the high bits, a count of parts in the low byte, 0 when free. The rest is the algorithm's.
+from libc.stdint cimport uint8_t, uint32_t, uint64_t
+
+from hyperweir_core.base.counters cimport Counters
+from hyperweir_core.base.hashing cimport LOOKAHEAD, mix
+from hyperweir_core.base.simd cimport multiply_wide, prefetch, vec
+
+
+cdef enum:
+    WAYS = 4
+    RUN = 64
+    LEAST_BUCKETS = 4 * RUN
+    TAG_BYTES = 4
+
+
+cdef struct Buckets:
+    uint8_t* data
+    size_t slot_bytes
+    uint32_t count
+
+
+cdef inline uint8_t* slot_at(Buckets b, uint32_t slot) noexcept nogil:
+    return b.data + slot * b.slot_bytes
+
+
+cdef inline uint32_t tag_of(const uint8_t* slot) noexcept nogil:
+    return (<const uint32_t*>slot)[0]
+
+
+cdef inline void hash_to_slots(Buckets b, uint64_t salt, uint64_t* keys,
+                               uint32_t count) noexcept nogil:
+    """Replace each key by the slot to try first (high half) and its fingerprint (low half).
+
+    Keys that differ only in their low 7 bits lie two to a bucket in one run of buckets. That
+    costs scattered ids nothing, and spares ids that come in ranges most cache and TLB misses.
+    The next 14 bits space the runs evenly, so that a range never crowds itself. The rest are
+    scrambled, or ids with a large step, such as timestamps, could pile up in a few buckets.
+    Keys are taken in pairs, so `keys` is aligned and has a place to spare.
+    """
+    cdef uint32_t slots = WAYS * (b.count - RUN)
+    cdef vec* pairs = <vec*>keys
+    cdef vec key, far, run, mark
+    cdef size_t i
+    for i in range((count + 1) // 2):
+        key = pairs[i]
+        far = multiply_wide((key >> 21) ^ (key >> 53) ^ salt, 0x85EBCA6BU)
+        far ^= far >> 32
+        run = multiply_wide(key >> 7, 0x9E3779B1U) + far
+        run = multiply_wide(run, slots) + ((key & 127) << 33)
+        mark = multiply_wide(key ^ far, 0xD1342543U) | 0x10000
+        pairs[i] = (run & 0xFFFFFFFF00000000ULL) | (mark & 0xFFFFFFFFULL)
+    for i in range(min(count, <uint32_t>LOOKAHEAD)):    # the lookups prefetch the later ones
+        prefetch(slot_at(b, keys[i] >> 32))
+
+
+cdef inline uint8_t* search(Buckets b, uint64_t hashed, uint32_t mask, Counters* c,
+                            bint* entered) noexcept nogil:
+    """The slot of a net that is not in the one tried first; if it has none, it gets one.
+
+    In a full bucket the net on the fewest parts goes. One eviction in eight is blind, or nets
+    that were once busy would hold the table for ever.
+    """
+    cdef uint32_t first = hashed >> 32, wanted = <uint32_t>hashed & mask, way, tag, rank
+    cdef uint32_t victim = 0, lowest = 0xFFFFFFFFU
+    cdef uint8_t* slot
+    cdef uint64_t draw
+    for way in range(WAYS):
+        tag = tag_of(slot_at(b, first ^ way))
+        if tag & mask == wanted:
+            entered[0] = False
+            return slot_at(b, first ^ way)
+        # A count of 0 marks a net of the vertex in hand: it ranks highest, and is kept.
+        rank = ((1 + <uint8_t>(tag - 1)) * WAYS if tag else 0) + way
+        lowest = min(lowest, rank)
+    victim = lowest % WAYS
+    if lowest < WAYS:
+        c.entries += 1
+    else:
+        c.evictions += 1
+        draw = mix(hashed + c.steps)
+        if not draw >> 61:
+            victim = draw % WAYS
+    slot = slot_at(b, first ^ victim)
+    (<uint32_t*>slot)[0] = wanted
+    entered[0] = True
+    return slot

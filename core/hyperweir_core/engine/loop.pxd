@@ -1,0 +1,87 @@
+from libc.stdint cimport int32_t, uint32_t, uint64_t
+
+from hyperweir_core.base.arena cimport Arena
+from hyperweir_core.base.counters cimport Counters
+from hyperweir_core.engine.balance cimport Balance, add_load
+from hyperweir_core.engine.sample cimport CutSample
+from hyperweir_core.engine.tally cimport Tally
+
+
+cdef enum:
+    BLOCK_VERTICES = 256
+    DECIDE = -1      # in place of a part: choose one
+    WAIT = -2        # in place of a part: the vertex was not taken; refine, then try again
+
+
+cdef struct Vertex:
+    uint64_t* nets    # distinct, and as `hash_keys` left them
+    uint32_t* costs   # one a net, or NULL when all are 1
+    uint32_t degree
+    uint32_t weight
+    bint counted      # false when only the nets are learnt: no load, no place in a buffer
+
+
+cdef struct Ids:
+    const void* data
+    uint64_t count
+    int width        # 4 or 8 bytes
+    bint is_signed
+
+
+cdef class Engine:
+    cdef readonly Arena arena
+    cdef public CutSample sample    # optional; sees every pin of this engine's own vertices
+    cdef Balance balance
+    cdef Tally tally
+    cdef Counters* counters
+    cdef uint64_t salt
+    cdef uint64_t capacity
+
+    cdef Arena workspace            # holds the next four; replaced only for a wider vertex
+    cdef uint64_t* hashes
+    cdef uint32_t* costs
+    cdef uint32_t* seen             # finds repeated nets
+    cdef void** notes               # one a net, for `choose` to pass to `learn`
+    cdef uint32_t room              # the widest vertex that the workspace holds
+
+    # What an algorithm overrides. `choose` runs before every `learn`, also for a part that
+    # was decided elsewhere, so a replayed stream leaves the same state as the original.
+    cdef void hash_keys(self, uint64_t* keys, uint32_t count) noexcept nogil
+    cdef uint32_t choose(self, const Vertex* v) noexcept nogil
+    cdef void learn(self, const Vertex* v, uint32_t part) noexcept nogil
+    cdef bint must_wait(self, const Vertex* v) noexcept nogil
+    cdef bint intact(self) noexcept nogil
+
+    # Returns how many were placed. Worth overriding only to have `choose` and `learn` inlined.
+    cdef uint32_t place_block(self, const Vertex* block, uint32_t count,
+                              int32_t* parts) noexcept nogil
+
+    cdef int take_tally(self) except -1
+    cdef uint32_t stage(self, Ids ids, const uint32_t* costs, Py_ssize_t first,
+                        uint32_t count) noexcept nogil
+    cdef Vertex stage_one(self, Ids ids, const uint32_t* costs, uint32_t degree, uint32_t weight,
+                          bint counted) noexcept nogil
+    cdef void drop_repeats(self, Vertex* v) noexcept nogil
+    cdef int32_t place(self, const Vertex* v, int32_t part, bint own) noexcept nogil
+    cdef int32_t place_keys(self, const uint64_t* keys, uint32_t degree, uint32_t weight,
+                            int32_t part, bint counted) noexcept nogil
+    cdef void hear(self, const uint64_t* keys, uint32_t degree, uint32_t part) noexcept nogil
+    cdef Py_ssize_t run(self, Ids ends, Ids ids, const uint32_t* weights, const uint32_t* costs,
+                        int32_t* parts, Py_ssize_t first, Py_ssize_t stop) noexcept nogil
+
+
+cdef inline void settle(Engine engine, const Vertex* v, uint32_t part, bint counted,
+                        bint own) noexcept nogil:
+    """What follows `learn`."""
+    cdef Counters* counters = engine.counters
+    add_load(&engine.balance, part, v.weight if counted else 0)
+    counters.steps += 1
+    if counted:
+        counters.vertices += 1
+        counters.pins += v.degree
+    if own and engine.sample is not None:
+        engine.sample.add(v.nets, v.degree, part)
+
+
+cdef inline uint64_t cost_of(const Vertex* v, uint32_t pin) noexcept nogil:
+    return v.costs[pin] if v.costs else 1

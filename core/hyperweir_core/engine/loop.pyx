@@ -1,0 +1,315 @@
+"""The loop that every algorithm shares: hash the nets, drop repeats, choose, learn, add the load.
+
+An algorithm is a subclass of `Engine`. Options are checked before they get here.
+"""
+from libc.stdint cimport UINT64_MAX, int64_t, uint16_t
+from libc.string cimport memcpy, memset
+
+from hyperweir_core.base.arena cimport View
+from hyperweir_core.base.hashing cimport LOOKAHEAD, mix
+from hyperweir_core.base.simd cimport bit_length
+from hyperweir_core.engine.balance cimport FINAL, RUNNING, SPREAD, admit, replay_match
+
+
+cdef enum:
+    BLOCK_PINS = 2048
+    WORKSPACE_BYTES_PER_PIN = 36    # as on a 64-bit CPU, so that tables are alike on all
+
+MAX_DEGREE = 1 << 24
+
+
+cdef inline uint64_t id_at(Ids ids, Py_ssize_t i) noexcept nogil:
+    if ids.width == 8:
+        return (<const uint64_t*>ids.data)[i]
+    if ids.is_signed:
+        return <uint64_t><int64_t>(<const int32_t*>ids.data)[i]
+    return (<const uint32_t*>ids.data)[i]
+
+
+cdef Ids as_ids(View view, bint is_signed) except *:
+    if view.width != 4 and view.width != 8:
+        raise TypeError("ids must be 32 or 64 bits wide")
+    return Ids(view.data, view.count, view.width, is_signed)
+
+
+cdef const uint32_t* as_amounts(View view, Py_ssize_t count, str what) except? NULL:
+    if view is None:
+        return NULL
+    if view.width != 4 or view.count != count:
+        raise ValueError(f"expected {count} {what}, got {view.count}")
+    return <const uint32_t*>view.data
+
+
+cdef class Engine:
+    def __init__(self, options):
+        cdef Balance* b = &self.balance
+        self.arena = Arena(options.memory)
+        self.salt = mix(options.seed ^ 0x77656972)
+        b.parts = options.parts
+        b.leaves = 2 if b.parts <= 2 else 1 << bit_length(b.parts - 1)
+        self.counters = <Counters*>self.arena.state(sizeof(Counters))
+        b.loads = <uint64_t*>self.arena.state(8 * b.parts)
+        b.tree = <uint16_t*>self.arena.scratch(4 * b.leaves)
+        self.arena.charge(WORKSPACE_BYTES_PER_PIN * (BLOCK_PINS + LOOKAHEAD))
+        self.reserve(BLOCK_PINS)
+
+        numerator, denominator = options.imbalance
+        b.divisor = denominator * b.parts
+        b.step = numerator + denominator
+        b.max_lead = options.max_lead or 0
+        if options.balance == "spread":
+            b.rule, b.fixed, b.step = SPREAD, options.slack or 0, numerator
+        elif options.balance == "running":
+            b.rule, b.fixed = RUNNING, options.burst
+        else:
+            b.rule = FINAL
+            limit = -(-options.total * (numerator + denominator) // (denominator * options.parts))
+            b.fixed = min(limit, UINT64_MAX >> 1)
+        self.rebuild_balance()
+
+    cdef int take_tally(self) except -1:
+        self.tally.scores = <uint64_t*>self.arena.scratch(8 * self.balance.parts)
+        self.tally.voted = <uint16_t*>self.arena.scratch(2 * (self.balance.parts + 1))
+        return 0
+
+    def reserve(self, uint64_t degree):
+        """Make room for a vertex of `degree` nets."""
+        if degree <= self.room:
+            return
+        if degree > MAX_DEGREE:
+            raise ValueError(f"a vertex has {degree} nets; the limit is {MAX_DEGREE}")
+        cdef Arena workspace = Arena(UINT64_MAX)
+        cdef void* hashes = workspace.scratch(8 * (degree + LOOKAHEAD))
+        cdef void* costs = workspace.scratch(4 * degree)
+        cdef void* seen = workspace.scratch(16 * degree)
+        self.notes = <void**>workspace.scratch(sizeof(void*) * degree)
+        self.hashes, self.costs, self.seen = <uint64_t*>hashes, <uint32_t*>costs, <uint32_t*>seen
+        self.workspace, self.room = workspace, degree
+
+    def rebuild_balance(self):
+        cdef Balance* b = &self.balance
+        cdef uint32_t node
+        for node in range(b.leaves):
+            b.tree[b.leaves + node] = min(node, b.parts - 1)
+        for node in range(b.leaves - 1, 0, -1):
+            replay_match(b, node)
+        quotient, b.remainder = divmod(sum(self.loads()) * <object>b.step, <object>b.divisor)
+        b.quotient = min(quotient, UINT64_MAX >> 1)
+
+    def restored(self):
+        """Call after filling the arena's regions. Refuses state that no stream could leave."""
+        if sum(self.loads()) >> 63 or not self.intact():
+            raise ValueError("its tables are inconsistent")
+        self.rebuild_balance()
+
+    def loads(self):
+        return [self.balance.loads[part] for part in range(self.balance.parts)]
+
+    def set_loads(self, loads):
+        for part in range(self.balance.parts):
+            self.balance.loads[part] = loads[part]
+        self.rebuild_balance()
+
+    def stats(self):
+        return {
+            "vertices": self.counters.vertices,
+            "pins": self.counters.pins,
+            "entries": self.counters.entries,
+            "capacity": self.capacity,
+            "evictions": self.counters.evictions,
+            "moves": self.counters.moves,
+        }
+
+    def place_one(self, keys, uint32_t weight, costs, int32_t part, bint counted):
+        """Place one vertex and return its part, or a negative number if it must wait."""
+        cdef View ids = View(keys)
+        cdef View cost_view = None if costs is None else View(costs)
+        cdef const uint32_t* amounts = as_amounts(cost_view, ids.count, "costs")
+        cdef Vertex v
+        if part < DECIDE or part >= <int32_t>self.balance.parts:
+            raise ValueError(f"there is no part {part}")
+        self.reserve(ids.count)
+        v = self.stage_one(as_ids(ids, False), amounts, ids.count, weight, counted)
+        return self.place(&v, part, True)
+
+    def check_rows(self, indptr, Py_ssize_t pins):
+        """Refuse a bad `indptr` before any vertex is placed, and make room for its widest row."""
+        cdef View view = View(indptr)
+        cdef Ids ends = as_ids(view, True)
+        cdef uint64_t widest = 0, previous = 0, end
+        cdef Py_ssize_t i, bad = -1
+        with nogil:
+            for i in range(view.count):
+                end = id_at(ends, i)
+                if end < previous or end > <uint64_t>pins:
+                    bad = i
+                    break
+                if i:
+                    widest = max(widest, end - previous)
+                previous = end
+        if bad >= 0:
+            raise ValueError(
+                f"indptr[{bad}] is {<int64_t>id_at(ends, bad)}: "
+                f"indptr must not fall, and must stay within the {pins} nets"
+            )
+        self.reserve(widest)
+
+    def place_rows(self, indptr, nets, bint is_signed, weights, costs, parts, Py_ssize_t first):
+        """Place rows from `first` on, until one must wait. Returns the first row not placed."""
+        cdef View end_view = View(indptr), id_view = View(nets), out = View(parts, True)
+        cdef View weight_view = None if weights is None else View(weights)
+        cdef View cost_view = None if costs is None else View(costs)
+        cdef Py_ssize_t rows = end_view.count - 1
+        cdef Ids ends = as_ids(end_view, True), ids = as_ids(id_view, is_signed)
+        cdef const uint32_t* row_weights = as_amounts(weight_view, rows, "weights")
+        cdef const uint32_t* pin_costs = as_amounts(cost_view, id_view.count, "costs")
+        as_amounts(out, rows, "places for parts")
+        with nogil:
+            first = self.run(ends, ids, row_weights, pin_costs, <int32_t*>out.data, first, rows)
+        return first
+
+    cdef Py_ssize_t run(self, Ids ends, Ids ids, const uint32_t* weights, const uint32_t* costs,
+                        int32_t* parts, Py_ssize_t first, Py_ssize_t stop) noexcept nogil:
+        # Vertices are hashed a block at a time: the loops are then long, and an algorithm can
+        # prefetch across the borders between vertices.
+        cdef Vertex block[BLOCK_VERTICES]
+        cdef uint64_t* keys = self.hashes
+        cdef uint32_t count, used, falls, placed, i
+        cdef uint64_t start, degree
+        while first < stop:
+            count = used = 0
+            start = id_at(ends, first)
+            while count < BLOCK_VERTICES and first + count < stop:
+                degree = id_at(ends, first + count + 1) - start - used
+                if degree > self.room - used or (count and used + degree > BLOCK_PINS):
+                    break
+                block[count].nets = keys + used
+                block[count].costs = self.costs + used if costs else NULL
+                block[count].degree = degree
+                block[count].weight = weights[first + count] if weights else 1
+                block[count].counted = True
+                used += degree
+                count += 1
+            if not count or start > ids.count or used > ids.count - start:
+                return -1   # the rows changed after `check_rows`
+            # Rows that rise cannot repeat a net, and they do if the only falls are between rows.
+            falls = self.stage(ids, costs, start, used)
+            for i in range(count):
+                if block[i].degree and block[i].nets != keys:
+                    falls -= block[i].nets[0] <= (block[i].nets - 1)[0]
+            if falls:
+                for i in range(count):
+                    self.drop_repeats(&block[i])
+            self.hash_keys(keys, used)
+            placed = self.place_block(block, count, parts + first)
+            first += placed
+            if placed < count:
+                break
+        return first
+
+    cdef uint32_t place_block(self, const Vertex* block, uint32_t count,
+                              int32_t* parts) noexcept nogil:
+        cdef uint32_t i
+        for i in range(count):
+            parts[i] = self.place(&block[i], DECIDE, True)
+            if parts[i] == WAIT:
+                return i
+        return count
+
+    cdef uint32_t stage(self, Ids ids, const uint32_t* costs, Py_ssize_t first,
+                        uint32_t count) noexcept nogil:
+        """Copy keys and costs to the workspace. Returns how often a key is not above the last."""
+        cdef uint64_t* keys = self.hashes
+        cdef const uint32_t* narrow = <const uint32_t*>ids.data + first
+        cdef uint32_t falls = 0
+        cdef size_t i
+        if not count:
+            return 0
+        if ids.width == 8:
+            memcpy(keys, <const uint64_t*>ids.data + first, 8 * <size_t>count)
+        elif ids.is_signed:
+            for i in range(count):
+                keys[i] = <int64_t><int32_t>narrow[i]
+        else:
+            for i in range(count):
+                keys[i] = narrow[i]
+        if ids.width == 8:
+            for i in range(1, count):
+                falls += keys[i] <= keys[i - 1]
+        else:   # widening keeps the order, and the narrow ids compare four at a time
+            for i in range(1, count):
+                falls += narrow[i] <= narrow[i - 1]
+        if costs:
+            memcpy(self.costs, costs + first, 4 * <size_t>count)
+        return falls
+
+    cdef Vertex stage_one(self, Ids ids, const uint32_t* costs, uint32_t degree, uint32_t weight,
+                          bint counted) noexcept nogil:
+        cdef Vertex v = Vertex(self.hashes, NULL, degree, weight, counted)
+        v.costs = self.costs if costs else NULL
+        if self.stage(ids, costs, 0, degree):
+            self.drop_repeats(&v)
+        self.hash_keys(v.nets, v.degree)
+        return v
+
+    cdef void drop_repeats(self, Vertex* v) noexcept nogil:
+        if v.degree < 2:
+            return
+        cdef uint64_t* keys = v.nets
+        cdef uint32_t* seen = self.seen
+        cdef uint32_t mask = (2 << bit_length(v.degree - 1)) - 1, kept = 0, i, slot
+        memset(seen, 0, 4 * (<size_t>mask + 1))
+        for i in range(v.degree):
+            slot = mix(keys[i]) & mask
+            while seen[slot] and keys[seen[slot] - 1] != keys[i]:
+                slot = (slot + 1) & mask
+            if not seen[slot]:
+                keys[kept] = keys[i]
+                if v.costs:
+                    v.costs[kept] = v.costs[i]
+                kept += 1
+                seen[slot] = kept
+        v.degree = kept
+
+    cdef int32_t place_keys(self, const uint64_t* keys, uint32_t degree, uint32_t weight,
+                            int32_t part, bint counted) noexcept nogil:
+        """Place one of this engine's own vertices. The caller has reserved room for it."""
+        cdef Vertex v = self.stage_one(Ids(keys, degree, 8, False), NULL, degree, weight, counted)
+        return self.place(&v, part, True)
+
+    cdef void hear(self, const uint64_t* keys, uint32_t degree, uint32_t part) noexcept nogil:
+        """Learn the nets of a vertex that belongs to another engine."""
+        cdef Vertex v = self.stage_one(Ids(keys, degree, 8, False), NULL, degree, 0, False)
+        self.place(&v, part, False)
+
+    cdef int32_t place(self, const Vertex* v, int32_t part, bint own) noexcept nogil:
+        cdef uint32_t chosen
+        if self.must_wait(v):
+            return WAIT
+        admit(&self.balance, v.weight if v.counted else 0)
+        chosen = self.choose(v)
+        if part != DECIDE:
+            chosen = part
+        self.learn(v, chosen)
+        settle(self, v, chosen, v.counted, own)
+        return chosen
+
+    cdef void hash_keys(self, uint64_t* keys, uint32_t count) noexcept nogil:
+        """Replace keys by what the algorithm looks them up with; here, a hash that is not 0."""
+        cdef uint64_t salt = self.salt, hashed
+        cdef size_t i
+        for i in range(count):
+            hashed = mix(keys[i] ^ salt)
+            keys[i] = hashed + (hashed == 0)
+
+    cdef uint32_t choose(self, const Vertex* v) noexcept nogil:
+        return self.balance.tree[1]
+
+    cdef void learn(self, const Vertex* v, uint32_t part) noexcept nogil:
+        pass
+
+    cdef bint must_wait(self, const Vertex* v) noexcept nogil:
+        return False
+
+    cdef bint intact(self) noexcept nogil:
+        return True

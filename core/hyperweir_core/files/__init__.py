@@ -1,0 +1,1 @@
+"""Scanners for hypergraph files."""

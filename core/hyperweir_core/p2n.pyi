@@ -1,3 +1,0 @@
-from hyperweir_core.engine import Engine
-
-class PartToNet(Engine): ...

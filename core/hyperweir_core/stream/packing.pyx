@@ -1,0 +1,108 @@
+"""Turns the bodies of spool rows into the `records` of messages, part by part."""
+cimport cython
+from libc.stdint cimport uint8_t, uint32_t, uint64_t
+from libc.stdlib cimport qsort
+
+from hyperweir_core.base.arena cimport View
+from hyperweir_core.stream.entry cimport (
+    FIELDS,
+    FROM,
+    PUBLISH,
+    REPEAT,
+    TO,
+    Entry,
+    get_entry,
+    put_bytes,
+    put_decimal,
+)
+
+
+cdef enum:
+    MOST_FRAMING = 64   # what `put_record` adds to a name and a rest
+
+RECORD_FRAMING_BYTES = MOST_FRAMING
+
+
+cdef int ascending(const void* a, const void* b) noexcept nogil:
+    cdef uint64_t left = (<const uint64_t*>a)[0], right = (<const uint64_t*>b)[0]
+    return <int>(left > right) - <int>(left < right)
+
+
+cdef uint8_t* put_record(uint8_t* at, const Entry* e) noexcept nogil:
+    at = put_bytes(at, b'{"vertex":', 10)
+    at = put_bytes(at, e.name, e.name_size)
+    at = put_bytes(at, e.rest, e.rest_size)
+    if e.flags & REPEAT:
+        at = put_bytes(at, b',"repeat":true', 14)
+    if e.flags & FROM:
+        at = put_decimal(put_bytes(at, b',"from":', 8), e.other)
+    elif e.flags & TO:
+        at = put_decimal(put_bytes(at, b',"to":', 6), e.other)
+    return put_bytes(at, b"}", 1)
+
+
+@cython.final
+cdef class Packer:
+    """Yields (part, seq, count, records joined by commas), each part's in order."""
+
+    cdef View bodies
+    cdef View index         # part << 32 | offset, for each entry to publish
+    cdef View text
+    cdef Py_ssize_t position, count
+
+    def __init__(self, bodies):
+        cdef const uint8_t* at
+        cdef const uint8_t* after
+        cdef const uint8_t* end
+        cdef uint64_t* index
+        cdef Entry e
+        self.bodies = View(bodies)
+        self.index = View(bytearray(8 * (self.bodies.size // FIELDS + 1)), True)
+        index = <uint64_t*>self.index.data
+        at, end = self.bodies.data, self.bodies.data + self.bodies.size
+        with nogil:
+            while at and at < end:
+                after = get_entry(at, end, &e)
+                if after and e.flags & PUBLISH:
+                    index[self.count] = e.part << 32 | <uint32_t>(at - self.bodies.data)
+                    self.count += 1
+                at = after
+            qsort(index, self.count, 8, ascending)
+        if self.bodies.size and not at:
+            raise ValueError("a spool row holds a broken entry")
+
+    @property
+    def empty(self):
+        return self.position == self.count
+
+    cdef inline void read(self, Entry* e) noexcept nogil:
+        cdef uint32_t offset = <uint32_t>(<uint64_t*>self.index.data)[self.position]
+        get_entry(self.bodies.data + offset, self.bodies.data + self.bodies.size, e)
+
+    def take(self, Py_ssize_t most_records, Py_ssize_t most_bytes):
+        """The next message. It exceeds `most_bytes` only if it is a single record."""
+        cdef Entry first, e
+        cdef Py_ssize_t count = 0, room
+        cdef uint8_t* at
+        if self.empty:
+            raise IndexError("no records are left")
+        self.read(&first)
+        room = max(most_bytes, <Py_ssize_t>(first.name_size + first.rest_size)) + 2 * MOST_FRAMING
+        room = min(room, self.bodies.size + MOST_FRAMING * self.count)
+        if self.text is None or self.text.size < room:
+            self.text = View(bytearray(room), True)
+        at = self.text.data
+        with nogil:
+            while self.position < self.count and count < most_records:
+                self.read(&e)
+                if count:
+                    if e.part != first.part or e.seq != first.seq + count:
+                        break
+                    room = most_bytes - (at - self.text.data) - MOST_FRAMING
+                    if <Py_ssize_t>(e.name_size + e.rest_size) > room:
+                        break
+                    at = put_bytes(at, b",", 1)
+                at = put_record(at, &e)
+                count += 1
+                self.position += 1
+        return first.part, first.seq, count, (<char*>self.text.data)[:at - self.text.data]

@@ -1,0 +1,24 @@
+from libc.stdint cimport int32_t, uint16_t, uint32_t, uint64_t
+
+from hyperweir_core.base.arena cimport Arena
+
+
+cdef enum:
+    WAYS = 6
+
+
+cdef struct Bucket:
+    uint64_t keys[WAYS]     # the latest first
+    uint16_t parts[WAYS]
+    uint32_t used
+
+
+cdef class Repeats:
+    cdef readonly Arena arena
+    cdef Bucket* buckets
+    cdef uint64_t* counts   # entries, then evictions
+    cdef uint32_t bucket_count
+
+    cdef Bucket* bucket_of(self, uint64_t key) noexcept nogil
+    cdef int32_t get(self, uint64_t key) noexcept nogil
+    cdef void put(self, uint64_t key, uint32_t part) noexcept nogil
