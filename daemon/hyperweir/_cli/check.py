@@ -7,9 +7,9 @@ from argparse import ArgumentParser, Namespace
 from hyperweir._cli.flags import add_config
 from hyperweir._cli.terminal import printable, table
 from hyperweir._config import Config, MqttSource, SerialSource, Source, blaming, load
-from hyperweir._daemon.decoder import Decoder, Refused
+from hyperweir._daemon.intake.decoder import Decoder, Refused
+from hyperweir._daemon.intake.sources.lines import LineFramer
 from hyperweir._daemon.plan import make_plan
-from hyperweir._daemon.sources.lines import LineFramer
 from hyperweir._errors import InputError, OptionError
 from hyperweir._files import encoding_of
 from hyperweir._mqtt.topics import overlap

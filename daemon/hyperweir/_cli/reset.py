@@ -7,11 +7,11 @@ from contextlib import closing
 
 from hyperweir._cli.flags import add_config
 from hyperweir._config import blaming, load
-from hyperweir._daemon.disk import Disk
 from hyperweir._daemon.plan import make_plan
-from hyperweir._daemon.snapshot import keeping_sizes
-from hyperweir._daemon.spool import DiskFull
-from hyperweir._daemon.store import Store
+from hyperweir._daemon.state.disk import Disk
+from hyperweir._daemon.state.snapshot import keeping_sizes
+from hyperweir._daemon.state.spool import DiskFull
+from hyperweir._daemon.state.store import Store
 from hyperweir._errors import ServiceError
 
 

@@ -10,16 +10,16 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from hyperweir._config import Config, SerialSource
-from hyperweir._daemon.disk import Disk
-from hyperweir._daemon.fleet import MOST_MESSAGE_BYTES, Fleet
-from hyperweir._daemon.intake import Intake
+from hyperweir._daemon.intake.fleet import MOST_MESSAGE_BYTES, Fleet
+from hyperweir._daemon.intake.reader import Intake
+from hyperweir._daemon.intake.rejects import Rejects
+from hyperweir._daemon.intake.sources import Input
+from hyperweir._daemon.intake.sources.mqtt import MqttInput
+from hyperweir._daemon.intake.sources.serial import SerialInput
+from hyperweir._daemon.output.publisher import Publisher
 from hyperweir._daemon.plan import Plan
-from hyperweir._daemon.publisher import Publisher
-from hyperweir._daemon.rejects import Rejects
-from hyperweir._daemon.sources import Input
-from hyperweir._daemon.sources.mqtt import MqttInput
-from hyperweir._daemon.sources.serial import SerialInput
-from hyperweir._daemon.store import Store
+from hyperweir._daemon.state.disk import Disk
+from hyperweir._daemon.state.store import Store
 from hyperweir._mqtt.broker import Broker
 from hyperweir._mqtt.link import Clock, Link
 from hyperweir._mqtt.network import Dial
@@ -114,10 +114,6 @@ class Pipeline:
     def _add(self, key: Broker | SerialSource, origin: Input) -> None:
         self._inputs[key] = origin
         self.intake.inputs.append(origin)
-
-    @property
-    def sessions_lost(self) -> int:
-        return sum(i.sessions_lost for i in self.intake.inputs if isinstance(i, MqttInput))
 
     @property
     def settled(self) -> bool:

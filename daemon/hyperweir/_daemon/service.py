@@ -12,12 +12,12 @@ from contextlib import suppress
 
 from hyperweir import __version__
 from hyperweir._config import Config, blaming, load
-from hyperweir._daemon import snapshot
-from hyperweir._daemon.disk import Disk
-from hyperweir._daemon.monitor import Monitor
+from hyperweir._daemon.output.monitor import Monitor, Stages
 from hyperweir._daemon.pipeline import Pipeline, World
 from hyperweir._daemon.plan import buffer_bytes, interpreter_bytes, make_plan, resident_bytes
-from hyperweir._daemon.spool import Damaged, DiskFull
+from hyperweir._daemon.state import snapshot
+from hyperweir._daemon.state.disk import Disk
+from hyperweir._daemon.state.spool import Damaged, DiskFull
 from hyperweir._daemon.supervisor import Supervisor
 from hyperweir._errors import ConfigError, ServiceError
 from hyperweir._mqtt import network
@@ -71,8 +71,9 @@ class Service:
             plan = snapshot.keeping_sizes(plan, disk)
             world = World(disk, network.dial, time.monotonic, self._wake, self._supervisor.progress)
             self._pipeline = Pipeline(config, plan, world)
-        self._monitor = Monitor(self._pipeline, time.monotonic)
-        store = self._pipeline.store
+        pipeline, store = self._pipeline, self._pipeline.store
+        stages = Stages(pipeline.intake, store, pipeline.publisher, pipeline.fleet)
+        self._monitor = Monitor(config, plan, stages, time.monotonic)
         log.info(
             "hyperweir %s as %s: %d parts, %s with %s of %s; epoch %s, %d records to send",
             *(__version__, config.node.name, plan.options.parts, plan.options.algorithm),

@@ -7,8 +7,8 @@ from dataclasses import replace
 from typing import Any
 
 from hyperweir import _container
-from hyperweir._daemon.disk import Disk
 from hyperweir._daemon.plan import Plan
+from hyperweir._daemon.state.disk import Disk
 from hyperweir._errors import ServiceError
 from hyperweir._options import Options, make_engine
 from hyperweir_core.engine.loop import Engine

@@ -10,12 +10,12 @@ from array import array
 from collections.abc import Callable
 
 from hyperweir._config import Config
-from hyperweir._daemon import snapshot
-from hyperweir._daemon.disk import Disk
-from hyperweir._daemon.ledger import Mark
 from hyperweir._daemon.plan import Plan
-from hyperweir._daemon.recovery import begin_epoch, recover, row_bytes, wal_bytes
-from hyperweir._daemon.spool import DiskFull, Row
+from hyperweir._daemon.state import snapshot
+from hyperweir._daemon.state.disk import Disk
+from hyperweir._daemon.state.ledger import Mark
+from hyperweir._daemon.state.recovery import begin_epoch, recover, row_bytes, wal_bytes
+from hyperweir._daemon.state.spool import DiskFull, Row
 from hyperweir._mqtt.link import Clock
 from hyperweir._schema import MIB
 

@@ -7,8 +7,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, suppress
 from typing import NamedTuple
 
-from hyperweir._daemon.disk import Disk
 from hyperweir._daemon.plan import SQLITE_CACHE_BYTES
+from hyperweir._daemon.state.disk import Disk
 from hyperweir._errors import ServiceError
 from hyperweir._schema import show_size
 

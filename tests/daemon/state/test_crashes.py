@@ -166,7 +166,9 @@ def test_a_bad_header_is_salvaged_even_if_that_start_is_cut_off(lab):
     with open(daemon.state / "spool.db", "r+b") as file:
         file.seek(18)
         file.write(b"\6")
-    with_patch(daemon, "import hyperweir._daemon.recovery as r; r._replay = lambda *_: os._exit(9)")
+    with_patch(
+        daemon, "import hyperweir._daemon.state.recovery as r; r._replay = lambda *_: os._exit(9)"
+    )
     assert daemon.start(wait=False).process.wait(30) == 9
     client = lab.client(broker.start())
     with_patch(daemon, "").start()
@@ -184,7 +186,9 @@ def test_an_unreadable_snapshot_is_set_aside(lab):
 
 def test_without_room_for_a_snapshot_the_batches_are_kept(lab, broker, client):
     daemon = lab.daemon(broker, node={"ram_budget": "64MiB"})
-    with_patch(daemon, "import hyperweir._daemon.disk as d; d.Disk.free_bytes = lambda _: 10 << 20")
+    with_patch(
+        daemon, "import hyperweir._daemon.state.disk as d; d.Disk.free_bytes = lambda _: 10 << 20"
+    )
     for run in (1, 2, 3):
         daemon.start()
         client.publish_lines(stream(500, seed=run))
@@ -336,7 +340,11 @@ def test_writes_that_fail_for_a_while(lab, broker, client):
 
 @pytest.mark.parametrize(
     "victim",
-    ["sources.lines.LineFramer.feed", "publisher.Publisher._acknowledged", "decoder.Decoder.read"],
+    [
+        "intake.sources.lines.LineFramer.feed",
+        "output.publisher.Publisher._acknowledged",
+        "intake.decoder.Decoder.read",
+    ],
 )
 def test_a_failure_in_any_thread_or_handler_ends_the_process(lab, broker, client, victim):
     module, owner, method = victim.rsplit(".", 2)

@@ -5,10 +5,10 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from hyperweir._config import MqttSource
-from hyperweir._daemon.decoder import Decoder
-from hyperweir._daemon.rejects import Rejects
-from hyperweir._daemon.sources import Delivery, Feed
-from hyperweir._daemon.store import Store
+from hyperweir._daemon.intake.decoder import Decoder
+from hyperweir._daemon.intake.rejects import Rejects
+from hyperweir._daemon.intake.sources import Delivery, Feed
+from hyperweir._daemon.state.store import Store
 from hyperweir._mqtt.framing import Message
 from hyperweir._mqtt.link import Link, Lost
 from hyperweir._mqtt.session import Session, Subscribed, Terms

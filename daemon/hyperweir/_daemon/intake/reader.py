@@ -4,9 +4,10 @@ from collections import deque
 from collections.abc import Iterator
 
 from hyperweir._config.sections import Limits
-from hyperweir._daemon.decoder import Refused
-from hyperweir._daemon.rejects import Rejects
-from hyperweir._daemon.sources import Delivery, Input
+from hyperweir._daemon.intake.decoder import Refused
+from hyperweir._daemon.intake.rejects import Rejects
+from hyperweir._daemon.intake.sources import Delivery, Input
+from hyperweir._daemon.intake.sources.mqtt import MqttInput
 from hyperweir._mqtt.link import Clock
 from hyperweir_core.stream.router import Router
 from hyperweir_core.stream.scanner import Scanner
@@ -20,7 +21,7 @@ class Intake:
         self.inputs: deque[Input] = deque()
         self.steps = 0  # a sign of life
         self.must_commit = False
-        self._router, self._rejects, self._clock = router, rejects, clock
+        self._router, self.rejects, self._clock = router, rejects, clock
         self._scanner = Scanner(router, limits.max_record, limits.max_nets)
         self._job: Iterator[bool] | None = None
         self._uncommitted = 0
@@ -28,6 +29,10 @@ class Intake:
     @property
     def mid_message(self) -> bool:
         return self._job is not None
+
+    @property
+    def sessions_lost(self) -> int:
+        return sum(i.sessions_lost for i in self.inputs if isinstance(i, MqttInput))
 
     def run(self) -> bool:
         """Work for one slice, or until the router is full. True if more is waiting."""
@@ -58,7 +63,7 @@ class Intake:
                 refused = True
                 feed.counts["rejected"] += 1
                 line = step.line if topic else 0
-                self._rejects.add(feed.name, step.reason, step.cause, step.excerpt, topic, line)
+                self.rejects.add(feed.name, step.reason, step.cause, step.excerpt, topic, line)
             yield step is True
         feed.counts["messages"] += 1
         feed.counts["records"] += self._router.accepted - before

@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from hyperweir._config import SerialSource
-from hyperweir._daemon.decoder import Decoder
-from hyperweir._daemon.rejects import Rejects
-from hyperweir._daemon.sources import Delivery, Feed
-from hyperweir._daemon.sources.port import PortReader
+from hyperweir._daemon.intake.decoder import Decoder
+from hyperweir._daemon.intake.rejects import Rejects
+from hyperweir._daemon.intake.sources import Delivery, Feed
+from hyperweir._daemon.intake.sources.port import PortReader
 
 _LINE = re.compile(rb"[^\r\n]+")
 _MOST_REPLIES = 4096

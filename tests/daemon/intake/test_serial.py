@@ -9,7 +9,7 @@ from itertools import pairwise
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hyperweir._daemon.sources.lines import LineFramer
+from hyperweir._daemon.intake.sources.lines import LineFramer
 from support import wait_for
 from support.daemon import serial_source, stream
 

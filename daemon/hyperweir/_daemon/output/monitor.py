@@ -3,13 +3,16 @@
 import json
 import logging
 import time
-from typing import Any
+from typing import Any, NamedTuple
 
 from hyperweir import __version__
 from hyperweir._config import Config
-from hyperweir._daemon import exports
-from hyperweir._daemon.pipeline import Pipeline
-from hyperweir._daemon.plan import resident_bytes
+from hyperweir._daemon.intake.fleet import Fleet
+from hyperweir._daemon.intake.reader import Intake
+from hyperweir._daemon.output import exports
+from hyperweir._daemon.output.publisher import Publisher
+from hyperweir._daemon.plan import Plan, resident_bytes
+from hyperweir._daemon.state.store import Store
 from hyperweir._mqtt.link import Clock
 from hyperweir._mqtt.topics import node_topic, remote_topic
 from hyperweir._options import EXACT_ALGORITHMS, imbalance_of
@@ -34,14 +37,21 @@ def describe_loads(loads: list[int]) -> dict[str, Any]:
     }
 
 
+class Stages(NamedTuple):
+    intake: Intake
+    store: Store
+    publisher: Publisher
+    fleet: Fleet | None
+
+
 class Monitor:
-    def __init__(self, pipeline: Pipeline, clock: Clock) -> None:
+    def __init__(self, config: Config, plan: Plan, stages: Stages, clock: Clock) -> None:
         self.summary = "starting"
-        self._pipeline, self._clock = pipeline, clock
-        self._config = pipeline.config
+        self._config, self._plan, self._clock = config, plan, clock
+        self._intake, self._store, self._publisher, self._fleet = stages
         self._started_at = self._due_at = clock()
         self._announced = 0  # the connection that `state` was last sent on
-        self._previous = (clock(), pipeline.store.router.accepted, 0)
+        self._previous = (clock(), self._store.router.accepted, 0)
         self._core_at: tuple[int, int] | None = None
         self._core: dict[str, Any] = {}
         self._problems: list[str] = []
@@ -54,7 +64,7 @@ class Monitor:
     def reconfigure(self, config: Config) -> None:
         old, new = self._retained(self._config), self._retained(config)
         for topic in old.keys() - new.keys():
-            self._pipeline.publisher.announce(topic, b"")
+            self._publisher.announce(topic, b"")
         self._config, self._announced = config, 0
 
     def _retained(self, config: Config) -> dict[str, bytes]:
@@ -69,7 +79,7 @@ class Monitor:
         return self._due_at - self._clock()
 
     def turn(self) -> None:
-        publisher, now = self._pipeline.publisher, self._clock()
+        publisher, now = self._publisher, self._clock()
         connected = publisher.link.terms is not None and self._announced != publisher.connections
         if connected:
             self._announced = publisher.connections
@@ -84,11 +94,11 @@ class Monitor:
 
     def sign_off(self) -> None:
         self._report()
-        self._pipeline.publisher.announce(self._topic("state"), b"offline")
+        self._publisher.announce(self._topic("state"), b"offline")
 
     def _report(self) -> None:
         stats = self.stats()
-        self._pipeline.publisher.announce(self._topic("stats"), json.dumps(stats).encode())
+        self._publisher.announce(self._topic("stats"), json.dumps(stats).encode())
         self.summary = "; ".join(stats["problems"]) or (
             f"{stats['rates']['in']:g} records/s, {stats['records']['accepted']} in all, "
             f"backlog {stats['backlog']['records']}"
@@ -103,8 +113,8 @@ class Monitor:
                 self._textfile_failed = True
 
     def stats(self) -> dict[str, Any]:
-        pipeline, now = self._pipeline, self._clock()
-        store, publisher, router = pipeline.store, pipeline.publisher, pipeline.store.router
+        store, publisher, now = self._store, self._publisher, self._clock()
+        router = store.router
         then, accepted, published = self._previous
         self._previous = (now, router.accepted, publisher.published)
         elapsed_s = max(now - then, 1e-3)
@@ -122,15 +132,15 @@ class Monitor:
                 "published": publisher.published,
                 "repeated": router.repeated,
                 "repeats_dropped": router.dropped,
-                "rejected": pipeline.rejects.counts.total(),
+                "rejected": self._intake.rejects.counts.total(),
             },
             "rates": {
                 "in": round((router.accepted - accepted) / elapsed_s, 1),
                 "out": round((publisher.published - published) / elapsed_s, 1),
             },
-            "rejects": dict(pipeline.rejects.counts),
-            "sources": {k: v for origin in pipeline.intake.inputs for k, v in origin.states()},
-            "sessions_lost": pipeline.sessions_lost,
+            "rejects": dict(self._intake.rejects.counts),
+            "sources": {k: v for origin in self._intake.inputs for k, v in origin.states()},
+            "sessions_lost": self._intake.sessions_lost,
             "backlog": {"records": store.unsent, "age_s": round(store.backlog_age_s(), 1)},
             "spool": {
                 "bytes": store.used_bytes,
@@ -143,10 +153,10 @@ class Monitor:
             "memory": {
                 "rss_bytes": resident,
                 "peak_bytes": peak,
-                "budget_bytes": pipeline.plan.budget,
+                "budget_bytes": self._plan.budget,
             },
             **self._core_stats(),
-            **({"fleet": pipeline.fleet.stats()} if pipeline.fleet else {}),
+            **({"fleet": self._fleet.stats()} if self._fleet else {}),
             "damage": store.damage,
         }
         problems = self._find_problems(stats)
@@ -154,7 +164,7 @@ class Monitor:
 
     def _core_stats(self) -> dict[str, Any]:
         """Worked out again only if a record has come, so that an idle node stays idle."""
-        store, options = self._pipeline.store, self._pipeline.plan.options
+        store, options = self._store, self._plan.options
         learnt, counters = store.learnt, store.learnt.engine.stats()
         if self._core_at == (store.router.accepted, counters["moves"] + counters["entries"]):
             return self._core
@@ -176,7 +186,7 @@ class Monitor:
         return self._core
 
     def _find_problems(self, stats: dict[str, Any]) -> list[str]:
-        store, publisher = self._pipeline.store, self._pipeline.publisher
+        store, publisher = self._store, self._publisher
         problems = [publisher.problem]
         if publisher.link.error:
             problems.append(f"waiting for the broker: {publisher.link.error}")

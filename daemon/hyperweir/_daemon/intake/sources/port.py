@@ -19,9 +19,9 @@ from contextlib import suppress
 import serial
 
 from hyperweir._config.sections import Port
+from hyperweir._daemon.intake.rejects import EXCERPT_BYTES
+from hyperweir._daemon.intake.sources.lines import Fault, LineFramer
 from hyperweir._daemon.plan import SERIAL_QUEUE_BYTES
-from hyperweir._daemon.rejects import EXCERPT_BYTES
-from hyperweir._daemon.sources.lines import Fault, LineFramer
 from hyperweir._mqtt.network import wait
 
 log = logging.getLogger(__name__)

@@ -5,12 +5,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from hyperweir._config import Config
-from hyperweir._daemon import snapshot
-from hyperweir._daemon.disk import Disk
-from hyperweir._daemon.ledger import KEYS, Ledger, Mark, new_epoch
 from hyperweir._daemon.plan import ROW_BYTES, Plan
-from hyperweir._daemon.snapshot import Learnt
-from hyperweir._daemon.spool import NAME, SALVAGED, WAL, Damaged, Spool, wal_is_foreign
+from hyperweir._daemon.state import snapshot
+from hyperweir._daemon.state.disk import Disk
+from hyperweir._daemon.state.ledger import KEYS, Ledger, Mark, new_epoch
+from hyperweir._daemon.state.snapshot import Learnt
+from hyperweir._daemon.state.spool import NAME, SALVAGED, WAL, Damaged, Spool, wal_is_foreign
 from hyperweir._schema import MIB
 from hyperweir_core.stream.router import Router
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
-from hyperweir._daemon.decoder import Decoder
+from hyperweir._daemon.intake.decoder import Decoder
 
 
 @dataclass

@@ -10,9 +10,9 @@ from collections import deque
 from dataclasses import dataclass
 
 from hyperweir._config import Config
+from hyperweir._daemon.intake.rejects import Rejects
 from hyperweir._daemon.plan import ROW_BYTES, WINDOW_BYTES
-from hyperweir._daemon.rejects import Rejects
-from hyperweir._daemon.store import UNDELIVERABLE, Store
+from hyperweir._daemon.state.store import UNDELIVERABLE, Store
 from hyperweir._mqtt.link import Clock, Link, Lost
 from hyperweir._mqtt.session import Acked, Terms
 from hyperweir._mqtt.topics import part_topic

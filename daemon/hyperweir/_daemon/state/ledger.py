@@ -8,7 +8,7 @@ from array import array
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from hyperweir._daemon.spool import SALVAGED, Spool
+from hyperweir._daemon.state.spool import SALVAGED, Spool
 
 KEYS = ("ledger", "seqs", "loads", "subscriptions")
 

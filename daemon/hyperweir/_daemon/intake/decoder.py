@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from hyperweir._config.sections import Reading
-from hyperweir._daemon.mapping import Mapper, Refusal
-from hyperweir._daemon.rejects import EXCERPT_BYTES
+from hyperweir._daemon.intake.mapping import Mapper, Refusal
+from hyperweir._daemon.intake.rejects import EXCERPT_BYTES
 from hyperweir_core.stream.scanner import BAD, DONE, Scanner
 
 

@@ -1,0 +1,1 @@
+"""The state directory: what is kept, and how it is opened again."""
