@@ -10,11 +10,13 @@ from typing import Any
 
 from hyperweir._cli.flags import add_settings, given
 from hyperweir._cli.terminal import Progress, table
+from hyperweir._config import parse
+from hyperweir._daemon.plan import budget_for
 from hyperweir._errors import InputError, OptionError
 from hyperweir._offline import compare, formats
 from hyperweir._offline.reading import FileOptions
 from hyperweir._options import ALGORITHMS, make_options
-from hyperweir._schema import Check, build, choice, integer, show_size, size, within
+from hyperweir._schema import MIB, Check, build, choice, integer, show_size, size, within
 
 _DEFAULT_PLOT = "compare.png"
 _GET_MATPLOTLIB = "`pip install matplotlib`, or with the Debian package, python3-matplotlib"
@@ -57,6 +59,22 @@ def _table(trials: list[compare.Trial], even: list[compare.Trial], best: compare
     return table([headings, *rows.values()])
 
 
+def _suggestion(trial: compare.Trial, parts: int, imbalance: float) -> str:
+    section = {
+        "parts": parts,
+        "algorithm": trial.algorithm,
+        "imbalance": imbalance,
+        "burst": trial.burst,
+    }
+    config = parse({"partition": section, "source": {"type": "mqtt", "topic": "sensors/#"}})
+    budget = max(budget_for(config, trial.memory), 32 * MIB)
+    lines = [f"{key} = {value!r}".replace("'", '"') for key, value in section.items()]
+    note = f"# leaves the core at least {show_size(trial.memory)}"
+    return "\n".join(
+        ["[node]", f'ram_budget = "{budget // MIB}MiB"  {note}', "", "[partition]", *lines]
+    )
+
+
 def run(arguments: Namespace) -> None:
     parts, imbalance = arguments.parts, arguments.imbalance
     make_options({"parts": parts, "imbalance": imbalance})
@@ -84,7 +102,7 @@ def run(arguments: Namespace) -> None:
             "so many parts. Record more, or try a smaller --burst",
             stacklevel=1,
         )
-    suggestion = compare.suggestion(best, parts, imbalance)
+    suggestion = _suggestion(best, parts, imbalance)
     if arguments.json:
         print(
             json.dumps(

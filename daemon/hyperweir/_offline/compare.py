@@ -5,8 +5,6 @@ import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-from hyperweir._config import parse
-from hyperweir._daemon.plan import budget_for
 from hyperweir._errors import OptionError
 from hyperweir._offline.graph import Block
 from hyperweir._offline.metrics import Scorer
@@ -75,22 +73,6 @@ def pick(even: Sequence[Trial]) -> Trial:
     least_cut = min(trial.cut for trial in even)
     good = [trial for trial in even if trial.cut <= _AS_GOOD * least_cut]
     return min(good, key=lambda trial: (trial.memory, trial.burst, trial.cut))
-
-
-def suggestion(trial: Trial, parts: int, imbalance: float) -> str:
-    section = {
-        "parts": parts,
-        "algorithm": trial.algorithm,
-        "imbalance": imbalance,
-        "burst": trial.burst,
-    }
-    config = parse({"partition": section, "source": {"type": "mqtt", "topic": "sensors/#"}})
-    budget = max(budget_for(config, trial.memory), 32 * MIB)
-    lines = [f"{key} = {value!r}".replace("'", '"') for key, value in section.items()]
-    note = f"# leaves the core at least {show_size(trial.memory)}"
-    return "\n".join(
-        ["[node]", f'ram_budget = "{budget // MIB}MiB"  {note}', "", "[partition]", *lines]
-    )
 
 
 def plot(trials: Sequence[Trial], even: Sequence[Trial], title: str, path: str) -> None:

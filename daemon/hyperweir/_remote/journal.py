@@ -1,4 +1,4 @@
-"""A receiver's files: its output, its position, and its table of vertices.
+"""A receiver's files: its output and its position.
 
 The output is the truth. The state file only says how far it has been read into the position,
 so a kill at any moment leaves each record in the output exactly once.
@@ -7,16 +7,13 @@ so a kill at any moment leaves each record in the output exactly once.
 import fcntl
 import json
 import os
-import sqlite3
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, BinaryIO
+from typing import Any, BinaryIO
 
 from hyperweir._errors import InputError, ServiceError
 from hyperweir._files import Path, replacing, sync_directory
 from hyperweir._remote.position import Position
-
-if TYPE_CHECKING:
-    from hyperweir._remote.receiver import Record
+from hyperweir._remote.record import Record
 
 _VERSION = 1
 _SAVE_EVERY_BYTES = 4 << 20
@@ -78,7 +75,7 @@ class Journal:
     def has_output(self) -> bool:
         return self._output is not None
 
-    def write(self, records: Sequence["Record"]) -> None:
+    def write(self, records: Sequence[Record]) -> None:
         """Make `records`, and the position after them, durable."""
         if self._output:
             self._unsaved_bytes += self._output.write(b"".join(r.line + b"\n" for r in records))
@@ -101,32 +98,3 @@ class Journal:
     def close(self) -> None:
         if self._output:
             self._output.close()
-
-
-class VertexTable:
-    """The vertices that each part holds now, moves applied. Applying twice changes nothing."""
-
-    def __init__(self, path: Path) -> None:
-        try:
-            self._db = sqlite3.connect(path)
-            self._db.execute("PRAGMA journal_mode = WAL")
-            self._db.execute(
-                "CREATE TABLE IF NOT EXISTS vertices (part INTEGER, vertex TEXT, record TEXT,"
-                " PRIMARY KEY (part, vertex)) WITHOUT ROWID"
-            )
-        except sqlite3.Error as error:
-            raise InputError(f"{path}: {error}") from None
-
-    def apply(self, records: Sequence["Record"]) -> None:
-        with self._db:
-            for record in records:
-                key = record.part, str(record.vertex).encode(errors="backslashreplace").decode()
-                if record.moved_to is None:
-                    self._db.execute(
-                        "REPLACE INTO vertices VALUES (?, ?, ?)", (*key, record.line.decode())
-                    )
-                else:
-                    self._db.execute("DELETE FROM vertices WHERE part = ? AND vertex = ?", key)
-
-    def close(self) -> None:
-        self._db.close()

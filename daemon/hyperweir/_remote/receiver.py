@@ -6,8 +6,6 @@ import math
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, Self
 
 from hyperweir._config.sections import DEFAULT_PREFIX, check_parts
@@ -18,8 +16,10 @@ from hyperweir._mqtt.framing import Message
 from hyperweir._mqtt.session import Session, Subscribed, Terms
 from hyperweir._mqtt.topics import check_level, check_name, part_topic, remote_topic
 from hyperweir._remote.connection import Connection
-from hyperweir._remote.journal import Journal, VertexTable
+from hyperweir._remote.journal import Journal
 from hyperweir._remote.position import Gap
+from hyperweir._remote.record import Record
+from hyperweir._remote.table import VertexTable
 from hyperweir._schema import build, within
 from hyperweir_core.stream.jsontext import member_items
 
@@ -28,47 +28,6 @@ log = logging.getLogger(__name__)
 
 _MAP_WAIT_S = 5.0
 _ONE_LINE = bytes.maketrans(b"\r\n", b"  ")
-
-
-def _integer(digits: str) -> int | str:
-    return int(digits) if len(digits) <= 640 else digits  # Python may refuse a longer one
-
-
-@dataclass(frozen=True)
-class Record:
-    """One record of a part. `line` is its JSON, with ids and payload as the sensor sent them."""
-
-    node: str
-    epoch: str
-    part: int
-    seq: int
-    line: bytes
-
-    @cached_property
-    def fields(self) -> dict[str, Any]:
-        return dict(json.loads(self.line, parse_int=_integer))
-
-    @property
-    def vertex(self) -> Any:
-        return self.fields.get("vertex")
-
-    @property
-    def nets(self) -> list[int | str]:
-        return list(self.fields.get("nets", ()))
-
-    @property
-    def payload(self) -> Any:
-        return self.fields.get("payload")
-
-    @property
-    def moved_from(self) -> int | None:
-        """The part that refinement moved this vertex here from."""
-        return self.fields.get("from")
-
-    @property
-    def moved_to(self) -> int | None:
-        """Set if this is only a notice that the vertex has left for that part."""
-        return self.fields.get("to")
 
 
 def _log_gap(gap: Gap) -> None:

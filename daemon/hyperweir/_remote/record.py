@@ -1,0 +1,47 @@
+"""A record, as a receiver hands it out."""
+
+import json
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+
+def _integer(digits: str) -> int | str:
+    return int(digits) if len(digits) <= 640 else digits  # Python may refuse a longer one
+
+
+@dataclass(frozen=True)
+class Record:
+    """One record of a part. `line` is its JSON, with ids and payload as the sensor sent them."""
+
+    node: str
+    epoch: str
+    part: int
+    seq: int
+    line: bytes
+
+    @cached_property
+    def fields(self) -> dict[str, Any]:
+        return dict(json.loads(self.line, parse_int=_integer))
+
+    @property
+    def vertex(self) -> Any:
+        return self.fields.get("vertex")
+
+    @property
+    def nets(self) -> list[int | str]:
+        return list(self.fields.get("nets", ()))
+
+    @property
+    def payload(self) -> Any:
+        return self.fields.get("payload")
+
+    @property
+    def moved_from(self) -> int | None:
+        """The part that refinement moved this vertex here from."""
+        return self.fields.get("from")
+
+    @property
+    def moved_to(self) -> int | None:
+        """Set if this is only a notice that the vertex has left for that part."""
+        return self.fields.get("to")
