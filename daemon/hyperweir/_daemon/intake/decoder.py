@@ -1,6 +1,7 @@
 """Reads one source's messages into a sink, whatever their format."""
 
 from collections.abc import Iterator
+from enum import Enum, auto
 from typing import NamedTuple
 
 from hyperweir._config.sections import Reading
@@ -16,15 +17,20 @@ class Refused(NamedTuple):
     excerpt: bytes
 
 
+class Pause(Enum):
+    SINK_FULL = auto()  # make room in the sink before going on
+    BETWEEN_RECORDS = auto()  # other work may have a turn
+
+
+Event = Refused | Pause
+
+
 class Decoder:
     def __init__(self, reading: Reading, max_record: int, by_line: bool) -> None:
         self._format, self._words, self._by_line = reading.format, reading.ids == "any", by_line
         self._mapper = Mapper(reading, max_record) if reading.nets else None
 
-    def read(
-        self, scanner: Scanner, data: bytes | memoryview, topic: str
-    ) -> Iterator[Refused | bool]:
-        """Yields each refusal; True when the sink is full; False where it may be paused."""
+    def read(self, scanner: Scanner, data: bytes | memoryview, topic: str) -> Iterator[Event]:
         if self._mapper is None:
             scanner.start(data, self._format, self._words, self._by_line)
             yield from _run(scanner)
@@ -35,9 +41,9 @@ class Decoder:
             else:
                 scanner.start(record, "json", False)
                 yield from _run(scanner)
-                yield False
+                yield Pause.BETWEEN_RECORDS
 
 
-def _run(scanner: Scanner) -> Iterator[Refused | bool]:
+def _run(scanner: Scanner) -> Iterator[Event]:
     while (outcome := scanner.run()) != DONE:
-        yield Refused(*scanner.refusal(EXCERPT_BYTES)) if outcome == BAD else True
+        yield Refused(*scanner.refusal(EXCERPT_BYTES)) if outcome == BAD else Pause.SINK_FULL

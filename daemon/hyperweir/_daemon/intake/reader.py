@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Iterator
 
 from hyperweir._config.sections import Limits
-from hyperweir._daemon.intake.decoder import Refused
+from hyperweir._daemon.intake.decoder import Event, Pause, Refused
 from hyperweir._daemon.intake.rejects import Rejects
 from hyperweir._daemon.intake.sources import Delivery, Input
 from hyperweir._daemon.intake.sources.mqtt import MqttInput
@@ -23,7 +23,7 @@ class Intake:
         self.must_commit = False
         self._router, self.rejects, self._clock = router, rejects, clock
         self._scanner = Scanner(router, limits.max_record, limits.max_nets)
-        self._job: Iterator[bool] | None = None
+        self._job: Iterator[Event] | None = None
         self._uncommitted = 0
 
     @property
@@ -47,15 +47,16 @@ class Intake:
                 if delivery is None:
                     continue
                 self._job = self._read(self.inputs[0], delivery)
-            full = next(self._job, None)
-            if full is None:
+            event = next(self._job, None)
+            full = event is Pause.SINK_FULL
+            if event is None:
                 self._job = None
                 self._uncommitted += 1
             self.steps += not full
-            self.must_commit = bool(full) or self._uncommitted >= _MOST_UNCOMMITTED
+            self.must_commit = full or self._uncommitted >= _MOST_UNCOMMITTED
         return True
 
-    def _read(self, origin: Input, delivery: Delivery) -> Iterator[bool]:
+    def _read(self, origin: Input, delivery: Delivery) -> Iterator[Event]:
         feed, data, topic = delivery
         before, refused, vertex = self._router.accepted, False, b""
         for step in feed.decoder.read(self._scanner, data, topic):
@@ -64,7 +65,7 @@ class Intake:
                 feed.counts["rejected"] += 1
                 line = step.line if topic else 0
                 self.rejects.add(feed.name, step.reason, step.cause, step.excerpt, topic, line)
-            yield step is True
+            yield step
         feed.counts["messages"] += 1
         feed.counts["records"] += self._router.accepted - before
         if not topic:
