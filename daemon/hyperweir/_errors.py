@@ -13,6 +13,10 @@ class OptionError(ValueError):
         return f"{self.key}: {self.cause}" if self.key else self.cause
 
 
+class UnknownKey(OptionError):
+    """A table has a key that is not one of its options."""
+
+
 class InputError(ValueError):
     """A file or array is not a valid hypergraph or partition. The message names the place."""
 

@@ -27,6 +27,7 @@ MAX_PARTS = 1 << 16
 MAX_AMOUNT = (1 << 31) - 1  # of a weight or a cost
 DEFAULT_MEMORY = 16 * MIB
 BUFFER_BYTES_PER_PIN = 36  # a key, a cost and, at worst, a vertex of its own
+IMBALANCE_TOLERANCE = 0.01  # a result this far over `imbalance` still counts as even
 _MAX_LOAD = 1 << 62
 _MAX_BUFFER = 1 << 28
 _DENOMINATOR = 10**6

@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
 
-from hyperweir._errors import OptionError
+from hyperweir._errors import OptionError, UnknownKey
 
 T = TypeVar("T")
 Check = Callable[[Any], Any]
@@ -57,7 +57,7 @@ def split(values: object, *kinds: type) -> list[dict[str, Any]]:
     known = [name for kind in kinds for name in _fields(kind)]
     for key in values:
         if key not in known:
-            raise OptionError(
+            raise UnknownKey(
                 key if key.isprintable() else repr(key), f"unknown key{suggest(key, known)}"
             )
     return [{key: values[key] for key in _fields(kind) if key in values} for kind in kinds]
@@ -69,7 +69,7 @@ def within(key: str, check: Check, value: object) -> Any:
         return check(value)
     except OptionError as error:
         joint = "" if error.key[:1] in ("", "[") else "."
-        raise OptionError(key + joint + error.key, error.cause) from None
+        raise type(error)(key + joint + error.key, error.cause) from None
     except ValueError as error:
         raise OptionError(key, str(error)) from None
 

@@ -15,7 +15,7 @@ from hyperweir._daemon.plan import budget_for
 from hyperweir._errors import InputError, OptionError
 from hyperweir._offline import compare, formats
 from hyperweir._offline.reading import FileOptions
-from hyperweir._options import ALGORITHMS, make_options
+from hyperweir._options import ALGORITHMS, IMBALANCE_TOLERANCE, make_options
 from hyperweir._schema import MIB, Check, build, choice, integer, show_size, size, within
 
 _DEFAULT_PLOT = "compare.png"
@@ -96,7 +96,7 @@ def run(arguments: Namespace) -> None:
             progress(len(trials), len(algorithms) * len(memories) * len(bursts))
     even = compare.even_enough(trials, imbalance)
     best = compare.pick(even)
-    if best.imbalance > imbalance + 0.01:
+    if best.imbalance > imbalance + IMBALANCE_TOLERANCE:
         warnings.warn(
             f"the suggestion ends {best.imbalance:.0%} uneven: the recording is short for "
             "so many parts. Record more, or try a smaller --burst",
@@ -117,7 +117,7 @@ def run(arguments: Namespace) -> None:
         print(f"{_table(trials, even, best)}\n\n{suggestion}")
     path = arguments.plot or (None if arguments.json else _DEFAULT_PLOT)
     if path and can_plot and not arguments.no_plot:
-        compare.plot(trials, even, f"{os.path.basename(arguments.file)}, K = {parts}", path)
+        compare.plot(trials, even, best, f"{os.path.basename(arguments.file)}, K = {parts}", path)
         print(f"The plot is in {path}.", file=sys.stderr)
     elif path and not arguments.no_plot:
         print(f"A plot needs {_GET_MATPLOTLIB}.", file=sys.stderr)

@@ -18,7 +18,7 @@ from hyperweir._offline import formats
 from hyperweir._offline.job import Job, can_reopen
 from hyperweir._offline.partfile import format_parts
 from hyperweir._offline.reading import FileOptions
-from hyperweir._options import Options
+from hyperweir._options import IMBALANCE_TOLERANCE, Options
 from hyperweir._schema import build
 
 
@@ -69,7 +69,10 @@ def run(arguments: Namespace) -> None:
     text = json.dumps(summary) if arguments.json else facts(summary)
     print(text, file=sys.stderr if to_stdout else sys.stdout)
     asked = 0.1 if arguments.imbalance is None else arguments.imbalance
-    if not (arguments.balance or arguments.burst) and summary["imbalance"] > asked + 0.01:
+    if (
+        not (arguments.balance or arguments.burst)
+        and summary["imbalance"] > asked + IMBALANCE_TOLERANCE
+    ):
         warnings.warn(
             f"the imbalance is {summary['imbalance']:.0%}, as the default rule is for endless "
             "streams; --balance final keeps a small file as even as it can be",

@@ -15,6 +15,8 @@ from hyperweir._mqtt.topics import check_level
 from hyperweir._remote.receiver import Receiver
 from hyperweir._schema import duration, integer, suggest, within
 
+_ENDLESS = 1 << 62
+
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
@@ -50,13 +52,10 @@ def run(arguments: Namespace) -> None:
     if node and not (state or arguments.output):
         state = _default_state(prefix, node)
     idle_s = within("idle", duration(0, 1e9), arguments.idle) if arguments.idle else math.inf
-    most = (
-        math.inf
-        if arguments.count is None
-        else within("count", integer(1, 1 << 62), arguments.count)
-    )
+    most = _ENDLESS if arguments.count is None else arguments.count
+    within("count", integer(1, _ENDLESS), most)
     # Where a position is kept, the rest of the last messages would never come again.
-    may_cut = arguments.count and not (node or state or arguments.output or arguments.table)
+    keeps_position = node or state or arguments.output or arguments.table
     stop: list[int] = []
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda received, _: stop.append(received))
@@ -72,7 +71,7 @@ def run(arguments: Namespace) -> None:
         count, heard_at, announced = 0, time.monotonic(), False
         while not stop and count < most and time.monotonic() - heard_at < idle_s:
             if records := receiver.poll(0.2 if announced else 0.02):
-                records = records[: arguments.count - count] if may_cut else records
+                records = records if keeps_position else records[: most - count]
                 count, heard_at = count + len(records), time.monotonic()
                 if not arguments.output:
                     sys.stdout.buffer.writelines(record.line + b"\n" for record in records)

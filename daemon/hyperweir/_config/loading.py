@@ -21,7 +21,7 @@ from hyperweir._config.sections import (
     check_mqtt,
     check_nodes,
 )
-from hyperweir._errors import ConfigError, OptionError
+from hyperweir._errors import ConfigError, OptionError, UnknownKey
 from hyperweir._files import encoding_of
 from hyperweir._mqtt.broker import FILE_KEYS, Broker
 from hyperweir._mqtt.topics import node_topic, overlap, part_topic, remote_topic
@@ -64,7 +64,7 @@ def load_remote(path: str) -> tuple[Mqtt, dict[str, tuple[range, ...]]]:
 def parse(values: dict[str, Any]) -> Config:
     try:
         config = build(Config, {"partition": {}, "source": [], **values})
-    except OptionError as error:
+    except UnknownKey as error:
         raise _with_home(error) from None
     if not 0 < len(config.source) <= MOST_SOURCES:
         raise OptionError("source", f"needs from 1 to {MOST_SOURCES} [[source]] tables")
@@ -79,10 +79,10 @@ def parse(values: dict[str, Any]) -> Config:
     return config
 
 
-def _with_home(error: OptionError) -> OptionError:
+def _with_home(error: UnknownKey) -> OptionError:
     """Say where a key belongs that is only in the wrong section."""
     key = error.key.rpartition(".")[2]
-    for kind in _PLAIN_SECTIONS if error.cause.startswith("unknown key") else ():
+    for kind in _PLAIN_SECTIONS:
         if key in (field.name for field in dataclasses.fields(kind)):
             return OptionError(error.key, f"unknown key here; [{kind.__name__.lower()}] has one")
     return error

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from hyperweir._errors import OptionError
 from hyperweir._offline.graph import Block
 from hyperweir._offline.metrics import Scorer
+from hyperweir._options import IMBALANCE_TOLERANCE
 from hyperweir._partitioner import Partitioner
 from hyperweir._schema import MIB, show_size
 
@@ -64,7 +65,9 @@ def run_trials(
 def even_enough(trials: Sequence[Trial], imbalance: float) -> list[Trial]:
     """Those that end about as even as asked, or as even as the least burst allows."""
     least_burst = min(trial.burst for trial in trials)
-    allowed = max(imbalance + 0.01, *(t.imbalance for t in trials if t.burst == least_burst))
+    allowed = max(
+        imbalance + IMBALANCE_TOLERANCE, *(t.imbalance for t in trials if t.burst == least_burst)
+    )
     return [trial for trial in trials if trial.imbalance <= allowed]
 
 
@@ -75,12 +78,13 @@ def pick(even: Sequence[Trial]) -> Trial:
     return min(good, key=lambda trial: (trial.memory, trial.burst, trial.cut))
 
 
-def plot(trials: Sequence[Trial], even: Sequence[Trial], title: str, path: str) -> None:
+def plot(
+    trials: Sequence[Trial], even: Sequence[Trial], best: Trial, title: str, path: str
+) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(10, 4), layout="constrained")
     by_memory, by_burst = figure.subplots(1, 2, sharey=True)
-    best = pick(even)
     for i, algorithm in enumerate(dict.fromkeys(trial.algorithm for trial in trials)):
         own = [trial for trial in trials if trial.algorithm == algorithm]
         memory = min({t.memory for t in own}, key=lambda memory: abs(memory - best.memory))
