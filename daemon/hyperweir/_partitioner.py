@@ -21,7 +21,6 @@ from hyperweir._options import (
     make_options,
 )
 from hyperweir._schema import integer, within
-from hyperweir_core.algorithms.refine import Refiner
 from hyperweir_core.base.keys import keys_of
 
 if TYPE_CHECKING:
@@ -141,7 +140,7 @@ class Partitioner:
                     raise ValueError("indptr was changed during the call")
                 if done == len(parts):
                     break
-                for vertex, old, new in self._refine():
+                for vertex, old, new in self._engine.refine():
                     if vertex >= first:
                         parts[vertex - first] = new
                     elif self._on_move:
@@ -152,12 +151,9 @@ class Partitioner:
     def flush(self) -> None:
         """With `refine`: refine the buffer now, as at the end of a stream."""
         with self._lock:
-            for move in self._refine():
+            for move in self._engine.refine():
                 if self._on_move:
                     self._on_move(*move)
-
-    def _refine(self) -> list[tuple[int, int, int]]:
-        return self._engine.refine() if isinstance(self._engine, Refiner) else []
 
     def _check_exact(self) -> None:
         if self._warn and self._engine.stats()["evictions"]:

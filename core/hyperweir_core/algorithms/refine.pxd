@@ -33,4 +33,3 @@ cdef class Refiner(NetToPart):
     cdef Vertex vertex_at(self, uint32_t index) noexcept nogil
     cdef bint may_leave(self, const Vertex* v, uint32_t part) noexcept nogil
     cdef uint32_t reconsider(self, const Vertex* v, uint32_t part) noexcept nogil
-    cdef uint32_t run_passes(self) noexcept nogil

@@ -12,13 +12,14 @@ from hyperweir_core.engine.balance cimport (
     remove_load,
     set_limit,
 )
-from hyperweir_core.engine.loop cimport cost_of
+from hyperweir_core.engine.loop cimport Outcome, cost_of
 from hyperweir_core.engine.tally cimport winner
 
 
 cdef class Refiner(NetToPart):
     def __init__(self, options):
         super().__init__(options)
+        self.refines = True
         self.buffer_pins = options.buffer
         self.passes = options.passes
         self.small = options.small or 0
@@ -30,20 +31,15 @@ cdef class Refiner(NetToPart):
         self.pin_costs = <uint32_t*>self.arena.state(<uint64_t>4 * self.buffer_pins)
         self.take_tables(2)
 
-    def refine(self):
-        """Refine and empty the buffer. Returns (vertex number, old part, new part) of each move."""
-        cdef uint32_t count
-        with nogil:
-            count = self.run_passes()
-        return [
-            (self.buffered[i].number, self.buffered[i].first_part, self.buffered[i].part)
-            for i in range(count)
-            if self.buffered[i].part != self.buffered[i].first_part
-        ]
+    cdef uint32_t buffered_count(self) noexcept nogil:
+        return self.fill.vertices
 
-    def first_unsettled(self):
-        """The number of the first vertex that may still move."""
-        return self.buffered[0].number if self.fill.vertices else self.counters.vertices
+    cdef void forget_buffer(self) noexcept nogil:
+        self.fill[0] = Fill(0, 0)
+
+    cdef Outcome outcome(self, uint32_t index) noexcept nogil:
+        cdef const Buffered* held = &self.buffered[index]
+        return Outcome(held.number, held.first_part, held.part)
 
     cdef bint bufferable(self, const Vertex* v) noexcept nogil:
         if not v.counted or not 0 < v.degree <= self.buffer_pins:
@@ -81,7 +77,7 @@ cdef class Refiner(NetToPart):
             True,
         )
 
-    cdef uint32_t run_passes(self) noexcept nogil:
+    cdef void settle_buffer(self) noexcept nogil:
         cdef uint32_t count = self.fill.vertices, i, _round
         cdef Buffered* held
         cdef Vertex v
@@ -96,8 +92,7 @@ cdef class Refiner(NetToPart):
                 self.counters.moves += 1
                 if self.sample is not None:
                     self.sample.move(v.nets, v.degree, held.first_part, held.part)
-        self.fill[0] = Fill(0, 0)
-        return count
+        self.forget_buffer()
 
     cdef bint may_leave(self, const Vertex* v, uint32_t part) noexcept nogil:
         cdef const Balance* b = &self.balance

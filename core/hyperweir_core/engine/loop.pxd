@@ -21,6 +21,13 @@ cdef struct Vertex:
     bint counted      # false when only the nets are learnt: no load, no place in a buffer
 
 
+cdef struct Outcome:
+    # Of a vertex that was in the buffer when it was settled.
+    uint64_t number       # how many vertices came before it
+    uint32_t first_part   # where it was placed on arrival
+    uint32_t part
+
+
 cdef struct Ids:
     const void* data
     uint64_t count
@@ -49,8 +56,15 @@ cdef class Engine:
     cdef void hash_keys(self, uint64_t* keys, uint32_t count) noexcept nogil
     cdef uint32_t choose(self, const Vertex* v) noexcept nogil
     cdef void learn(self, const Vertex* v, uint32_t part) noexcept nogil
-    cdef bint must_wait(self, const Vertex* v) noexcept nogil
     cdef bint intact(self) noexcept nogil
+
+    # What an algorithm overrides if it keeps a buffer of vertices that may still move.
+    cdef readonly bint refines
+    cdef bint must_wait(self, const Vertex* v) noexcept nogil
+    cdef uint32_t buffered_count(self) noexcept nogil
+    cdef void settle_buffer(self) noexcept nogil    # moves the vertices, and empties the buffer
+    cdef void forget_buffer(self) noexcept nogil    # empties it; they stay where they are
+    cdef Outcome outcome(self, uint32_t index) noexcept nogil   # valid until the next vertex
 
     # Returns how many were placed. Worth overriding only to have `choose` and `learn` inlined.
     cdef uint32_t place_block(self, const Vertex* block, uint32_t count,

@@ -132,6 +132,23 @@ cdef class Engine:
         v = self.stage_one(as_ids(ids, False), amounts, ids.count, weight, counted)
         return self.place(&v, part, True)
 
+    def refine(self):
+        """Settle the buffer. Returns (vertex number, old part, new part) of each move."""
+        cdef uint32_t count = self.buffered_count(), i
+        cdef Outcome found
+        with nogil:
+            self.settle_buffer()
+        moves = []
+        for i in range(count):
+            found = self.outcome(i)
+            if found.part != found.first_part:
+                moves.append((found.number, found.first_part, found.part))
+        return moves
+
+    def first_unsettled(self):
+        """The number of the first vertex that may still move."""
+        return self.outcome(0).number if self.buffered_count() else self.counters.vertices
+
     def check_rows(self, indptr, Py_ssize_t pins):
         """Refuse a bad `indptr` before any vertex is placed, and make room for its widest row."""
         cdef View view = View(indptr)
@@ -310,6 +327,18 @@ cdef class Engine:
 
     cdef bint must_wait(self, const Vertex* v) noexcept nogil:
         return False
+
+    cdef uint32_t buffered_count(self) noexcept nogil:
+        return 0
+
+    cdef void settle_buffer(self) noexcept nogil:
+        pass
+
+    cdef void forget_buffer(self) noexcept nogil:
+        pass
+
+    cdef Outcome outcome(self, uint32_t index) noexcept nogil:
+        return Outcome(0, 0, 0)
 
     cdef bint intact(self) noexcept nogil:
         return True

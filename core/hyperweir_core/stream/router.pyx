@@ -7,7 +7,6 @@ cimport cython
 from libc.stdint cimport int32_t, uint8_t, uint32_t, uint64_t
 from libc.stdlib cimport free, realloc
 
-from hyperweir_core.algorithms.refine cimport Refiner
 from hyperweir_core.base.arena cimport View
 from hyperweir_core.engine.loop cimport DECIDE, WAIT, Engine
 from hyperweir_core.stream.entry cimport (
@@ -33,6 +32,9 @@ from hyperweir_core.stream.record cimport Record, Sink
 from hyperweir_core.stream.repeats cimport Repeats
 
 
+cdef uint64_t NO_NUMBER = ~<uint64_t>0    # of a pending record that the engine has not seen
+
+
 cdef struct Bytes:
     uint8_t* data
     size_t size
@@ -56,7 +58,6 @@ cdef inline void append(Bytes* b, const Entry* e) noexcept nogil:
 @cython.final
 cdef class Router(Sink):
     cdef Engine engine
-    cdef Refiner refiner        # the engine, if it refines
     cdef Repeats repeats        # None for repeat = "new"
     cdef View seqs              # the next `seq` of each part
     cdef Bytes row, pending, packed, keys
@@ -73,15 +74,14 @@ cdef class Router(Sink):
         self.engine, self.repeats, self.seqs = engine, repeats, View(seqs, True)
         if self.seqs.size < 8 * engine.balance.parts:
             raise ValueError("every part needs a counter")
-        self.refiner = engine if isinstance(engine, Refiner) else None
-        self.drop, self.hold = drop, hold and self.refiner is not None
+        self.drop, self.hold = drop, hold and engine.refines
         self.row_bytes, self.pending_bytes = row_bytes, pending_bytes
         self.most_bytes, self.most_nets = most_bytes, most_nets
-        cdef size_t largest = (FIELDS + 2 + most_nets) * VARINT_BYTES + most_bytes
+        cdef size_t largest = (FIELDS + 3 + most_nets) * VARINT_BYTES + most_bytes
         engine.reserve(most_nets)
         make_room(&self.row, row_bytes + largest)
         make_room(&self.packed, most_nets * VARINT_BYTES)
-        if self.refiner is not None:
+        if self.engine.refines:
             make_room(&self.pending, pending_bytes + largest)
 
     def __dealloc__(self):
@@ -119,9 +119,12 @@ cdef class Router(Sink):
         cdef int32_t part = DECIDE if self.repeats is None else self.repeats.get(key)
         return part if part < <int32_t>self.engine.balance.parts else DECIDE
 
-    cdef inline void keep_pending(self, Entry e) noexcept nogil:
-        # `seq` is free here, and holds the number that the refiner knows the vertex by.
-        e.seq, e.nets_size = self.engine.counters.vertices - 1, 0
+    cdef inline void keep_pending(self, Entry e, uint64_t number) noexcept nogil:
+        """`number` is what the engine knows the vertex by."""
+        e.nets_size = 0
+        self.pending.size = put_varint(
+            self.pending.data + self.pending.size, number
+        ) - self.pending.data
         append(&self.pending, &e)
         self.has_held |= not e.flags & PUBLISH
 
@@ -162,27 +165,28 @@ cdef class Router(Sink):
         if not self.hold:
             self.publish(&e)
         append(&self.row, &e)
-        if self.refiner is not None:
-            self.keep_pending(e)
+        if self.engine.refines:
+            self.keep_pending(e, self.engine.counters.vertices - 1)
         return True
 
     def settle(self):
         """Refine the buffer. Returns rows, which must be committed together."""
         cdef const uint8_t* at = self.pending.data
         cdef const uint8_t* end = at + self.pending.size
-        cdef uint32_t count = self.run_passes(), i = 0
+        cdef uint32_t count = self.settle_buffer(), i = 0
+        cdef uint64_t number = 0
         cdef Entry e = Entry(SETTLE, 0, 0, 0, 0, 0, 0, 0, 0, NULL, NULL, NULL)
         cdef int32_t part
         rows = []
         self.write(&e, rows)
         while at < end:
-            at = get_entry(at, end, &e)
-            while i < count and self.refiner.buffered[i].number < e.seq:
+            at = get_entry(get_varint(at, end, &number), end, &e)
+            while i < count and self.engine.outcome(i).number < number:
                 i += 1
             if e.flags & REPEAT:
                 part = DECIDE if e.flags & PUBLISH else self.known_part(e.key)
-            elif i < count and self.refiner.buffered[i].number == e.seq:
-                part = self.refiner.buffered[i].part
+            elif i < count and self.engine.outcome(i).number == number:
+                part = self.engine.outcome(i).part
             else:
                 part = DECIDE
             self.settle_one(e, e.part if part == DECIDE else part, rows)
@@ -214,11 +218,12 @@ cdef class Router(Sink):
         append(&self.row, e)
         return 0
 
-    cdef uint32_t run_passes(self):
-        if self.refiner is None:
-            return 0
+    cdef uint32_t settle_buffer(self):
+        """Returns how many outcomes the engine now has."""
+        cdef uint32_t count = self.engine.buffered_count()
         with nogil:
-            return self.refiner.run_passes()
+            self.engine.settle_buffer()
+        return count
 
     def replay(self, bytes body, *, bint learn, bint count):
         """Go through a committed body: `learn` its decisions, and `count` its `seq`s."""
@@ -237,15 +242,13 @@ cdef class Router(Sink):
             if e.flags & SETTLE:
                 self.pending.size = self.has_held = 0
                 if learn:
-                    self.run_passes()
+                    self.settle_buffer()
             elif learn and e.part < self.engine.balance.parts:
                 self.relearn(&e)
             elif e.flags & LEARN and not e.flags & PUBLISH:
-                # Held under other settings: released as it is. No vertex has the number 2**64 - 1.
-                e.seq, e.nets_size = ~<uint64_t>0, 0
-                make_room(&self.pending, self.pending.size + entry_room(&e))
-                append(&self.pending, &e)
-                self.has_held = True
+                # Held under other settings: released as it is.
+                make_room(&self.pending, self.pending.size + VARINT_BYTES + entry_room(&e))
+                self.keep_pending(e, NO_NUMBER)
 
     cdef int relearn(self, const Entry* e) except -1:
         cdef const uint8_t* at = e.nets
@@ -261,19 +264,18 @@ cdef class Router(Sink):
             at = get_varint(at, e.name, keys + degree)
             degree += 1
         self.engine.reserve(degree)
-        if self.refiner is not None and self.pending.size > self.pending_bytes:
+        if self.engine.refines and self.pending.size > self.pending_bytes:
             self.forget_buffer()
         while self.engine.place_keys(keys, degree, e.weight, e.part, not e.flags & REPEAT) == WAIT:
             self.forget_buffer()
-        if self.refiner is not None or not e.flags & PUBLISH:
-            make_room(&self.pending, self.pending.size + entry_room(e))
-            self.keep_pending(e[0])
+        if self.engine.refines or not e.flags & PUBLISH:
+            make_room(&self.pending, self.pending.size + VARINT_BYTES + entry_room(e))
+            self.keep_pending(e[0], self.engine.counters.vertices - 1)
         return 0
 
-    def forget_buffer(self):
+    cpdef void forget_buffer(self):
         """For rows written under other settings: their vertices stay where they are."""
-        if self.refiner is not None:
-            self.refiner.fill.vertices = self.refiner.fill.pins = 0
+        self.engine.forget_buffer()
         if not self.has_held:
             self.pending.size = 0
 

@@ -14,7 +14,6 @@ from hyperweir._offline.graph import Block, Hypergraph
 from hyperweir._options import BUFFER_BYTES_PER_PIN, DEFAULT_MEMORY, make_options
 from hyperweir._partitioner import Partitioner
 from hyperweir._schema import MIB
-from hyperweir_core.algorithms.refine import Refiner
 from hyperweir_core.engine.sample import CutSample
 
 _DEFAULT_SHARE = 0.15
@@ -101,9 +100,7 @@ class Job:
         for block in _read_ahead(graph.blocks) if self._from_file else graph.blocks:
             self._assign(block)
             names += block.names or ()
-            ready = len(self._unsettled)
-            if isinstance(self._engine, Refiner):
-                ready = self._engine.first_unsettled() - self._settled
+            ready = self._engine.first_unsettled() - self._settled
             parts, self._unsettled = self._unsettled[:ready], self._unsettled[ready:]
             self._settled += ready
             yield parts, names[:ready] or None
