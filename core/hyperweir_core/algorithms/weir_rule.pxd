@@ -1,0 +1,77 @@
+# weir's rule, apart from how nets are stored. docs/algorithms.md gives the reasons.
+#
+#     score(part) = the sum, over the vertex's nets that are on the part, of cost x `net_votes`
+#                   - `penalty` x (the part's lead over the lightest / the lead allowed)
+#
+# The open part with the best score wins; if none is above 0, the lightest.
+from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
+
+from hyperweir_core.base.integers cimport square_root
+from hyperweir_core.base.simd cimport bit_length
+
+
+cdef enum:
+    FULL_VOTE = 64
+    MEAN_SHIFT = 8          # the mean of the votes follows the last 256 vertices or so,
+    LOCALITY_SHIFT = 6      # and locality, which looks at one vertex in 16, the last 1,024
+    NEAR_STEPS = 4
+
+    # The penalty at the limit, in 256ths of a mean vertex's votes.
+    TIGHT_PENALTY = 180     # when the limit follows the stream
+    SHUFFLED_PENALTY = 896  # under `final`, up to a locality of SHUFFLED 256ths,
+    LOCAL_PENALTY = 64      # falling to this at a locality of LOCAL 256ths
+    SHUFFLED = 26
+    LOCAL = 102
+
+
+cdef struct Trend:
+    int64_t mean_votes      # times 256
+    int64_t all_votes       # decaying sums; locality is near_votes / all_votes
+    int64_t near_votes      # of nets seen 1 to 4 steps ago, less those seen 5 to 8 steps ago
+    int64_t factor          # the present one of the penalties above
+    uint64_t penalty        # in votes; it changes seldom, as the board is then worked out anew
+
+
+cdef inline uint32_t net_votes(uint32_t count, uint32_t parts) noexcept nogil:
+    """For a net on `count` parts: 1 / sqrt(count), and up to half less as it nears all parts."""
+    if not count:
+        return 0
+    cdef uint64_t root = square_root((FULL_VOTE * FULL_VOTE << 16) // count)
+    return (root * (2 * parts - min(count, parts)) // parts + 256) >> 9
+
+
+cdef inline void follow_votes(Trend* t, uint64_t steps, int64_t votes) noexcept nogil:
+    """Take in all the votes of a vertex."""
+    votes = 256 * min(votes, <int64_t>1 << 42) - t.mean_votes
+    if steps >> MEAN_SHIFT:
+        t.mean_votes += votes >> MEAN_SHIFT
+    else:
+        t.mean_votes += votes >> bit_length(steps + 1) - 1
+    if steps % 32 == 0 or steps < 32:
+        t.penalty = <uint64_t>(t.mean_votes >> 4) * t.factor >> 12
+
+
+cdef inline bint measures_locality(uint64_t steps) noexcept nogil:
+    """True for runs of 4 vertices, in step with no sensor's cycle."""
+    return not (steps >> 2) * 0x9E3779B97F4A7C15ULL >> 60
+
+
+cdef inline int nearness(uint8_t steps_between) noexcept nogil:
+    """Of a net's last vertex and this one. It sums to about 0 in a shuffled stream."""
+    return 2 * <int>(steps_between < NEAR_STEPS) - <int>(steps_between < 2 * NEAR_STEPS)
+
+
+cdef inline void follow_locality(Trend* t, int64_t votes, int64_t near) noexcept nogil:
+    """Take in a vertex's votes, and the same times their nets' `nearness`."""
+    cdef int64_t locality
+    t.all_votes += 256 * votes - (t.all_votes >> LOCALITY_SHIFT)
+    t.near_votes += 256 * near - (t.near_votes >> LOCALITY_SHIFT)
+    if t.near_votes * 256 <= t.all_votes * SHUFFLED:
+        t.factor = SHUFFLED_PENALTY
+    elif t.near_votes * 256 >= t.all_votes * LOCAL:
+        t.factor = LOCAL_PENALTY
+    else:
+        locality = t.near_votes // (max(t.all_votes, 0) // 256 + 1) - SHUFFLED
+        t.factor = SHUFFLED_PENALTY - locality * (SHUFFLED_PENALTY - LOCAL_PENALTY) // (
+            LOCAL - SHUFFLED
+        )
