@@ -1,6 +1,6 @@
 """`minmax-l`: each net remembers at most `ell` of its parts; a new one replaces a random one."""
 cimport cython
-from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
+from libc.stdint cimport int32_t, uint8_t, uint16_t, uint32_t, uint64_t
 
 from hyperweir_core.base.buckets cimport (
     LEAST_BUCKETS,
@@ -14,8 +14,9 @@ from hyperweir_core.base.buckets cimport (
 )
 from hyperweir_core.base.hashing cimport LOOKAHEAD, mix, scale
 from hyperweir_core.base.simd cimport matching_pairs, prefetch
+from hyperweir_core.engine.balance cimport admit
 from hyperweir_core.engine.board cimport BOARD_PARTS, Board, board_winner, follow_loads, take_board
-from hyperweir_core.engine.loop cimport Engine, Vertex, cost_of
+from hyperweir_core.engine.loop cimport Engine, Vertex, cost_of, settle
 from hyperweir_core.engine.tally cimport Tally, vote, winner
 
 
@@ -72,7 +73,25 @@ cdef class Lists(Engine):
             list_of(slot)[i] = BOARD_PARTS + i % SPARE_LANES
         return slot
 
+    # An override cannot be inlined, so these two only pass the call on.
     cdef uint32_t choose(self, const Vertex* v) noexcept nogil:
+        return self.elect(v)
+
+    cdef void learn(self, const Vertex* v, uint32_t part) noexcept nogil:
+        self.remember(v, part)
+
+    cdef uint32_t place_block(self, const Vertex* block, uint32_t count,
+                              int32_t* parts) noexcept nogil:
+        cdef uint32_t part
+        cdef size_t i
+        for i in range(count):
+            admit(&self.balance, block[i].weight)
+            parts[i] = part = self.elect(block + i)
+            self.remember(block + i, part)
+            settle(self, block + i, part, True, True)
+        return count
+
+    cdef inline uint32_t elect(self, const Vertex* v) noexcept nogil:
         cdef Buckets buckets = self.buckets
         cdef Tally tally = self.tally
         cdef uint32_t voted = 0, pin, i
@@ -102,15 +121,15 @@ cdef class Lists(Engine):
                 scores[list_of(slot)[i]] += 1
         return board_winner(self.board, &self.balance, 0)
 
-    cdef void learn(self, const Vertex* v, uint32_t part) noexcept nogil:
+    cdef inline void remember(self, const Vertex* v, uint32_t part) noexcept nogil:
         if self.ell == USUAL_ELL:
-            self.remember(v, part, USUAL_ELL)
+            self.add_part(v, part, USUAL_ELL)
         else:
-            self.remember(v, part, self.ell)
+            self.add_part(v, part, self.ell)
         if self.board:
             follow_loads(self.board, &self.balance, part, v)
 
-    cdef inline void remember(self, const Vertex* v, uint32_t part, uint32_t ell) noexcept nogil:
+    cdef inline void add_part(self, const Vertex* v, uint32_t part, uint32_t ell) noexcept nogil:
         cdef uint64_t draw = mix(self.salt + self.counters.steps) | 1
         cdef const uint64_t* nets = v.nets
         cdef void** notes = self.notes
