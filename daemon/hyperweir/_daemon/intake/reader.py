@@ -21,7 +21,7 @@ class Intake:
         self.inputs: deque[Input] = deque()
         self.steps = 0  # a sign of life
         self.must_commit = False
-        self._router, self.rejects, self._clock = router, rejects, clock
+        self._router, self.rejects, self.clock = router, rejects, clock
         self._scanner = Scanner(router, limits.max_record, limits.max_nets)
         self._job: Iterator[Event] | None = None
         self._uncommitted = 0
@@ -36,8 +36,8 @@ class Intake:
 
     def run(self) -> bool:
         """Work for one slice, or until the router is full. True if more is waiting."""
-        deadline, empty = self._clock() + _SLICE_S, 0
-        while not self.must_commit and self._clock() < deadline:
+        deadline, empty = self.clock() + _SLICE_S, 0
+        while not self.must_commit and self.clock() < deadline:
             if self._job is None:
                 if empty >= len(self.inputs):
                     return False

@@ -12,7 +12,7 @@ from hyperweir._daemon.intake.reader import Intake
 from hyperweir._daemon.output import exports
 from hyperweir._daemon.output.publisher import Publisher
 from hyperweir._daemon.plan import Plan, resident_bytes
-from hyperweir._daemon.state.store import Store
+from hyperweir._daemon.state.store import Saving, Space, Store
 from hyperweir._mqtt.link import Clock
 from hyperweir._mqtt.topics import node_topic, remote_topic
 from hyperweir._options import EXACT_ALGORITHMS, imbalance_of
@@ -146,7 +146,7 @@ class Monitor:
                 "bytes": store.used_bytes,
                 "max_bytes": store.max_bytes,
                 "full": store.blocked,
-                "disk_full": store.disk_full,
+                "disk_full": store.space is Space.DISK_FULL,
                 "commits": store.commits,
                 "commit_s": round(store.commit_s, 4),
             },
@@ -190,11 +190,12 @@ class Monitor:
         problems = [publisher.problem]
         if publisher.link.error:
             problems.append(f"waiting for the broker: {publisher.link.error}")
-        if store.disk_full or store.blocked:
-            problems.append("the disk is full" if store.disk_full else "the spool is full")
+        disk_full = store.space is Space.DISK_FULL
+        if disk_full or store.blocked:
+            problems.append("the disk is full" if disk_full else "the spool is full")
             if problems[-1] not in self._problems:
                 log.warning("%s: intake waits for room", problems[-1])
-        if not store.can_save:
+        if store.saving is Saving.NO_ROOM:
             problems.append("there was no room for the last snapshot")
         if stats["backlog"]["age_s"] > _OLD_BACKLOG_S:
             problems.append(f"{store.unsent} records wait to be sent")

@@ -8,6 +8,7 @@ import json
 import logging
 from array import array
 from collections.abc import Callable
+from enum import Enum, auto
 
 from hyperweir._config import Config
 from hyperweir._daemon.plan import Plan
@@ -26,6 +27,19 @@ _MOST_UNDELIVERABLE_BYTES = 16 * MIB
 _RETRY_S = 1.0
 _SAVE_RETRY_S = 300.0
 _ROW_OVERHEAD_BYTES = 48
+
+
+class Saving(Enum):
+    """How the snapshot stands."""
+
+    USABLE = auto()  # with the batches after it, it gives the present core
+    DUE = auto()  # it describes another core; no batch may be written before the ledger
+    NO_ROOM = auto()  # the last one could not be written
+
+
+class Space(Enum):
+    FREE = auto()
+    DISK_FULL = auto()  # the reserve is given up; the spool only reuses its own pages
 
 
 class Store:
@@ -55,13 +69,12 @@ class Store:
         self._unsaved_bytes = state.unsaved_bytes
         self._covered = min(state.snapshot_at or 0, self._ledger.upto)
         self._deleted = 0
-        self.can_save = True
-        self._ledger_due = state.snapshot_at is None  # no batch may be written before it
+        self.saving = Saving.DUE if state.snapshot_at is None else Saving.USABLE
         self.used_bytes, self._free_bytes = self._spool.space()
         for finding in self.damage:
             log.error("%s", finding)
-        self.disk_full = not self._disk.hold_reserve(self._reserve)
-        if self._ledger_due:
+        self.space = Space.FREE if self._disk.hold_reserve(self._reserve) else Space.DISK_FULL
+        if self.saving is Saving.DUE:
             self.checkpoint()
 
     @property
@@ -71,10 +84,10 @@ class Store:
     @property
     def blocked(self) -> bool:
         """Whether intake must wait."""
-        if self._waiting or self._ledger_due or self.used_bytes >= self._cap:
+        if self._waiting or self.saving is Saving.DUE or self.used_bytes >= self._cap:
             return True
         # On a full disk the spool may reuse its own pages, but must leave room to delete.
-        growing = self.disk_full and self._free_bytes < self._headroom
+        growing = self.space is Space.DISK_FULL and self._free_bytes < self._headroom
         return growing and self._disk.free_bytes() < self._reserve + self._headroom
 
     def _now_ms(self) -> int:
@@ -115,9 +128,9 @@ class Store:
             write()
         except DiskFull as error:
             self._retry_at = self._clock() + _RETRY_S
-            if not self.disk_full:
+            if self.space is Space.FREE:
                 log.error("cannot write the spool (%s); intake waits for room", error)
-            self.disk_full = True
+            self.space = Space.DISK_FULL
             self._disk.release_reserve()  # lets us delete what has been sent
             self._spool.flush_log()
             return False
@@ -138,9 +151,9 @@ class Store:
     def maintain(self) -> bool:
         """Do one piece of housekeeping. True if there is more to do at once."""
         may_write = self._clock() >= self._retry_at
-        may_recover = self.disk_full and may_write and not self._waiting
+        may_recover = self.space is Space.DISK_FULL and may_write and not self._waiting
         if may_recover and self._disk.hold_reserve(self._reserve):
-            self.disk_full = False
+            self.space = Space.FREE
             log.info("the disk has room again")
         deletable = min(self.sent, self._covered)
         if self._deleted < deletable:
@@ -149,8 +162,8 @@ class Store:
                 return self._attempt(lambda: self._delete(deletable))
         elif self.blocked and self.sent > self._covered and may_write:
             return self.checkpoint()
-        due = self._ledger_due or self._unsaved_bytes >= self._snapshot_after
-        if may_write and (due or (not self.can_save and self._has_snapshot_room())):
+        due = self.saving is Saving.DUE or self._unsaved_bytes >= self._snapshot_after
+        if may_write and (due or (self.saving is Saving.NO_ROOM and self._has_snapshot_room())):
             return self.checkpoint()
         return False
 
@@ -165,13 +178,14 @@ class Store:
         """Write the ledger and a snapshot, so that the batches so far are needed only to send."""
         if not self.commit(settle=True) or not self._attempt(self._write_ledger):
             return False
-        saved, self._ledger_due = self._save_snapshot(), False
-        if self.can_save and not saved:
+        saved = self._save_snapshot()
+        if not saved and self.saving is not Saving.NO_ROOM:
             log.error("there is no room for a snapshot")
+        self.saving = Saving.USABLE if saved else Saving.NO_ROOM
         # Without one the batches are kept for a replay, until they stand in the way of intake.
         if saved or self.blocked:
             self._covered = self.last
-        self.can_save, self._unsaved_bytes = saved, 0
+        self._unsaved_bytes = 0
         return True
 
     def _save_snapshot(self) -> bool:
