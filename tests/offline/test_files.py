@@ -7,6 +7,7 @@ import os
 import subprocess
 import tomllib
 import tracemalloc
+from concurrent.futures import ThreadPoolExecutor, wait
 
 import numpy as np
 import pytest
@@ -263,18 +264,30 @@ def test_files_matrices_and_arrays_agree(tmp_path, options):
     )
 
 
-def test_a_vertex_ordered_file_streams(tmp_path):
-    peaks = []
-    for count in (500_000, 3_000_000):
-        write(tmp_path, "g.netl", f"{count} 999\n" + "1 22 333 999\n" * count)
-        tracemalloc.start()
-        assert (
-            main(["partition", str(tmp_path / "g.netl"), "-k", "4", "-o", str(tmp_path / "out")])
-            == 0
-        )
-        peaks.append(tracemalloc.get_traced_memory()[1])
+def peak_bytes(tmp_path, count, *flags):
+    write(tmp_path, "g.netl", f"{count} 999\n" + "1 22 333 999\n" * count)
+    words = ["partition", tmp_path / "g.netl", "-k", 4, "--memory", "256KiB", *flags]
+    tracemalloc.start()
+    try:
+        assert main([*map(str, words), "-o", str(tmp_path / "out")]) == 0
+        return tracemalloc.get_traced_memory()[1]
+    finally:
         tracemalloc.stop()
-    assert peaks[1] < 1.5 * peaks[0]
+
+
+def test_a_vertex_ordered_file_streams(tmp_path, monkeypatch):
+    # The peak is highest when the reading thread has its next block ready while this one is
+    # still in use, which is up to the scheduler. Here it always has.
+    class Eager(ThreadPoolExecutor):
+        def submit(self, *call):
+            wait([future := super().submit(*call)])
+            return future
+
+    monkeypatch.setattr("hyperweir._offline.job.ThreadPoolExecutor", Eager)
+    peak_bytes(tmp_path, 10)  # imports
+    short, long = peak_bytes(tmp_path, 500_000), peak_bytes(tmp_path, 3_000_000)
+    assert long - short < 250_000  # a tenth of a byte for each further vertex
+    assert peak_bytes(tmp_path, 500_000, "--shuffle", 1) > 2 * short  # which keeps the file
 
 
 def test_a_terminal_gets_a_progress_bar(tmp_path):
