@@ -59,7 +59,7 @@ LEAST = '[partition]\nparts = 8\n[[source]]\ntype = "mqtt"\ntopic = "in/#"\n'
         (LEAST + '[mqtt]\nurl = "mqtts://x"\nca_file = "c.toml"', "mqtt.ca_file: cannot load"),
         (LEAST + '[monitor]\ninterval = "soon"', "monitor.interval: expected a duration"),
         (LEAST + '[nodes]\na = "0-8"', "nodes.a: the parts are 0 to 7, not 8"),
-        (LEAST + '[nodes]\na = [0, "2-7"]', "nodes: no node has part 1"),
+        (LEAST + '[nodes]\na = [0, "2-7"]', "nodes: no receiver has part 1"),
         (LEAST.replace("8", "65536") + '[spool]\nmax_size = "1MiB"', "must be at least 4MiB"),
         (LEAST + "x = ", "not valid TOML"),
         ("x = " + "[" * 5000, "not valid TOML"),

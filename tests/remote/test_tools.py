@@ -115,7 +115,7 @@ def test_count_cuts_a_message_only_where_nothing_is_kept(
 
 def test_tools_say_when_nobody_is_there(broker, tmp_path):
     assert "nobody subscribes" in cli("send", "-", "--url", broker.url, input=b"1 2\n").stderr
-    assert "no node named 'g3'" in cli("status", "g3", "--url", broker.url).stderr
+    assert "no gateway named 'g3'" in cli("status", "g3", "--url", broker.url).stderr
     done = cli("receive", "--url", broker.url, "--node", "x", "--idle", 1, "-o", tmp_path / "o")
     assert done.returncode == 1 and "is 'x' in a gateway's [nodes]?" in done.stderr
 

@@ -21,8 +21,8 @@ _COMMANDS = {
     "reset": "begin a new epoch with an empty core",
     "demo": "see it work, with a private broker and simulated sensors",
     "send": "replay a file to the daemon",
-    "receive": "be a remote node: write the records of some parts as JSON lines",
-    "status": "show the health of the nodes",
+    "receive": "be a receiver: write the records of some parts as JSON lines",
+    "status": "show the health of the gateways",
     "partition": "partition a file",
     "evaluate": "measure a partition exactly",
     "compare": "try algorithms, memory sizes and bursts on a recording",
@@ -40,7 +40,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(
         prog="hyperweir",
         formatter_class=layout,
-        description="Splits a sensor stream over K nodes, keeping related records together.",
+        description="Splits a sensor stream over K receivers, keeping related records together.",
     )
     parser.add_argument("--version", action="version", version=f"hyperweir {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)

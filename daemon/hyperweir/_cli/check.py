@@ -31,7 +31,9 @@ def run(arguments: Namespace) -> int:
     with blaming(arguments.config):
         plan = make_plan(config)
     if not arguments.quiet:
-        print(f"{arguments.config} is valid: node {config.node.name}, {plan.options.parts} parts")
+        print(
+            f"{arguments.config} is valid: gateway {config.node.name}, {plan.options.parts} parts"
+        )
         for source in config.source:
             kind = "mqtt" if isinstance(source, MqttSource) else "serial"
             print(f"  {kind} source {source.name}")

@@ -64,7 +64,7 @@ def config_path(arguments: Namespace) -> str | None:
 
 
 def remote_settings(arguments: Namespace) -> tuple[Broker, str, dict[str, tuple[range, ...]]]:
-    """The broker, the prefix and the remote nodes. Flags override the file."""
+    """The broker, the prefix and the receivers. Flags override the file."""
     path = config_path(arguments)
     mqtt, nodes = load_remote(path) if path else (Mqtt(), {})
     flags = given(arguments, Broker)

@@ -20,7 +20,7 @@ _ENDLESS = 1 << 62
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
-        "--node", metavar="NAME", help="take this node's parts, in a persistent session"
+        "--node", metavar="NAME", help="take this receiver's parts, in a persistent session"
     )
     parser.add_argument(
         "--parts", metavar="LIST", help="take these parts, such as 0-3,8 (default: all)"

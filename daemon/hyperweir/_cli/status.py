@@ -1,4 +1,4 @@
-"""`hyperweir status`. Exits 0 only if every node is online, fresh and healthy."""
+"""`hyperweir status`. Exits 0 only if every gateway is online, fresh and healthy."""
 
 import json
 import shutil
@@ -15,7 +15,7 @@ from hyperweir._remote.watcher import NodeStatus, Watcher
 from hyperweir._schema import duration, show_size, within
 
 _HEADINGS = (
-    "node",
+    "gateway",
     "state",
     "in/s",
     "records",
@@ -29,13 +29,16 @@ _ODD_STATS = (KeyError, TypeError, ValueError, AttributeError, ArithmeticError)
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("node", nargs="?", metavar="NAME", help="only this node")
+    parser.add_argument("node", nargs="?", metavar="NAME", help="only this gateway")
     parser.add_argument("--watch", action="store_true", help="a live view with load bars")
     parser.add_argument(
         "--json", action="store_true", help="print JSON; with --watch, a line a second"
     )
     parser.add_argument(
-        "--wait", default="15s", metavar="TIME", help="for a node that looks stale to report (15s)"
+        "--wait",
+        default="15s",
+        metavar="TIME",
+        help="for a gateway that looks stale to report (15s)",
     )
     add_broker(parser)
 
@@ -82,7 +85,7 @@ def _disagreement(nodes: list[tuple[str, NodeStatus]]) -> list[str]:
             if node.state == "online" and node.stats:
                 by_parts[int(node.stats["loads"]["parts"])] = name
     found = ", ".join(f"{name} has {parts}" for parts, name in by_parts.items())
-    return [printable(f"the nodes differ in `parts`: {found}")] if len(by_parts) > 1 else []
+    return [printable(f"the gateways differ in `parts`: {found}")] if len(by_parts) > 1 else []
 
 
 def _load_bars(name: str, stats: Any, width: int) -> list[str]:
@@ -133,7 +136,7 @@ def _watch(watcher: Watcher, as_json: bool) -> None:
     while True:
         lines = [_as_json(watcher)] if as_json else _report(watcher, with_bars=True)
         if not as_json:
-            heading = watcher.link.error or ("Ctrl-C stops" if lines else "no node has reported")
+            heading = watcher.link.error or ("Ctrl-C stops" if lines else "no gateway has reported")
             lines = [f"{watcher.link.broker.url}  {time.strftime('%X')}  {heading}", "", *lines]
         if sys.stdout.isatty() and not as_json:
             visible = lines[: shutil.get_terminal_size().lines - 1]
@@ -169,5 +172,5 @@ def run(arguments: Namespace) -> int:
         print(_as_json(watcher) if arguments.json else "\n".join(_report(watcher, with_bars=False)))
     if not watcher.nodes:
         named = f" named {arguments.node!r}" if arguments.node else ""
-        print(f"hyperweir: no node{named} has reported under {prefix}/node/", file=sys.stderr)
+        print(f"hyperweir: no gateway{named} has reported under {prefix}/node/", file=sys.stderr)
     return 0 if _all_well(watcher) else 1

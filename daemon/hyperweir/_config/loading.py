@@ -54,7 +54,7 @@ def load(path: str, *, open_files: bool = True) -> Config:
 
 
 def load_remote(path: str) -> tuple[Mqtt, dict[str, tuple[range, ...]]]:
-    """Only [mqtt] and [nodes], which is all that a remote node's file needs."""
+    """Only [mqtt] and [nodes], which is all that a receiver's file needs."""
     values = _read(path)
     with blaming(path):
         mqtt = within("mqtt", check_mqtt, values.get("mqtt", {}))
@@ -164,4 +164,4 @@ def _check_nodes(config: Config) -> None:
                 )
             covered[span.start : span.stop] = b"\1" * len(span)
     if config.nodes and 0 in covered:
-        raise OptionError("nodes", f"no node has part {covered.index(0)}")
+        raise OptionError("nodes", f"no receiver has part {covered.index(0)}")

@@ -1,4 +1,4 @@
-"""How far a receiver has come in each stream, that is each node, epoch and part."""
+"""How far a receiver has come in each stream, that is each gateway, epoch and part."""
 
 from typing import Any, NamedTuple
 

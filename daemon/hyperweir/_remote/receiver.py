@@ -1,4 +1,4 @@
-"""`Receiver`: a remote node."""
+"""`Receiver`: a receiver."""
 
 import json
 import logging
@@ -32,7 +32,7 @@ _ONE_LINE = bytes.maketrans(b"\r\n", b"  ")
 
 def _log_gap(gap: Gap) -> None:
     log.warning(
-        "gap: %d records from seq %d are missing (node %r, epoch %r, part %d)",
+        "gap: %d records from seq %d are missing (gateway %r, epoch %r, part %d)",
         *(gap.missing, gap.seq, gap.node, gap.epoch, gap.part),
     )
 
@@ -159,7 +159,7 @@ class Receiver:
         dropped = sorted(set(self._journal.topics) - set(self._wanted))
         if dropped and self._link.login.persistent:
             more = f" and {len(dropped) - 1} more" if len(dropped) > 1 else ""
-            log.warning("the broker will no longer queue %r%s for this node", dropped[0], more)
+            log.warning("the broker will no longer queue %r%s for this receiver", dropped[0], more)
         for topic in dropped:
             self._link.session.unsubscribe(topic)
         self._asked |= {self._link.session.subscribe(topic, 1) for topic in self._wanted}
@@ -170,7 +170,8 @@ class Receiver:
         if self._wanted is None and time.monotonic() > self._map_due:
             self._map_due = math.inf
             log.warning(
-                "no parts yet: %r is empty; is the node in a gateway's [nodes]?", self._map_topic
+                "no parts yet: %r is empty; is the receiver in a gateway's [nodes]?",
+                self._map_topic,
             )
 
     def _read(self, message: Message) -> list[Record]:

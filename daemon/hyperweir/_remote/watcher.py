@@ -1,4 +1,4 @@
-"""Follows the `state` and `stats` topics of all nodes."""
+"""Follows the `state` and `stats` topics of all gateways."""
 
 import json
 import time
@@ -67,7 +67,7 @@ class Watcher:
 
     def _note(self, message: Message) -> None:
         name, leaf = message.topic.split("/")[-2:]
-        if not message.size:  # the node has been cleared away
+        if not message.size:  # the gateway has been cleared away
             self.nodes.pop(name, None)
             return
         node = self.nodes.setdefault(name, NodeStatus())
@@ -84,7 +84,7 @@ class Watcher:
     def survey(self, wait_s: float) -> None:
         """Read the retained messages, and give nodes that look stale `wait_s` to speak.
 
-        Retained stats are dated by the node's clock, which on a board may be far off.
+        Retained stats are dated by the gateway's clock, which on a board may be far off.
         """
         started = time.monotonic()
         while self._news_at is None or time.monotonic() - self._news_at < _QUIET_S:

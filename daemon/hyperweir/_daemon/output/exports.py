@@ -27,7 +27,7 @@ _ENTITIES: tuple[tuple[str, str, dict[str, str]], ...] = (
 
 # A metric's name, its type, its place in `stats`, and its help.
 _METRICS = (
-    ("healthy", "gauge", "healthy", "1 if the node has no problem"),
+    ("healthy", "gauge", "healthy", "1 if the gateway has no problem"),
     ("records_accepted_total", "counter", "records.accepted", "Records taken in"),
     ("records_published_total", "counter", "records.published", "Records the broker acknowledged"),
     ("records_repeated_total", "counter", "records.repeated", "Records of a known vertex"),
@@ -47,7 +47,7 @@ _METRICS = (
 
 
 def discovery(config: Config) -> dict[str, bytes]:
-    """The retained messages that make the node a device in Home Assistant."""
+    """The retained messages that make the gateway a device in Home Assistant."""
     name, prefix = config.node.name, config.mqtt.output.prefix
     # Only these characters may stand in a discovery topic; the escape keeps names distinct.
     device = "hyperweir_" + re.sub(r"[^A-Za-z0-9-]", lambda match: f"_{ord(match[0]):x}_", name)

@@ -1,4 +1,4 @@
-"""The node's retained topics: `state`, `stats`, the remote nodes' parts, and discovery."""
+"""The gateway's retained topics: `state`, `stats`, the receivers' parts, and discovery."""
 
 import json
 import logging
@@ -163,7 +163,7 @@ class Monitor:
         return {**stats, "healthy": not problems, "problems": problems}
 
     def _core_stats(self) -> dict[str, Any]:
-        """Worked out again only if a record has come, so that an idle node stays idle."""
+        """Worked out again only if a record has come, so that an idle gateway stays idle."""
         store, options = self._store, self._plan.options
         learnt, counters = store.learnt, store.learnt.engine.stats()
         if self._core_at == (store.router.accepted, counters["moves"] + counters["entries"]):

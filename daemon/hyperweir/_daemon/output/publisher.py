@@ -1,4 +1,4 @@
-"""Sends the spool to the part topics, and the node's status messages beside it.
+"""Sends the spool to the part topics, and the gateway's status messages beside it.
 
 The spool is the only queue. After a lost connection, everything
 that was not acknowledged is read from the spool again.
@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 
 _MOST_IN_FLIGHT = 256
 _PACKET_OVERHEAD_BYTES = 10
-_ENVELOPE_BYTES = 64  # the keys and numbers around `records`, beyond the node and epoch
+_ENVELOPE_BYTES = 64  # the keys and numbers around `records`, beyond the gateway and epoch
 _LEAST_MESSAGE_BYTES = 256
 _FIRST_PAUSE_S, _LAST_PAUSE_S = 0.5, 10.0
 _PACKET_TOO_LARGE = 0x95
