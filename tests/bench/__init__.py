@@ -37,8 +37,11 @@ def table(headings, rows, left_columns=1):
     return "\n".join(map(line, [headings, rule, *rows]))
 
 
-def verdict(met):
-    return "met" if met else "**missed**"
+def goal(name, value, most=None, least=None):
+    """Goals are ours, not the user's: they go to the terminal and not into the manual."""
+    met = value <= most if least is None else value >= least
+    bound = f"at most {most}" if least is None else f"at least {least}"
+    print(f"{'met   ' if met else 'MISSED'} {name}: {value:.3f}, {bound}", flush=True)
 
 
 def machine():

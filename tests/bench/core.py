@@ -5,7 +5,7 @@ from collections import defaultdict
 import numpy as np
 from matplotlib.figure import Figure
 
-from bench import DOCS, best_time, geomean, publish, table, verdict
+from bench import DOCS, best_time, geomean, goal, publish, table
 from hyperweir import Partitioner
 from hyperweir._config import parse
 from hyperweir._daemon.plan import make_plan
@@ -99,10 +99,8 @@ def against_freight():
         (f"`minmax-mh` time / {base}, K = 256", at_256["minmax-mh"], 0.5),
         ("`minmax-bf` time / `minmax-l`, K = 256", at_256["minmax-bf"] / at_256["minmax-l"], 3.0),
     ]
-    goals = [
-        (name, f"{value:.2f}", *((most, verdict(value <= most)) if freight_partition else ("", "")))
-        for name, value, most in targets
-    ]
+    for target in targets if freight_partition else ():
+        goal(*target)
     overview = [
         (
             f"`{name}`",
@@ -121,7 +119,7 @@ def against_freight():
         "benchmarks.md",
         "freight",
         f"{len(rows)} cases, on {'public' if data.names() else 'generated'} hypergraphs.",
-        table(("ratio", "measured", "goal", ""), goals),
+        table(("ratio", "measured"), [(name, f"{value:.2f}") for name, value, _ in targets[:5]]),
         "![Cut against memory, and cut against time](cut.svg)",
         table((f"against {base}", "cut", "time, K = 32", "time, K = 256"), overview),
         table(
@@ -166,10 +164,9 @@ def long_streams():
         for pair in pairs:
             short, long = (run(g, 256, algorithm, balance="running")[1] / len(g.nets) for g in pair)
             ratios.append(long / short)
-        rows.append(
-            (f"`{algorithm}`", *(f"{ratio:.2f}" for ratio in ratios), verdict(max(ratios) <= 1.5))
-        )
-    publish("benchmarks.md", "long", table(("", "drifting nets", "skewed nets", "goal 1.5"), rows))
+        rows.append((f"`{algorithm}`", *(f"{ratio:.2f}" for ratio in ratios)))
+        goal(f"{algorithm}, ten times the stream", max(ratios), 1.5)
+    publish("benchmarks.md", "long", table(("", "drifting nets", "skewed nets"), rows))
 
 
 def estimates():

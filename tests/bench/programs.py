@@ -11,7 +11,7 @@ from itertools import product
 from pathlib import Path
 from types import SimpleNamespace
 
-from bench import best_time, laboratory, publish, table, verdict
+from bench import best_time, goal, laboratory, publish, table
 from bench.core import run
 from bench.wire import Wire
 from support import HYPERWEIR, data
@@ -50,8 +50,9 @@ def files():
             whole, start_up, core = map(statistics.median, zip(*turns, strict=True))
             ratio = (whole - start_up) / core
             times = (f"{seconds:.3f} s" for seconds in (whole, start_up, core))
-            rows.append((k, cores, *times, f"{ratio:.2f}", verdict(ratio <= 2)))
-    headings = ("K", "cores", "command", "start-up", "`assign_many`", "ratio", "goal 2")
+            rows.append((k, cores, *times, f"{ratio:.2f}"))
+            goal(f"partition / assign_many, K = {k}, {cores} cores", ratio, 2)
+    headings = ("K", "cores", "command", "start-up", "`assign_many`", "ratio")
     publish(
         "benchmarks.md",
         "files",
@@ -128,21 +129,16 @@ def relay():
     bare, single, batched, splitting = (
         round(statistics.median(rates)) for rates in zip(*turns, strict=True)
     )
+    goal("daemon / relay, one record a message", single / bare, least=1)
+    goal("daemon at 100 a message / relay at one", batched / bare, least=25)
     rows = [
-        (
-            name,
-            base,
-            own,
-            f"{own / base:.1f} x",
-            *((f"{goal} x", verdict(own >= goal * base)) if goal else ("", "")),
-        )
-        for name, base, own, goal in (
-            ("records a second, one a message", bare, single, 1),
-            ("the daemon gets 100 a message", bare, batched, 25),
-            ("so does the relay, which splits them", splitting, batched, None),
+        (name, base, own, f"{own / base:.1f} x")
+        for name, base, own in (
+            ("records a second, one a message", bare, single),
+            ("100 a message, which the relay splits", splitting, batched),
         )
     ]
-    publish("benchmarks.md", "relay", table(("", "relay", "daemon", "ratio", "goal", ""), rows))
+    publish("benchmarks.md", "relay", table(("", "relay", "daemon", "ratio"), rows))
 
 
 def delays():
@@ -151,7 +147,8 @@ def delays():
     for i, name in enumerate(("median", "p99")):
         bare, commit, own = (statistics.median(turn[j][i] for turn in turns) for j in range(3))
         times = (f"{seconds * 1000:.2f} ms" for seconds in (bare, commit, own))
-        goal = verdict(own <= bare + 2 * commit) if name == "p99" else ""
-        rows.append((name, *times, f"{(own - bare) / commit:.1f}", goal))
-    headings = ("", "relay", "a commit", "daemon", "commits more than the relay", "goal 2")
+        if name == "p99":
+            goal("commits more than the relay, p99", (own - bare) / commit, 2)
+        rows.append((name, *times, f"{(own - bare) / commit:.1f}"))
+    headings = ("", "relay", "a commit", "daemon", "commits more than the relay")
     publish("benchmarks.md", "delays", table(headings, rows))

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bench import laboratory, publish, table, verdict
+from bench import goal, laboratory, publish, table
 from bench.wire import Wire
 from hyperweir import Partitioner
 from support import data
@@ -241,12 +241,11 @@ def fleet():
         )
         for name, parts in results.items()
     ]
-    met = verdict(graph.cut(results["4 gateways with `learn`"]) <= 1.25 * single)
+    goal("4 gateways / 1", graph.cut(results["4 gateways with `learn`"]) / single, 1.25)
     publish(
         "fleet.md",
         "fleet",
         f"{graph.name} dealt round-robin at 1,000 records a second, K = 32, real daemons on "
-        "one mosquitto. "
-        f"The goal, at most 1.25 x the cut of one with `learn`, is {met}.",
+        "one mosquitto.",
         table(("", "arrived", "cut", "against one", "imbalance"), rows),
     )
