@@ -8,7 +8,7 @@ import pytest
 
 from hyperweir import Partitioner
 
-ARCHIVES = sorted(Path(__file__).parents[2].glob("fixtures/*.tar.xz"))
+ARCHIVES = sorted(Path(__file__).parents[2].glob("fixtures/format-*.tar.xz"))
 
 
 @pytest.fixture(params=ARCHIVES, ids=lambda path: path.name)

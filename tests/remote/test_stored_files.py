@@ -1,0 +1,29 @@
+"""A receiver's files, as a release wrote them: `seq` 0, 1 and 4 of part 0, and 0 of part 1."""
+
+import json
+import sqlite3
+import subprocess
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+
+from hyperweir import Receiver
+from support import wait_for
+
+ARCHIVE = Path(__file__).parents[1] / "fixtures/receiver-1.tar.xz"
+
+
+@pytest.mark.parametrize("files", [{"state": "state", "table": "table"}, {"output": "out"}])
+def test_a_receiver_goes_on_from_a_releases_files(broker, client, tmp_path, files):
+    subprocess.run(["tar", "-xf", ARCHIVE, "-C", tmp_path, "--no-same-owner"], check=True)
+    with Receiver(broker.url, **{key: tmp_path / name for key, name in files.items()}) as receiver:
+        wait_for(lambda: not receiver.poll(0.02) and receiver.subscribed)
+        records = [{"vertex": 100 + seq, "nets": []} for seq in range(6)]
+        message = {"v": 1, "node": "gw", "epoch": "e", "part": 0, "seq": 0, "records": records}
+        client.publish(json.dumps(message), topic="hyperweir/part/0")
+        assert [record.seq for record in receiver.poll(10)] == [2, 3, 5]
+    if "table" in files:
+        with closing(sqlite3.connect(tmp_path / "table")) as table:
+            held = table.execute("SELECT part, vertex FROM vertices").fetchall()
+        assert held == [(0, "102"), (0, "103"), (0, "105"), (0, "7"), (1, "a")]

@@ -1,0 +1,82 @@
+"""Lists what programs may rely on, a name a line. `python -m support.interface` prints it."""
+
+import dataclasses
+import inspect
+import re
+import tempfile
+from contextlib import ExitStack
+from pathlib import Path
+
+import hyperweir
+from hyperweir._config import sections
+from support import cli, wait_for
+from support.daemon import MQTT_SOURCE, serial_source
+from support.lab import Lab
+
+TABLES = {
+    "node": ["Node"],
+    "partition": ["Options", "Routing"],
+    "mqtt": ["Broker", "Output"],
+    "source": ["_Heading", "Reading", "Subscription", "Broker", "Port"],
+    **{name.lower(): [name] for name in ("Limits", "Spool", "Monitor", "Fleet")},
+    "": ["Config"],
+}
+
+
+def python_names(name, thing):
+    yield f"python {name}"
+    if callable(thing) and not (inspect.isclass(thing) and issubclass(thing, Exception)):
+        for i, argument in enumerate(inspect.signature(thing).parameters.values()):
+            if argument.kind != argument.VAR_KEYWORD and argument.name != "self":
+                place = "" if argument.kind == argument.KEYWORD_ONLY else f" at {i}"
+                yield f"python {name}({argument.name}{place})"
+    for member in vars(thing) if inspect.isclass(thing) else ():
+        if not member.startswith("_"):
+            yield from python_names(f"{name}.{member}", getattr(thing, member))
+
+
+def commands():
+    for command in re.findall(r"(?m)^    ([a-z-]+)  ", cli("--help").stdout):
+        yield f"command {command}"
+        for line in re.findall(r"(?m)^  (-.*?)(?:  |$)", cli(command, "--help").stdout):
+            yield from (f"command {command} {flag}" for flag in re.findall(r"-[\w-]+", line))
+    yield from (f"preset {line.split()[0]}" for line in cli("preset").stdout.splitlines())
+
+
+def config_keys():
+    for table, kinds in TABLES.items():
+        for kind in kinds:
+            for field in dataclasses.fields(getattr(sections, kind)):
+                yield "config " + f"{table}.{field.name}".lstrip(".")
+
+
+def fields(name, value):
+    yield name
+    for key, inner in value.items() if isinstance(value, dict) else ():
+        yield from fields(f"{name} {key}", inner)
+
+
+def topics(lab):
+    broker, pty = lab.broker(), lab.pty().plug()
+    client, source = lab.client(broker, topics=["hyperweir/#"]), [MQTT_SOURCE, serial_source(pty)]
+    lab.daemon(broker, source=source, fleet={"learn": True}, nodes={"far": "0-7"}).start()
+    client.publish('1 2\n1 2\n{"vertex":2,"nets":[],"weight":2}\nbad')
+    client.stats(lambda stats: stats["records"]["published"] == 3)
+    wait_for(lambda: client.node("rejected") and len(client.arrivals) == 3)
+    for topic, messages in list(client.messages.items()):
+        if "/in/" not in topic:
+            yield from fields(f"topic {topic}", messages[-1])
+    for key in re.findall(r'"(\w+)":', b"".join(client.raw).decode()):
+        yield f"topic hyperweir/part/P {key}"
+
+
+def names():
+    found = {*commands(), *config_keys()}
+    for name in hyperweir.__all__:
+        found.update(python_names(name, getattr(hyperweir, name)))
+    with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
+        return found | set(topics(Lab(Path(folder), stack)))
+
+
+if __name__ == "__main__":
+    print("\n".join(sorted(names())))
