@@ -12,10 +12,11 @@ from typing import Any, Protocol
 
 from hyperweir._errors import SnapshotError
 
-VERSION = 1
+VERSION = 2  # format 1 is the same, with fewer kinds of section
 _MAGIC = b"HYPRWEIR"
 _HEAD = struct.Struct("<8sIII")  # magic, version, header size, header CRC
 _CRC = struct.Struct("<I")
+CRC_BYTES = _CRC.size
 _MOST_HEADER_BYTES = 1 << 16
 _PIECE_BYTES = 1 << 16
 
@@ -56,8 +57,8 @@ class Reader:
             raise SnapshotError("it is not a hyperweir snapshot")
         if size > _MOST_HEADER_BYTES or zlib.crc32(header := self._read(size)) != crc:
             raise SnapshotError("its header is damaged")
-        if version != VERSION:
-            raise LaterVersion(f"it has format {version}, and this release reads {VERSION}")
+        if not 1 <= version <= VERSION:
+            raise LaterVersion(f"it has format {version}, and this release reads up to {VERSION}")
         try:
             fields = json.loads(header)
             self.meta: dict[str, Any] = dict(fields["meta"])

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from importlib import import_module
 from typing import Any
 
+from hyperweir._capacities import check_capacities, strides_of
 from hyperweir._errors import OptionError
 from hyperweir._schema import KIB, MIB, build, choice, describe, integer, setting, show_size, size
 from hyperweir_core.base.arena import TooSmall
@@ -23,6 +24,7 @@ _ENGINES = {
 ALGORITHMS = tuple(_ENGINES)
 EXACT_ALGORITHMS = ("minmax", "minmax-n2p")
 REFINEMENTS = ("ref", "ref-rlx", "ref-rlx-sv")
+REPEAT_RULES = ("sticky", "follow", "drop", "new")
 MAX_PARTS = 1 << 16
 MAX_AMOUNT = (1 << 31) - 1  # of a weight or a cost
 DEFAULT_MEMORY = 16 * MIB
@@ -39,6 +41,7 @@ _BELONGS: dict[str, tuple[str, tuple[str, ...]]] = {
     "bits": ("algorithm", ("minmax-bf",)),
     "refine": ("algorithm", ("minmax-n2p",)),
     "buffer": ("refine", REFINEMENTS),
+    "churn": ("repeat", ("follow",)),
     "small": ("refine", ("ref-rlx-sv",)),
 }
 
@@ -54,6 +57,13 @@ def _fraction(value: Any) -> tuple[int, int]:
     if getattr(value, "denominator", _DENOMINATOR + 1) <= _DENOMINATOR:
         return int(value.numerator), int(value.denominator)
     return round(float(value) * _DENOMINATOR), _DENOMINATOR
+
+
+def _share(value: Any) -> tuple[int, int]:
+    over, under = _fraction(value)
+    if over > under:
+        raise ValueError(f"is a share of the records, from 0 to 1, not {describe(value)}")
+    return over, under
 
 
 def _buffer(value: object) -> int:
@@ -75,7 +85,9 @@ class Options:
     )
     seed: int = setting(integer(0, (1 << 64) - 1), 0, "seeds the hashes")
     slack: int | None = setting(integer(1, _MAX_LOAD), None, "spread: a fixed lead")
-    burst: int = setting(integer(1, _MAX_LOAD), 32, "running: the lead that is always allowed")
+    burst: int | None = setting(
+        integer(1, _MAX_LOAD), None, "running: the lead always allowed (32)"
+    )
     total: int | None = setting(integer(0, _MAX_LOAD), None, "final: the stream's total weight")
     max_lead: int | None = setting(integer(1, _MAX_LOAD), None, "caps the lead over the lightest")
     ell: int = setting(integer(1, 255), 5, "minmax-l: parts remembered for a net")
@@ -87,6 +99,18 @@ class Options:
     passes: int = setting(integer(1, 1000), 4, "refine: passes over the buffer")
     small: int | None = setting(
         integer(1, 1 << 24), None, "ref-rlx-sv: the widest vertex to buffer"
+    )
+    repeat: str | None = setting(
+        choice(*REPEAT_RULES), None, "for a vertex seen again: " + ", ".join(REPEAT_RULES)
+    )
+    churn: tuple[int, int] | None = setting(
+        _share, None, "follow: the share of records that may move their device (0.005)"
+    )
+    horizon: int | None = setting(
+        integer(1, 1 << 40), None, "judge load over about this many recent records"
+    )
+    capacities: tuple[float, ...] | None = setting(
+        check_capacities, None, "a number for each part, such as 4,2,1,1"
     )
 
     def as_table(self) -> dict[str, Any]:
@@ -103,6 +127,12 @@ def make_options(values: dict[str, Any]) -> Options:
             raise OptionError(key, f"goes only with {other} = {' or '.join(allowed)}")
     if options.balance == "final" and options.total is None:
         raise OptionError("total", 'is required with balance = "final"')
+    if options.repeat == "follow" and options.refine:
+        raise OptionError("refine", 'does not go with repeat = "follow", which moves by itself')
+    if options.capacities and len(options.capacities) != options.parts:
+        raise OptionError(
+            "capacities", f"has {len(options.capacities)} numbers for {options.parts} parts"
+        )
     return options
 
 
@@ -137,14 +167,13 @@ def least_memory(options: Options) -> int:
 
 def make_engine(options: Options) -> Engine:
     try:
-        return _construct(options, options.memory)
+        engine = _construct(options, options.memory)
     except TooSmall:
         cause = f"is too small; these options need at least {show_size(least_memory(options))}"
     except MemoryError:
         cause = "is more than this machine can give"
+    else:
+        if len(set(options.capacities or ())) > 1:
+            engine.rules.set_strides(strides_of(options.capacities, options.parts))
+        return engine
     raise OptionError("memory", f"{show_size(options.memory)} {cause}")
-
-
-def imbalance_of(heaviest: int, total: int, parts: int) -> float:
-    """How far the heaviest part is above the mean: 0.1 is 10%."""
-    return round(heaviest * parts / total - 1, 6) if total else 0.0

@@ -10,18 +10,20 @@ from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any, BinaryIO
 
 from hyperweir import _container
+from hyperweir._capacities import imbalance_of, strides_of
 from hyperweir._errors import OptionError, SnapshotError
 from hyperweir._files import replacing
 from hyperweir._options import (
     EXACT_ALGORITHMS,
     MAX_AMOUNT,
     Options,
-    imbalance_of,
     make_engine,
     make_options,
 )
+from hyperweir._placing import Table, make_placer, regions_of, sections_of, tables_for
 from hyperweir._schema import integer, within
-from hyperweir_core.base.keys import keys_of
+from hyperweir_core.base.keys import key_of, keys_of
+from hyperweir_core.stream.placer import Placer
 
 if TYPE_CHECKING:
     from fractions import Fraction
@@ -30,7 +32,7 @@ if TYPE_CHECKING:
     from numpy.typing import ArrayLike, NDArray
 
 Id = int | str
-OnMove = Callable[[int, int, int], object]
+OnMove = Callable[[Any, int, int], object]
 _DECIDE = -1
 _amount = integer(0, MAX_AMOUNT)
 
@@ -40,6 +42,7 @@ class Partitioner:
 
     docs/library.md lists the options. With `refine`, a vertex may move after it was assigned:
     `on_move(vertex, old, new)` is then called, vertices being numbered from 0 as they came.
+    A vertex that is named with `vertex=` and comes again is treated as `repeat` says.
     Calls from several threads take turns.
     """
 
@@ -64,11 +67,17 @@ class Partitioner:
         buffer: int | None = None,
         passes: int | None = None,
         small: int | None = None,
+        repeat: str | None = None,
+        churn: float | Fraction | None = None,
+        horizon: int | None = None,
+        capacities: Iterable[float] | None = None,
         on_move: OnMove | None = None,
     ) -> None:
         given = locals()
         self._options = make_options({key: given[key] for key in Options.__dataclass_fields__})
-        self._engine = make_engine(self._options)
+        explicit = self._options.repeat not in (None, "new")
+        self._placer = make_placer(self._options) if explicit else None
+        self._engine = self._placer.engine if self._placer else make_engine(self._options)
         self._on_move = on_move
         self._lock = threading.RLock()
         self._warn = self._options.algorithm in EXACT_ALGORITHMS
@@ -83,20 +92,61 @@ class Partitioner:
         with self._lock:
             return self._engine.loads()
 
+    @property
+    def capacities(self) -> list[float]:
+        return list(self._options.capacities or [1] * self.parts)
+
+    def set_capacities(self, capacities: Iterable[float]) -> None:
+        """From now on each part gets its share of these; one with 0 gets nothing."""
+        with self._lock:
+            options = make_options({**self._options.as_table(), "capacities": capacities})
+            strides = strides_of(options.capacities, self.parts)
+            if strides != self._engine.rules.strides():
+                self.flush()
+                (self._placer or self._engine.rules).set_strides(strides)
+            self._options = options
+
     def assign(
-        self, nets: Iterable[Id], weight: int = 1, costs: Iterable[int] | None = None
+        self,
+        nets: Iterable[Id],
+        weight: int = 1,
+        costs: Iterable[int] | None = None,
+        *,
+        vertex: Id | None = None,
     ) -> int:
         """Choose the part of one vertex. `costs` has one entry for each of `nets`."""
-        return self._place(nets, weight, costs, _DECIDE)
+        return self._place(nets, weight, costs, _DECIDE, vertex)
 
     def observe(
-        self, nets: Iterable[Id], part: int, weight: int = 1, costs: Iterable[int] | None = None
+        self,
+        nets: Iterable[Id],
+        part: int,
+        weight: int = 1,
+        costs: Iterable[int] | None = None,
+        *,
+        vertex: Id | None = None,
     ) -> None:
         """Record a decision made elsewhere. With `weight=0` the loads stay as they are."""
-        self._place(nets, weight, costs, within("part", integer(0, self.parts - 1), part))
+        self._place(nets, weight, costs, within("part", integer(0, self.parts - 1), part), vertex)
+
+    def _placer_of_named(self) -> Placer | None:
+        """Without an explicit `repeat`, the table of vertices is made when it is first needed."""
+        options = self._options
+        if options.repeat == "new":
+            return None
+        if options.refine:
+            raise OptionError("refine", "numbers its vertices, so they cannot be named")
+        if self._placer is None:
+            self._placer = Placer(self._engine, options, *tables_for(options, options.memory))
+        return self._placer
 
     def _place(
-        self, nets: Iterable[Id], weight: int, costs: Iterable[int] | None, part: int
+        self,
+        nets: Iterable[Id],
+        weight: int,
+        costs: Iterable[int] | None,
+        part: int,
+        vertex: Id | None,
     ) -> int:
         if isinstance(nets, str | bytes):
             raise TypeError("nets is a list of ids, not a single string")
@@ -105,8 +155,13 @@ class Partitioner:
         amounts = None if costs is None else array("I", [within("cost", _amount, c) for c in costs])
         counted = weight > 0 or part == _DECIDE
         with self._lock:
-            while (placed := self._engine.place_one(keys, weight, amounts, part, counted)) < 0:
-                self.flush()
+            if vertex is not None and (placer := self._placer_of_named()):
+                placed, home = placer.place_one(key_of(vertex), keys, weight, amounts, part)
+                if self._on_move and 0 <= home != placed:
+                    self._on_move(vertex, home, placed)
+            else:
+                while (placed := self._engine.place_one(keys, weight, amounts, part, counted)) < 0:
+                    self.flush()
             self._check_exact()
         return placed
 
@@ -116,12 +171,15 @@ class Partitioner:
         nets: ArrayLike,
         weights: ArrayLike | None = None,
         costs: ArrayLike | None = None,
+        *,
+        vertices: ArrayLike | None = None,
     ) -> NDArray[np.int32]:
         """Choose the parts of many vertices, without the GIL.
 
         Vertex i has the nets `nets[indptr[i]:indptr[i + 1]]`. `weights` has an entry for each
         vertex and `costs` one for each entry of `nets`. Moves made during the call are already
-        in the result; `on_move` hears only of vertices from earlier calls.
+        in the result; `on_move` hears only of vertices from earlier calls. With
+        `vertices`, an id for each row, a row is a record, and gets the part that it goes to.
         """
         import numpy as np
 
@@ -133,6 +191,10 @@ class Partitioner:
         with self._lock:
             engine = self._engine
             engine.check_rows(ends, len(ids))
+            if vertices is not None and (placer := self._placer_of_named()):
+                keys, ends, ids = (a.astype(np.int64) for a in (as_ids(vertices), ends, ids))
+                placer.place_rows(keys, ends, ids, *amounts, parts)
+                return parts
             first, done = engine.stats()["vertices"], 0
             while True:
                 done = engine.place_rows(ends, ids, ids.dtype.kind == "i", *amounts, parts, done)
@@ -169,14 +231,22 @@ class Partitioner:
         """Counters, the table's fill, the memory taken and the imbalance."""
         with self._lock:
             counters, loads = self._engine.stats(), self._engine.loads()
+            arenas = [table.arena for table in self._sections().values() if table.arena]
+            if self._placer:
+                counters["moves"] += self._placer.traffic.stats()["all_moves"]
         return {
             "algorithm": self._options.algorithm,
             "parts": self.parts,
             **counters,
             "exact": self._options.algorithm in EXACT_ALGORITHMS and not counters["evictions"],
-            "memory_bytes": self._engine.arena.used_bytes,
-            "imbalance": imbalance_of(max(loads), sum(loads), len(loads)),
+            "memory_bytes": sum(arena.used_bytes for arena in arenas),
+            "imbalance": imbalance_of(loads, self._options.capacities),
         }
+
+    def _sections(self) -> dict[str, Table]:
+        tables = sections_of(self._placer) if self._placer else {"engine": self._engine}
+        tables.pop("sample", None)
+        return tables | ({"rules": self._engine.rules} if self._engine.rules.arena else {})
 
     def save(self, file: str | os.PathLike[str] | BinaryIO) -> None:
         """Write the options and the state to a binary file, or atomically to a path."""
@@ -185,7 +255,8 @@ class Partitioner:
                 return self.save(opened)
         with self._lock:
             meta = {"options": self._options.as_table()}
-            _container.write(file.write, meta, {"engine": self._engine.arena.regions()})
+            sections = {name: regions_of(table) for name, table in self._sections().items()}
+            _container.write(file.write, meta, sections)
         return None
 
     @classmethod
@@ -199,8 +270,13 @@ class Partitioner:
         try:
             reader = _container.Reader(file)
             loaded = cls(**reader.meta["options"], on_move=on_move)
-            reader.read_into("engine", loaded._engine.arena.regions())
-            loaded._engine.restored()
+            if "rules" in reader.sections:
+                loaded._engine.rules.set_strides(loaded._engine.rules.strides())
+            if "repeats" in reader.sections and not loaded._placer:
+                loaded._placer_of_named()
+            for name, table in loaded._sections().items():
+                reader.read_into(name, regions_of(table))
+                table.restored()
         except (OptionError, KeyError, TypeError) as error:
             raise SnapshotError(f"cannot load the snapshot: bad options ({error})") from None
         except ValueError as error:

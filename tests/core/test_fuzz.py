@@ -11,11 +11,11 @@ from array import array
 import pytest
 
 from hyperweir import Partitioner, SnapshotError
-from hyperweir._options import ALGORITHMS, make_engine, make_options
+from hyperweir._options import ALGORITHMS, make_options
+from hyperweir._placing import make_placer
 from hyperweir_core.files.numbers import scan_rows
 from hyperweir_core.stream.jsontext import member_items
 from hyperweir_core.stream.packing import Packer
-from hyperweir_core.stream.repeats import Repeats
 from hyperweir_core.stream.router import Router
 from hyperweir_core.stream.scanner import DONE, FULL, Scanner
 from support import data
@@ -45,11 +45,9 @@ def exact(chunk):
 
 
 def make_router():
-    engine = make_engine(
-        make_options({"parts": 3, "memory": "256KiB", "refine": "ref-rlx", "buffer": 9})
-    )
+    options = make_options({"parts": 3, "memory": "256KiB", "refine": "ref-rlx", "buffer": 9})
     sizes = {"row_bytes": 300, "pending_bytes": 300, "most_bytes": 100, "most_nets": 6}
-    return Router(engine, Repeats(4096), array("Q", [0] * 3), drop=False, hold=False, **sizes)
+    return Router(make_placer(options), array("Q", [0] * 3), hold=False, **sizes)
 
 
 def test_whatever_the_scanner_accepts_is_published_as_json():

@@ -11,9 +11,12 @@ from collections import defaultdict
 import pytest
 
 from hyperweir import Partitioner
+from hyperweir._capacities import strides_of
 from hyperweir._config import parse
 from hyperweir._daemon.pipeline import Pipeline, World
 from hyperweir._daemon.plan import make_plan
+from hyperweir_core.stream.scanner import DONE, Scanner
+from support import fleets
 from support.daemon import stream
 from support.simulation import PowerCut, SimulatedBroker, SimulatedDisk
 
@@ -113,4 +116,31 @@ def test_nothing_is_lost(seed):
 
 def test_the_simulation_notices_a_disk_that_does_not_sync():
     with pytest.raises(AssertionError):
-        simulate(0, honest_disk=False)
+        for seed in range(4):  # a run may cut the power only when all is synced
+            simulate(seed, honest_disk=False)
+
+
+@pytest.mark.parametrize("repeat", ["follow", "sticky"])
+def test_after_power_cuts_devices_move_as_if_there_had_been_none(repeat):
+    def published(cut_risk):
+        rng, records = random.Random(1), fleets.periodic(12_000).lines()
+        disk, broker = SimulatedDisk(rng), SimulatedBroker(rng)
+        world, pipeline = World(disk, broker.dial, lambda: 0.0, lambda: None, lambda: None), None
+        for start in range(0, len(records), 100):
+            capacities = [1, 1, 2, int(start < 7000)]
+            section = {"parts": 4, "repeat": repeat, "horizon": 2000, "capacities": capacities}
+            source, node = {"type": "mqtt", "topic": "in"}, {"ram_budget": "28MiB"}
+            config = parse({"node": node, "partition": section, "source": source})
+            if pipeline is None or rng.random() < cut_risk:
+                pipeline = Pipeline(config, make_plan(config), world)
+            store = pipeline.store
+            store.set_strides(strides_of(capacities, 4))
+            scanner = Scanner(store.router, 1000, 10)
+            scanner.start("\n".join(records[start : start + 100]).encode(), "text", False)
+            assert scanner.run() == DONE and store.commit()
+            if rng.random() < cut_risk / 3:
+                store.checkpoint()
+        return b"".join(row.body for row in store._spool.scan(0)), store.learnt.placer
+
+    (steady, placer), (cut, _) = published(0), published(0.3)
+    assert steady == cut and placer.traffic.stats()["all_moves"] > 20

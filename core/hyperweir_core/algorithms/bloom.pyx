@@ -48,6 +48,7 @@ cdef class Bloom(Engine):
     cdef vec* best
     cdef uint64_t* young      # which generation takes new pairs: 0 or 1
     cdef uint64_t closed_at
+    cdef uint32_t changes     # of the balance, at that time
     cdef uint32_t row_count, hash_count
     cdef uint32_t width       # vectors in a set of parts
     cdef uint32_t stride      # vectors in a row
@@ -126,8 +127,8 @@ cdef class Bloom(Engine):
         cdef uint64_t* closed = <uint64_t*>self.closed
         cdef uint32_t best = b.parts, part, w
         cdef uint64_t bits
-        if self.closed_at != b.limit:
-            self.closed_at = b.limit
+        if self.closed_at != b.limit or self.changes != b.changes:
+            self.closed_at, self.changes = b.limit, b.changes
             for w in range(self.width):
                 self.closed[w] = pair(0, 0)
         while best == b.parts:

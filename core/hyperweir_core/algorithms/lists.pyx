@@ -1,14 +1,20 @@
 """`minmax-l`: each net remembers at most `ell` of its parts; a new one replaces a random one."""
 cimport cython
+from libc.string cimport memcpy
 from libc.stdint cimport int32_t, uint8_t, uint16_t, uint32_t, uint64_t
 
+from hyperweir_core.base.arena cimport View
 from hyperweir_core.base.buckets cimport (
     LEAST_BUCKETS,
+    MOST_RESIZES,
     TAG_BYTES,
     WAYS,
     Buckets,
-    hash_to_slots,
+    Resizes,
+    carry_over,
+    find_slots,
     search,
+    set_resizes,
     slot_at,
     tag_of,
 )
@@ -44,6 +50,7 @@ cdef inline bint listed(uint8_t* slot, uint32_t ell, uint32_t part) noexcept nog
 @cython.final
 cdef class Lists(Engine):
     cdef Buckets buckets
+    cdef Resizes resizes
     cdef Board* board       # NULL above BOARD_PARTS
     cdef uint32_t ell
 
@@ -57,8 +64,33 @@ cdef class Lists(Engine):
         self.capacity = <uint64_t>WAYS * self.buckets.count
         self.buckets.data = <uint8_t*>self.arena.state(self.capacity * self.buckets.slot_bytes)
 
+    def set_earlier_sizes(self, sizes):
+        set_resizes(&self.resizes, sizes, self.buckets.count)
+        super().set_earlier_sizes(sizes)
+
+    def absorb_nets(self, saved):
+        cdef size_t size = self.buckets.slot_bytes, i
+        cdef uint32_t index = 0, tag
+        cdef View view
+        if len(saved.earlier_sizes) >= MOST_RESIZES:
+            return False
+        self.set_earlier_sizes([*saved.earlier_sizes, saved.sizes[2] // (WAYS * size)])
+        for view in map(View, saved.pieces(2, size)):
+            for i in range(view.size // size):
+                memcpy(&tag, view.data + i * size, TAG_BYTES)
+                if tag:
+                    memcpy(
+                        carry_over(
+                            self.buckets, &self.resizes, index, tag, FINGERPRINT_MASK, self.counters
+                        ),
+                        view.data + i * size,
+                        size,
+                    )
+                index += 1
+        return True
+
     cdef void hash_keys(self, uint64_t* keys, uint32_t count) noexcept nogil:
-        hash_to_slots(self.buckets, self.salt, keys, count)
+        find_slots(self.buckets, &self.resizes, self.salt, keys, count)
 
     cdef inline uint8_t* look_up(self, Buckets buckets, const uint64_t* net) noexcept nogil:
         cdef uint8_t* slot = slot_at(buckets, net[0] >> 32)

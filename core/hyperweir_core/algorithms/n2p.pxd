@@ -34,6 +34,7 @@ cdef class NetToPart(Engine):
     cdef uint32_t chunk_items
 
     cdef int take_tables(self, uint32_t item_cells) except -1
+    cdef void absorb_item(self, uint64_t hashed, const uint16_t* item) noexcept nogil
     cdef Net* net_at(self, uint32_t slot) noexcept nogil
     cdef uint32_t newest_items(self, const Net* net) noexcept nogil
     cdef uint16_t* find_item(self, Net* net, uint32_t part) noexcept nogil

@@ -38,6 +38,32 @@ cdef class NetToPart(Engine):
         self.capacity = <uint64_t>self.nets.slots * 4 // 5
         return 0
 
+    def absorb_nets(self, saved):
+        cdef uint32_t region = len(saved.sizes) - 1, left, items, i, j
+        cdef bytes data, chained
+        cdef Chunk chunk
+        cdef Net net
+        for data in saved.pieces(region, sizeof(Net)):
+            for i in range(len(data) // sizeof(Net)):
+                memcpy(&net, <const char*>data + i * sizeof(Net), sizeof(Net))
+                left = min(net.length, self.balance.parts) if net.hashed else 0
+                chunk.older = net.storage.chunk
+                memcpy(chunk.cells, net.storage.cells, sizeof(Storage))
+                while left:
+                    items = (left - 1) % self.chunk_items + 1
+                    if net.length > self.inline_items:
+                        chained = saved.read(region - 1, chunk.older * sizeof(Chunk), sizeof(Chunk))
+                        memcpy(&chunk, <const char*>chained, sizeof(Chunk))
+                    for j in range(items):
+                        self.absorb_item(net.hashed, chunk.cells + j * self.item_cells)
+                    left -= items
+        return True
+
+    cdef void absorb_item(self, uint64_t hashed, const uint16_t* item) noexcept nogil:
+        self.add_pin(hashed, item[0])
+        if self.item_cells == 2:
+            self.find_item(self.net_at(probe(self.nets, hashed)), item[0])[1] = item[1]
+
     cdef Net* net_at(self, uint32_t slot) noexcept nogil:
         return <Net*>entry_at(self.nets, slot)
 

@@ -27,6 +27,14 @@ cdef class PartToNet(Engine):
         self.pairs.words = <uint64_t*>self.arena.state(<uint64_t>8 * self.pairs.slots)
         self.capacity = <uint64_t>self.pairs.slots * 4 // 5
 
+    def absorb_nets(self, saved):
+        cdef uint64_t hashed
+        for data in saved.pieces(2, 8):
+            for hashed in memoryview(data).cast("Q"):
+                if hashed:
+                    self.add_pair(hashed)
+        return True
+
     cdef uint32_t choose(self, const Vertex* v) noexcept nogil:
         cdef Table pairs = self.pairs
         cdef uint32_t voted = 0, ahead = 1 + 16 // (v.degree + 1), part, pin
@@ -44,23 +52,25 @@ cdef class PartToNet(Engine):
         return winner(self.tally, voted, &self.balance)
 
     cdef void learn(self, const Vertex* v, uint32_t part) noexcept nogil:
-        cdef Table pairs = self.pairs
-        cdef uint32_t pin, slot
-        cdef uint64_t hashed
+        cdef uint32_t pin
         for pin in range(v.degree):
-            hashed = pair_hash(v.nets[pin], part)
-            if pairs.words[probe(pairs, hashed)]:
-                continue
-            if self.counters.entries < self.capacity:
-                self.counters.entries += 1
-            else:
-                # A neighbour goes, which keeps the table evenly filled.
-                slot = scale(hashed, pairs.slots)
-                while not pairs.words[slot]:
-                    slot = after(pairs, slot)
-                vacate(pairs, slot)
-                self.counters.evictions += 1
-            pairs.words[probe(pairs, hashed)] = hashed
+            self.add_pair(pair_hash(v.nets[pin], part))
+
+    cdef void add_pair(self, uint64_t hashed) noexcept nogil:
+        cdef Table pairs = self.pairs
+        cdef uint32_t slot
+        if pairs.words[probe(pairs, hashed)]:
+            return
+        if self.counters.entries < self.capacity:
+            self.counters.entries += 1
+        else:
+            # A neighbour goes, which keeps the table evenly filled.
+            slot = scale(hashed, pairs.slots)
+            while not pairs.words[slot]:
+                slot = after(pairs, slot)
+            vacate(pairs, slot)
+            self.counters.evictions += 1
+        pairs.words[probe(pairs, hashed)] = hashed
 
     cdef bint intact(self) noexcept nogil:
         return occupied(self.pairs) == self.counters.entries <= self.capacity

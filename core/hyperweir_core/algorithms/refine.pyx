@@ -9,6 +9,7 @@ from hyperweir_core.engine.balance cimport (
     Balance,
     add_load,
     lightest,
+    load_of,
     remove_load,
     set_limit,
 )
@@ -100,7 +101,7 @@ cdef class Refiner(NetToPart):
         cdef uint64_t floor = b.loads[lightest(b)] if b.rule != FINAL or b.max_lead else 0
         cdef const uint16_t* item
         cdef uint32_t pin
-        if b.loads[part] - floor < v.weight:
+        if b.loads[part] - floor < load_of(b, part, v.weight):
             return False
         if self.relaxed:
             return True

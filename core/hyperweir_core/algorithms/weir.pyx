@@ -4,6 +4,7 @@ weir_rule.pxd has the rule, and weir_slots.pxd what is kept of a net. Here the v
 up: on a vector board where they fit one, and else in a tally. Both choose alike.
 """
 cimport cython
+from libc.string cimport memcpy
 from libc.stdint cimport UINT16_MAX, int32_t, int64_t, uint8_t, uint16_t, uint32_t, uint64_t
 
 from hyperweir_core.algorithms.weir_rule cimport (
@@ -20,6 +21,7 @@ from hyperweir_core.algorithms.weir_slots cimport (
     COUNT,
     FINGERPRINT_MASK,
     MASK,
+    MOST_KEPT,
     SET_BYTES,
     SLOT_BYTES,
     STAMP,
@@ -31,15 +33,21 @@ from hyperweir_core.algorithms.weir_slots cimport (
     clear_parts,
     fill_tables,
     layout_for,
+    list_parts,
     slot_intact,
 )
+from hyperweir_core.base.arena cimport View
 from hyperweir_core.base.buckets cimport (
     LEAST_BUCKETS,
+    MOST_RESIZES,
     TAG_BYTES,
     WAYS,
     Buckets,
-    hash_to_slots,
+    Resizes,
+    carry_over,
+    find_slots,
     search,
+    set_resizes,
     slot_at,
     tag_of,
 )
@@ -67,6 +75,7 @@ cdef enum:
 @cython.final
 cdef class Weir(Engine):
     cdef Buckets buckets
+    cdef Resizes resizes
     cdef Layout layout
     cdef Trend* trend
     cdef Tables* tables
@@ -87,8 +96,41 @@ cdef class Weir(Engine):
         self.capacity = <uint64_t>WAYS * self.buckets.count
         self.buckets.data = <uint8_t*>self.arena.state(self.capacity * SLOT_BYTES)
 
+    def set_earlier_sizes(self, sizes):
+        set_resizes(&self.resizes, sizes, self.buckets.count)
+        super().set_earlier_sizes(sizes)
+
+    def absorb_nets(self, saved):
+        cdef Layout layout = layout_for(saved.parts)
+        cdef uint32_t old[4]
+        cdef uint16_t parts[MOST_KEPT]
+        cdef uint32_t index = 0, i, j
+        cdef uint8_t* slot
+        cdef View view
+        if len(saved.earlier_sizes) >= MOST_RESIZES:
+            return False
+        self.set_earlier_sizes([*saved.earlier_sizes, saved.sizes[3] // (WAYS * SLOT_BYTES)])
+        view = View(saved.read(2, 0, sizeof(Trend)))
+        memcpy(self.trend, view.data, sizeof(Trend))
+        for view in map(View, saved.pieces(3, SLOT_BYTES)):
+            for i in range(view.size // SLOT_BYTES):
+                memcpy(old, view.data + i * SLOT_BYTES, SLOT_BYTES)
+                index += 1
+                if not old[0]:
+                    continue
+                slot = carry_over(
+                    self.buckets, &self.resizes, index - 1, old[0], FINGERPRINT_MASK, self.counters
+                )
+                memcpy(slot, old, SLOT_BYTES)
+                if layout != self.layout:
+                    slot[COUNT] = 0
+                    clear_parts(self.layout, slot)
+                    for j in range(list_parts(layout, <uint8_t*>old, parts)):
+                        add_part(self.layout, self.tables, <void**>&slot, 1, parts[j], 0)
+        return True
+
     cdef void hash_keys(self, uint64_t* keys, uint32_t count) noexcept nogil:
-        hash_to_slots(self.buckets, self.salt, keys, count)
+        find_slots(self.buckets, &self.resizes, self.salt, keys, count)
 
     # An override cannot be inlined, so these two only pass the call on.
     cdef uint32_t choose(self, const Vertex* v) noexcept nogil:

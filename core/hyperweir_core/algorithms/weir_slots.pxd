@@ -7,7 +7,7 @@ from libc.stdint cimport UINT16_MAX, uint8_t, uint16_t, uint32_t, uint64_t
 
 from hyperweir_core.algorithms.weir_rule cimport net_votes
 from hyperweir_core.base.buckets cimport TAG_BYTES
-from hyperweir_core.base.simd cimport matching_bytes, matching_pairs
+from hyperweir_core.base.simd cimport lowest_bit, matching_bytes, matching_pairs
 
 
 cdef enum Layout:
@@ -20,6 +20,7 @@ cdef enum:
     COUNT = 0               # bytes of a slot
     STAMP = 1
     SET_BYTES = 12
+    MOST_KEPT = 8 * SET_BYTES
     FINGERPRINT_MASK = ~0xFFFF
     COUNT_WRAP = 252        # then back by SET_BYTES, which keeps the place in either ring
     PADDING = 0x03020100    # an unused place i of a byte ring names part i % 4
@@ -63,6 +64,27 @@ cdef inline void fill_tables(Tables* tables, Layout layout, uint32_t parts) noex
 cdef inline void clear_parts(Layout layout, uint8_t* slot) noexcept nogil:
     cdef uint32_t* words = <uint32_t*>slot
     words[1] = words[2] = words[3] = PADDING if layout == BYTE_RING else 0
+
+
+cdef inline uint32_t list_parts(Layout layout, const uint8_t* slot, uint16_t* parts) noexcept nogil:
+    """Copy the parts that are kept, at most MOST_KEPT, and return how many."""
+    cdef uint32_t count = 0, bits, i
+    if layout == BYTE_RING:
+        count = min(slot[COUNT], <uint32_t>SET_BYTES)
+        for i in range(count):
+            parts[i] = slot[TAG_BYTES + i]
+    elif layout == WIDE_RING:
+        count = min(slot[COUNT], <uint32_t>SET_BYTES // 2)
+        for i in range(count):
+            parts[i] = (<const uint16_t*>(slot + TAG_BYTES))[i]
+    else:
+        for i in range(3):
+            bits = (<const uint32_t*>(slot + TAG_BYTES))[i]
+            while bits:
+                parts[count] = 32 * i + lowest_bit(bits)
+                count += 1
+                bits &= bits - 1
+    return count
 
 
 cdef inline void add_part(Layout layout, const Tables* tables, void** slots, size_t count,

@@ -12,12 +12,19 @@ cdef enum:
     RUN = 64
     LEAST_BUCKETS = 4 * RUN
     TAG_BYTES = 4
+    MOST_RESIZES = 16
 
 
 cdef struct Buckets:
     uint8_t* data
     size_t slot_bytes
     uint32_t count
+
+
+cdef struct Resizes:
+    uint32_t count
+    uint32_t buckets[MOST_RESIZES]  # before each
+    uint64_t factors[MOST_RESIZES]  # in units of 2**-32
 
 
 cdef inline uint8_t* slot_at(Buckets b, uint32_t slot) noexcept nogil:
@@ -85,3 +92,51 @@ cdef inline uint8_t* search(Buckets b, uint64_t hashed, uint32_t mask, Counters*
     (<uint32_t*>slot)[0] = wanted
     entered[0] = True
     return slot
+
+
+cdef inline uint32_t carried(const Resizes* resizes, uint32_t step, uint32_t slot,
+                             uint32_t tag) noexcept nogil:
+    """Where a net goes at one resizing of its table.
+
+    A slot does not keep its net's key, so the new place follows from the old one and the
+    fingerprint, and every later lookup takes the same steps. The buckets are shuffled first,
+    or a run of ids would be squeezed into too few.
+    """
+    cdef uint64_t bucket = <uint64_t>(slot // WAYS) * 0x9E3779B1U % resizes.buckets[step]
+    cdef uint64_t within = ((tag >> 16) + step) * 0x9E3779B1U >> 16 & 0xFFFF
+    cdef uint64_t factor = resizes.factors[step]
+    return WAYS * ((bucket * factor + (within * factor >> 16)) >> 32) + slot % WAYS
+
+
+cdef inline void find_slots(Buckets b, const Resizes* resizes, uint64_t salt, uint64_t* keys,
+                            uint32_t count) noexcept nogil:
+    """As `hash_to_slots`, for a table that may have been resized."""
+    cdef uint32_t step, i
+    if not resizes.count:
+        hash_to_slots(b, salt, keys, count)
+        return
+    hash_to_slots(Buckets(b.data, 0, resizes.buckets[0]), salt, keys, count)
+    for step in range(resizes.count):
+        for i in range(count):
+            keys[i] = <uint32_t>keys[i] | <uint64_t>carried(
+                resizes, step, keys[i] >> 32, keys[i]
+            ) << 32
+
+
+cdef inline int set_resizes(Resizes* resizes, sizes, uint32_t buckets) except -1:
+    """`sizes` are the numbers of buckets that the table had before."""
+    if len(sizes) > MOST_RESIZES or min(sizes, default=LEAST_BUCKETS) < LEAST_BUCKETS:
+        raise ValueError("its table has impossible earlier sizes")
+    resizes.count = len(sizes)
+    for step, size in enumerate(sizes):
+        resizes.buckets[step] = size
+        resizes.factors[step] = ([*sizes, buckets][step + 1] << 32) // size
+    return 0
+
+
+cdef inline uint8_t* carry_over(Buckets b, const Resizes* resizes, uint32_t old_slot, uint32_t tag,
+                                uint32_t mask, Counters* c) noexcept nogil:
+    """The slot for a net of the table as it was before its last resizing."""
+    cdef bint entered = False
+    cdef uint64_t slot = carried(resizes, resizes.count - 1, old_slot, tag)
+    return search(b, slot << 32 | tag, mask, c, &entered)

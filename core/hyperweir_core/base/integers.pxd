@@ -1,5 +1,5 @@
 # Arithmetic that decisions need, without floating point.
-from libc.stdint cimport uint64_t
+from libc.stdint cimport uint32_t, uint64_t
 
 from hyperweir_core.base.simd cimport bit_length
 
@@ -14,3 +14,14 @@ cdef inline uint64_t square_root(uint64_t x) noexcept nogil:
         root >>= 1
         bit >>= 2
     return root
+
+
+cdef inline uint64_t ratio(uint64_t part, uint64_t whole) noexcept nogil:
+    """In 65,536ths. A `whole` of 0 counts as 1."""
+    cdef int shift = max(bit_length(part | 1) - 47, 0)
+    return (part >> shift << 16) // max(whole >> shift, 1)
+
+
+cdef inline uint64_t share_of(uint64_t whole, uint32_t share) noexcept nogil:
+    """`share` is in units of 2**-31."""
+    return (whole >> 31) * share + ((whole & 0x7FFFFFFFU) * share >> 31)

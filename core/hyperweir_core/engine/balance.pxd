@@ -1,6 +1,10 @@
 # The balance rules. A tournament tree over the loads finds the lightest part in O(1),
 # and is repaired in O(log K). The limit is kept as a quotient and a remainder, so that
 # it is exact without 128-bit arithmetic.
+#
+# The rules compare `loads`. Those are the parts' `totals` themselves, unless there are
+# `strides`: a unit of weight then adds its part's stride, which is shorter the larger the
+# part's capacity, so that the same comparisons give each part its share.
 from libc.stdint cimport uint16_t, uint32_t, uint64_t
 
 
@@ -8,6 +12,13 @@ cdef enum Rule:
     SPREAD
     RUNNING
     FINAL
+
+
+cdef extern from *:
+    """
+    #define HW_DRAINED ((uint64_t)1 << 62)
+    """
+    const uint64_t DRAINED "HW_DRAINED"     # the load of a part with no capacity: over any limit
 
 
 cdef struct Balance:
@@ -23,6 +34,13 @@ cdef struct Balance:
     uint64_t fixed       # SPREAD: slack or 0; RUNNING: burst; FINAL: the limit
     uint64_t max_lead    # 0 for none
     uint64_t limit       # a part is open while its load is below this
+    uint32_t changes     # counts the times that loads were changed wholesale
+
+    uint64_t* totals     # the weight that each part ever got
+    uint32_t* strides    # NULL, or one a part: 0 for a drained one
+    uint32_t* shares     # with strides: of all capacity, in units of 2**-31
+    uint64_t unit        # the stride of a part of mean capacity
+    uint32_t surcharge   # with strides: what the vertex in hand is expected to bring later
 
 
 cdef inline uint32_t lightest(const Balance* b) noexcept nogil:
@@ -31,6 +49,15 @@ cdef inline uint32_t lightest(const Balance* b) noexcept nogil:
 
 cdef inline bint is_open(const Balance* b, uint32_t part) noexcept nogil:
     return b.loads[part] < b.limit
+
+
+cdef inline bint is_drained(const Balance* b, uint32_t part) noexcept nogil:
+    return b.strides != NULL and not b.strides[part]
+
+
+cdef inline uint64_t load_of(const Balance* b, uint32_t part, uint64_t weight) noexcept nogil:
+    """What `weight` adds to the load of `part`."""
+    return (weight + b.surcharge) * b.strides[part] if b.strides else weight
 
 
 cdef inline bint lighter(const Balance* b, uint32_t part, uint32_t other) noexcept nogil:
@@ -48,12 +75,14 @@ cdef inline void set_limit(Balance* b) noexcept nogil:
         limit = b.fixed
     if b.max_lead:
         limit = min(limit, least + b.max_lead)
+    if b.strides:
+        limit = min(limit - min(limit, b.surcharge * b.unit), DRAINED)
     b.limit = max(limit, least + 1)
 
 
 cdef inline void admit(Balance* b, uint32_t weight) noexcept nogil:
     """Count an arriving vertex and set the limit that applies to it."""
-    b.remainder += b.step * weight
+    b.remainder += b.step * (<uint64_t>weight + b.surcharge)
     if b.remainder >= b.divisor:
         b.quotient += b.remainder // b.divisor
         b.remainder %= b.divisor
@@ -65,13 +94,15 @@ cdef inline void replay_match(Balance* b, uint32_t node) noexcept nogil:
     b.tree[node] = right if b.loads[right] < b.loads[left] else left
 
 
-cdef inline void add_load(Balance* b, uint32_t part, uint32_t weight) noexcept nogil:
+cdef inline void add_load(Balance* b, uint32_t part, uint64_t weight) noexcept nogil:
     # Replays the matches that `part` had won. The winner stays in a register, and is picked
     # without a branch; a rival from the left wins a tie.
     cdef uint64_t* loads = b.loads
     cdef uint16_t* tree = b.tree
     cdef size_t node = b.leaves + part, best = part, rival
-    cdef uint64_t least = loads[part] + weight, load
+    cdef uint64_t least = loads[part] + load_of(b, part, weight), load
+    if b.strides:
+        b.totals[part] += weight
     loads[part] = least
     while node > 1 and tree[node >> 1] == part:
         rival = tree[node ^ 1]
@@ -82,9 +113,11 @@ cdef inline void add_load(Balance* b, uint32_t part, uint32_t weight) noexcept n
         tree[node] = best
 
 
-cdef inline void remove_load(Balance* b, uint32_t part, uint32_t weight) noexcept nogil:
+cdef inline void remove_load(Balance* b, uint32_t part, uint64_t weight) noexcept nogil:
     cdef uint32_t node = (b.leaves + part) >> 1
-    b.loads[part] -= weight
+    b.loads[part] -= min(load_of(b, part, weight), b.loads[part])   # it may have faded
+    if b.strides:
+        b.totals[part] -= min(weight, b.totals[part])
     while node:
         replay_match(b, node)
         node >>= 1

@@ -17,7 +17,7 @@ from hyperweir_core.base.simd cimport (
     subtract_to_zero,
     vec,
 )
-from hyperweir_core.engine.balance cimport Balance, lighter, lightest
+from hyperweir_core.engine.balance cimport Balance, lighter, lightest, load_of
 from hyperweir_core.engine.loop cimport Vertex
 
 
@@ -41,6 +41,7 @@ cdef struct Board:
     uint16_t handicaps[BOARD_PARTS]     # `penalty` x lead, or all ones for a closed part
     Ruler ruler
     uint32_t penalty
+    uint32_t changes                    # of the balance, when the leads were measured
 
 
 cdef inline Board* take_board(Arena arena, uint32_t parts) except? NULL:
@@ -74,14 +75,14 @@ cdef inline void set_load(Board* board, uint32_t part, uint64_t load) noexcept n
 cdef inline void follow_loads(Board* board, const Balance* b, uint32_t part,
                               const Vertex* v) noexcept nogil:
     """Call from `learn`, which comes just before the vertex is added to the part's load."""
-    set_load(board, part, b.loads[part] + (v.weight if v.counted else 0))
+    set_load(board, part, b.loads[part] + load_of(b, part, v.weight))
 
 
 cdef inline void set_handicaps(Board* board, const Balance* b, uint16_t penalty) noexcept nogil:
     cdef vec factor = splat(penalty)
     cdef size_t i
-    if adjust(&board.ruler, b):
-        board.penalty = penalty
+    if adjust(&board.ruler, b) or board.changes != b.changes:
+        board.penalty, board.changes = penalty, b.changes
         for i in range(b.parts):
             set_load(board, i, b.loads[i])
     elif penalty != board.penalty:

@@ -3,6 +3,7 @@ from libc.stdint cimport int32_t, uint32_t, uint64_t
 from hyperweir_core.base.arena cimport Arena
 from hyperweir_core.base.counters cimport Counters
 from hyperweir_core.engine.balance cimport Balance, add_load
+from hyperweir_core.engine.rules cimport Rules
 from hyperweir_core.engine.sample cimport CutSample
 from hyperweir_core.engine.tally cimport Tally
 
@@ -18,7 +19,7 @@ cdef struct Vertex:
     uint32_t* costs   # one a net, or NULL when all are 1
     uint32_t degree
     uint32_t weight
-    bint counted      # false when only the nets are learnt: no load, no place in a buffer
+    bint counted      # false for what is no new vertex, and so has no place in a buffer
 
 
 cdef struct Outcome:
@@ -38,11 +39,13 @@ cdef struct Ids:
 cdef class Engine:
     cdef readonly Arena arena
     cdef public CutSample sample    # optional; sees every pin of this engine's own vertices
+    cdef readonly Rules rules
     cdef Balance balance
     cdef Tally tally
     cdef Counters* counters
     cdef uint64_t salt
     cdef uint64_t capacity
+    cdef readonly tuple earlier_sizes   # of a table of buckets; they say where its nets lie
 
     cdef Arena workspace            # holds the next four; replaced only for a wider vertex
     cdef uint64_t* hashes
@@ -77,8 +80,8 @@ cdef class Engine:
                           bint counted) noexcept nogil
     cdef void drop_repeats(self, Vertex* v) noexcept nogil
     cdef int32_t place(self, const Vertex* v, int32_t part, bint own) noexcept nogil
-    cdef int32_t place_keys(self, const uint64_t* keys, uint32_t degree, uint32_t weight,
-                            int32_t part, bint counted) noexcept nogil
+    cdef int32_t place_keys(self, const uint64_t* keys, const uint32_t* costs, uint32_t degree,
+                            uint32_t weight, int32_t part, bint counted) noexcept nogil
     cdef void hear(self, const uint64_t* keys, uint32_t degree, uint32_t part) noexcept nogil
     cdef Py_ssize_t run(self, Ids ends, Ids ids, const uint32_t* weights, const uint32_t* costs,
                         int32_t* parts, Py_ssize_t first, Py_ssize_t stop) noexcept nogil
@@ -88,7 +91,7 @@ cdef inline void settle(Engine engine, const Vertex* v, uint32_t part, bint coun
                         bint own) noexcept nogil:
     """What follows `learn`."""
     cdef Counters* counters = engine.counters
-    add_load(&engine.balance, part, v.weight if counted else 0)
+    add_load(&engine.balance, part, v.weight)
     counters.steps += 1
     if counted:
         counters.vertices += 1

@@ -8,7 +8,7 @@ from libc.string cimport memcpy, memset
 from hyperweir_core.base.arena cimport View
 from hyperweir_core.base.hashing cimport LOOKAHEAD, mix
 from hyperweir_core.base.simd cimport bit_length
-from hyperweir_core.engine.balance cimport FINAL, RUNNING, SPREAD, admit, replay_match
+from hyperweir_core.engine.balance cimport admit
 
 
 cdef enum:
@@ -48,24 +48,13 @@ cdef class Engine:
         b.parts = options.parts
         b.leaves = 2 if b.parts <= 2 else 1 << bit_length(b.parts - 1)
         self.counters = <Counters*>self.arena.state(sizeof(Counters))
-        b.loads = <uint64_t*>self.arena.state(8 * b.parts)
+        b.totals = <uint64_t*>self.arena.state(8 * b.parts)
         b.tree = <uint16_t*>self.arena.scratch(4 * b.leaves)
         self.arena.charge(WORKSPACE_BYTES_PER_PIN * (BLOCK_PINS + LOOKAHEAD))
         self.reserve(BLOCK_PINS)
-
-        numerator, denominator = options.imbalance
-        b.divisor = denominator * b.parts
-        b.step = numerator + denominator
-        b.max_lead = options.max_lead or 0
-        if options.balance == "spread":
-            b.rule, b.fixed, b.step = SPREAD, options.slack or 0, numerator
-        elif options.balance == "running":
-            b.rule, b.fixed = RUNNING, options.burst
-        else:
-            b.rule = FINAL
-            limit = -(-options.total * (numerator + denominator) // (denominator * options.parts))
-            b.fixed = min(limit, UINT64_MAX >> 1)
-        self.rebuild_balance()
+        self.earlier_sizes = ()
+        self.rules = Rules()
+        self.rules.attach(b, options)
 
     cdef int take_tally(self) except -1:
         self.tally.scores = <uint64_t*>self.arena.scratch(8 * self.balance.parts)
@@ -86,29 +75,42 @@ cdef class Engine:
         self.hashes, self.costs, self.seen = <uint64_t*>hashes, <uint32_t*>costs, <uint32_t*>seen
         self.workspace, self.room = workspace, degree
 
-    def rebuild_balance(self):
-        cdef Balance* b = &self.balance
-        cdef uint32_t node
-        for node in range(b.leaves):
-            b.tree[b.leaves + node] = min(node, b.parts - 1)
-        for node in range(b.leaves - 1, 0, -1):
-            replay_match(b, node)
-        quotient, b.remainder = divmod(sum(self.loads()) * <object>b.step, <object>b.divisor)
-        b.quotient = min(quotient, UINT64_MAX >> 1)
-
     def restored(self):
         """Call after filling the arena's regions. Refuses state that no stream could leave."""
         if sum(self.loads()) >> 63 or not self.intact():
             raise ValueError("its tables are inconsistent")
-        self.rebuild_balance()
+        self.rules.restored()
+
+    def set_earlier_sizes(self, sizes):
+        self.earlier_sizes = tuple(sizes)
+
+    def absorb(self, saved):
+        """Take in what fits of this algorithm's tables, saved with another size or fewer parts.
+
+        False if it cannot. `saved` gives the `parts`, the `sizes` of the regions, and their bytes.
+        """
+        cdef bytes data = saved.read(0, 0, sizeof(Counters))
+        if not self.absorb_nets(saved):
+            return False
+        entries, evictions = self.counters.entries, self.counters.evictions
+        memcpy(self.counters, <const char*>data, sizeof(Counters))
+        self.counters.entries = entries
+        self.counters.evictions += evictions
+        data = saved.read(1, 0, 8 * min(saved.parts, self.balance.parts))
+        memcpy(self.balance.totals, <const char*>data, len(data))
+        self.restored()
+        return True
+
+    def absorb_nets(self, saved):
+        return not self.capacity
 
     def loads(self):
-        return [self.balance.loads[part] for part in range(self.balance.parts)]
+        return [self.balance.totals[part] for part in range(self.balance.parts)]
 
     def set_loads(self, loads):
         for part in range(self.balance.parts):
-            self.balance.loads[part] = loads[part]
-        self.rebuild_balance()
+            self.balance.totals[part] = loads[part]
+        self.rules.restored()
 
     def stats(self):
         return {
@@ -288,10 +290,10 @@ cdef class Engine:
                 seen[slot] = kept
         v.degree = kept
 
-    cdef int32_t place_keys(self, const uint64_t* keys, uint32_t degree, uint32_t weight,
-                            int32_t part, bint counted) noexcept nogil:
+    cdef int32_t place_keys(self, const uint64_t* keys, const uint32_t* costs, uint32_t degree,
+                            uint32_t weight, int32_t part, bint counted) noexcept nogil:
         """Place one of this engine's own vertices. The caller has reserved room for it."""
-        cdef Vertex v = self.stage_one(Ids(keys, degree, 8, False), NULL, degree, weight, counted)
+        cdef Vertex v = self.stage_one(Ids(keys, degree, 8, False), costs, degree, weight, counted)
         return self.place(&v, part, True)
 
     cdef void hear(self, const uint64_t* keys, uint32_t degree, uint32_t part) noexcept nogil:
@@ -303,7 +305,7 @@ cdef class Engine:
         cdef uint32_t chosen
         if self.must_wait(v):
             return WAIT
-        admit(&self.balance, v.weight if v.counted else 0)
+        admit(&self.balance, v.weight)
         chosen = self.choose(v)
         if part != DECIDE:
             chosen = part

@@ -26,4 +26,6 @@ cdef class CutSample:
     cdef void move(self, const uint64_t* nets, uint32_t degree, uint32_t old,
                    uint32_t new) noexcept nogil
     cdef void count(self, uint64_t net, uint32_t part, int change, bint arrived) noexcept nogil
+    cdef uint64_t cut(self) noexcept nogil
+    cdef void clear(self) noexcept nogil
     cdef void thin(self) noexcept nogil

@@ -5,7 +5,8 @@ sample shrinks, so every net in it has been followed from its first pin. No deci
 depends on this module, which may therefore use floating point.
 """
 from libc.math cimport pow
-from libc.stdint cimport UINT16_MAX, UINT32_MAX
+from libc.stdint cimport UINT16_MAX, UINT32_MAX, int64_t
+from libc.string cimport memset
 
 from hyperweir_core.base.hashing cimport mix
 from hyperweir_core.base.probing cimport entry_at, occupied, probe, vacate
@@ -34,7 +35,7 @@ cdef class CutSample:
 
     def estimate(self, uint32_t parts):
         """The cut, the cut that random parts would give, and the share of nets in the sample."""
-        cdef double share = 1 - self.state.skipped / 4294967296.0, by_chance = 0, cut = 0
+        cdef double share = 1 - self.state.skipped / 4294967296.0, by_chance = 0
         cdef uint32_t slot
         cdef Pair* entry
         if share <= 0:
@@ -42,11 +43,22 @@ cdef class CutSample:
         with nogil:
             for slot in range(self.table.slots):
                 entry = pair_at(self.table, slot)
-                if entry.hashed:
-                    cut += <int>(entry.pins != 0) - <int>(entry.net_pins != 0)
-                    if entry.net_pins > 1:
-                        by_chance += parts * (1 - pow(1 - 1.0 / parts, entry.net_pins)) - 1
-        return round(cut / share), round(by_chance / share), share
+                if entry.net_pins > 1:
+                    by_chance += parts * (1 - pow(1 - 1.0 / parts, entry.net_pins)) - 1
+        return self.cut(), round(by_chance / share), share
+
+    cdef uint64_t cut(self) noexcept nogil:
+        cdef int64_t cut = 0
+        cdef uint32_t slot
+        cdef Pair* entry
+        for slot in range(self.table.slots):
+            entry = pair_at(self.table, slot)
+            cut += <int>(entry.pins != 0) - <int>(entry.net_pins != 0)
+        return (<uint64_t>max(cut, 0) << 32) // max((<uint64_t>1 << 32) - self.state.skipped, 1)
+
+    cdef void clear(self) noexcept nogil:
+        memset(self.table.words, 0, sizeof(Pair) * self.table.slots)
+        self.state[0] = SampleState(0, 0)
 
     cdef void add(self, const uint64_t* nets, uint32_t degree, uint32_t part) noexcept nogil:
         cdef uint32_t pin

@@ -12,8 +12,9 @@ cdef enum:
     NUMBERED = 8    # the daemon named its vertex
     SETTLE = 16     # no record: here the buffer was refined
     MOVED = 32      # refinement put the vertex in `part`
-    FROM = 64       # goes out with "from": `other`
+    FROM = 64       # goes out with "from": `other`; with LEARN, its device moved
     TO = 128        # goes out with "to": `other`
+    STRIDES = 256   # no record: here the capacities changed; `rest` has 32 bits a part
 
     FIELDS = 9
     VARINT_BYTES = 10

@@ -6,6 +6,7 @@ from hyperweir_core.stream.jsontext cimport Cursor
 cdef struct Record:
     uint64_t key            # of the vertex
     uint64_t* nets          # keys, as they came: repeats and all
+    const uint32_t* costs   # one a net, or NULL
     const uint8_t* name     # the vertex as JSON; empty if the record gave none
     const uint8_t* rest     # the other members as JSON, each with a comma before it
     uint32_t name_size

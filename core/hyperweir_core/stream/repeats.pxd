@@ -21,4 +21,4 @@ cdef class Repeats:
 
     cdef Bucket* bucket_of(self, uint64_t key) noexcept nogil
     cdef int32_t get(self, uint64_t key) noexcept nogil
-    cdef void put(self, uint64_t key, uint32_t part) noexcept nogil
+    cdef bint put(self, uint64_t key, uint32_t part) noexcept nogil

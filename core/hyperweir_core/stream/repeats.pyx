@@ -4,8 +4,7 @@ from hyperweir_core.base.hashing cimport mix, scale
 
 from libc.string cimport memcpy
 
-
-BUCKET_BYTES = sizeof(Bucket)
+from array import array
 
 
 cdef class Repeats:
@@ -21,16 +20,29 @@ cdef class Repeats:
             if self.buckets[i].used > WAYS:
                 raise ValueError("its table of vertices is inconsistent")
 
-    def absorb(self, buckets):
-        """Take in the entries of buckets saved from a table of any size."""
-        cdef View view = View(buckets)
+    def absorb(self, saved):
+        """Take in what fits of a table that was saved with another size."""
+        cdef View view
         cdef Bucket bucket
         cdef size_t i
         cdef int way
-        for i in range(view.size // sizeof(Bucket)):
-            memcpy(&bucket, view.data + i * sizeof(Bucket), sizeof(Bucket))
-            for way in range(<int>min(bucket.used, <uint32_t>WAYS) - 1, -1, -1):
-                self.put(bucket.keys[way], bucket.parts[way])
+        for view in map(View, saved.pieces(1, sizeof(Bucket))):
+            for i in range(view.size // sizeof(Bucket)):
+                memcpy(&bucket, view.data + i * sizeof(Bucket), sizeof(Bucket))
+                for way in range(<int>min(bucket.used, <uint32_t>WAYS) - 1, -1, -1):
+                    self.put(bucket.keys[way], bucket.parts[way])
+        return True
+
+    def count_by_part(self, uint32_t parts):
+        """How many of the vertices are on each part."""
+        counts = array("I", bytes(4 << 16))
+        cdef View view = View(counts, True)
+        cdef uint32_t i, way
+        with nogil:
+            for i in range(self.bucket_count):
+                for way in range(self.buckets[i].used):
+                    (<uint32_t*>view.data)[self.buckets[i].parts[way]] += 1
+        return counts[:parts].tolist()
 
     def stats(self):
         return {
@@ -51,12 +63,14 @@ cdef class Repeats:
                 return bucket.parts[way]
         return -1
 
-    cdef void put(self, uint64_t key, uint32_t part) noexcept nogil:
+    cdef bint put(self, uint64_t key, uint32_t part) noexcept nogil:
+        """False if another vertex had to go."""
         cdef Bucket* bucket = self.bucket_of(key)
         cdef uint32_t way = 0
         while way < bucket.used and bucket.keys[way] != key:
             way += 1
-        if way == WAYS:
+        cdef bint fits = way < WAYS
+        if not fits:
             way -= 1
             self.counts[1] += 1
         elif way == bucket.used:
@@ -66,3 +80,4 @@ cdef class Repeats:
             bucket.keys[way], bucket.parts[way] = bucket.keys[way - 1], bucket.parts[way - 1]
             way -= 1
         bucket.keys[0], bucket.parts[0] = key, part
+        return fits

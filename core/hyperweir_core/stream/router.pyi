@@ -1,8 +1,8 @@
 from array import array
 
 from hyperweir_core.engine.loop import Engine
+from hyperweir_core.stream.placer import Placer
 from hyperweir_core.stream.record import Sink
-from hyperweir_core.stream.repeats import Repeats
 
 class Router(Sink):
     accepted: int
@@ -22,11 +22,9 @@ class Router(Sink):
     def has_pending(self) -> bool: ...
     def __init__(
         self,
-        engine: Engine,
-        repeats: Repeats | None,
+        placer: Placer,
         seqs: array[int],
         *,
-        drop: bool,
         hold: bool,
         row_bytes: int,
         pending_bytes: int,
@@ -35,6 +33,7 @@ class Router(Sink):
     ) -> None: ...
     def take_row(self) -> tuple[bytes, int]: ...
     def settle(self) -> list[tuple[bytes, int]]: ...
+    def set_strides(self, strides: list[int]) -> None: ...
     def forget_buffer(self) -> None: ...
     def replay(self, body: bytes, *, learn: bool, count: bool) -> None: ...
 

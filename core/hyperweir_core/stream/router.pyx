@@ -18,6 +18,7 @@ from hyperweir_core.stream.entry cimport (
     PUBLISH,
     REPEAT,
     SETTLE,
+    STRIDES,
     TO,
     VARINT_BYTES,
     Entry,
@@ -28,8 +29,10 @@ from hyperweir_core.stream.entry cimport (
     put_entry,
     put_varint,
 )
+from hyperweir_core.stream.placer cimport Placer
 from hyperweir_core.stream.record cimport Record, Sink
-from hyperweir_core.stream.repeats cimport Repeats
+
+from array import array
 
 
 cdef uint64_t NO_NUMBER = ~<uint64_t>0    # of a pending record that the engine has not seen
@@ -55,31 +58,42 @@ cdef inline void append(Bytes* b, const Entry* e) noexcept nogil:
     b.size = put_entry(b.data + b.size, e) - b.data
 
 
+cdef inline Record as_record(const Entry* e, uint64_t* nets, uint32_t degree) noexcept nogil:
+    cdef uint32_t name_size = 0 if e.flags & NUMBERED else e.name_size
+    return Record(e.key, nets, NULL, e.name, e.rest, name_size, e.rest_size, degree, e.weight)
+
+
+cdef inline Entry notice_of(const Entry* e, uint32_t old, uint32_t new) noexcept nogil:
+    """What tells the old part that the vertex has left."""
+    return Entry(TO, old, new, 0, e.weight, e.key, 0, e.name_size, 0, NULL, e.name, NULL)
+
+
 @cython.final
 cdef class Router(Sink):
     cdef Engine engine
-    cdef Repeats repeats        # None for repeat = "new"
+    cdef Placer placer
     cdef View seqs              # the next `seq` of each part
     cdef Bytes row, pending, packed, keys
     cdef size_t row_bytes, pending_bytes, most_bytes, most_nets
-    cdef bint drop, hold
+    cdef bint hold
     cdef public uint64_t accepted       # ever; also the number for a vertex without a name
     cdef readonly uint64_t repeated, dropped
     cdef readonly uint64_t row_records  # in the row, to be published
     cdef readonly bint must_settle
     cdef readonly bint has_held         # whether `pending` has records that are not published
 
-    def __init__(self, Engine engine not None, Repeats repeats, seqs, *, bint drop, bint hold,
-                 size_t row_bytes, size_t pending_bytes, size_t most_bytes, size_t most_nets):
-        self.engine, self.repeats, self.seqs = engine, repeats, View(seqs, True)
+    def __init__(self, Placer placer not None, seqs, *, bint hold, size_t row_bytes,
+                 size_t pending_bytes, size_t most_bytes, size_t most_nets):
+        cdef Engine engine = placer.engine
+        self.engine, self.placer, self.seqs = engine, placer, View(seqs, True)
         if self.seqs.size < 8 * engine.balance.parts:
             raise ValueError("every part needs a counter")
-        self.drop, self.hold = drop, hold and engine.refines
+        self.hold = hold and engine.refines
         self.row_bytes, self.pending_bytes = row_bytes, pending_bytes
         self.most_bytes, self.most_nets = most_bytes, most_nets
         cdef size_t largest = (FIELDS + 3 + most_nets) * VARINT_BYTES + most_bytes
         engine.reserve(most_nets)
-        make_room(&self.row, row_bytes + largest)
+        make_room(&self.row, row_bytes + largest + FIELDS * VARINT_BYTES + most_bytes)  # a notice
         make_room(&self.packed, most_nets * VARINT_BYTES)
         if self.engine.refines:
             make_room(&self.pending, pending_bytes + largest)
@@ -112,12 +126,12 @@ cdef class Router(Sink):
         self.row_records += 1
 
     cdef inline void remember(self, const Entry* e) noexcept nogil:
-        if self.repeats is not None and not e.flags & NUMBERED:
-            self.repeats.put(e.key, e.part)
+        if self.placer.repeats is not None and not e.flags & NUMBERED:
+            self.placer.repeats.put(e.key, e.part)
 
-    cdef inline int32_t known_part(self, uint64_t key) noexcept nogil:
-        cdef int32_t part = DECIDE if self.repeats is None else self.repeats.get(key)
-        return part if part < <int32_t>self.engine.balance.parts else DECIDE
+    cdef inline int32_t known_part(self, const Entry* e) noexcept nogil:
+        cdef Record r = as_record(e, NULL, 0)
+        return self.placer.home_of(&r)
 
     cdef inline void keep_pending(self, Entry e, uint64_t number) noexcept nogil:
         """`number` is what the engine knows the vertex by."""
@@ -134,7 +148,8 @@ cdef class Router(Sink):
         cdef Entry e = Entry(
             LEARN, 0, 0, 0, r.weight, r.key, 0, r.name_size, r.rest_size, at, r.name, r.rest
         )
-        cdef int32_t part = DECIDE
+        cdef Entry notice
+        cdef int32_t home, part
         cdef uint32_t i
         self.must_settle = self.pending.size > self.pending_bytes
         if self.must_settle or self.row.size >= self.row_bytes:
@@ -144,21 +159,24 @@ cdef class Router(Sink):
         if not r.name_size:
             e.flags |= NUMBERED
             e.name, e.name_size = number, put_decimal(number, self.accepted) - number
-        else:
-            part = self.known_part(r.key)
-        if part != DECIDE:
-            if self.drop:
-                self.dropped += 1
-                return True
-            e.flags |= REPEAT
-            self.repeated += 1
-        part = self.engine.place_keys(r.nets, r.degree, r.weight, part, part == DECIDE)
+        home = self.placer.home_of(r)
+        if home != DECIDE and self.placer.drops:
+            self.dropped += 1
+            return True
+        part = self.placer.place(r, home, DECIDE)
         if part == WAIT:
             self.must_settle = True
             return False
         e.part = part
         self.accepted += 1
-        self.remember(&e)
+        if home != DECIDE:
+            e.flags |= REPEAT
+            self.repeated += 1
+            if part != home:
+                e.flags, e.other = e.flags | FROM, home
+                notice = notice_of(&e, home, part)
+                self.publish(&notice)
+                append(&self.row, &notice)
         for i in range(r.degree):
             at = put_varint(at, r.nets[i])
         e.nets_size = at - self.packed.data
@@ -184,7 +202,7 @@ cdef class Router(Sink):
             while i < count and self.engine.outcome(i).number < number:
                 i += 1
             if e.flags & REPEAT:
-                part = DECIDE if e.flags & PUBLISH else self.known_part(e.key)
+                part = DECIDE if e.flags & PUBLISH else self.known_part(&e)
             elif i < count and self.engine.outcome(i).number == number:
                 part = self.engine.outcome(i).part
             else:
@@ -193,10 +211,18 @@ cdef class Router(Sink):
         self.pending.size = self.must_settle = self.has_held = 0
         return [*rows, self.take_row()]
 
+    def set_strides(self, strides):
+        """Change the capacities at this point of the stream, which must have been settled."""
+        cdef bytes packed = array("I", strides).tobytes()
+        cdef Entry e = Entry(STRIDES, 0, 0, 0, 0, 0, 0, 0, len(packed), NULL, NULL, packed)
+        self.placer.set_strides(strides)
+        make_room(&self.row, self.row.size + entry_room(&e))
+        append(&self.row, &e)
+
     cdef int settle_one(self, Entry e, uint64_t part, list rows) except -1:
-        cdef Entry notice = e
+        cdef Entry notice = notice_of(&e, e.part, part)
         cdef bint published = e.flags & PUBLISH
-        e.flags &= REPEAT | NUMBERED
+        e.flags &= REPEAT | NUMBERED | FROM
         if part != e.part:
             e.flags |= MOVED | (FROM if published else 0)
             e.other, e.part = e.part, part
@@ -205,7 +231,6 @@ cdef class Router(Sink):
             return 0
         self.write(&e, rows)
         if published:
-            notice.flags, notice.other, notice.rest_size = TO, part, 0
             self.write(&notice, rows)
         return 0
 
@@ -243,6 +268,9 @@ cdef class Router(Sink):
                 self.pending.size = self.has_held = 0
                 if learn:
                     self.settle_buffer()
+            elif e.flags & STRIDES:
+                if learn and e.rest_size == 4 * self.engine.balance.parts:
+                    self.placer.set_strides(array("I", (<const char*>e.rest)[:e.rest_size]))
             elif learn and e.part < self.engine.balance.parts:
                 self.relearn(&e)
             elif e.flags & LEARN and not e.flags & PUBLISH:
@@ -254,7 +282,9 @@ cdef class Router(Sink):
         cdef const uint8_t* at = e.nets
         cdef uint32_t degree = 0
         cdef uint64_t* keys
-        if e.flags & (LEARN | MOVED):
+        cdef Record r
+        cdef int32_t home = DECIDE
+        if e.flags & MOVED:
             self.remember(e)
         if not e.flags & LEARN:
             return 0
@@ -266,7 +296,10 @@ cdef class Router(Sink):
         self.engine.reserve(degree)
         if self.engine.refines and self.pending.size > self.pending_bytes:
             self.forget_buffer()
-        while self.engine.place_keys(keys, degree, e.weight, e.part, not e.flags & REPEAT) == WAIT:
+        r = as_record(e, keys, degree)
+        if e.flags & REPEAT:
+            home = e.other if e.flags & FROM and e.other < self.engine.balance.parts else e.part
+        while self.placer.place(&r, home, e.part) == WAIT:
             self.forget_buffer()
         if self.engine.refines or not e.flags & PUBLISH:
             make_room(&self.pending, self.pending.size + VARINT_BYTES + entry_room(e))

@@ -15,11 +15,18 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "-k", "--parts", type=int, metavar="K", help="default: the highest part + 1"
     )
+    parser.add_argument("--capacities", metavar="LIST", help="one for each part, such as 4,2,1,1")
     parser.add_argument("--json", action="store_true", help="print JSON")
     add_settings(parser, FileOptions, "reading")
 
 
 def run(arguments: Namespace) -> None:
     reading = given(arguments, FileOptions)
-    score = evaluate(arguments.file, arguments.assignment, arguments.parts, **reading)
+    score = evaluate(
+        arguments.file,
+        arguments.assignment,
+        arguments.parts,
+        capacities=arguments.capacities,
+        **reading,
+    )
     print(json.dumps(score) if arguments.json else facts(score))

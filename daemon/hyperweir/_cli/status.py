@@ -9,7 +9,8 @@ from contextlib import suppress
 from typing import Any
 
 from hyperweir._cli.flags import add_broker, remote_settings
-from hyperweir._cli.terminal import bar, printable, table
+from hyperweir._cli.loads import load_lines, recent_lines
+from hyperweir._cli.terminal import printable, table
 from hyperweir._mqtt.topics import check_level
 from hyperweir._remote.watcher import NodeStatus, Watcher
 from hyperweir._schema import duration, show_size, within
@@ -88,29 +89,18 @@ def _disagreement(nodes: list[tuple[str, NodeStatus]]) -> list[str]:
     return [printable(f"the gateways differ in `parts`: {found}")] if len(by_parts) > 1 else []
 
 
-def _load_bars(name: str, stats: Any, width: int) -> list[str]:
-    try:
-        loads = stats["loads"]
-        step, top, cells = loads["parts_per_bar"], max(loads["max"], 1), []
-        for i, load in enumerate(loads["bars"][:64]):
-            label = f"{i * step}-{min((i + 1) * step, loads['parts']) - 1}" if step > 1 else i
-            room, digits = 2 * len(str(loads["parts"])) + 1, len(f"{top:,}")
-            cells.append(f"{label:>{room}} {bar(load / top, 16)} {load:>{digits},}")
-    except _ODD_STATS:
-        return []
-    across = max(width // (len(cells[0]) + 2), 1) if cells else 1
-    rows = ["  ".join(cells[i : i + across]) for i in range(0, len(cells), across)]
-    return ["", printable(f"{name}: load by part"), *rows]
-
-
 def _report(watcher: Watcher, with_bars: bool) -> list[str]:
     nodes = sorted(watcher.nodes.items())
     rows = [(name, _verdict(node), *_cells(node.stats)) for name, node in nodes]
     lines = table([_HEADINGS, *rows], left_columns=2).splitlines() if nodes else []
     lines += [note for name, node in nodes for note in _notes(name, node)]
     lines += _disagreement(nodes)
+    for name, node in nodes:
+        with suppress(*_ODD_STATS):  # an earlier release has none of these
+            lines += recent_lines(name, node.stats, shutil.get_terminal_size().columns)
     for name, node in nodes if with_bars else ():
-        lines += _load_bars(name, node.stats, shutil.get_terminal_size().columns)
+        with suppress(*_ODD_STATS):
+            lines += load_lines(name, node.stats, shutil.get_terminal_size().columns)
     return lines
 
 

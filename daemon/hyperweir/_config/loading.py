@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from hyperweir._capacities import check_capacities
 from hyperweir._config.sections import (
     MOST_SOURCES,
     Config,
@@ -58,7 +59,8 @@ def load_remote(path: str) -> tuple[Mqtt, dict[str, tuple[range, ...]]]:
     values = _read(path)
     with blaming(path):
         mqtt = within("mqtt", check_mqtt, values.get("mqtt", {}))
-        return mqtt, dict(within("nodes", check_nodes, values.get("nodes", {})))
+        nodes = within("nodes", check_nodes, values.get("nodes", {}))
+        return mqtt, {name: remote.parts for name, remote in nodes}
 
 
 def parse(values: dict[str, Any]) -> Config:
@@ -156,8 +158,10 @@ def _check_source(config: Config, index: int) -> None:
 def _check_nodes(config: Config) -> None:
     parts = config.partition.options.parts
     covered = bytearray(parts)
-    for name, spans in config.nodes:
-        for span in spans:
+    for name, remote in config.nodes:
+        if remote.capacity is not None and config.partition.capacities:
+            raise OptionError(f"nodes.{name}.capacity", "and partition.capacities are both set")
+        for span in remote.parts:
             if span.stop > parts:
                 raise OptionError(
                     f"nodes.{name}", f"the parts are 0 to {parts - 1}, not {span[-1]}"
@@ -165,3 +169,5 @@ def _check_nodes(config: Config) -> None:
             covered[span.start : span.stop] = b"\1" * len(span)
     if config.nodes and 0 in covered:
         raise OptionError("nodes", f"no receiver has part {covered.index(0)}")
+    if config.capacities:
+        within("nodes", check_capacities, config.capacities)

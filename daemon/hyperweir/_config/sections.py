@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from hyperweir._capacities import check_capacity
 from hyperweir._config.paths import check_labelled_paths, check_paths
 from hyperweir._errors import OptionError
 from hyperweir._mqtt.broker import Broker
@@ -44,7 +45,6 @@ class Node:
 
 @dataclass(frozen=True)
 class Routing:
-    repeat: str = setting(choice("sticky", "drop", "new"), "sticky")
     moves: str = setting(choice("send", "hold"), "send")
     max_delay: float = setting(duration(0.01, 86400), 5.0)
 
@@ -53,13 +53,17 @@ class Routing:
 class Partition:
     options: Options  # `memory` is set by the plan
     routing: Routing
+    capacities: tuple[float, ...] | None  # kept out of `options`, as they change live
 
 
 def _partition(values: object) -> Partition:
     if isinstance(values, Mapping) and "memory" in values:
         raise OptionError("memory", "follows from node.ram_budget; set that instead")
     options, routing = split(values, Options, Routing)
-    partition = Partition(make_options(options), build(Routing, routing))
+    made = make_options({"repeat": "sticky", **options})
+    partition = Partition(
+        dataclasses.replace(made, capacities=None), build(Routing, routing), made.capacities
+    )
     if "moves" in routing and not partition.options.refine:
         raise OptionError("moves", "goes only with refine")
     if "max_delay" in routing and partition.routing.moves != "hold":
@@ -213,12 +217,27 @@ def check_parts(value: object) -> tuple[range, ...]:
     return tuple(span for spans in one_or_more(ranges)(value) for span in spans)
 
 
-def check_nodes(values: object) -> tuple[tuple[str, tuple[range, ...]], ...]:
+@dataclass(frozen=True)
+class Remote:
+    """A receiver's entry in [nodes]."""
+
+    parts: tuple[range, ...] = setting(check_parts)
+    capacity: float | None = setting(check_capacity, None)
+
+    def part_list(self) -> list[int]:
+        return sorted({part for span in self.parts for part in span})
+
+
+def _remote(value: object) -> Remote:
+    return build(Remote, value) if isinstance(value, Mapping) else Remote(check_parts(value))
+
+
+def check_nodes(values: object) -> tuple[tuple[str, Remote], ...]:
     if not isinstance(values, Mapping):
         raise ValueError(f"expected a table of names and their parts, got {describe(values)}")
     return tuple(
-        (within(name, check_level, name), within(name, check_parts, parts))
-        for name, parts in values.items()
+        (within(name, check_level, name), within(name, _remote, value))
+        for name, value in values.items()
     )
 
 
@@ -232,7 +251,20 @@ class Config:
     spool: Spool = setting(table(Spool), Spool())
     monitor: Monitor = setting(table(Monitor), Monitor())
     fleet: Fleet = setting(table(Fleet), Fleet())
-    nodes: tuple[tuple[str, tuple[range, ...]], ...] = setting(check_nodes, ())
+    nodes: tuple[tuple[str, Remote], ...] = setting(check_nodes, ())
+
+    @property
+    def capacities(self) -> tuple[float, ...] | None:
+        """By part. A part that several receivers take has the least that any gives it."""
+        stated: dict[int, float] = {}
+        for _, remote in self.nodes:
+            parts = remote.part_list()
+            for part in parts if remote.capacity is not None else ():
+                share = (remote.capacity or 0) / len(parts)
+                stated[part] = min(share, stated.get(part, share))
+        if not stated:
+            return self.partition.capacities
+        return tuple(stated.get(part, 1) for part in range(self.partition.options.parts))
 
     @property
     def client_id(self) -> str:

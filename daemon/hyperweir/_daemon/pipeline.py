@@ -9,6 +9,7 @@ from collections.abc import Callable
 from enum import Enum, auto
 from typing import NamedTuple
 
+from hyperweir._capacities import strides_of
 from hyperweir._config import Config
 from hyperweir._daemon.intake.fleet import MOST_MESSAGE_BYTES, Fleet
 from hyperweir._daemon.intake.reader import Intake
@@ -74,14 +75,14 @@ class Pipeline:
         self._settle_at: float | None = 0.0 if self.store.router.has_held else None
         self._commit_at = 0.0
         self._phase, self._demand = Phase.RUNNING, Demand.NONE
-        self._was_blocked = False
+        self._was_blocked, self._capacities_due = False, True
         self._signs, self._moved_at = (0, 0, 0), world.clock()
 
     def _link(self, broker: Broker, login: Login) -> Link:
         return Link(broker, login, self._world.dial, self._clock)
 
     def reconfigure(self, config: Config) -> None:
-        self.config = config
+        self.config, self._capacities_due = config, True
         self._roster.reconfigure(config)
 
     @property
@@ -99,6 +100,9 @@ class Pipeline:
 
     def turn(self) -> None:
         store, intake = self.store, self.intake
+        if self._capacities_due and not store.blocked:
+            self._capacities_due = False
+            store.set_strides(strides_of(self.config.capacities, self.plan.options.parts))
         running, was_busy = self._phase is Phase.RUNNING, self._demand is Demand.INPUT
         fleet_busy = bool(self.fleet and running and self.fleet.turn(was_busy))
         busy = not store.blocked and intake.run()

@@ -7,7 +7,9 @@ from hyperweir._config import Config, SerialSource
 from hyperweir._errors import OptionError
 from hyperweir._mqtt.network import READ_BYTES
 from hyperweir._options import Options, least_memory
+from hyperweir._placing import tables_for
 from hyperweir._schema import KIB, MIB, show_size
+from hyperweir_core.stream.placer import PART_BYTES
 
 # Python with all that the daemon imports, and room for its heap to fragment. Measured on
 # x86-64; where a process starts out larger, `make_plan` is told so.
@@ -30,13 +32,18 @@ class Plan:
     buffers: int
     pending: int  # records that wait for refinement; counted in `buffers`
     repeats: int
+    follower: int
     sample: int
     options: Options  # with the core's `memory`
     max_message: int
 
     @property
     def table_bytes(self) -> int:
-        return self.options.memory + self.repeats + self.sample
+        return self.options.memory + self.repeats + self.follower + self.sample
+
+    @property
+    def recent_sample(self) -> int:
+        return _recent(self.sample)
 
     def rows(self) -> list[tuple[str, int]]:
         return [
@@ -44,8 +51,14 @@ class Plan:
             ("buffers", self.buffers),
             (f"core ({self.options.refine or self.options.algorithm})", self.options.memory),
             ("table of recent vertices", self.repeats),
-            ("sample for the cut", self.sample),
+            *([("traffic of devices", self.follower)] if self.follower else []),
+            ("samples for the cut", self.sample + self.recent_sample),
         ]
+
+
+def _recent(sample_bytes: int) -> int:
+    """The samples for the recent cut, and for that of a hash."""
+    return min(sample_bytes // 4, 192 * KIB)
 
 
 def resident_bytes() -> tuple[int, int]:
@@ -81,7 +94,7 @@ def buffer_bytes(config: Config, budget: int) -> int:
         + record + 46 * limits.max_nets  # scanning, and the core's room for a wide vertex
         + 3 * row + SQLITE_CACHE_BYTES  # a row being written, committed and read back
         + 3 * WINDOW_BYTES  # the messages, their packets, and the last one added
-        + 80 * parts  # `seq`s, and the loads as Python integers
+        + (80 + PART_BYTES) * parts  # `seq`s, shares, traffic, and loads as Python integers
     )  # fmt: skip
 
 
@@ -89,11 +102,11 @@ def _divide(config: Config, budget: int, interpreter: int) -> Plan:
     options, buffers = config.partition.options, buffer_bytes(config, budget)
     free = min(budget - interpreter - buffers, _MOST_TABLE_BYTES)
     pending = max(free // 12, _LEAST_TABLE_BYTES) if options.refine else 0
-    repeats = 0 if config.partition.routing.repeat == "new" else max(free // 4, _LEAST_TABLE_BYTES)
     sample = max(min(free // 8, 4 * MIB), _LEAST_TABLE_BYTES)
+    repeats, follower = tables_for(options, free - (sample if options.repeat == "follow" else 0))
     # Settling writes what is pending again, and a notice for each move.
     buffers += 3 * pending
-    memory = (free - 3 * pending - repeats - sample) // KIB * KIB
+    memory = (free - 3 * pending - repeats - follower - sample - _recent(sample)) // KIB * KIB
     options = dataclasses.replace(options, memory=memory)
     return Plan(
         budget,
@@ -101,6 +114,7 @@ def _divide(config: Config, budget: int, interpreter: int) -> Plan:
         buffers,
         pending,
         repeats,
+        follower,
         sample,
         options,
         _max_message(config, budget),
@@ -121,7 +135,7 @@ def budget_for(config: Config, core_bytes: int, interpreter: int = 0) -> int:
 def make_plan(config: Config, measured_interpreter: int = 0) -> Plan:
     interpreter = max(interpreter_bytes(config), -(-measured_interpreter // MIB) * MIB)
     plan = _divide(config, config.node.ram_budget, interpreter)
-    least = max(least_memory(config.partition.options), 256 * KIB)
+    least = max(least_memory(config.partition.options), 192 * KIB)
     if plan.options.memory >= least:
         return plan
     raise OptionError(

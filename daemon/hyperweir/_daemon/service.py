@@ -37,9 +37,11 @@ def live_changes(old: Config, new: Config, running: Config) -> tuple[Config, lis
     live = dataclasses.replace(
         old, node=node, source=new.source, monitor=new.monitor, nodes=new.nodes
     )
+    if dataclasses.replace(new.partition, capacities=old.partition.capacities) == old.partition:
+        live = dataclasses.replace(live, partition=new.partition)
     waiting = [f"[{key}]" for key in vars(new) if getattr(new, key) != getattr(live, key)]
-    if new.partition != old.partition:
-        live = dataclasses.replace(live, nodes=running.nodes)
+    if live.partition != new.partition:
+        live = dataclasses.replace(live, nodes=running.nodes, partition=running.partition)
     budget = old.node.ram_budget
     grown = buffer_bytes(live, budget) > buffer_bytes(old, budget)
     # The new sources were checked against the new [mqtt], which is not the one running.

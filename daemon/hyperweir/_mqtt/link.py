@@ -166,7 +166,7 @@ class Link:
             if self._short_lived >= 2:
                 cause = (
                     "the broker keeps closing the connection: another client may have the same "
-                    "client id (two gateways with one name), or a message is over the broker's limit"
+                    "client id (two gateways with one name), or a message is over its limit"
                 )
         elif self._stream:
             if self.broker.address.tls:

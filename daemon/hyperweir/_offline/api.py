@@ -1,13 +1,15 @@
 """`partition` and `evaluate`, for files, sparse matrices and arrays."""
 
 import os
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from hyperweir._arrays import as_amounts, as_ids, as_indptr, as_integers
-from hyperweir._errors import InputError
+from hyperweir._capacities import check_capacities
+from hyperweir._errors import InputError, OptionError
 from hyperweir._files import Path
 from hyperweir._offline import formats
 from hyperweir._offline.graph import Block, Hypergraph, indptr_of
@@ -86,6 +88,7 @@ def evaluate(
     *,
     weights: ArrayLike | None = None,
     costs: ArrayLike | None = None,
+    capacities: Iterable[float] | None = None,
     **reading: Any,
 ) -> dict[str, Any]:
     """The exact `connectivity`, `cut_nets` and `imbalance` of an array or a partition file.
@@ -100,6 +103,11 @@ def evaluate(
         chosen, place = as_integers("assignment", assignment).astype(np.int64), ""
     if len(chosen) != len(block):
         raise InputError(f"{len(chosen)} parts are given for {len(block)} vertices")
+    shares = None if capacities is None else within("capacities", check_capacities, capacities)
+    if shares and parts is None:
+        parts = len(shares)
+    if shares and len(shares) != parts:
+        raise OptionError("capacities", f"has {len(shares)} numbers for {parts} parts")
     highest = int(chosen.max(initial=0))
     k = (
         min(highest + 1, MAX_PARTS)
@@ -108,4 +116,4 @@ def evaluate(
     )
     if highest >= k or chosen.min(initial=0) < 0:
         raise InputError(f"{place}a part is outside 0 to {k - 1}")
-    return Scorer(block, graph.net_count).score(chosen, k)
+    return Scorer(block, graph.net_count).score(chosen, k, shares)

@@ -38,6 +38,7 @@ class Block:
             self.nets[pins],
             None if self.weights is None else self.weights[order],
             None if self.costs is None else self.costs[pins],
+            self.names and [self.names[i] for i in order.tolist()],
         )
 
 

@@ -74,7 +74,7 @@ class Job:
             # Counting pins doubles the lists, and the buffer comes on top.
             options["memory"] = 2 * DEFAULT_MEMORY + options["buffer"] * BUFFER_BYTES_PER_PIN
         self._partitioner = Partitioner(**options, on_move=self._move)
-        self._engine = self._partitioner._engine
+        self._engine, self._names_repeat = self._partitioner._engine, "repeat" in options
         self._engine.sample = CutSample(_SAMPLE_BYTES) if estimate else None
         self._unsettled: Ints = np.zeros(0, np.int32)
         self._settled = 0
@@ -100,7 +100,9 @@ class Job:
         for block in _read_ahead(graph.blocks) if self._from_file else graph.blocks:
             self._assign(block)
             names += block.names or ()
-            ready = self._engine.first_unsettled() - self._settled
+            ready = len(self._unsettled)
+            if self._engine.refines:
+                ready = self._engine.first_unsettled() - self._settled
             parts, self._unsettled = self._unsettled[:ready], self._unsettled[ready:]
             self._settled += ready
             yield parts, names[:ready] or None
@@ -111,7 +113,13 @@ class Job:
     def _assign(self, block: Block) -> None:
         if block.costs is not None:
             self._engine.sample = None  # it knows no costs
-        parts = self._partitioner.assign_many(block.indptr, block.nets, block.weights, block.costs)
+        parts = self._partitioner.assign_many(
+            block.indptr,
+            block.nets,
+            block.weights,
+            block.costs,
+            vertices=block.names if self._names_repeat else None,
+        )
         self._unsettled = np.concatenate((self._unsettled, parts))
 
     def summary(self) -> dict[str, Any]:

@@ -1,12 +1,13 @@
 """The exact quality of a partition."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from hyperweir._arrays import Ints
+from hyperweir._capacities import imbalance_of
 from hyperweir._offline.graph import Block
-from hyperweir._options import imbalance_of
 
 
 def _distinct(values: Ints) -> Ints:
@@ -30,7 +31,9 @@ class Scorer:
         if block.costs is not None:
             self._costs[self._nets[::-1]] = block.costs[::-1]  # a net's first cost stands
 
-    def score(self, parts: Ints, k: int) -> dict[str, Any]:
+    def score(
+        self, parts: Ints, k: int, capacities: Sequence[float] | None = None
+    ) -> dict[str, Any]:
         pairs = _distinct(self._nets * k + parts[self._owners])
         touched = np.bincount((pairs // k).astype(np.intp), minlength=len(self._present))
         beyond_first = touched - self._present
@@ -43,7 +46,7 @@ class Scorer:
             "parts": k,
             "connectivity": int(beyond_first @ self._costs),
             "cut_nets": int(np.count_nonzero(beyond_first)),
-            "imbalance": imbalance_of(int(loads.max()), int(loads.sum()), k),
+            "imbalance": imbalance_of(loads.tolist(), capacities),
             "min_load": int(loads.min()),
             "max_load": int(loads.max()),
         }

@@ -201,7 +201,7 @@ def test_without_room_for_a_snapshot_the_batches_are_kept(lab, broker, client):
 def test_state_from_a_later_release_is_left_alone(lab):
     _, _, daemon = without_broker(lab, 10)
     with sqlite3.connect(daemon.state / "spool.db") as spool:
-        spool.execute("PRAGMA user_version = 2")
+        spool.execute("PRAGMA user_version = 3")
     spool.close()
     done = cli("run", "-c", daemon.path)
     assert done.returncode == 1 and "later release" in done.stderr
@@ -231,7 +231,7 @@ def test_changed_settings_keep_unsent_records(lab, change):
     daemon.start().terminate()
     client = lab.client(broker.start())
     daemon.configure(**change).start()
-    assert "the core starts empty" in daemon.log and "500 unsent records" in daemon.log
+    assert ("the core keeps what fits" if "node" in change else "500 unsent records") in daemon.log
     same_parts = "parts" not in change.get("partition", {})
     pty.send_acknowledged(stream(100, first=500) + stream(500 * same_parts, seed=2))
     client.expect(range(600))

@@ -43,6 +43,15 @@ _METRICS = (
     ("imbalance_ratio", "gauge", "loads.imbalance", "How far the heaviest part is over the mean"),
     ("cut", "gauge", "cut.estimate", "Estimated connectivity-1 cut"),
     ("random_cut", "gauge", "cut.random", "The cut that random parts would give"),
+    (
+        "recent_peak_ratio",
+        "gauge",
+        "recent.peak",
+        "The most that a part got lately, over its share",
+    ),
+    ("recent_cut", "gauge", "recent.cut", "The cut of recent records"),
+    ("recent_hash_cut", "gauge", "recent.hash_cut", "The cut that a hash would give them"),
+    ("moves_total", "counter", "core.moves", "Vertices moved to another part"),
 )
 
 

@@ -9,32 +9,15 @@ from hyperweir import __version__
 from hyperweir._config import Config
 from hyperweir._daemon.intake.fleet import Fleet
 from hyperweir._daemon.intake.reader import Intake
-from hyperweir._daemon.output import exports
+from hyperweir._daemon.output import exports, health
+from hyperweir._daemon.output.core_stats import CoreStats
 from hyperweir._daemon.output.publisher import Publisher
 from hyperweir._daemon.plan import Plan, resident_bytes
-from hyperweir._daemon.state.store import Saving, Space, Store
+from hyperweir._daemon.state.store import Space, Store
 from hyperweir._mqtt.link import Clock
 from hyperweir._mqtt.topics import node_topic, remote_topic
-from hyperweir._options import EXACT_ALGORITHMS, imbalance_of
 
 log = logging.getLogger(__name__)
-
-_MOST_BARS = 64
-_OLD_BACKLOG_S = 60.0
-
-
-def describe_loads(loads: list[int]) -> dict[str, Any]:
-    """Beyond 64 parts, each bar is the heaviest of `parts_per_bar` neighbours."""
-    step = -(-len(loads) // _MOST_BARS)
-    return {
-        "parts": len(loads),
-        "min": min(loads),
-        "max": max(loads),
-        "total": sum(loads),
-        "imbalance": imbalance_of(max(loads), sum(loads), len(loads)),
-        "parts_per_bar": step,
-        "bars": [max(loads[i : i + step]) for i in range(0, len(loads), step)],
-    }
 
 
 class Stages(NamedTuple):
@@ -52,11 +35,9 @@ class Monitor:
         self._started_at = self._due_at = clock()
         self._announced = 0  # the connection that `state` was last sent on
         self._previous = (clock(), self._store.router.accepted, 0)
-        self._core_at: tuple[int, int] | None = None
-        self._core: dict[str, Any] = {}
+        self._core = CoreStats(self._store, plan.options)
         self._problems: list[str] = []
         self._textfile_failed = False
-        self._was_exact = True
 
     def _topic(self, leaf: str) -> str:
         return node_topic(self._config.mqtt.output.prefix, self._config.node.name, leaf)
@@ -69,8 +50,8 @@ class Monitor:
 
     def _retained(self, config: Config) -> dict[str, bytes]:
         topics = exports.discovery(config) if config.monitor.home_assistant else {}
-        for name, spans in config.nodes:
-            parts = [f"{span[0]}-{span[-1]}" for span in spans]
+        for name, remote in config.nodes:
+            parts = [f"{span[0]}-{span[-1]}" for span in remote.parts]
             topic = remote_topic(config.mqtt.output.prefix, name)
             topics[topic] = json.dumps({"v": 1, "parts": parts}).encode()
         return topics
@@ -155,58 +136,12 @@ class Monitor:
                 "peak_bytes": peak,
                 "budget_bytes": self._plan.budget,
             },
-            **self._core_stats(),
+            **self._core.stats(self._config),
             **({"fleet": self._fleet.stats()} if self._fleet else {}),
             "damage": store.damage,
         }
-        problems = self._find_problems(stats)
+        problems = health.problems(stats, self._config, store, publisher)
+        for problem in set(problems) & set(health.LOGGED) - set(self._problems):
+            log.warning("%s: intake waits for room", problem)
+        self._problems = problems
         return {**stats, "healthy": not problems, "problems": problems}
-
-    def _core_stats(self) -> dict[str, Any]:
-        """Worked out again only if a record has come, so that an idle gateway stays idle."""
-        store, options = self._store, self._plan.options
-        learnt, counters = store.learnt, store.learnt.engine.stats()
-        if self._core_at == (store.router.accepted, counters["moves"] + counters["entries"]):
-            return self._core
-        self._core_at = (store.router.accepted, counters["moves"] + counters["entries"])
-        exact = options.algorithm in EXACT_ALGORITHMS and not counters["evictions"]
-        if options.algorithm in EXACT_ALGORITHMS and not exact and self._was_exact:
-            log.warning(
-                "%s has filled its memory and now evicts nets; it is no longer exact",
-                options.algorithm,
-            )
-        self._was_exact = exact
-        cut, by_chance, share = learnt.sample.estimate(options.parts)
-        self._core = {
-            "core": {"algorithm": options.algorithm, "exact": exact, **_with_fill(counters)},
-            **({"repeats": _with_fill(learnt.repeats.stats())} if learnt.repeats else {}),
-            "loads": describe_loads(learnt.engine.loads()),
-            "cut": {"estimate": cut, "random": by_chance, "sampled_share": round(share, 6)},
-        }
-        return self._core
-
-    def _find_problems(self, stats: dict[str, Any]) -> list[str]:
-        store, publisher = self._store, self._publisher
-        problems = [publisher.problem]
-        if publisher.link.error:
-            problems.append(f"waiting for the broker: {publisher.link.error}")
-        disk_full = store.space is Space.DISK_FULL
-        if disk_full or store.blocked:
-            problems.append("the disk is full" if disk_full else "the spool is full")
-            if problems[-1] not in self._problems:
-                log.warning("%s: intake waits for room", problems[-1])
-        if store.saving is Saving.NO_ROOM:
-            problems.append("there was no room for the last snapshot")
-        if stats["backlog"]["age_s"] > _OLD_BACKLOG_S:
-            problems.append(f"{store.unsent} records wait to be sent")
-        if stats["memory"]["peak_bytes"] > stats["memory"]["budget_bytes"]:
-            problems.append("memory went over ram_budget")
-        for name, source in stats["sources"].items():
-            if source["state"] not in ("up", "opening", "connecting", "subscribing"):
-                problems.append(f"source {name} is {source['state']}")
-        self._problems = list(filter(None, problems))
-        return self._problems
-
-
-def _with_fill(counters: dict[str, int]) -> dict[str, float]:
-    return {**counters, "fill": round(counters["entries"] / max(counters["capacity"], 1), 4)}

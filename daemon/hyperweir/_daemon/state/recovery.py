@@ -79,23 +79,20 @@ def _open_spool(
 
 def recover(disk: Disk, config: Config, plan: Plan, progress: Callable[[], None]) -> Recovered:
     mark = Mark.unpack(disk.read_mark())
-    learnt = Learnt(plan)
+    learnt = Learnt(plan, progress)
     snapshot_at, changes, flaws = learnt.restore(disk)
     spool, found, last, damage = _open_spool(disk, config, mark, snapshot_at or 0, progress)
     ledger, parts, routing = found or Ledger(), plan.options.parts, config.partition.routing
     if snapshot_at is not None and snapshot_at < ledger.learn_after:  # a reset was cut off
-        learnt.clear("repeats", "engine", "sample")
+        learnt.clear()
         snapshot_at = None
-    learnt.engine.sample = learnt.sample
 
     # With its ledger lost, the spool may hold any part.
     wanted = parts if found or not last else 1 << 16
     ledger.seqs.frombytes(bytes(8 * max(wanted - len(ledger.seqs), 0)))
     router = Router(
-        learnt.engine,
-        learnt.repeats,
+        learnt.placer,
         ledger.seqs,
-        drop=routing.repeat == "drop",
         hold=routing.moves == "hold",
         row_bytes=row_bytes(config),
         pending_bytes=min(plan.pending, config.spool.max_size // 8),
@@ -105,9 +102,12 @@ def recover(disk: Disk, config: Config, plan: Plan, progress: Callable[[], None]
     router.accepted = ledger.accepted
     mark = Mark(last, min(max(mark.sent, ledger.sent), last))
     state = Recovered(spool, ledger, learnt, router, mark, snapshot_at)
-    _replay(state, not found or len(ledger.loads) == parts, progress)
+    fewer_parts = len(ledger.loads) > parts
+    if found:
+        ledger.loads.extend([0] * (parts - len(ledger.loads)))
+    _replay(state, not fewer_parts, progress)
 
-    if found and len(ledger.loads) != parts:
+    if fewer_parts:
         ledger.learn_after, state.snapshot_at = last, None
     if damage:
         # A lost batch may have been published. Its `seq`s must not name other records.
@@ -116,10 +116,13 @@ def recover(disk: Disk, config: Config, plan: Plan, progress: Callable[[], None]
     if flaws:
         place = disk.set_aside(snapshot.NAME)
         damage.append(f"the snapshot is damaged: {'; '.join(flaws)}; it is now in {place}")
-    if damage:
+    if damage or changes:
         state.snapshot_at = None
     if changes:
         router.forget_buffer()
+    if changes and snapshot_at is not None:
+        log.info("the core keeps what fits, as these changed: %s", ", ".join(changes))
+    elif changes:
         log.warning(
             "the core starts empty, as these changed: %s. %d unsent records keep their parts",
             ", ".join(changes),
@@ -134,11 +137,11 @@ def begin_epoch(ledger: Ledger) -> None:
     memoryview(ledger.seqs).cast("B")[:] = bytes(8 * len(ledger.seqs))
 
 
-def _replay(state: Recovered, same_parts: bool, progress: Callable[[], None]) -> None:
+def _replay(state: Recovered, parts_exist: bool, progress: Callable[[], None]) -> None:
     ledger, router = state.ledger, state.router
     learn_after = max(state.snapshot_at or 0, ledger.learn_after)
     # The ledger's loads make up for batches that the core has not seen and the spool has lost.
-    loads_due = same_parts and bool(ledger.loads) and learn_after < ledger.upto
+    loads_due = parts_exist and bool(ledger.loads) and learn_after < ledger.upto
     for row in state.spool.scan(min(learn_after, ledger.upto, state.mark.sent)):
         if loads_due and row.id > ledger.upto:
             state.learnt.engine.set_loads(ledger.loads)
@@ -146,7 +149,7 @@ def _replay(state: Recovered, same_parts: bool, progress: Callable[[], None]) ->
         if row.id > min(learn_after, ledger.upto):
             router.replay(
                 row.body,
-                learn=same_parts and row.id > learn_after,
+                learn=parts_exist and row.id > learn_after,
                 count=row.id > ledger.upto and row.epoch == ledger.epoch,
             )
             state.unsaved_bytes += len(row.body)

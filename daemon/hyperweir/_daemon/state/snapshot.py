@@ -1,24 +1,29 @@
 """What the daemon has learnt (the core, recent vertices, the sample), and its file."""
 
 import errno
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, BinaryIO, NamedTuple
 
 from hyperweir import _container
 from hyperweir._daemon.plan import Plan
 from hyperweir._daemon.state.disk import Disk
 from hyperweir._errors import ServiceError
-from hyperweir._options import Options, make_engine
+from hyperweir._options import REFINEMENTS, Options, make_engine
+from hyperweir._placing import regions_of, sections_of
 from hyperweir_core.engine.loop import Engine
 from hyperweir_core.engine.sample import CutSample
+from hyperweir_core.stream.following import Follower
+from hyperweir_core.stream.placer import Placer
 from hyperweir_core.stream.repeats import Repeats
 
 NAME = "snapshot"
 _SIZE_TOLERANCE_BYTES = 1 << 20
 # The options that say what the core's bytes mean. The balance rule may change under them.
 _LAYOUT = ("parts", "algorithm", "memory", "seed", "ell", "hashes", "bits", "refine", "buffer")
+_RESIZING = {"parts", "memory", "refine", "buffer"}  # those of them that keep what fits
+_PIECE_BYTES = 1 << 16
 
 
 def layout_of(options: Options) -> dict[str, Any]:
@@ -28,106 +33,147 @@ def layout_of(options: Options) -> dict[str, Any]:
 def keeping_sizes(plan: Plan, disk: Disk) -> Plan:
     """The plan with the snapshot's table sizes, if they were made for it and still about fit.
 
-    The interpreter's size wavers between starts and releases, and another size empties the core.
+    The interpreter's size wavers between starts and releases, and resizing costs time.
     """
     with suppress(OSError, ValueError, KeyError, TypeError), disk.open(NAME) as file:
         meta = _container.Reader(file).meta
-        budget, repeats, sample = meta["sizes"]
+        budget, repeats, sample, follower = [*meta["sizes"], 0][:4]
         options = replace(plan.options, memory=meta["layout"]["memory"])
-        kept = replace(plan, options=options, repeats=repeats, sample=sample)
-        alike = (budget, bool(repeats)) == (plan.budget, bool(plan.repeats))
+        kept = replace(plan, options=options, repeats=repeats, sample=sample, follower=follower)
+        uses = (budget, bool(repeats), bool(follower))
+        alike = uses == (plan.budget, bool(plan.repeats), bool(plan.follower))
         fits = kept.table_bytes <= plan.table_bytes + _SIZE_TOLERANCE_BYTES
         if alike and fits and layout_of(options) == meta["layout"]:
             return kept
     return plan
 
 
+class Restored(NamedTuple):
+    batch: int | None = None  # that the core is at; None if it starts empty
+    changes: tuple[str, ...] = ()  # the settings that are not the snapshot's
+    damage: tuple[str, ...] = ()
+
+
+class _Saved:
+    """A section that has passed its checksum, for a table of another size to take in."""
+
+    def __init__(
+        self, file: BinaryIO, sizes: list[int], meta: dict[str, Any], progress: Callable[[], None]
+    ) -> None:
+        self.sizes, self.parts = sizes, meta["layout"]["parts"]
+        self.earlier_sizes = meta.get("earlier_sizes", [])
+        self._file, self._start, self._progress = file, file.tell(), progress
+
+    def read(self, region: int, offset: int, size: int) -> bytes:
+        if region >= len(self.sizes) or offset + size > self.sizes[region]:
+            raise ValueError("its tables are inconsistent")
+        self._file.seek(self._start + sum(self.sizes[:region]) + offset)
+        return self._file.read(size)
+
+    def pieces(self, region: int, item_bytes: int) -> Iterator[bytes]:
+        step = _PIECE_BYTES // item_bytes * item_bytes
+        for offset in range(0, self.sizes[region], step):
+            yield self.read(region, offset, min(step, self.sizes[region] - offset))
+            self._progress()
+
+
+class _DamagedSection(Exception):
+    pass
+
+
 class Learnt:
-    engine: Engine
-    repeats: Repeats | None
-    sample: CutSample
+    placer: Placer
 
-    def __init__(self, plan: Plan) -> None:
-        self._plan = plan
-        self.clear("repeats", "engine", "sample")
+    def __init__(self, plan: Plan, progress: Callable[[], None]) -> None:
+        self._plan, self._progress = plan, progress
+        self.clear()
 
-    def clear(self, *names: str) -> None:
-        for name in names:
-            self.__dict__.pop(name, None)  # freed first: there is no room for two
-            if name == "engine":
-                self.engine = make_engine(self._plan.options)
-            elif name == "sample":
-                self.sample = CutSample(self._plan.sample)
-            else:
-                self.repeats = Repeats(self._plan.repeats) if self._plan.repeats else None
+    @property
+    def engine(self) -> Engine:
+        return self.placer.engine
 
-    def _sections(self) -> dict[str, list[memoryview]]:
-        tables = {"repeats": self.repeats, "engine": self.engine, "sample": self.sample}
-        return {name: table.arena.regions() for name, table in tables.items() if table}
+    def clear(self) -> None:
+        self.__dict__.pop("placer", None)  # freed first: there is no room for two
+        plan = self._plan
+        engine = make_engine(plan.options)
+        engine.sample = CutSample(plan.sample)
+        self.placer = Placer(engine, plan.options, plan.repeats, plan.follower, plan.recent_sample)
 
-    def save(self, disk: Disk, batch: int, progress: Callable[[], None]) -> None:
+    def save(self, disk: Disk, batch: int) -> None:
         def put(data: bytes | memoryview) -> None:
             file.write(data)
-            progress()
+            self._progress()
 
+        plan = self._plan
         meta = {
             "batch": batch,
-            "layout": layout_of(self._plan.options),
-            "sizes": [self._plan.budget, self._plan.repeats, self._plan.sample],
+            "layout": layout_of(plan.options),
+            "sizes": [plan.budget, plan.repeats, plan.sample, plan.follower],
+            "earlier_sizes": self.engine.earlier_sizes,
         }
+        sections = {name: regions_of(table) for name, table in sections_of(self.placer).items()}
         with disk.replace(NAME) as file:
-            _container.write(put, meta, self._sections())
+            _container.write(put, meta, sections)
 
-    def restore(self, disk: Disk) -> tuple[int | None, list[str], list[str]]:
-        """Load all that is intact and still fits.
+    def restore(self, disk: Disk) -> Restored:
+        """Load all that is intact and still fits."""
+        damage: dict[str, str] = {}  # by section
+        while True:
+            try:
+                with disk.open(NAME) as file:
+                    return self._load(file, damage)
+            except _DamagedSection as error:
+                damage[error.args[0]] = error.args[1]
+            except FileNotFoundError:
+                return Restored()
+            except OSError as error:
+                if error.errno not in (errno.EIO, errno.EBADMSG, errno.EUCLEAN):
+                    raise
+                damage = {"": f"it cannot be read ({error.strerror})"}
+            except _container.LaterVersion as error:
+                raise ServiceError(f"{disk.path(NAME)}: {error}") from None
+            except (ValueError, KeyError, TypeError) as error:
+                damage = {"": str(error)}
+            self.clear()
+            if "" in damage:
+                return Restored(damage=(damage[""],))
 
-        Returns the batch that the core is at (None if it starts empty), the settings that
-        changed, and the damage found.
-        """
-        changes: list[str] = []
-        damage: list[str] = []
-        try:
-            with disk.open(NAME) as file:
-                reader = _container.Reader(file)
-                batch, old = int(reader.meta["batch"]), dict(reader.meta["layout"])
-                new = layout_of(self._plan.options)
-                changes = [
-                    f"{k} from {old.get(k)} to {new[k]}" for k in new if old.get(k) != new[k]
-                ]
-                kept = [
-                    name
-                    for name in reader.sections
-                    if self._restore_section(reader, name, old == new, old.get("parts"), damage)
-                ]
-        except FileNotFoundError:
-            return None, changes, damage
-        except OSError as error:
-            if error.errno not in (errno.EIO, errno.EBADMSG, errno.EUCLEAN):
-                raise
-            self.clear("repeats", "engine", "sample")
-            return None, changes, [f"it cannot be read ({error.strerror})"]
-        except _container.LaterVersion as error:
-            raise ServiceError(f"{disk.path(NAME)}: {error}") from None
-        except (ValueError, KeyError, TypeError) as error:
-            return None, changes, [str(error)]
-        return (batch if "engine" in kept else None), changes, damage
+    def _load(self, file: BinaryIO, damage: dict[str, str]) -> Restored:
+        reader = _container.Reader(file)
+        old, new = dict(reader.meta["layout"]), layout_of(self._plan.options)
+        changed = [key for key in new if old.get(key) != new[key]]
+        batch, start = None, file.tell()
+        for name, sizes in reader.sections.items():
+            file.seek(start)
+            start += sum(sizes) + _container.CRC_BYTES
+            try:
+                if name not in damage and self._take(reader, file, name, changed):
+                    batch = int(reader.meta["batch"]) if name == "engine" else batch
+            except ValueError as error:
+                raise _DamagedSection(name, str(error)) from None
+        changes = tuple(f"{key} from {old.get(key)} to {new[key]}" for key in changed)
+        return Restored(batch, changes, tuple(dict.fromkeys(damage.values())))
 
-    def _restore_section(
-        self, reader: _container.Reader, name: str, alike: bool, parts: object, damage: list[str]
+    def _take(
+        self, reader: _container.Reader, file: BinaryIO, name: str, changed: list[str]
     ) -> bool:
-        usable = alike or (name == "repeats" and parts == self._plan.options.parts)
-        regions = self._sections().get(name) if usable else None
-        try:
-            if regions and reader.fits(name, regions):
-                reader.read_into(name, regions)
-                getattr(self, name).restored()
-                return True
-            for region, _, data in reader.pieces(name):
-                if regions and name == "repeats" and region == 1 and self.repeats:
-                    self.repeats.absorb(data)
-        except ValueError as error:
-            if str(error) not in damage:
-                damage.append(str(error))
-            if regions:
-                self.clear(name)
-        return False
+        table, old = sections_of(self.placer).get(name), reader.meta["layout"]
+        if table is None or old["parts"] > self._plan.options.parts:
+            return False
+        outdated = changed if name in ("engine", "sample") else "parts" in changed
+        if not outdated and reader.fits(name, regions_of(table)):
+            reader.read_into(name, regions_of(table))
+            if isinstance(table, Engine):
+                table.set_earlier_sizes(reader.meta.get("earlier_sizes", []))
+            table.restored()
+            return True
+        if not isinstance(table, Engine | Repeats | Follower):
+            return False
+        counts_pins = [kind in REFINEMENTS for kind in (old["refine"], self._plan.options.refine)]
+        other_kind = set(changed) - _RESIZING or counts_pins[0] != counts_pins[1]
+        if isinstance(table, Engine) and other_kind:
+            return False
+        saved = _Saved(file, reader.sections[name], reader.meta, self._progress)
+        for _ in reader.pieces(name):
+            self._progress()
+        return table.absorb(saved)

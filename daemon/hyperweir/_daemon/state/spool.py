@@ -12,7 +12,7 @@ from hyperweir._daemon.state.disk import Disk
 from hyperweir._errors import ServiceError
 from hyperweir._schema import show_size
 
-VERSION = 1
+VERSION = 2  # format 1 has the same tables, and fewer kinds of entry
 NAME, WAL = "spool.db", "spool.db-wal"
 SALVAGED = "salvaged"  # a key that is set until the ledger has a new epoch
 _DRAFT = "salvage.db"
@@ -103,7 +103,7 @@ class Spool:
             if VERSION < version < 1000:
                 raise ServiceError(
                     f"{self._disk.path(NAME)} has format {version}, from a later release; "
-                    f"this one reads {VERSION}"
+                    f"this one reads up to {VERSION}"
                 )
             for pragma in (
                 f"page_size = {_PAGE_BYTES}",
@@ -118,7 +118,7 @@ class Spool:
                 self._db.execute(f"PRAGMA {pragma}").fetchall()
             if version != VERSION:
                 with self._transaction():
-                    for statement in _SCHEMA:
+                    for statement in _SCHEMA[-1:] if version == 1 else _SCHEMA:
                         self._db.execute(statement)
 
     def verify(self) -> None:

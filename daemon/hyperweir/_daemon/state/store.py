@@ -50,10 +50,11 @@ class Store:
         self.router, self.learnt, self.damage = state.router, state.learnt, state.damage
         self.last, self.sent = state.mark
         self.unsent = state.unsent  # records
+        self.capacities_since = self.last  # no later batch has records for a drained part
         self.commits = 0
         self.commit_s = 0.0  # spent in all of them
         self._disk, self._spool, self._ledger = disk, state.spool, state.ledger
-        self._clock, self._progress = clock, progress
+        self._clock = clock
         self._clock_offset_s = state.ledger.stamp_ms / 1000 - clock()
         self._waiting: list[Row] = []  # decided, and not yet committed
         self._retry_at = self._save_at = 0.0
@@ -119,6 +120,14 @@ class Store:
         self._waiting = []
         self._disk.write_mark(Mark(self.last, self.sent).pack())
         return True
+
+    def set_strides(self, strides: list[int]) -> None:
+        """Change the capacities, at a point that a replay will come to again."""
+        if strides != self.learnt.engine.rules.strides():
+            self.commit(settle=True)
+            self.router.set_strides(strides)
+            self.commit()
+            self.capacities_since = self.last + len(self._waiting)
 
     def _attempt(self, write: Callable[[], object]) -> bool:
         """Run a write unless the disk has just refused one."""
@@ -192,7 +201,7 @@ class Store:
         if not self._has_snapshot_room():
             return False
         try:
-            self.learnt.save(self._disk, self.last, self._progress)
+            self.learnt.save(self._disk, self.last)
         except OSError as error:
             if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
                 raise

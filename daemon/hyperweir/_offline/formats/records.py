@@ -14,9 +14,10 @@ from hyperweir_core.stream.scanner import DONE, Scanner
 
 _MOST_BYTES, _MOST_NETS = 1 << 20, 1 << 17
 _COMMENT = re.compile(rb"^[ \t]*#.*", re.MULTILINE)
-_MOVE = re.compile(rb'^\{"node":.*,"(?:to|from)":\d+\}$', re.MULTILINE)
+_MOVE = re.compile(rb'^\{"node":.*(?<!"repeat":true),"(?:to|from)":\d+\}$', re.MULTILINE)
 _RECEIVED = re.compile(
-    rb'\{"node":"(?:[^"\\]|\\.)*","epoch":"\w*","part":\d+,"seq":\d+,(.*?)(,"repeat":true)?\}'
+    rb'\{"node":"(?:[^"\\]|\\.)*","epoch":"\w*","part":\d+,"seq":\d+,(.*?)'
+    rb'(,"repeat":true(,"from":\d+)?)?\}'
 )
 _ONE_DOCUMENT = re.compile(rb"\s*(\[|\{[ \t]*\n)")
 
@@ -41,7 +42,7 @@ def as_sent(line: bytes) -> bytes:
 
 
 def chunks(text: Text) -> Iterator[bytes]:
-    """Pieces that no record straddles, with comments and refinement's moves emptied."""
+    """Pieces that no record straddles, with comments and notices of moves emptied."""
     for chunk in [b"".join(text)] if is_one_document(text) else text:
         if b'"to":' in chunk or b'"from":' in chunk:
             chunk = _MOVE.sub(b"", chunk)

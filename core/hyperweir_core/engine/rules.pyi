@@ -1,0 +1,13 @@
+from collections.abc import Sequence
+
+from hyperweir_core.base.arena import Arena
+
+PART_BYTES: int
+DEFAULT_BURST: int
+
+class Rules:
+    @property
+    def arena(self) -> Arena | None: ...
+    def strides(self) -> list[int]: ...
+    def set_strides(self, strides: Sequence[int]) -> None: ...
+    def restored(self) -> None: ...

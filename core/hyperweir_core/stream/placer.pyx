@@ -1,0 +1,151 @@
+"""Places records whose vertices may have been seen before, as `repeat` says.
+
+A new vertex is placed by the engine, or by the follower. A known one stays at home, unless
+the follower moves it or its part is being drained.
+In a replay every step is the same, and only the part is given.
+"""
+from libc.stdint cimport int64_t, uint8_t, uint32_t
+
+from hyperweir_core.base.arena cimport View
+from hyperweir_core.engine.balance cimport FINAL, RUNNING, Balance, is_drained
+from hyperweir_core.engine.loop cimport DECIDE, WAIT
+
+
+cdef enum:
+    LEAST_HORIZON = 10000
+    HORIZON_A_PART = 625
+    VERTICES_A_BURST = 5    # in the mean part, for each step that the default burst grows by
+
+DEFAULT_CHURN = 5, 1000
+PART_BYTES = 48     # for the strides and the traffic
+
+
+cdef class Placer:
+    def __init__(self, Engine engine not None, options, repeats_bytes, follower_bytes,
+                 sample_bytes=0):
+        self.engine, self.drops = engine, options.repeat == "drop"
+        if engine.rules.arena is None:
+            engine.rules.set_strides(engine.rules.strides())
+        horizon = options.horizon or max(LEAST_HORIZON, HORIZON_A_PART * options.parts)
+        self.horizon = horizon
+        self.repeats = Repeats(repeats_bytes) if repeats_bytes else None
+        self.traffic = Traffic(engine, horizon, options.imbalance, sample_bytes)
+        if follower_bytes:
+            self.follower = Follower(
+                engine, follower_bytes, horizon, options.churn or DEFAULT_CHURN, options.imbalance
+            )
+        self.by_records = repeats_bytes and not self.drops and engine.balance.rule != FINAL
+        self.chooses_burst = engine.balance.rule == RUNNING and not options.burst
+
+    def set_strides(self, strides):
+        self.engine.rules.set_strides(strides)
+        self.traffic.restart()
+        if self.follower is not None:
+            self.follower.restart()
+
+    def place_one(self, uint64_t key, nets, uint32_t weight, costs, int32_t part):
+        """Returns the vertex's part, and the one it had or a negative number."""
+        cdef View ids = View(nets), amounts = None if costs is None else View(costs)
+        if ids.width != 8 or (amounts is not None and amounts.size != 4 * ids.count):
+            raise ValueError(f"expected {ids.count} costs")
+        if part < DECIDE or part >= <int32_t>self.engine.balance.parts:
+            raise ValueError(f"there is no part {part}")
+        cdef Record r = keyed(key, <uint64_t*>ids.data, ids.count, weight)
+        r.costs = NULL if amounts is None else <const uint32_t*>amounts.data
+        self.engine.reserve(ids.count)
+        cdef int32_t home = self.home_of(&r)
+        return home if self.drops and home != DECIDE else self.place(&r, home, part), home
+
+    def place_rows(self, keys, indptr, nets, weights, costs, parts):
+        """Keys, `indptr` and nets are 64 bits wide, and `check_rows` has passed them."""
+        cdef View names = View(keys), ends = View(indptr), ids = View(nets)
+        cdef View weight_view = None if weights is None else View(weights)
+        cdef View cost_view = None if costs is None else View(costs), out = View(parts, True)
+        cdef Py_ssize_t rows = out.size // 4, i
+        cdef int64_t start, degree
+        cdef int32_t home
+        cdef Record r
+        if names.size != 8 * rows or ends.size != 8 * (rows + 1) or ids.width != 8:
+            raise ValueError(f"expected {rows} vertices, got {names.count}")
+        if weight_view is not None and weight_view.size != 4 * rows:
+            raise ValueError(f"expected {rows} weights, got {weight_view.count}")
+        if cost_view is not None and cost_view.size != 4 * ids.count:
+            raise ValueError(f"expected {ids.count} costs, got {cost_view.count}")
+        with nogil:
+            for i in range(rows):
+                start = (<int64_t*>ends.data)[i]
+                degree = (<int64_t*>ends.data)[i + 1] - start
+                if not (0 <= degree <= self.engine.room and 0 <= start <= ids.count - degree):
+                    raise ValueError("indptr was changed during the call")
+                r = keyed((<uint64_t*>names.data)[i], <uint64_t*>ids.data + start, degree, 1)
+                if weight_view is not None:
+                    r.weight = (<uint32_t*>weight_view.data)[i]
+                if cost_view is not None:
+                    r.costs = <uint32_t*>cost_view.data + start
+                home = self.home_of(&r)
+                if not self.drops or home == DECIDE:
+                    home = self.place(&r, home, DECIDE)
+                (<int32_t*>out.data)[i] = home
+
+    cdef int32_t home_of(self, const Record* r) noexcept nogil:
+        """The part that the record's vertex is on, or DECIDE."""
+        if self.repeats is None or not r.name_size:
+            return DECIDE
+        cdef int32_t part = self.repeats.get(r.key)
+        return part if part < <int32_t>self.engine.balance.parts else DECIDE
+
+    cdef int32_t place(self, const Record* r, int32_t home, int32_t part) noexcept nogil:
+        """Returns the part, which may be given, or WAIT."""
+        cdef Balance* b = &self.engine.balance
+        cdef int32_t wish = home
+        cdef uint32_t weight = r.weight if self.by_records or self.follower is not None else 0
+        cdef bint held = True
+        if home == DECIDE:
+            if self.follower is not None and r.name_size:
+                wish = self.follower.welcome(r)
+                part = wish if part == DECIDE else part
+            part = self.settle_in(r, part, True)
+            if part == WAIT:
+                return WAIT
+            if self.follower is not None:
+                self.follower.observe(r, part, self.traffic.expected_share() if r.name_size else 0)
+        else:
+            if self.follower is not None:
+                held = self.follower.observe(r, home, 0)
+                wish = self.follower.propose(r, home)
+            elif is_drained(b, home):
+                wish = DECIDE
+            if wish == DECIDE:
+                part, weight = self.settle_in(r, part, False), r.weight
+            else:
+                part = wish if part == DECIDE else part
+                self.engine.place_keys(r.nets, r.costs, r.degree, weight, part, False)
+            if self.follower is None:
+                b.totals[part] -= weight    # which count a vertex once
+            elif part != home:
+                self.follower.move(r, home, part)
+            if self.by_records:
+                self.engine.rules.count_repeat(self.horizon)
+        if self.repeats is not None and r.name_size:
+            held &= self.repeats.put(r.key, part)
+        self.traffic.count(r, home, part, not held)
+        return part
+
+    cdef int32_t settle_in(self, const Record* r, int32_t part, bint counted) noexcept nogil:
+        """Have the engine place what may be a device, and so may bring more records."""
+        cdef Balance* b = &self.engine.balance
+        cdef uint64_t burst = b.fixed, grown
+        if self.by_records and r.name_size:
+            b.surcharge = self.traffic.expected_repeats()
+            if self.chooses_burst:
+                grown = 1 + self.engine.counters.vertices // (VERTICES_A_BURST * b.parts)
+                b.fixed = min(burst, min(grown, burst) * b.unit)
+        part = self.engine.place_keys(r.nets, r.costs, r.degree, r.weight, part, counted)
+        b.fixed, b.surcharge = burst, 0
+        return part
+
+
+cdef inline Record keyed(uint64_t key, uint64_t* nets, uint32_t degree,
+                           uint32_t weight) noexcept nogil:
+    """A record of a vertex that is known only by its key."""
+    return Record(key, nets, NULL, <const uint8_t*>"?", NULL, 1, 0, degree, weight)

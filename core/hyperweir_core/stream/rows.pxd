@@ -1,0 +1,149 @@
+# A cache of short rows of counts that fade. This is a stored format.
+#
+# A row is a run of pages, each found by its own hash and evicted on its own, so nothing points
+# anywhere and any bytes are a valid table. A page fades when it is next written.
+from libc.stdint cimport uint32_t, uint64_t
+
+from hyperweir_core.base.hashing cimport mix, scale
+
+
+cdef extern from *:
+    """
+    static const uint32_t hw_halving[16] = {   /* 2**(16 - i / 16) */
+        65536, 62757, 60097, 57549, 55109, 52773, 50535, 48393,
+        46341, 44376, 42495, 40693, 38968, 37316, 35734, 34219};
+    """
+    const uint32_t HALVING "hw_halving"[16]
+
+cdef enum:
+    PAGE_ITEMS = 6
+    PAGE_WAYS = 4
+    COUNT_ONE = 1 << 12
+    STALE_COUNT = COUNT_ONE // 16   # an item this faint gives up its place
+    COUNT_TICKS_SHIFT = 3           # counts halve in 16 << 3 ticks, and a load in 16
+
+
+cdef struct Page:
+    uint32_t tag                    # 0 when free
+    uint32_t tick                   # that its numbers are as of
+    uint64_t load                   # in a device's first page
+    uint32_t ids[PAGE_ITEMS]        # 0 ends the row
+    uint32_t counts[PAGE_ITEMS]
+
+
+cdef struct Clock:
+    uint64_t pages                  # in use
+    uint64_t evictions
+    uint32_t tick
+    uint32_t unused
+
+
+cdef struct Rows:
+    Page* pages
+    Clock* clock
+    uint32_t sets
+
+
+cdef struct Item:
+    uint32_t id
+    uint32_t count
+
+
+cdef inline uint64_t faded(uint64_t value, uint32_t steps) noexcept nogil:
+    """Halved for every 16 steps."""
+    if steps >= 16 * 48:
+        return 0
+    cdef uint64_t factor = HALVING[steps % 16]
+    return ((value >> 16) * factor + ((value & 0xFFFF) * factor >> 16)) >> steps // 16
+
+
+cdef inline uint32_t count_steps(Rows rows, const Page* page) noexcept nogil:
+    return (rows.clock.tick >> COUNT_TICKS_SHIFT) - (page.tick >> COUNT_TICKS_SHIFT)
+
+
+cdef inline uint32_t page_tag(uint32_t row, uint32_t number) noexcept nogil:
+    return (row + number * 0x9E3779B2U) | 1
+
+
+cdef inline Page* set_of(Rows rows, uint32_t tag) noexcept nogil:
+    return rows.pages + <size_t>PAGE_WAYS * scale(mix(tag), rows.sets)
+
+
+cdef inline Page* find_page(Rows rows, uint32_t tag) noexcept nogil:
+    cdef Page* pages = set_of(rows, tag)
+    cdef int way
+    for way in range(PAGE_WAYS):
+        if pages[way].tag == tag:
+            return pages + way
+    return NULL
+
+
+cdef inline Page* new_page(Rows rows, uint32_t tag) noexcept nogil:
+    """It takes a free place, or that of the page written longest ago."""
+    cdef Page* pages = set_of(rows, tag)
+    cdef Page* page = pages
+    cdef uint32_t now = rows.clock.tick, i
+    for i in range(1, PAGE_WAYS):
+        if page.tag and (not pages[i].tag or now - pages[i].tick > now - page.tick):
+            page = pages + i
+    rows.clock.evictions += page.tag != 0
+    rows.clock.pages += page.tag == 0
+    page.tag, page.tick, page.load = tag, now, 0
+    for i in range(PAGE_ITEMS):
+        page.ids[i] = page.counts[i] = 0
+    return page
+
+
+cdef inline void refresh(Rows rows, Page* page) noexcept nogil:
+    cdef uint32_t steps = count_steps(rows, page), i
+    for i in range(PAGE_ITEMS if steps else 0):
+        page.counts[i] = faded(page.counts[i], steps)
+    page.load = faded(page.load, rows.clock.tick - page.tick)
+    page.tick = rows.clock.tick
+
+
+cdef inline uint32_t read_row(Rows rows, uint32_t row, uint32_t most_pages,
+                              Item* items) noexcept nogil:
+    """Copy the items that have not faded away, and return how many."""
+    cdef uint32_t count = 0, number, steps, i
+    cdef const Page* page
+    for number in range(most_pages):
+        page = find_page(rows, page_tag(row, number))
+        if not page:
+            break
+        steps = count_steps(rows, page)
+        for i in range(PAGE_ITEMS):
+            if not page.ids[i]:
+                return count
+            items[count] = Item(page.ids[i], faded(page.counts[i], steps))
+            count += items[count].count >= STALE_COUNT // 4
+    return count
+
+
+cdef inline uint32_t* count_in(Rows rows, uint32_t row, uint32_t most_pages, uint32_t id,
+                               Item* displaced) noexcept nogil:
+    """The count of `id`, until the next write. A new one may displace the faintest item."""
+    cdef Page* faintest = NULL
+    cdef Page* page = NULL
+    cdef uint32_t place = 0, number, i = 0
+    displaced[0] = Item(0, 0)
+    for number in range(most_pages):
+        page, i = find_page(rows, page_tag(row, number)), 0
+        if not page:
+            break
+        refresh(rows, page)
+        while i < PAGE_ITEMS and page.ids[i]:
+            if page.ids[i] == id:
+                return &page.counts[i]
+            if not faintest or page.counts[i] < faintest.counts[place]:
+                faintest, place = page, i
+            i += 1
+        if i < PAGE_ITEMS:
+            break
+    if i == PAGE_ITEMS or (faintest and faintest.counts[place] < STALE_COUNT):
+        page, i = faintest, place
+        displaced[0] = Item(page.ids[i], page.counts[i])
+    elif not page:
+        page = new_page(rows, page_tag(row, number))
+    page.ids[i], page.counts[i] = id, 0
+    return &page.counts[i]

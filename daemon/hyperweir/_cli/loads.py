@@ -1,0 +1,48 @@
+"""How `status` shows a gateway's loads. Stats come from elsewhere, so any of these may raise."""
+
+from typing import Any
+
+from hyperweir._cli.terminal import bar, printable, table
+
+
+def _bars(values: list[int], loads: Any, width: int) -> list[str]:
+    step, top, cells = loads["parts_per_bar"], max(*values, 1), []
+    room, digits = 2 * len(str(loads["parts"])) + 1, len(f"{top:,}")
+    capacities = [f" cap {capacity:.3g}" for capacity in loads.get("capacities", ())]
+    for i, value in enumerate(values[:64]):
+        label = f"{i * step}-{min((i + 1) * step, loads['parts']) - 1}" if step > 1 else i
+        capacity = capacities[i].ljust(10) if capacities else ""
+        cells.append(f"{label:>{room}} {bar(value / top, 16)} {value:>{digits},}{capacity}")
+    across = max(width // (len(cells[0]) + 2), 1)
+    return ["  ".join(cells[i : i + across]).rstrip() for i in range(0, len(cells), across)]
+
+
+def load_lines(name: str, stats: Any, width: int) -> list[str]:
+    loads = stats["loads"]
+    return ["", printable(f"{name}: load by part"), *_bars(loads["bars"], loads, width)]
+
+
+def recent_lines(name: str, stats: Any, width: int) -> list[str]:
+    recent, lines = stats["recent"], []
+    if recent["records"]:
+        lines += [
+            printable(
+                f"{name}: of the last {recent['records']:,} records, the busiest part got "
+                f"{recent['peak']:.2f} x its share; {recent['moves']:,} moves; "
+                f"cut {recent['cut']:,}, where a hash gives {recent['hash_cut']:,}"
+            ),
+            *_bars(recent["by_part"], stats["loads"], width),
+        ]
+    for device in recent["too_busy"]:
+        lines.append(printable(f"{device['vertex']!r} is too busy for part {device['part']}"))
+    for part in stats["draining"]:
+        state = "is drained" if part["drained"] else "is draining: its spooled records are unsent"
+        left = f"; {part['vertices_left']:,} of its vertices will move if they report again"
+        lines.append(printable(f"part {part['part']} {state}{left * bool(part['vertices_left'])}"))
+    lines += _receivers(stats)
+    return ["", *lines] if lines else []
+
+
+def _receivers(stats: Any) -> list[str]:
+    rows = list(stats["recent"]["by_receiver"].items())
+    return table([("receiver", "recent records"), *rows]).splitlines() if rows else []
