@@ -16,7 +16,7 @@ import scipy.sparse
 from hyperweir import InputError, Partitioner, evaluate, partition
 from hyperweir._cli import main
 from hyperweir._config import parse
-from support import HYPERWEIR, cli, data
+from support import HYPERWEIR, cli, data, fleets
 from support.models import cut
 
 ROWS = [[1, 2], [1, 3], [2], [2, 3], [3]]
@@ -334,3 +334,15 @@ def test_compare_suggests_a_config_that_runs(tmp_path):
         int(chosen[2]),
     )
     assert (tmp_path / "compare.png").read_bytes()[:4] == b"\x89PNG"
+
+
+def test_compare_and_partition_on_a_recording_of_devices(tmp_path):
+    write(tmp_path, "fleet.records", "\n".join(fleets.periodic(40_000).lines()))
+    done = cli("compare", "fleet.records", "-k", 8, cwd=tmp_path)
+    rows = {row[0]: row[1:] for row in map(str.split, done.stdout.splitlines()[2:6])}
+    assert list(rows) == ["hash", "sticky", "follow", "new"] and "suggested" in rows["follow"]
+    assert float(rows["follow"][0]) < 1.1 < float(rows["hash"][0])
+    assert float(rows["sticky"][3]) == 0 < float(rows["follow"][3]) <= 5 < float(rows["new"][3])
+    assert 'repeat = "follow"' in done.stdout and (tmp_path / "compare.png").exists()
+    lines = cli("partition", "fleet.records", "-k", 8, "--repeat", "sticky", cwd=tmp_path).stdout
+    assert len(lines.splitlines()) == 40_000 and len(set(lines.splitlines())) == 200

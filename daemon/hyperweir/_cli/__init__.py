@@ -25,7 +25,7 @@ _COMMANDS = {
     "status": "show the health of the gateways",
     "partition": "partition a file",
     "evaluate": "measure a partition exactly",
-    "compare": "try algorithms, memory sizes and bursts on a recording",
+    "compare": "try the ways of partitioning on a recording, and suggest a config",
     "install-service": "install the systemd service for this Python installation",
     "prepare-service": "set the unit's memory limit and back-off (the unit runs this)",
 }

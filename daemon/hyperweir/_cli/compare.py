@@ -5,38 +5,43 @@ import os
 import sys
 import warnings
 from argparse import ArgumentParser, Namespace
+from collections.abc import Callable
+from functools import partial
 from importlib.util import find_spec
-from typing import Any
+from math import prod
+from typing import Any, NamedTuple
 
 from hyperweir._cli.flags import add_settings, given
 from hyperweir._cli.terminal import Progress, table
 from hyperweir._config import parse
 from hyperweir._daemon.plan import budget_for
 from hyperweir._errors import InputError, OptionError
-from hyperweir._offline import compare, formats
+from hyperweir._offline import compare, devices, formats
+from hyperweir._offline.graph import Block
 from hyperweir._offline.reading import FileOptions
 from hyperweir._options import ALGORITHMS, IMBALANCE_TOLERANCE, make_options
 from hyperweir._schema import MIB, Check, build, choice, integer, show_size, size, within
 
+_USUAL = {
+    "algorithms": ",".join(name for name in ALGORITHMS if name != "minmax"),
+    "memory": "1MiB,4MiB,16MiB",
+    "burst": "8,32,128,512",
+}
 _DEFAULT_PLOT = "compare.png"
 _GET_MATPLOTLIB = "`pip install matplotlib`, or with the Debian package, python3-matplotlib"
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    usual = ",".join(name for name in ALGORITHMS if name != "minmax")
     parser.add_argument("file", metavar="FILE", help="a recording, or any hypergraph file")
     parser.add_argument("-k", "--parts", type=int, required=True, metavar="K")
-    parser.add_argument("--algorithms", default=usual, metavar="A,B", help="default: %(default)s")
-    parser.add_argument(
-        "--memory", default="1MiB,4MiB,16MiB", metavar="A,B", help="default: %(default)s"
-    )
-    parser.add_argument(
-        "--burst", default="8,32,128,512", metavar="A,B", help="default: %(default)s"
-    )
+    for key, usual in _USUAL.items():
+        parser.add_argument(f"--{key}", default=usual, metavar="A,B", help="default: %(default)s")
     parser.add_argument("--imbalance", type=float, default=0.1, help="default: %(default)s")
     parser.add_argument(
         "--plot", metavar="F", help=f"where to draw ({_DEFAULT_PLOT}; needs matplotlib)"
     )
+    parser.add_argument("--churn", type=float, help="for follow, on a recording of devices (0.005)")
+    parser.add_argument("--horizon", type=int, metavar="N", help="for a recording of devices")
     parser.add_argument("--no-plot", action="store_true", help="draw nothing")
     parser.add_argument("--json", action="store_true", help="print JSON, and draw only with --plot")
     add_settings(parser, FileOptions, "reading")
@@ -75,25 +80,21 @@ def _suggestion(trial: compare.Trial, parts: int, imbalance: float) -> str:
     )
 
 
-def run(arguments: Namespace) -> None:
+class _Findings(NamedTuple):
+    text: str
+    fields: dict[str, Any]
+    config: str
+    plot: Callable[[str, str], None]  # with a title, to a path
+
+
+def _of_algorithms(block: Block, arguments: Namespace) -> _Findings:
     parts, imbalance = arguments.parts, arguments.imbalance
-    make_options({"parts": parts, "imbalance": imbalance})
-    algorithms = _list("algorithms", choice(*ALGORITHMS), arguments.algorithms)
-    memories = _list("memory", size(1), arguments.memory)
-    bursts = _list("burst", integer(1, 1 << 62), arguments.burst)
-    can_plot = find_spec("matplotlib") is not None
-    if arguments.plot and not can_plot:
-        raise OptionError("plot", f"needs {_GET_MATPLOTLIB}")
-    if arguments.plot and not arguments.plot.lower().endswith((".png", ".svg", ".pdf")):
-        raise OptionError("plot", "the name must end in .png, .svg or .pdf")
-    block = formats.read(arguments.file, build(FileOptions, given(arguments, FileOptions))).whole()
-    if not len(block):
-        raise InputError(f"{arguments.file}: there are no records")
+    axes = arguments.algorithms, arguments.memory, arguments.burst
     trials = []
     with Progress("comparing") as progress:
-        for trial in compare.run_trials(block, parts, imbalance, algorithms, memories, bursts):
+        for trial in compare.run_trials(block, parts, imbalance, *axes):
             trials.append(trial)
-            progress(len(trials), len(algorithms) * len(memories) * len(bursts))
+            progress(len(trials), prod(map(len, axes)))
     even = compare.even_enough(trials, imbalance)
     best = compare.pick(even)
     if best.imbalance > imbalance + IMBALANCE_TOLERANCE:
@@ -102,22 +103,67 @@ def run(arguments: Namespace) -> None:
             "so many parts. Record more, or try a smaller --burst",
             stacklevel=1,
         )
-    suggestion = _suggestion(best, parts, imbalance)
-    if arguments.json:
-        print(
-            json.dumps(
-                {
-                    "trials": [t._asdict() for t in trials],
-                    "suggested": best._asdict(),
-                    "config": suggestion,
-                }
-            )
+    return _Findings(
+        _table(trials, even, best),
+        {"trials": [trial._asdict() for trial in trials], "suggested": best._asdict()},
+        _suggestion(best, parts, imbalance),
+        partial(compare.plot, trials, even, best),
+    )
+
+
+def _of_devices(block: Block, arguments: Namespace) -> _Findings:
+    options = {key: getattr(arguments, key) for key in ("imbalance", "churn", "horizon")}
+    results = list(devices.run_contenders(block, arguments.parts, **options))
+    best, hash_cut = devices.pick(results), max(results[0].cut, 1)
+    rows = [
+        (
+            *(r.repeat, f"{r.peak:.2f}", round(r.cut), f"{r.cut / hash_cut:.2f}", f"{r.moves:.1f}"),
+            "<- suggested" if r is best else "",
         )
+        for r in results
+    ]
+    heading = (
+        f"{len(block):,} records of {len(set(block.names or ())):,} devices; "
+        f"means over windows of {devices.window_of(len(block)):,} records\n"
+    )
+    section = {"parts": arguments.parts, "repeat": best.repeat, **options}
+    if best.repeat != "follow":
+        del section["churn"]
+    lines = [f"{key} = {json.dumps(value)}" for key, value in section.items() if value is not None]
+    return _Findings(
+        heading + table([("repeat", "peak", "cut", "cut/hash", "moves/1000", ""), *rows]),
+        {"repeats": [result._asdict() for result in results], "suggested_repeat": best.repeat},
+        "\n".join(["[partition]", *lines]),
+        partial(devices.plot, results),
+    )
+
+
+def run(arguments: Namespace) -> None:
+    checked = {key: getattr(arguments, key) for key in ("parts", "imbalance", "churn", "horizon")}
+    make_options({**checked, "repeat": "follow"})
+    chose_settings = any(getattr(arguments, key) != usual for key, usual in _USUAL.items())
+    arguments.algorithms = _list("algorithms", choice(*ALGORITHMS), arguments.algorithms)
+    arguments.memory = _list("memory", size(1), arguments.memory)
+    arguments.burst = _list("burst", integer(1, 1 << 62), arguments.burst)
+    can_plot = find_spec("matplotlib") is not None
+    if arguments.plot and not can_plot:
+        raise OptionError("plot", f"needs {_GET_MATPLOTLIB}")
+    if arguments.plot and not arguments.plot.lower().endswith((".png", ".svg", ".pdf")):
+        raise OptionError("plot", "the name must end in .png, .svg or .pdf")
+    block = formats.read(arguments.file, build(FileOptions, given(arguments, FileOptions))).whole()
+    if not len(block):
+        raise InputError(f"{arguments.file}: there are no records")
+    found = [_of_devices(block, arguments)] if devices.are_devices(block.names) else []
+    if not found or chose_settings or arguments.json:
+        found.append(_of_algorithms(block, arguments))
+    if arguments.json:
+        fields = {key: value for findings in found for key, value in findings.fields.items()}
+        print(json.dumps({**fields, "config": found[0].config}))
     else:
-        print(f"{_table(trials, even, best)}\n\n{suggestion}")
+        print("\n\n".join([*(findings.text for findings in found), found[0].config]))
     path = arguments.plot or (None if arguments.json else _DEFAULT_PLOT)
     if path and can_plot and not arguments.no_plot:
-        compare.plot(trials, even, best, f"{os.path.basename(arguments.file)}, K = {parts}", path)
+        found[0].plot(f"{os.path.basename(arguments.file)}, K = {arguments.parts}", path)
         print(f"The plot is in {path}.", file=sys.stderr)
     elif path and not arguments.no_plot:
         print(f"A plot needs {_GET_MATPLOTLIB}.", file=sys.stderr)
