@@ -10,6 +10,7 @@ from collections import Counter
 import pytest
 
 from hyperweir import Partitioner
+from hyperweir._demo import sensors
 from support import cli, data, wait_for
 from support.daemon import MQTT_SOURCE, serial_source, stream
 from support.models import Rule
@@ -78,7 +79,7 @@ def test_the_messages_and_their_limits(lab, broker, client):
     ("rule", "published", "load"), [("sticky", 4, 3), ("drop", 3, 3), ("new", 4, 4)]
 )
 def test_a_vertex_seen_again(lab, broker, client, rule, published, load):
-    lab.daemon(broker, partition={"repeat": rule, "algorithm": "minmax-n2p"}).start()
+    lab.daemon(broker, partition={"repeat": rule, "algorithm": "minmax-n2p", "burst": 32}).start()
     client.publish('1 10\n2 20\n{"vertex":"1","nets":[30]}\n3 30')
     stats = client.stats(
         lambda s: s["sources"]["hyperweir/in/#"]["messages"] and not s["backlog"]["records"]
@@ -232,6 +233,6 @@ def test_the_demo(path):
     done = cli("demo", "--records", 5000, env=os.environ | {"PATH": path})
     assert done.returncode == 0, done.stderr
     assert ("amqtt" in done.stderr) == (path == "/nonexistent")
-    assert (
-        "5,000 arrived, of 5,000 vertices" in done.stdout and "of a budget of 40MiB" in done.stdout
-    )
+    devices = len({device for device, _ in sensors.reports(5000)})
+    assert f"5,000 arrived, of {devices} devices" in done.stdout
+    assert "a hash of the device" in done.stdout and "of a budget of 40MiB" in done.stdout

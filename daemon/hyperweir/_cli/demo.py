@@ -2,7 +2,6 @@
 
 import json
 import os
-import random
 import socket
 import subprocess
 import sys
@@ -20,6 +19,7 @@ from hyperweir._cli.terminal import Progress, bar, table
 from hyperweir._demo import broker, sensors
 from hyperweir._errors import ServiceError
 from hyperweir._mqtt.broker import Broker
+from hyperweir._offline.devices import hashed
 from hyperweir._remote.receiver import Receiver, Record
 from hyperweir._remote.sender import Sender
 from hyperweir._remote.watcher import Watcher
@@ -35,6 +35,7 @@ ram_budget = "40MiB"
 state_dir = "state"
 [partition]
 parts = {parts}
+repeat = "follow"
 [mqtt]
 url = "{url}"
 protocol = "{protocol}"
@@ -96,7 +97,7 @@ def _listens(port: int) -> bool:
 def _play(lines: list[bytes], login: Broker, pty: int, outcome: "Future[None]") -> None:
     """Half of each two hundred lines goes over MQTT, and half over the serial port."""
     try:
-        sender = Sender(login, "hyperweir/in/wifi")
+        sender = Sender(login, "hyperweir/in/rooms")
         with open(pty, "wb", closefd=False) as port:
             for start in range(0, len(lines), 200):
                 sender.send(b"".join(lines[start : start + 200 : 2]))
@@ -114,7 +115,7 @@ def _collect(receivers: list[Receiver], count: int, check: Callable[[], None]) -
             check()
             for receiver in receivers:
                 if fresh := receiver.poll(0.01):
-                    records += fresh
+                    records += [record for record in fresh if record.moved_to is None]
                     heard_at = time.monotonic()
             progress(len(records), count, f"{len(records):,} records")
             if not progress.on_terminal and 4 * len(records) >= quarter * count:
@@ -133,32 +134,36 @@ def _cut(records: list[Record], parts: list[int]) -> int:
 
 
 def _summary(records: list[Record], seconds: float, memory: dict[str, int]) -> str:
-    parts = [record.part for record in records]
-    loads, cut = Counter(parts), _cut(records, parts)
-    by_chance = _cut(records, random.Random(0).sample(parts, len(parts)))
-    lines = [
-        f"  part {part} ({name})  {bar(loads[part] / max(loads.values()), 30)} {loads[part]:,}"
-        for name, span in _NODES.items()
-        for part in span
-    ]
-    rows = [
-        (
-            "records",
-            f"{len(records):,} arrived, of {len({r.vertex for r in records}):,} vertices",
-        ),
-        ("cut", f"{cut:,}; random parts give {by_chance:,} ({cut / max(by_chance, 1):.2f} x)"),
+    late = [record for record in records if record.payload >= len(records) // 2]
+    sides = [r.part for r in late], [hashed(r.vertex, _PARTS) for r in late]
+    loads = [Counter(parts) for parts in sides]
+    top = max(max(side.values()) for side in loads)
+    rows = [("", "hyperweir", "a hash of the device")]
+    for name, span in _NODES.items():
+        for part in span:
+            ours, theirs = (f"{bar(side[part] / top, 20)} {side[part]:,}" for side in loads)
+            rows.append((f"part {part} ({name})", ours, theirs))
+    peaks = [f"{max(side.values()) * _PARTS / len(late):.2f} x the mean" for side in loads]
+    cuts = [f"{_cut(late, parts):,}" for parts in sides]
+    rows += [("busiest part", peaks[0], peaks[1]), ("cut", cuts[0], cuts[1])]
+    moves = sum(record.moved_from is not None for record in records)
+    peak, budget = show_size(memory["peak_bytes"]), show_size(memory["budget_bytes"])
+    facts = [
+        ("records", f"{len(records):,} arrived, of {len({r.vertex for r in records}):,} devices"),
+        ("moves", f"{moves:,}, each announced to both parts"),
         ("speed", f"{len(records) / seconds:,.0f} records a second, each synced to disk"),
-        (
-            "peak RSS",
-            f"{show_size(memory['peak_bytes'])} of a budget of {show_size(memory['budget_bytes'])}",
-        ),
+        ("peak RSS", f"{peak} of a budget of {budget}"),
     ]
-    return "\n".join(["", "Loads", *lines, "", table(rows, left_columns=2)])
+    heading = "The second half of the records. The cut counts each room's parts beyond its first."
+    return "\n".join(["", heading, table(rows, 3), "", table(facts, 2)])
 
 
 def run(arguments: Namespace) -> None:
     count = within("records", integer(1, 2_000_000), arguments.records)
-    lines = [" ".join(map(str, (n, *heard))).encode() + b"\n" for n, heard in sensors.scans(count)]
+    lines = [
+        b'{"vertex":%d,"nets":["room-%d"],"payload":%d}\n' % (*report, number)
+        for number, report in enumerate(sensors.reports(count))
+    ]
     with ExitStack() as stack:
         directory = stack.enter_context(tempfile.TemporaryDirectory(prefix="hyperweir-demo-"))
         port = broker.free_port()
@@ -199,7 +204,7 @@ def run(arguments: Namespace) -> None:
             return all(subscribed) and any(node.healthy for node in watcher.nodes.values())
 
         _until(ready, running, "the daemon")
-        _say(f"Sending {count:,} WiFi scans; a scan is a vertex, an access point is a net")
+        _say(f"Sending {count:,} records of {sensors.DEVICES} devices in {sensors.ROOMS} rooms")
         started, played = time.monotonic(), Future[None]()
         Thread(target=_play, args=(lines, login, pty, played), daemon=True).start()
         records = _collect(
