@@ -25,6 +25,19 @@ cdef inline bint is_blank(uint8_t byte) noexcept nogil:
     return byte == c' ' or byte == c'\t'
 
 
+cdef inline const uint8_t* after_nuls(const Cursor* c) noexcept nogil:
+    cdef const uint8_t* at = c.at
+    while at < c.end and not at[0]:
+        at += 1
+    return at
+
+
+cdef inline bint ends_line(const Cursor* c) noexcept nogil:
+    """Whether nothing but NULs is left of the line."""
+    cdef const uint8_t* at = after_nuls(c)
+    return at == c.end or is_line_end(at[0])
+
+
 cdef inline int peek(Cursor* c) noexcept nogil:
     """Skip white space; the next byte, or -1 at the end."""
     while c.at < c.end and (is_blank(c.at[0]) or is_line_end(c.at[0])):

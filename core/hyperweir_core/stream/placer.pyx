@@ -146,6 +146,6 @@ cdef class Placer:
 
 
 cdef inline Record keyed(uint64_t key, uint64_t* nets, uint32_t degree,
-                           uint32_t weight) noexcept nogil:
+                         uint32_t weight) noexcept nogil:
     """A record of a vertex that is known only by its key."""
     return Record(key, nets, NULL, <const uint8_t*>"?", NULL, 1, 0, degree, weight)

@@ -5,6 +5,7 @@ from libc.string cimport memcpy
 from hyperweir_core.base.hashing cimport name_key, read_decimal, read_integer
 from hyperweir_core.stream.jsontext cimport (
     accept,
+    ends_line,
     is_blank,
     is_line_end,
     peek,
@@ -117,11 +118,14 @@ cdef Fault read_text(Draft* d, Cursor* c, bint words) noexcept nogil:
     while True:
         while c.at < c.end and is_separator(c.at[0]):
             c.at += 1
-        if c.at == c.end or is_line_end(c.at[0]):
+        if ends_line(c):
             break
         word = c.at
         while c.at < c.end and not is_separator(c.at[0]) and not is_line_end(c.at[0]):
             c.at += 1
+        if not (c.at - 1)[0] and ends_line(c):
+            while not (c.at - 1)[0]:    # a C string's end; in mid-line a NUL is noise
+                c.at -= 1
         if d.record.degree:
             put(d, b",", 1)
         if not words:

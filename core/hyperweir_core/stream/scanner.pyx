@@ -5,6 +5,8 @@ from hyperweir_core.base.arena cimport Arena, View
 from hyperweir_core.stream.jsontext cimport (
     Cursor,
     accept,
+    after_nuls,
+    ends_line,
     is_blank,
     is_line_end,
     peek,
@@ -97,6 +99,8 @@ cdef class Scanner:
                 outcome = self.scan_element()
             elif first < 0:
                 break
+            elif first == 0 and self.is_padding():
+                self.rest.at = after_nuls(&self.rest)
             elif self.json and first == c'[':
                 self.in_array, self.array_end = True, self.reach()
                 self.rest.at += 1
@@ -106,6 +110,13 @@ cdef class Scanner:
             else:
                 outcome = self.scan_text()
         return outcome
+
+    cdef bint is_padding(self) noexcept nogil:
+        """C firmware ends a string with a NUL, which may come before or after its line end."""
+        cdef const uint8_t* at = self.rest.at
+        return at > self.message.data and is_line_end((at - 1)[0]) or ends_line(&self.rest) or (
+            self.follows_json() or self.by_line
+        )
 
     cdef const uint8_t* line_end(self, const uint8_t* at) noexcept nogil:
         while at < self.rest.end and not is_line_end(at[0]):

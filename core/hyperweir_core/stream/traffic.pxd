@@ -55,7 +55,8 @@ cdef class Traffic:
     cdef CutSample ours, hashed     # of this span; None where nobody asks for the cut
     cdef uint64_t cuts[2]           # theirs in the last span
 
-    cdef void count(self, const Record* r, int32_t home, int32_t part, bint forgotten) noexcept nogil
+    cdef void count(self, const Record* r, int32_t home, int32_t part,
+                    bint forgotten) noexcept nogil
     cdef uint32_t expected_repeats(self) noexcept nogil
     cdef uint32_t expected_share(self) noexcept nogil
     cdef void vote(self, const Record* r, uint32_t part) noexcept nogil

@@ -63,7 +63,8 @@ cdef class Traffic:
             "too_busy": too_busy,
         }
 
-    cdef void count(self, const Record* r, int32_t home, int32_t part, bint forgotten) noexcept nogil:
+    cdef void count(self, const Record* r, int32_t home, int32_t part,
+                    bint forgotten) noexcept nogil:
         """`home` is the part that the vertex had, or negative."""
         cdef TrafficState* s = self.state
         cdef bint repeat = home >= 0, moved = repeat and part != home

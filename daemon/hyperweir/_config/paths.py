@@ -23,7 +23,25 @@ def _only_selects(node: Any) -> bool:
     return allowed and all(map(_only_selects, node["children"]))
 
 
+def is_of_topic(path: str) -> bool:
+    return bool(_TOPIC.fullmatch(path))
+
+
+def alternatives(path: str) -> list[str]:
+    """The sides of `||`, if one is a level of the topic, which JMESPath does not know."""
+    sides = [side.strip() for side in path.split("||")]
+    return sides if any(is_of_topic(side) and "[" in side for side in sides) else [path]
+
+
 def compile_path(path: str) -> Getter:
+    if len(sides := alternatives(path)) > 1:
+        getters = [compile_path(side) for side in sides]
+
+        def first_found(message: Any, topic: str) -> Any:
+            found = (get(message, topic) for get in getters)
+            return next((value for value in found if value not in (None, "", [], {})), None)
+
+        return first_found
     if match := _TOPIC.fullmatch(path):
         first, last = (None if group is None else int(group) for group in (match[1], match[3]))
         if first is not None and not match[2]:

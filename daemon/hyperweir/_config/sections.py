@@ -1,5 +1,6 @@
 """Every key of the config file, with its check and its default."""
 
+import codecs
 import dataclasses
 import os
 import re
@@ -8,7 +9,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from hyperweir._capacities import check_capacity
-from hyperweir._config.paths import check_labelled_paths, check_paths
+from hyperweir._config.paths import (
+    alternatives,
+    check_labelled_paths,
+    check_path,
+    check_paths,
+    is_of_topic,
+)
 from hyperweir._errors import OptionError
 from hyperweir._mqtt.broker import Broker
 from hyperweir._mqtt.topics import check_filter, check_level, check_name
@@ -91,6 +98,16 @@ def check_mqtt(values: object) -> Mqtt:
     return Mqtt(build(Broker, broker), build(Output, output))
 
 
+def _encoding(value: object) -> str:
+    name, plain = text(value), bytes(range(32, 127)).replace(b"\\", b"") + b"\r\n"
+    try:
+        if plain.decode(name) == plain.decode():
+            return codecs.lookup(name).name
+    except (LookupError, UnicodeError):
+        pass
+    raise ValueError(f'expected one that includes ASCII, such as "latin-1", got {describe(value)}')
+
+
 @dataclass(frozen=True)
 class Reading:
     """How a source's bytes become records."""
@@ -101,6 +118,10 @@ class Reading:
     nets: tuple[tuple[str, str], ...] = setting(check_labelled_paths, ())
     columns: tuple[str, ...] = setting(one_or_more(text), ())
     nan: str = setting(choice("refuse", "null"), "refuse")
+    each: str | None = setting(check_path, None)
+    ignore_nets: tuple[str, ...] = setting(one_or_more(text), ())
+    encoding: str = setting(_encoding, "utf-8")
+    silence: float | None = setting(duration(0.1, 400 * 86400), None)
 
     def __post_init__(self) -> None:
         if (self.format == "csv") != bool(self.columns):
@@ -109,6 +130,11 @@ class Reading:
             raise OptionError("columns", "holds a name twice")
         if not self.nets and (self.vertex or self.columns or self.nan != "refuse"):
             raise OptionError("nets", "is required with vertex, columns or nan")
+        for key in ("each", "ignore_nets"):
+            if getattr(self, key) and not self.nets:
+                raise OptionError("nets", f"is required with {key}")
+        if self.each and (self.columns or any(map(is_of_topic, alternatives(self.each)))):
+            raise OptionError("each", "must be a path into a JSON message")
         if self.nets and self.format == "text":
             raise OptionError("format", 'cannot be "text" with mapped nets; use "json" or "csv"')
 
@@ -120,10 +146,18 @@ class Subscription:
     qos: int = setting(integer(0, 1), 1)
 
 
+def _parity(value: object) -> str:
+    spelt = {"N": "none", "E": "even", "O": "odd"}.get(str(value), value)
+    return str(choice("none", "even", "odd")(spelt))
+
+
 @dataclass(frozen=True)
 class Port:
     port: str = setting(text)
     baud: int = setting(integer(50, 12_000_000), 115200)
+    data_bits: int = setting(integer(5, 8), 8)
+    parity: str = setting(_parity, "none")
+    stop_bits: int = setting(integer(1, 2), 1)
     rtscts: bool = setting(boolean, False)
     checksum: bool = setting(boolean, False)
     ack: bool = setting(boolean, False)

@@ -28,22 +28,35 @@ Event = Refused | Pause
 class Decoder:
     def __init__(self, reading: Reading, max_record: int, by_line: bool) -> None:
         self._format, self._words, self._by_line = reading.format, reading.ids == "any", by_line
+        self._encoding = reading.encoding
         self._mapper = Mapper(reading, max_record) if reading.nets else None
 
     def read(self, scanner: Scanner, data: bytes | memoryview, topic: str) -> Iterator[Event]:
+        if self._encoding != "utf-8":
+            try:
+                data = str(data, self._encoding).encode()
+            except UnicodeError:
+                cause = f"it is not {self._encoding}, which is the source's encoding"
+                yield Refused("bad_text", cause, 1, bytes(data[:EXCERPT_BYTES]))
+                return
         if self._mapper is None:
             scanner.start(data, self._format, self._words, self._by_line)
             yield from _run(scanner)
             return
         for number, record in enumerate(self._mapper.records(data, topic), 1):
             if isinstance(record, Refusal):
-                yield Refused(record.reason, record.cause, number, record.excerpt)
+                yield _refused(record.reason, record.cause, number, record.excerpt)
             else:
                 scanner.start(record, "json", False)
                 yield from _run(scanner)
                 yield Pause.BETWEEN_RECORDS
 
 
+def _refused(reason: str, cause: str, line: int, excerpt: bytes) -> Refused:
+    hint = '; set the source\'s encoding, such as "latin-1"' if "UTF-8" in cause else ""
+    return Refused(reason, cause + hint, line, excerpt)
+
+
 def _run(scanner: Scanner) -> Iterator[Event]:
     while (outcome := scanner.run()) != DONE:
-        yield Refused(*scanner.refusal(EXCERPT_BYTES)) if outcome == BAD else Pause.SINK_FULL
+        yield _refused(*scanner.refusal(EXCERPT_BYTES)) if outcome == BAD else Pause.SINK_FULL

@@ -6,12 +6,12 @@ import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from hyperweir._config.paths import compile_path
+from hyperweir._config.paths import compile_path, is_of_topic
 from hyperweir._config.sections import Reading
 from hyperweir._daemon.plan import MOST_MAPPED_VALUES
 from hyperweir_core.stream.jsontext import value_end
 
-_NOT_BLANK = re.compile(rb"[^ \t\r\n]")
+_NOT_BLANK = re.compile(rb"[^ \t\r\n\0]")
 _LINE = re.compile(rb"[^\r\n]+")
 # A string is matched too, closed or not, so that nothing inside one is replaced.
 _STRING_OR_NAN = re.compile(rb'("(?:[^"\\]++|\\.)*+"?)|-?\b(?:nan|inf(?:inity)?)\b', re.IGNORECASE)
@@ -24,25 +24,61 @@ class Refusal(NamedTuple):
     excerpt: bytes
 
 
+class _Number(str):
+    """A number as it was written: 1.50 is not turned into 1.5."""
+
+
 class Mapper:
     def __init__(self, reading: Reading, max_record: int) -> None:
         self._reading, self._max_record = reading, max_record
         self._vertex = [compile_path(path) for path in reading.vertex]
         self._nets = [(label, compile_path(path)) for label, path in reading.nets]
+        self._each = compile_path(reading.each) if reading.each else None
+        paths = [*reading.vertex, *(path for _, path in reading.nets)]
+        self._takes_bare = all(map(is_of_topic, paths)) and not reading.each
 
     def records(self, data: bytes | memoryview, topic: str) -> Iterator[bytes | Refusal]:
         """A JSON record, or a refusal, for each message in `data`."""
         view = memoryview(data)[3 if data[:3] == _BOM else 0 :]
         if self._reading.columns:
             for line in _LINE.finditer(view):
-                yield from self._from_csv(line[0], topic)
+                yield from self._from_csv(line[0].strip(b"\0"), topic)
             return
         at = 0
         while start := _NOT_BLANK.search(view, at):
-            found, at = self._from_json(view, start.start(), topic)
-            yield found
+            if self._takes_bare and not at and start[0] not in b"{[":
+                yield self._from_bare(view[start.start() :], topic)
+                return
+            found, at = self._next_value(view, start.start())
+            if isinstance(found, Refusal):
+                yield found
+            else:
+                yield from self._from_json(found, topic)
 
-    def _from_json(self, view: memoryview, start: int, topic: str) -> tuple[bytes | Refusal, int]:
+    def _from_bare(self, view: memoryview, topic: str) -> bytes | Refusal:
+        """A value such as 21.5 or ON. What is not JSON becomes a string."""
+        if len(view) > self._max_record:
+            return Refusal("too_large", "longer than max_record", bytes(view[: self._max_record]))
+        text = bytes(view).rstrip(b" \t\r\n\0")
+        try:
+            payload = text if _is_one_value(text) else json.dumps(text.decode()).encode()
+        except UnicodeDecodeError:
+            return Refusal("bad_text", "not UTF-8", text)
+        return self._record(None, payload, topic)
+
+    def _from_json(self, text: bytes, topic: str) -> Iterator[bytes | Refusal]:
+        message = json.loads(text.decode(), parse_float=_Number, parse_int=_integer)
+        if self._each is None:
+            yield self._record(message, text, topic)
+            return
+        readings = self._each(message, topic)
+        if not isinstance(readings, list | dict):
+            yield Refusal("bad_record", f"no list of readings at {self._reading.each}", text)
+            return
+        for reading in readings if isinstance(readings, list) else [readings]:
+            yield self._record(reading, text if reading is message else _as_json(reading), topic)
+
+    def _next_value(self, view: memoryview, start: int) -> tuple[bytes | Refusal, int]:
         window = view[start : start + self._max_record + 1]
         try:
             end = start + value_end(window, 0, MOST_MAPPED_VALUES, 1)
@@ -52,7 +88,7 @@ class Mapper:
             end = line.end() if line else len(view)
             if view[end - 1] in b"{[":  # printed over many lines: all of it goes
                 end = len(view)
-            text = bytes(view[start : min(end, start + self._max_record + 1)])
+            text = bytes(view[start : min(end, start + self._max_record + 1)]).rstrip(b"\0")
             if end - start > self._max_record:
                 return Refusal("too_large", "longer than max_record", text), end
             if self._reading.nan == "null":
@@ -65,9 +101,7 @@ class Mapper:
             return Refusal(
                 "bad_record", "a mapped message must be an object or an array", text
             ), end
-        # Numbers stay as they were written: 1.50 is not turned into 1.5.
-        message = json.loads(text.decode(), parse_float=str, parse_int=_integer)
-        return self._record(message, text, topic), end
+        return text, end
 
     def _from_csv(self, line: bytes, topic: str) -> Iterator[bytes | Refusal]:
         columns = list(self._reading.columns)
@@ -94,7 +128,10 @@ class Mapper:
         if any(isinstance(field, list | dict) for field in fields):
             return Refusal("bad_record", "the vertex is a list or an object", text)
         if fields and all(field in (None, "") for field in fields):
-            return Refusal("bad_record", f"no vertex at {', '.join(self._reading.vertex)}", text)
+            is_list = isinstance(message, list) and not self._each
+            hint = '; for a list of readings, set each = "@"' if is_list else ""
+            paths = ", ".join(self._reading.vertex)
+            return Refusal("bad_record", f"no vertex at {paths}{hint}", text)
         if len(fields) == 1:
             record["vertex"] = fields[0] if type(fields[0]) is int else _word(fields[0])
         elif fields:
@@ -109,7 +146,7 @@ class Mapper:
                 nets[net], room = None, room - len(net)
                 if room < 0:
                     return Refusal("too_large", "its nets are longer than max_record", text)
-        record["nets"] = list(nets)
+        record["nets"] = [net for net in nets if net not in self._reading.ignore_nets]
         head = json.dumps(record, separators=(",", ":")).encode()
         return b'%b,"payload":%b}' % (head[:-1], text)
 
@@ -131,7 +168,15 @@ def _is_one_value(text: bytes) -> bool:
 
 
 def _integer(text: str) -> int | str:
-    return int(text) if len(text) < 19 else text
+    return int(text) if len(text) < 19 else _Number(text)
+
+
+def _as_json(value: Any) -> bytes:
+    if isinstance(value, dict):
+        return b"{%b}" % b",".join(_as_json(k) + b":" + _as_json(v) for k, v in value.items())
+    if isinstance(value, list):
+        return b"[%b]" % b",".join(map(_as_json, value))
+    return (value if isinstance(value, _Number) else json.dumps(value)).encode()
 
 
 def _word(value: object) -> str:

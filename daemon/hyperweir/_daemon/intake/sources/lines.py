@@ -26,7 +26,7 @@ class LineFramer:
 
     @property
     def mid_line(self) -> bool:
-        return bool(self._partial)
+        return bool(self._partial.strip(b"\0"))
 
     def distrust(self, cause: str) -> None:
         """What comes next may be the end of a line whose start we missed."""
@@ -34,7 +34,7 @@ class LineFramer:
 
     def abandon(self, cause: str) -> None:
         """The line in hand will not be completed. Its remainder, if any comes, goes too."""
-        if self._partial:
+        if self.mid_line:
             self.faults.append(Fault("fragment", cause, self._partial))
             self._partial, self._skipping = b"", True
 
@@ -61,7 +61,7 @@ class LineFramer:
 
     def _verified(self, lines: bytes) -> bytes:
         good = []
-        for line in filter(bytes.strip, lines.splitlines()):
+        for line in filter(bytes.strip, (line.strip(b"\0") for line in lines.splitlines())):
             match = _CHECKED.fullmatch(line)
             if match and reduce(xor, match[1], 0) == int(match[2], 16):
                 good.append(match[1] + b"\n")

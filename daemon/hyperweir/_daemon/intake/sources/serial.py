@@ -34,7 +34,7 @@ class SerialInput:
     def take(self) -> Delivery | None:
         while True:
             for line in self._lines:
-                if line[0].strip():
+                if line[0].strip(b" \t\0"):
                     return Delivery(self._feed, line[0])
             if not self._reader.has_input or not (lines := self._collect()):
                 return None
