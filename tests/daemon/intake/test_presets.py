@@ -12,7 +12,10 @@ TTS = {
     "uplink_message": {
         "rx_metadata": [
             {"gateway_ids": {"gateway_id": "barn"}, "rssi": -91},
-            {"packet_broker": {"forwarder_net_id": "000013"}},
+            {
+                "gateway_ids": {"gateway_id": "packetbroker"},
+                "packet_broker": {"forwarder_gateway_eui": "B8"},
+            },
             {"gateway_ids": {"gateway_id": "mast"}, "snr": 7.25},
         ]
     },
@@ -24,7 +27,7 @@ CASES = {
         (
             "v3/farm@ttn/devices/tank-4/up",
             json.dumps(TTS, indent=2),
-            ("tank-4", ["gateway=barn", "gateway=mast"]),
+            ("tank-4", ["gateway=barn", "gateway=mast", "roaming=B8"]),
         ),
         (
             "v3/farm@ttn/devices/b/up",
@@ -36,17 +39,17 @@ CASES = {
         (
             "rtl_433/pi/events",
             '{"model":"Nexus-TH","id":9,"channel":1,"temperature_C":21.50}',
-            ("Nexus-TH/9/1", ["model=Nexus-TH", "channel=1", "receiver=pi"]),
+            ("Nexus-TH/9/1", ["model=Nexus-TH", "channel=1"]),
         ),
         (
             "rtl_433/1/events",
             '{"model":"A/B","id":"0a1f"}',
-            ("A%2FB/0a1f/", ["model=A/B", "receiver=1"]),
+            ("A%2FB/0a1f/", ["model=A/B"]),
         ),
         (
             "rtl_433/1/events",
             '{"model":"Bell","channel":1}',
-            ("Bell//1", ["model=Bell", "channel=1", "receiver=1"]),
+            ("Bell//1", ["model=Bell", "channel=1"]),
         ),
     ],
     "openmqttgateway": [
@@ -64,23 +67,43 @@ CASES = {
         (
             "zigbee2mqtt/up/bath/fan",
             '{"state":"ON","linkquality":87}',
-            ("up/bath/fan", ["area=up", "room=up/bath"]),
+            ("up/bath/fan", ["group=up/bath"]),
         ),
-        ("zigbee2mqtt/lamp", '{"state":"OFF"}', ("lamp", ["area=lamp"])),
+        ("zigbee2mqtt/lamp", '{"state":"OFF","linkquality":9}', ("lamp", ["group=state"])),
+    ],
+    "chirpstack-3": [
+        ("application/1/device/aa/event/join", "{}", None),
+        (
+            "application/1/device/aa/event/up",
+            '{"devEUI":"aa","rxInfo":[{"gatewayID":"01"},{"gatewayID":"02"}]}',
+            ("aa", ["gateway=01", "gateway=02"]),
+        ),
+    ],
+    "chirpstack-4": [
+        (
+            "application/x/device/aa/event/up",
+            '{"deviceInfo":{"devEui":"aa"},"rxInfo":[{"gatewayId":"01"}]}',
+            ("aa", ["gateway=01"]),
+        )
+    ],
+    "helium": [
+        ("helium/u/rx", '{"dev_eui":"aa","hotspots":[{"id":"11x"}]}', ("aa", ["hotspot=11x"]))
     ],
     "tasmota": [
         ("tele/shed/LWT", "Online", None),
         (
             "tele/shed/SENSOR",
             '{"Time":"nan","DHT11":{"Temperature":nan},"DS18B20-1":{"Temperature":3.5}}',
-            ("shed", ["sensor=Time", "sensor=DHT11", "sensor=DS18B20-1"]),
+            ("shed", ["sensor=DHT11", "sensor=DS18B20-1"]),
         ),
     ],
 }
 
 
 def preset(name):
-    (source,) = tomllib.loads(cli("preset", name).stdout)["source"]
+    config = tomllib.loads(cli("preset", name).stdout)
+    assert config["partition"]["repeat"] == "follow"
+    (source,) = config["source"]
     return source
 
 
@@ -122,12 +145,19 @@ def test_arduino_csv(lab, broker, client):
             json.dumps(TTS),
             None,
             0,
-            'vertex "tank-4"  nets ["gateway=barn", "gateway=mast"]',
+            'vertex "tank-4"  nets ["gateway=barn", "gateway=mast", "roaming=B8"]',
         ),
         ("the-things-stack", "{}", None, 2, "no vertex at end_device_ids.device_id"),
         ("the-things-stack", '{"a": nan}', None, 2, "nan and inf are not JSON"),
         ("zigbee2mqtt", "{}", "zigbee2mqtt/bridge/x", 0, "the topic is excluded"),
         ("zigbee2mqtt", "online", "zigbee2mqtt/x", 2, "refused (bad_json)"),
+        (
+            "tasmota",
+            '{"ZbReceived":{"0x1A":{"Device":"0x1A","Humidity":5,"Endpoint":1}}}',
+            "tele/bridge/SENSOR",
+            0,
+            'vertex "0x1A"  nets ["sensor=Humidity"]',
+        ),
         ("arduino-csv", "1,2,3,4", None, 0, 'nets ["sensor=2", "room=3"]'),
     ],
 )
