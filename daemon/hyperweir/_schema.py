@@ -47,7 +47,7 @@ def build(kind: type[T], values: object) -> T:
 
 
 def _fields(kind: type) -> dict[str, dataclasses.Field[Any]]:
-    return {field.name: field for field in dataclasses.fields(kind)}
+    return {field.name: field for field in dataclasses.fields(kind) if field.metadata}
 
 
 def split(values: object, *kinds: type) -> list[dict[str, Any]]:

@@ -1,4 +1,5 @@
 import dataclasses
+import itertools
 import re
 from pathlib import Path
 
@@ -7,7 +8,7 @@ import pytest
 from hyperweir._config import load, sections
 from hyperweir._errors import ConfigError
 from hyperweir._mqtt.broker import Broker
-from hyperweir._mqtt.topics import overlap
+from hyperweir._mqtt.topics import matcher, overlap
 from hyperweir._options import Options
 from support import cli
 
@@ -132,3 +133,29 @@ def test_every_key_is_documented():
 )
 def test_overlap(first, second, expected):
     assert overlap(first, second) == overlap(second, first) == expected
+
+
+@pytest.mark.parametrize("state_dir", ["file/state", "/proc/none/state"])
+def test_check_notices_a_state_dir_that_cannot_be_made(tmp_path, state_dir):
+    (tmp_path / "file").write_text(LEAST + f'[node]\nstate_dir = "{state_dir}"')
+    done = cli("check", "-c", tmp_path / "file")
+    assert done.returncode == 78 and "node.state_dir" in done.stderr
+
+
+def test_capacities_by_receiver_are_shared_among_its_parts(tmp_path):
+    nodes = (
+        '[nodes]\na = { parts = "0-3", capacity = 2 }\nb = "4-6"\nc = { parts = 7, capacity = 0 }'
+    )
+    (tmp_path / "c").write_text(LEAST + nodes)
+    assert load(str(tmp_path / "c")).capacities == (0.5, 0.5, 0.5, 0.5, 1, 1, 1, 0)
+
+
+def test_the_quick_matcher_agrees_with_overlap():
+    def joined(levels):
+        return ["/".join(p) for n in (1, 2, 3) for p in itertools.product(levels, repeat=n)]
+
+    filters = [f for f in joined(["a", "", "+", "#", "$s", "."]) if f and "#/" not in f]
+    for own in filters:
+        matches = matcher([own])
+        for topic in joined(["a", "", "$s", "."]):
+            assert bool(matches(topic)) == overlap(own, topic), (own, topic)

@@ -61,8 +61,8 @@ def test_the_messages_and_their_limits(lab, broker, client):
     client.expect([7])
     epoch = client.arrivals[0][1]
     assert client.raw == [
-        b'{"v":1,"node":"gw","epoch":"%b","part":0,"seq":0,"records":[{"vertex":7,"nets":[12,34]}]}'
-        % epoch.encode()
+        b'{"v":1,"node":"gw","epoch":"%b","part":0,"seq":0,"records":[{"vertex":7,"nets":[12,34]}],'
+        b'"run":"%b"}' % (epoch.encode(), client.stats()["run"].encode())
     ]
     client.publish('[{"nets":[],"weight":3,"payload":1.50},{"vertex":"a/#\\"","nets":["7"]}]')
     client.publish_lines(

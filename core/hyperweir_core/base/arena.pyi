@@ -1,3 +1,5 @@
+def trim_heap() -> None: ...
+
 class TooSmall(ValueError):
     needed_bytes: int
 

@@ -21,11 +21,26 @@ cdef extern from "Python.h":
     object PyMemoryView_FromMemory(char* memory, Py_ssize_t size, int flags)
     int PyBUF_WRITE
 
+cdef extern from *:
+    """
+    #ifdef __GLIBC__
+    #include <malloc.h>
+    #else
+    #define malloc_trim(pad) 0
+    #endif
+    """
+    int malloc_trim(size_t pad)
+
 cdef enum:
     LINE_BYTES = 64
     HUGE_PAGE_BYTES = 2 << 20
     SPARE_BYTES = 1024      # left by `fit` for the small blocks taken after a table
     MOST_ITEMS = 1 << 29    # keeps slot numbers within 32 bits
+
+
+def trim_heap():
+    """Give the system back what the process has freed."""
+    malloc_trim(0)
 
 
 class TooSmall(ValueError):

@@ -77,7 +77,7 @@ cdef class Router(Sink):
     cdef size_t row_bytes, pending_bytes, most_bytes, most_nets
     cdef bint hold
     cdef public uint64_t accepted       # ever; also the number for a vertex without a name
-    cdef readonly uint64_t repeated, dropped
+    cdef readonly uint64_t repeated, dropped, without_nets
     cdef readonly uint64_t row_records  # in the row, to be published
     cdef readonly bint must_settle
     cdef readonly bint has_held         # whether `pending` has records that are not published
@@ -169,6 +169,7 @@ cdef class Router(Sink):
             return False
         e.part = part
         self.accepted += 1
+        self.without_nets += not r.degree
         if home != DECIDE:
             e.flags |= REPEAT
             self.repeated += 1

@@ -1,12 +1,14 @@
 """`hyperweir check`."""
 
 import json
+import os
 import sys
 from argparse import ArgumentParser, Namespace
 
 from hyperweir._cli.flags import add_config
 from hyperweir._cli.terminal import printable, table
 from hyperweir._config import Config, MqttSource, SerialSource, Source, blaming, load
+from hyperweir._config.sections import Node
 from hyperweir._daemon.intake.decoder import Decoder, Refused
 from hyperweir._daemon.intake.sources.lines import LineFramer
 from hyperweir._daemon.plan import make_plan
@@ -16,6 +18,8 @@ from hyperweir._mqtt.topics import overlap
 from hyperweir._schema import show_size, suggest
 from hyperweir_core.stream.record import Collector
 from hyperweir_core.stream.scanner import Scanner
+
+_VIRTUAL = ("/proc/", "/sys/")  # where even root can make no directory
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -30,6 +34,7 @@ def run(arguments: Namespace) -> int:
     config = load(arguments.config)
     with blaming(arguments.config):
         plan = make_plan(config)
+        _check_state_dir(config.node.state_dir)
     if not arguments.quiet:
         print(
             f"{arguments.config} is valid: gateway {config.node.name}, {plan.options.parts} parts"
@@ -46,6 +51,18 @@ def run(arguments: Namespace) -> int:
         config, source, _read_sample(arguments.sample, plan.max_message), arguments.topic
     )
     return 2 if refused else 0
+
+
+def _check_state_dir(path: str) -> None:
+    """The default may be missing: systemd makes it."""
+    nearest = path
+    while not os.path.lexists(nearest):
+        nearest = os.path.dirname(nearest)
+    if not os.path.isdir(nearest):
+        raise OptionError("node.state_dir", f"{nearest} is not a directory")
+    unwritable = not os.access(nearest, os.W_OK | os.X_OK) or f"{nearest}/".startswith(_VIRTUAL)
+    if nearest != path and path != Node.state_dir and unwritable:
+        raise OptionError("node.state_dir", f"{path} cannot be made: {nearest} is not writable")
 
 
 def _choose_source(config: Config, name: str | None, topic: str | None) -> Source:

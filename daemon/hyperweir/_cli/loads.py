@@ -44,5 +44,15 @@ def recent_lines(name: str, stats: Any, width: int) -> list[str]:
 
 
 def _receivers(stats: Any) -> list[str]:
-    rows = list(stats["recent"]["by_receiver"].items())
-    return table([("receiver", "recent records"), *rows]).splitlines() if rows else []
+    rows = [
+        (
+            name,
+            "behind" if own["behind"] and own["state"] == "online" else own["state"],
+            "-" if own["lag"] is None else own["lag"],
+            f"{own['capacity']:.3g}",
+            stats["recent"]["by_receiver"].get(name, "-"),
+        )
+        for name, own in stats["receivers"].items()
+    ]
+    headings = "receiver", "state", "lag", "capacity", "recent records"
+    return table([headings, *rows], left_columns=2).splitlines() if rows else []

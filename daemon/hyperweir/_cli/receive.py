@@ -1,6 +1,7 @@
 """`hyperweir receive`."""
 
 import dataclasses
+import logging
 import math
 import os
 import signal
@@ -13,7 +14,10 @@ from hyperweir._config.sections import check_parts
 from hyperweir._errors import OptionError, ServiceError
 from hyperweir._mqtt.topics import check_level
 from hyperweir._remote.receiver import Receiver
+from hyperweir._remote.watcher import Watcher
 from hyperweir._schema import duration, integer, suggest, within
+
+log = logging.getLogger(__name__)
 
 _ENDLESS = 1 << 62
 
@@ -43,6 +47,22 @@ def _default_state(prefix: str, node: str) -> str:
     return f"{root}/hyperweir/{prefix.replace('/', '-')}-{within('node', check_level, node)}.state"
 
 
+def _check_parts(gateways: Watcher, spans: tuple[range, ...]) -> bool:
+    """Warn of parts that no gateway has. False until one has said how many it has."""
+    try:
+        gateways.poll(0)
+        counts = [int(n.stats["loads"]["parts"]) for n in gateways.nodes.values() if n.stats]
+    except (ServiceError, LookupError, TypeError, ValueError):
+        return True
+    highest = max(span[-1] for span in spans)
+    if counts and highest >= max(counts):
+        log.warning(
+            "nothing will come for part %d: the gateways have only the parts 0 to %d",
+            *(highest, max(counts) - 1),
+        )
+    return bool(counts)
+
+
 def run(arguments: Namespace) -> None:
     broker, prefix, nodes = remote_settings(arguments)
     node, state = arguments.node, arguments.state
@@ -56,6 +76,7 @@ def run(arguments: Namespace) -> None:
     within("count", integer(1, _ENDLESS), most)
     # Where a position is kept, the rest of the last messages would never come again.
     keeps_position = node or state or arguments.output or arguments.table
+    gateways = Watcher(broker, prefix, None, optional=True) if spans else None
     stop: list[int] = []
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda received, _: stop.append(received))
@@ -76,6 +97,9 @@ def run(arguments: Namespace) -> None:
                 if not arguments.output:
                     sys.stdout.buffer.writelines(record.line + b"\n" for record in records)
                     sys.stdout.buffer.flush()
+            if gateways and _check_parts(gateways, spans or ()):
+                gateways.link.close()
+                gateways = None
             if receiver.subscribed and not announced:
                 announced = True
                 print(f"hyperweir: subscribed at {broker.url}", file=sys.stderr, flush=True)

@@ -39,7 +39,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--wait",
         default="15s",
         metavar="TIME",
-        help="for a gateway that looks stale to report (15s)",
+        help="for a gateway to report, if none has or one looks stale (15s)",
     )
     add_broker(parser)
 
@@ -72,7 +72,7 @@ def _notes(name: str, node: NodeStatus) -> list[str]:
         notes.append("no stats")
     elif node.stale:
         notes.append(f"its stats are stale: the last are {node.age_s:,.0f} s old")
-    for key in ("problems", "damage"):
+    for key in ("problems", "damage", "notes"):
         listed = node.stats.get(key) if node.stats else None
         notes += listed if isinstance(listed, list) else []
     return [printable(f"{name}: {note}") for note in notes]

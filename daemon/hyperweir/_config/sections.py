@@ -40,11 +40,12 @@ from hyperweir._schema import (
 
 DEFAULT_PREFIX = "hyperweir"
 MOST_SOURCES = 64
+HOST_NAME = re.sub("[/+#]", "-", os.uname().nodename) or "gateway"
 
 
 @dataclass(frozen=True)
 class Node:
-    name: str = setting(check_level, re.sub("[/+#]", "-", os.uname().nodename) or "gateway")
+    name: str = setting(check_level, HOST_NAME.replace(".", "-"))  # some brokers trip over a dot
     ram_budget: int = setting(size(1), 64 * MIB)
     state_dir: str = setting(text, "/var/lib/hyperweir")
     log_level: str = setting(choice("debug", "info", "warning", "error"), "info")
@@ -222,7 +223,7 @@ class Limits:
 @dataclass(frozen=True)
 class Spool:
     max_size: int = setting(size(256 * KIB), 256 * MIB)
-    commit_interval: float = setting(duration(0, 60), 0.0)
+    commit_interval: float | None = setting(duration(0, 60), None)
 
 
 @dataclass(frozen=True)
@@ -286,6 +287,7 @@ class Config:
     monitor: Monitor = setting(table(Monitor), Monitor())
     fleet: Fleet = setting(table(Fleet), Fleet())
     nodes: tuple[tuple[str, Remote], ...] = setting(check_nodes, ())
+    session_id: str | None = None  # no key: the client id that the inputs' sessions go on under
 
     @property
     def capacities(self) -> tuple[float, ...] | None:

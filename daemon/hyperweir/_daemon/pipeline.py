@@ -1,7 +1,6 @@
 """One turn of the daemon: take in, commit, acknowledge, publish, tidy up.
 
 The clock, the network and the disk are passed in, so that a simulation can run it as it is.
-While a commit is synced, input piles up for the next: that is all the batching there is.
 """
 
 import logging
@@ -12,12 +11,14 @@ from typing import NamedTuple
 from hyperweir._capacities import strides_of
 from hyperweir._config import Config
 from hyperweir._daemon.intake.fleet import MOST_MESSAGE_BYTES, Fleet
+from hyperweir._daemon.intake.pacing import Pace
 from hyperweir._daemon.intake.reader import Intake
 from hyperweir._daemon.intake.rejects import Rejects
 from hyperweir._daemon.intake.roster import Roster
 from hyperweir._daemon.output.publisher import Publisher
 from hyperweir._daemon.plan import Plan
 from hyperweir._daemon.state.disk import Disk
+from hyperweir._daemon.state.identity import keeping_identity
 from hyperweir._daemon.state.store import Store
 from hyperweir._mqtt.broker import Broker
 from hyperweir._mqtt.link import Clock, Link
@@ -36,6 +37,7 @@ class World(NamedTuple):
     clock: Clock
     wake: Callable[[], None]  # may be called from any thread
     progress: Callable[[], None]  # is called now and then during long work
+    inherited: Callable[[list[str]], set[str]] = lambda _: set()  # which sessions came with a copy
 
 
 class Phase(Enum):
@@ -54,9 +56,10 @@ class Demand(Enum):
 
 class Pipeline:
     def __init__(self, config: Config, plan: Plan, world: World) -> None:
-        self.config, self.plan, self._world, self._clock = config, plan, world, world.clock
-        prefix, name = config.mqtt.output.prefix, config.node.name
+        self.plan, self._world, self._clock = plan, world, world.clock
         self.store = Store(world.disk, config, plan, world.clock, world.progress)
+        self.config = config = keeping_identity(config, self.store.subscriptions(), world.inherited)
+        prefix, name = config.mqtt.output.prefix, config.node.name
         self.rejects = Rejects(node_topic(prefix, name, "rejected"), world.clock)
         self.intake = Intake(self.store.router, config.limits, self.rejects, world.clock)
         will = (node_topic(prefix, name, "state"), b"offline")
@@ -73,7 +76,7 @@ class Pipeline:
         self._hold_s = routing.max_delay if routing.moves == "hold" else None
         # Records that were held before a crash are overdue, whatever the config says now.
         self._settle_at: float | None = 0.0 if self.store.router.has_held else None
-        self._commit_at = 0.0
+        self._pace = Pace(config.spool.commit_interval)
         self._phase, self._demand = Phase.RUNNING, Demand.NONE
         self._was_blocked, self._capacities_due = False, True
         self._signs, self._moved_at = (0, 0, 0), world.clock()
@@ -108,6 +111,7 @@ class Pipeline:
         busy = not store.blocked and intake.run()
         if not running:
             self._phase = Phase.DRAINING if busy else Phase.DRAINED
+        self._demand = Demand.INPUT if busy else Demand.NONE
         committed = self._commit()
         if committed:
             intake.committed()
@@ -118,7 +122,13 @@ class Pipeline:
             self._roster.turn()
         chores = store.maintain() or fleet_busy or store.blocked != self._was_blocked
         self._was_blocked = store.blocked
-        self._demand = Demand.INPUT if busy else Demand.CHORES if chores else Demand.NONE
+        if chores and not busy:
+            self._demand = Demand.CHORES
+
+    def _commit_at(self) -> float:
+        if self._demand is Demand.INPUT:  # we are behind, so no sender is waiting for us yet
+            return self._pace.due_at
+        return min([self._pace.due_at, *(origin.window.stalls_at for origin in self.intake.inputs)])
 
     def _commit(self) -> bool:
         router, now = self.store.router, self._clock()
@@ -130,9 +140,9 @@ class Pipeline:
         settle = router.must_settle or due or self._phase is Phase.DRAINED
         if router.has_row:
             urgent = settle or self.intake.must_commit or self._phase is not Phase.RUNNING
-            if now < self._commit_at and not urgent:
+            if now < self._commit_at() and not urgent:
                 return False
-            self._commit_at = now + self.config.spool.commit_interval
+            self._pace.committed(now)
         if settle:
             self._settle_at = None
         return self.store.commit(settle)
@@ -157,7 +167,7 @@ class Pipeline:
             return min(0.25, *waits)
         waits += [origin.patience_s() for origin in self.intake.inputs]
         if self.store.router.has_row:
-            waits.append(self._commit_at - now)
+            waits.append(self._commit_at() - now)
         if self._settle_at is not None:
             waits.append(self._settle_at - now)
         return min(0.05 if self._roster.changing else 1.0, *waits)

@@ -20,6 +20,7 @@ WINDOW_BYTES = 128 * KIB  # published and not yet acknowledged
 SQLITE_CACHE_BYTES = 128 * KIB
 SERIAL_QUEUE_BYTES = 64 * KIB
 MOST_MAPPED_VALUES = 4096
+_STEP = 256 * KIB
 _MAPPED_VALUE_BYTES = 128
 _LEAST_TABLE_BYTES = 64 * KIB
 _MOST_TABLE_BYTES = 16 << 30
@@ -133,7 +134,7 @@ def budget_for(config: Config, core_bytes: int, interpreter: int = 0) -> int:
 
 
 def make_plan(config: Config, measured_interpreter: int = 0) -> Plan:
-    interpreter = max(interpreter_bytes(config), -(-measured_interpreter // MIB) * MIB)
+    interpreter = max(interpreter_bytes(config), -(-measured_interpreter // _STEP) * _STEP)
     plan = _divide(config, config.node.ram_budget, interpreter)
     least = max(least_memory(config.partition.options), 192 * KIB)
     if plan.options.memory >= least:

@@ -1,6 +1,7 @@
 """The process around the pipeline: start, the loop, signals, reload and a clean stop."""
 
 import dataclasses
+import gc
 import logging
 import os
 import select
@@ -13,19 +14,24 @@ from contextlib import suppress
 from hyperweir import __version__
 from hyperweir._config import Config, blaming, load
 from hyperweir._daemon.output.monitor import Monitor, Stages
+from hyperweir._daemon.output.watch import Watch
 from hyperweir._daemon.pipeline import Pipeline, World
 from hyperweir._daemon.plan import buffer_bytes, interpreter_bytes, make_plan, resident_bytes
 from hyperweir._daemon.state import snapshot
 from hyperweir._daemon.state.disk import Disk
+from hyperweir._daemon.state.identity import Origin
 from hyperweir._daemon.state.spool import Damaged, DiskFull
+from hyperweir._daemon.state.store import Saving
 from hyperweir._daemon.supervisor import Supervisor
 from hyperweir._errors import ConfigError, ServiceError
 from hyperweir._mqtt import network
 from hyperweir._schema import MIB, show_size
+from hyperweir_core.base.arena import trim_heap
 
 log = logging.getLogger(__name__)
 
 _SETTLE_S = 3.0  # for the sources, before we say that we are ready regardless
+_WATCH_S = 1.5  # for the broker to say how far we had come, before any record gets a `seq`
 _DRAIN_S = 10.0
 _SIGN_OFF_S = 2.0
 _GROWTH_BYTES = 2 * MIB  # of the interpreter, after it has started
@@ -67,14 +73,25 @@ class Service:
         logging.getLogger("hyperweir").addHandler(self._supervisor.log_handler())
         self._started_with = config = load(path)
         logging.getLogger("hyperweir").setLevel(config.node.log_level.upper())
+        gc.collect()
+        trim_heap()  # of what importing left behind
         with blaming(path):
             plan = make_plan(config, resident_bytes()[0] + _GROWTH_BYTES)
             disk = Disk(config.node.state_dir)
             plan = snapshot.keeping_sizes(plan, disk)
-            world = World(disk, network.dial, time.monotonic, self._wake, self._supervisor.progress)
+            origin, progress = Origin(disk), self._supervisor.progress
+            world = World(
+                disk, network.dial, time.monotonic, self._wake, progress, origin.inherited
+            )
             self._pipeline = Pipeline(config, plan, world)
         pipeline, store = self._pipeline, self._pipeline.store
-        stages = Stages(pipeline.intake, store, pipeline.publisher, pipeline.fleet)
+        if origin.change:
+            store.begin_epoch(f"the state may be in use elsewhere, or an old one: {origin.change}")
+        if store.saving is not Saving.DUE:
+            origin.note()
+        config = pipeline.config
+        self._watch = Watch(config, store, network.dial, time.monotonic)
+        stages = Stages(pipeline.intake, store, pipeline.publisher, pipeline.fleet, self._watch)
         self._monitor = Monitor(config, plan, stages, time.monotonic)
         log.info(
             "hyperweir %s as %s: %d parts, %s with %s of %s; epoch %s, %d records to send",
@@ -107,6 +124,10 @@ class Service:
 
     def run(self) -> None:
         pipeline, monitor, supervisor = self._pipeline, self._monitor, self._supervisor
+        watch, deadline = self._watch, time.monotonic() + _WATCH_S
+        while not (watch.settled or self._stop) and time.monotonic() < deadline:
+            self._sleep(watch.link.watched(), min(watch.link.patience_s(), 0.1))
+            watch.turn()
         # `online` and READY promise that what is sent from now on will be read.
         self._turn_until(lambda: pipeline.settled or self._stop, _SETTLE_S)
         supervisor.ready()
@@ -116,13 +137,15 @@ class Service:
                 self._reload = False
                 self._reconfigure()
             pipeline.turn()
+            watch.turn()
             monitor.turn()
             supervisor.status(monitor.summary + self._note)
             if pipeline.alive():
                 supervisor.progress()
             elif not supervisor.watching:
                 raise ServiceError("the pipeline has stalled")
-            self._sleep(pipeline.watched(), min(pipeline.patience_s(), monitor.patience_s()))
+            patience_s = min(pipeline.patience_s(), monitor.patience_s(), watch.link.patience_s())
+            self._sleep(pipeline.watched() + watch.link.watched(), patience_s)
         self._shut_down()
 
     def _reconfigure(self) -> None:
@@ -135,6 +158,9 @@ class Service:
             self._note = "; the last reload was refused"
             return
         live, waiting = live_changes(self._started_with, config, self._pipeline.config)
+        running = self._pipeline.config  # which may go on under an earlier name
+        node = dataclasses.replace(live.node, name=running.node.name)
+        live = dataclasses.replace(live, node=node, session_id=running.session_id)
         logging.getLogger("hyperweir").setLevel(live.node.log_level.upper())
         self._pipeline.reconfigure(live)
         self._monitor.reconfigure(live)
@@ -144,6 +170,7 @@ class Service:
     def _shut_down(self) -> None:
         pipeline, publisher = self._pipeline, self._pipeline.publisher
         self._supervisor.stopping()
+        self._watch.link.close()
         pipeline.stop()
         self._turn_until(lambda: pipeline.drained, _DRAIN_S)
         self._monitor.sign_off()

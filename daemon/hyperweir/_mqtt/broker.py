@@ -15,13 +15,17 @@ if TYPE_CHECKING:
 
 DEFAULT_URL = "mqtt://127.0.0.1:1883"
 FILE_KEYS = ("password_file", "ca_file", "cert_file", "key_file")
-_URL = re.compile(r"(mqtts?)://(?:\[([0-9A-Fa-f:.]+)\]|([A-Za-z0-9_.-]+))(?::([0-9]{1,5}))?/?")
+_URL = re.compile(
+    r"(mqtts?|wss?)://(?:\[([0-9A-Fa-f:.]+)\]|([A-Za-z0-9_.-]+))(?::([0-9]{1,5}))?(/[!-~]*)?"
+)
+_PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
 
 
 class Address(NamedTuple):
     tls: bool
     host: str
     port: int
+    path: str  # of a WebSocket; else empty
 
 
 def _address(url: object) -> Address:
@@ -30,9 +34,14 @@ def _address(url: object) -> Address:
         raise ValueError("may not hold credentials; use username and password_file")
     match = _URL.fullmatch(url) if isinstance(url, str) else None
     if not match or not 0 < int(match[4] or 1) < 65536:
-        raise ValueError("expected mqtt://HOST[:PORT] or mqtts://HOST[:PORT]")
-    tls = match[1] == "mqtts"
-    return Address(tls, match[2] or match[3], int(match[4] or (8883 if tls else 1883)))
+        raise ValueError("expected mqtt://HOST[:PORT], mqtts://, or ws:// or wss:// with a path")
+    scheme, path = match[1], match[5] or "/mqtt"
+    if "?" in path:
+        raise ValueError("may not hold a query, as the url is logged")
+    if scheme.startswith("mqtt") and match[5] not in (None, "/"):
+        raise ValueError("has a path, which only ws:// and wss:// take")
+    port, tls = int(match[4] or _PORTS[scheme]), scheme in ("mqtts", "wss")
+    return Address(tls, match[2] or match[3], port, path if scheme.startswith("ws") else "")
 
 
 def _url(value: object) -> str:
@@ -59,7 +68,7 @@ class Broker:
     def __post_init__(self) -> None:
         for key in FILE_KEYS[1:]:
             if getattr(self, key) and not self.address.tls:
-                raise OptionError(key, "needs an mqtts:// url")
+                raise OptionError(key, "needs an mqtts:// url, or wss://")
         if self.key_file and not self.cert_file:
             raise OptionError("key_file", "needs cert_file")
         if self.password_file and not self.username:
@@ -72,7 +81,8 @@ class Broker:
     @property
     def identity(self) -> tuple[object, ...]:
         """Who logs in, and where. Each identity has one session."""
-        return *self.address, self.username, self.cert_file
+        # Client ids are made from this, so its form cannot change.
+        return *self.address[:3], self.username, self.cert_file
 
     def password(self) -> str | None:
         """Read at each connect, so that a changed password needs no restart."""

@@ -6,6 +6,7 @@ property that it dislikes. So PUBLISH packets are decoded here.
 
 from typing import NamedTuple
 
+QOS2 = 1 << 16
 _PUBLISH = 3
 _HEADER_ROOM = 4096  # for a topic and properties beside a payload of the largest size
 _MOST_TOPIC_BYTES = 65535
@@ -19,7 +20,7 @@ class Message(NamedTuple):
     topic: str
     payload: memoryview  # only its start, if the message is too large
     size: int  # of the whole payload
-    mid: int  # 0 at QoS 0
+    mid: int  # 0 at QoS 0; with QOS2 added at QoS 2, which some brokers send unasked
     retained: bool
     too_large: bool
 
@@ -91,12 +92,12 @@ class Framer:
                 raise ProtocolError(f"a control packet has {self._size} bytes")
             return bytes(packet)
         qos, start = packet[0] >> 1 & 3, self._body + 2
-        if qos > 1:
-            raise ProtocolError("a message came at a QoS above the one subscribed")
+        if qos > 2:
+            raise ProtocolError("a message has QoS 3")
         at = start + int.from_bytes(packet[start - 2 : start])
         topic = packet[start:at].decode(errors="replace")
-        mid = int.from_bytes(packet[at : at + 2]) if qos else 0
-        at += 2 * qos
+        mid = int.from_bytes(packet[at : at + 2]) + QOS2 * (qos == 2) if qos else 0
+        at += 2 * bool(qos)
         if self._version5:
             properties = _varint(packet, at)
             at = sum(properties) if properties else self._size + 1

@@ -12,9 +12,20 @@ from typing import NamedTuple
 
 from hyperweir._errors import OptionError
 from hyperweir._mqtt.broker import Broker
+from hyperweir._mqtt.dialect import Dialect
 from hyperweir._mqtt.framing import Message, ProtocolError
-from hyperweir._mqtt.network import Attempt, Dial, Stream
-from hyperweir._mqtt.session import PINGREQ, Acked, Login, Refused, Session, Subscribed, Terms
+from hyperweir._mqtt.network import Attempt, Dial
+from hyperweir._mqtt.session import (
+    PINGREQ,
+    Acked,
+    Login,
+    Refused,
+    Session,
+    Subscribed,
+    Terms,
+    Unsubscribed,
+)
+from hyperweir._mqtt.stream import Stream
 
 log = logging.getLogger(__name__)
 Clock = Callable[[], float]
@@ -29,7 +40,7 @@ class Lost(NamedTuple):
     """The connection ended; nothing sent on it will be acknowledged."""
 
 
-Event = Message | Terms | Lost | Acked | Subscribed
+Event = Message | Terms | Lost | Acked | Subscribed | Unsubscribed
 
 
 class Link:
@@ -41,12 +52,12 @@ class Link:
         self._attempt: Attempt | None = None
         self._stream: Stream | None = None
         self._session: Session | None = None
-        self._version5 = broker.protocol != "3.1.1"
-        self._retain_will = True
-        self._lost = self._spoke_version5 = False
+        self._dialect = Dialect(broker.protocol, login.will is not None)
+        self._lost = False
+        self.negotiating = False  # the last attempt failed, and another offer may succeed
         self._retry_s = _FIRST_RETRY_S
         self._dial_at = self._opened_at = self._heard_at = self._pinged_at = clock()
-        self._short_lived = self._hung_up = 0
+        self._short_lived = 0
         self._logged = ""
 
     @property
@@ -78,9 +89,14 @@ class Link:
                 event = self._session.take()
                 if isinstance(event, Refused):
                     self._refused(event)
+                elif isinstance(event, Terms):
+                    retains = event.retain and self._dialect.offer.retain_will
+                    if self._dialect.accepted():
+                        return self._connected(event._replace(retain=retains))
+                    self.session.disconnect()
+                    self._stream.write(self.session.outbound)
+                    self.drop("")
                 elif event is not None:
-                    if isinstance(event, Terms):
-                        self._connected(event)
                     return event
                 elif read and (data := self._stream.read()):
                     self._session.feed(data)
@@ -101,7 +117,7 @@ class Link:
             elif self.terms:
                 self._keep_alive(now, self.terms.keepalive_s)
             elif now - self._opened_at > _CONNACK_TIMEOUT_S and not self._stream.has_input():
-                self._unanswered("the broker does not answer", patience=1)
+                self._unanswered("the broker does not answer", silent=True)
             if self._stream and (outbound := self.session.outbound):
                 del outbound[: self._stream.write(outbound)]
         except (OSError, OptionError) as error:
@@ -116,8 +132,7 @@ class Link:
                 self.login,
                 (self.broker.username, self.broker.password()),
                 self.broker.keepalive,
-                version5=self._version5,
-                retain_will=self._retain_will,
+                **self._dialect.offer._asdict(),
             )
 
     def _keep_alive(self, now: float, keepalive_s: float) -> None:
@@ -133,23 +148,24 @@ class Link:
                 self.drop(f"no answer from the broker for {now - self._heard_at:.0f} s")
             self._heard_at = now
 
-    def _connected(self, terms: Terms) -> None:
-        self.terms, self.error, self._hung_up = terms, "", 0
-        self._spoke_version5 |= self.session.version5
+    def _connected(self, terms: Terms) -> Terms:
+        self.terms, self.error, self.negotiating = terms, "", False
         self._heard_at = self._pinged_at = self._clock()
         if self._short_lived < 3:
             self._logged = ""
             version = "5" if self.session.version5 else "3.1.1"
-            log.info(
-                "%s: connected to %s (MQTT %s)", self.login.client_id, self.broker.url, version
-            )
+            self._log(logging.INFO, f"connected to {self.broker.url} (MQTT {version})")
+        return terms
+
+    def _log(self, level: int, text: str) -> None:
+        log.log(
+            logging.DEBUG if self.login.optional else level, "%s: %s", self.login.client_id, text
+        )
 
     def _refused(self, refusal: Refused) -> None:
-        may_fall_back = self._version5 and self.broker.protocol == "auto"
-        if refusal.code == _BAD_VERSION and may_fall_back:
-            self.drop("", retry_with_version5=False)
-        elif refusal.code == _NO_RETAIN and self._retain_will:
-            self._retain_will = False
+        if (refusal.code == _BAD_VERSION and self._dialect.refuse_version5()) or (
+            refusal.code == _NO_RETAIN and self._dialect.refuse_retain()
+        ):
             self.drop("")
         elif refusal.code == _TAKEN_OVER:
             self.drop("the broker gave our session to another client with the same client id")
@@ -166,38 +182,43 @@ class Link:
             if self._short_lived >= 2:
                 cause = (
                     "the broker keeps closing the connection: another client may have the same "
-                    "client id (two gateways with one name), or a message is over its limit"
+                    "client id (two gateways with one name), or it dislikes a message"
                 )
         elif self._stream:
             if self.broker.address.tls:
                 cause += "; it may require a client certificate, or refuse ours"
-            return self._unanswered(cause, patience=3)
+            return self._unanswered(cause, silent=False)
         else:
             self._short_lived = 0
         return self.drop(cause)
 
-    def _unanswered(self, cause: str, patience: int) -> None:
-        # Some brokers meet MQTT 5 with silence or by hanging up. So does one that is starting
-        # or frozen, so a broker that has once spoken it is never suspected.
-        self._hung_up += self._version5
-        doubt = self.broker.protocol == "auto" and self._version5 and not self._spoke_version5
-        self.drop(cause, retry_with_version5=not (doubt and self._hung_up % patience == 0))
+    def _unanswered(self, cause: str, silent: bool) -> None:
+        self._dialect.unanswered(silent)
+        self.drop(cause)
+        if not self._dialect.exhausted:
+            self.negotiating = True
+            self._retry_s, self._dial_at = _FIRST_RETRY_S, self._clock() + _FIRST_RETRY_S / 2
 
-    def drop(self, cause: str, retry_with_version5: bool = True) -> None:
+    def drop(self, cause: str) -> None:
         """End the connection and plan the next. An empty cause retries at once, unlogged."""
         now = self._clock()
         if self.terms and now - self._opened_at >= _STEADY_S:
             self._retry_s, self._logged = _FIRST_RETRY_S, ""
         self._lost = self._lost or self.terms is not None
         self._release()
-        self._version5 = retry_with_version5 and self.broker.protocol != "3.1.1"
+        self.negotiating = False
         self._dial_at = now + (self._retry_s if cause else 0)
         if cause:
             self.error = cause
             self._retry_s = min(self._retry_s * 2, _LAST_RETRY_S)
             if cause != self._logged:
                 self._logged = cause
-                log.warning("%s: %s: %s; retrying", self.login.client_id, self.broker.url, cause)
+                self._log(logging.WARNING, f"{self.broker.url}: {cause}; retrying")
+
+    def hurry(self) -> None:
+        """The owner has changed what it will send, so the next attempt need not wait long."""
+        self._retry_s = _FIRST_RETRY_S
+        self._dial_at = min(self._dial_at, self._clock() + _FIRST_RETRY_S)
 
     def close(self) -> None:
         """Say goodbye, so that the will is not sent, and hang up."""

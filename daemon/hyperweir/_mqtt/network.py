@@ -6,10 +6,11 @@ import select
 import socket
 import threading
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING
 from weakref import WeakValueDictionary
 
 from hyperweir._mqtt.broker import Broker
+from hyperweir._mqtt.stream import Stream
 
 if TYPE_CHECKING:
     import ssl
@@ -17,21 +18,6 @@ if TYPE_CHECKING:
 READ_BYTES = 1 << 15
 _CONNECT_TIMEOUT_S = 10
 _contexts: WeakValueDictionary[Broker, ssl.SSLContext] = WeakValueDictionary()
-
-
-class Stream(Protocol):
-    """A connection that never blocks. Any call may raise OSError."""
-
-    def fileno(self) -> int: ...
-
-    def read(self) -> bytes:
-        """Empty when nothing is waiting."""
-
-    def write(self, data: bytearray) -> int: ...
-
-    def has_input(self) -> bool: ...
-
-    def close(self) -> None: ...
 
 
 Attempt = Callable[[], Stream | None]  # None while it is under way; raises if it failed
@@ -101,16 +87,22 @@ def dial(broker: Broker) -> Attempt:
 
 
 def _connect(broker: Broker, context: ssl.SSLContext | None) -> Stream:
-    _, host, port = broker.address
+    _, host, port, path = broker.address
     # As bytes, the name does not make Python load its IDNA tables.
     sock = socket.create_connection((host.encode(), port), _CONNECT_TIMEOUT_S)  # type: ignore[arg-type]
     sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-    if context is None:
-        return _Socket(sock, ())
-    import ssl
+    again: tuple[type[OSError], ...] = ()
+    if context is not None:
+        import ssl
 
-    try:
-        secure = context.wrap_socket(sock, server_hostname=host.encode())
-    except ssl.SSLCertVerificationError as error:
-        raise ConnectionError(f"its certificate is refused: {error.verify_message}") from None
-    return _Socket(secure, (ssl.SSLWantReadError, ssl.SSLWantWriteError))
+        again = ssl.SSLWantReadError, ssl.SSLWantWriteError
+        try:
+            sock = context.wrap_socket(sock, server_hostname=host.encode())
+        except ssl.SSLCertVerificationError as error:
+            raise ConnectionError(f"its certificate is refused: {error.verify_message}") from None
+    if not path:
+        return _Socket(sock, again)
+    from hyperweir._mqtt import websocket
+
+    websocket.upgrade(sock, host, port, path)
+    return websocket.Frames(_Socket(sock, again))

@@ -14,13 +14,14 @@ from paho.mqtt.enums import CallbackAPIVersion
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 
-from hyperweir._mqtt.framing import Framer, Message, ProtocolError, publish_head
+from hyperweir._mqtt.framing import QOS2, Framer, Message, ProtocolError, publish_head
 
 PINGREQ = b"\xc0\x00"
 NEVER_EXPIRES_S = 0xFFFFFFFF
 _RECEIVE_MAXIMUM = 4096  # unacknowledged messages wait in the socket, not in our memory
 _NO_LIMIT = 1 << 28
-_PUBACK = 0x40
+_PUBACK, _PUBREL = 0x40, 0x62
+_NO_SUBSCRIPTION = 0x11
 _DENIALS = {0x87: "not authorized", 0x90: "bad topic", 0x95: "too large", 0x97: "quota exceeded"}
 
 
@@ -29,6 +30,7 @@ class Login(NamedTuple):
     most_payload_bytes: int
     persistent: bool = False
     will: tuple[str, bytes] | None = None
+    optional: bool = False  # all works without this connection, so its troubles are not logged
 
 
 class Terms(NamedTuple):
@@ -40,6 +42,7 @@ class Terms(NamedTuple):
     qos: int
     retain: bool
     keepalive_s: float
+    expiry_s: int  # of the session, once we are away
 
 
 class Refused(NamedTuple):
@@ -60,7 +63,12 @@ class Subscribed(NamedTuple):
     codes: list[int]
 
 
-Event = Message | Terms | Refused | Acked | Subscribed
+class Unsubscribed(NamedTuple):
+    mid: int
+    existed: bool  # true too where the broker does not say
+
+
+Event = Message | Terms | Refused | Acked | Subscribed | Unsubscribed
 
 
 class _Client(paho.Client):
@@ -119,7 +127,7 @@ class Session:
         )
         client.outbound = self.outbound
         client.on_connect, client.on_disconnect = _on_connect, _on_disconnect
-        client.on_subscribe = _on_subscribe
+        client.on_subscribe, client.on_unsubscribe = _on_subscribe, _on_unsubscribe
         if credentials[0]:
             client.username_pw_set(*credentials)
         if login.will:
@@ -145,6 +153,9 @@ class Session:
                 acked = _read_puback(packet)
                 self._in_flight.discard(acked.mid)
                 return acked
+            if packet[0] == _PUBREL:
+                self.outbound += b"\x70\x02" + _read_puback(packet).mid.to_bytes(2)
+                continue
             self._client.inbound = packet
             try:
                 failure = self._client.loop_read()
@@ -166,11 +177,11 @@ class Session:
     def subscribe(self, topic: str, qos: int) -> int:
         return self._client.subscribe(topic, qos)[1] or 0
 
-    def unsubscribe(self, topic: str) -> None:
-        self._client.unsubscribe(topic)
+    def unsubscribe(self, topic: str) -> int:
+        return self._client.unsubscribe(topic)[1] or 0
 
     def acknowledge(self, mid: int) -> None:
-        self.outbound += b"\x40\x02" + mid.to_bytes(2)
+        self.outbound += (b"\x40\x02" if mid < QOS2 else b"\x50\x02") + (mid % QOS2).to_bytes(2)
 
     def disconnect(self) -> None:
         self._client.disconnect()
@@ -197,6 +208,7 @@ def _on_connect(_client: Any, data: Any, flags: Any, code: Any, properties: Any)
             getattr(properties, "MaximumQoS", 1),
             bool(getattr(properties, "RetainAvailable", True)),
             getattr(properties, "ServerKeepAlive", 0) or keepalive_s,
+            getattr(properties, "SessionExpiryInterval", NEVER_EXPIRES_S),
         )
     )
 
@@ -208,3 +220,7 @@ def _on_disconnect(_client: Any, data: Any, flags: Any, code: Any, _properties: 
 
 def _on_subscribe(_client: Any, data: Any, mid: int, codes: Any, _properties: Any) -> None:
     data[0].append(Subscribed(mid, [code.value for code in codes]))
+
+
+def _on_unsubscribe(_client: Any, data: Any, mid: int, codes: Any, _properties: Any) -> None:
+    data[0].append(Unsubscribed(mid, all(code.value != _NO_SUBSCRIPTION for code in codes)))

@@ -1,5 +1,8 @@
 """Topic names and filters: checking them, matching them, and hyperweir's own."""
 
+import re
+from collections.abc import Callable, Iterable
+
 from hyperweir._schema import text
 
 # Brokers drop a connection that names a longer or deeper topic, so it would retry for ever.
@@ -53,6 +56,19 @@ def overlap(first: str, second: str) -> bool:
     return True
 
 
+def matcher(filters: Iterable[str]) -> Callable[[str], object]:
+    """Tells whether a topic matches any of `filters`, as `overlap` does, but quickly."""
+
+    def pattern(topic_filter: str) -> str:
+        levels = _levels(topic_filter)
+        text = "/".join("[^/]*" if level == "+" else re.escape(level) for level in levels)
+        if levels[-1] == "#":
+            text = text[:-3] + "(?:/.*)?" if len(levels) > 1 else ".*"
+        return r"(?!\$)" + text if levels[0] in ("+", "#") else text
+
+    return re.compile("|".join(map(pattern, filters)) or "(?!)", re.DOTALL).fullmatch
+
+
 def part_topic(prefix: str, part: int | str) -> str:
     return f"{prefix}/part/{part}"
 
@@ -61,5 +77,15 @@ def node_topic(prefix: str, node: str, leaf: str) -> str:
     return f"{prefix}/node/{node}/{leaf}"
 
 
+def poll_topic(prefix: str) -> str:
+    """Any message here asks the gateways for their stats."""
+    return node_topic(prefix, "all", "poll")
+
+
 def remote_topic(prefix: str, name: str) -> str:
     return f"{prefix}/remote/{name}"
+
+
+def report_topic(prefix: str, name: str, leaf: str) -> str:
+    """A receiver's `state` or `position`."""
+    return f"{remote_topic(prefix, name)}/{leaf}"

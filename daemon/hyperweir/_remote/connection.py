@@ -3,6 +3,7 @@
 import os
 import time
 from collections.abc import Iterator
+from typing import Any
 
 from hyperweir._errors import ServiceError
 from hyperweir._mqtt import network
@@ -15,12 +16,14 @@ _MOST_EVENTS = 256
 
 
 class Connection(Link):
-    def __init__(self, broker: Broker, purpose: str, session_id: str | None = None) -> None:
+    def __init__(
+        self, broker: Broker, purpose: str, session_id: str | None = None, **more: Any
+    ) -> None:
         """With a `session_id`, the broker keeps our subscriptions and queues for us."""
         broker.password()  # a file that cannot be read is an error now, not a retry for ever
         broker.tls_context()
         client_id = session_id or f"hyperweir-{purpose}-{os.urandom(4).hex()}"
-        login = Login(client_id, MOST_PAYLOAD_BYTES, persistent=session_id is not None)
+        login = Login(client_id, MOST_PAYLOAD_BYTES, persistent=session_id is not None, **more)
         super().__init__(broker, login, network.dial, time.monotonic)
         self._down_since = time.monotonic()
 
@@ -42,5 +45,5 @@ class Connection(Link):
 
     def give_up_after(self, seconds: float) -> None:
         """Raise if the broker has been out of reach for this long."""
-        if self.error and time.monotonic() - self._down_since > seconds:
+        if self.error and not self.negotiating and time.monotonic() - self._down_since > seconds:
             raise ServiceError(f"{self.broker.url}: {self.error}")

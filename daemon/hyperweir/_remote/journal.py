@@ -12,6 +12,7 @@ from typing import Any, BinaryIO
 
 from hyperweir._errors import InputError, ServiceError
 from hyperweir._files import Path, replacing, sync_directory
+from hyperweir._remote.lineage import Lineage
 from hyperweir._remote.position import Position
 from hyperweir._remote.record import Record
 
@@ -27,6 +28,8 @@ class Journal:
         self._unsaved_bytes = 0
         saved = self._read_state()
         self.position = Position(saved.get("streams"))
+        self.lineage = Lineage(self.position, saved.get("runs"))
+        self._saved: dict[str, Any] = {}
         self.topics: list[str] = saved.get("topics", [])  # that the broker's session may hold
         if output:
             self._output = open(output, "a+b")  # noqa: SIM115
@@ -45,7 +48,7 @@ class Journal:
         try:
             with open(self._state, "rb") as file:
                 saved = dict(json.load(file))
-            Position(saved["streams"])
+            Lineage(Position(saved["streams"]), saved.get("runs"))
             if saved["v"] == _VERSION:
                 return saved
         except (ValueError, TypeError, KeyError):
@@ -78,6 +81,8 @@ class Journal:
     def write(self, records: Sequence[Record]) -> None:
         """Make `records`, and the position after them, durable."""
         if self._output:
+            if self.lineage.changed:  # the output does not show runs, so they go first
+                self._write_state()
             self._unsaved_bytes += self._output.write(b"".join(r.line + b"\n" for r in records))
             self._output.flush()
             os.fsync(self._output.fileno())
@@ -91,9 +96,14 @@ class Journal:
         if self._output:
             facts = os.fstat(self._output.fileno())
             saved |= {"inode": facts.st_ino, "offset": facts.st_size}
+        self._saved, self._unsaved_bytes = saved, 0
+        self._write_state()
+
+    def _write_state(self) -> None:
+        assert self._state
         with replacing(self._state, durable=True, draft=".new") as file:
-            file.write(json.dumps(saved).encode())
-        self._unsaved_bytes = 0
+            file.write(json.dumps({**self._saved, "runs": self.lineage.saved()}).encode())
+        self.lineage.changed = False
 
     def close(self) -> None:
         if self._output:

@@ -25,7 +25,23 @@ class Position:
             self._gaps[node, epoch, part] = [(int(start), int(stop)) for start, stop in gaps]
 
     def saved(self) -> list[Any]:
-        return [[*stream, seq, self._gaps.get(stream, [])] for stream, seq in self._next.items()]
+        return [[*stream, seq, [*self._gaps.get(stream, ())]] for stream, seq in self._next.items()]
+
+    def next_of(self, stream: Stream) -> int:
+        return self._next.get(stream, 0)
+
+    def begin(self, stream: Stream, seq: int) -> None:
+        """Nothing before `seq` is missing from a stream that is new."""
+        self._next.setdefault(stream, seq)
+
+    def latest(self) -> dict[str, dict[str, Any]]:
+        """For each gateway, its newest epoch and the next `seq` of each part."""
+        found: dict[str, dict[str, Any]] = {}
+        newest = {node: epoch.partition("_")[0] for node, epoch, _ in self._next}
+        for (node, epoch, part), seq in self._next.items():
+            if epoch.partition("_")[0] == newest[node]:
+                found.setdefault(node, {"epoch": newest[node], "next": {}})["next"][part] = seq
+        return found
 
     def advance(self, stream: Stream, start: int, stop: int) -> tuple[list[range], Gap | None]:
         """Take in `start` up to `stop`. Returns those that are new, and the gap before them."""

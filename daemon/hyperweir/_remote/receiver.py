@@ -19,6 +19,7 @@ from hyperweir._remote.connection import Connection
 from hyperweir._remote.journal import Journal
 from hyperweir._remote.position import Gap
 from hyperweir._remote.record import Record
+from hyperweir._remote.reporter import Reporter
 from hyperweir._remote.table import VertexTable
 from hyperweir._schema import build, within
 from hyperweir_core.stream.jsontext import member_items
@@ -27,6 +28,8 @@ __all__ = ["Gap", "Receiver", "Record"]
 log = logging.getLogger(__name__)
 
 _MAP_WAIT_S = 5.0
+_TURN_S = 0.25
+_FEW_FILTERS = 7
 _ONE_LINE = bytes.maketrans(b"\r\n", b"  ")
 
 
@@ -41,7 +44,8 @@ class Receiver:
     """Receives the records of some parts, each once, and reconnects by itself.
 
     It takes the `parts` given, else those that the gateways' [nodes] table gives to `node`,
-    else all. With a `node`, the broker queues records while the receiver is away.
+    else all. With a `node`, the broker queues records while the receiver is away, and the
+    gateways hear how far it has got.
 
     With `output`, records are appended there, exactly once, before they are returned.
     Without, they count as handled at the next `poll` or at `close`; `state` keeps that
@@ -67,14 +71,18 @@ class Receiver:
         self._on_gap = on_gap
         self._gaps: list[Gap] = []
         self._map_topic, self._map_due = "", time.monotonic() + _MAP_WAIT_S
-        self._wanted: list[str] | None = [part_topic(prefix, "+")]
+        self._all_parts = part_topic(prefix, "+")
+        self._wanted: list[str] | None = [self._all_parts]
+        self._spans: tuple[range, ...] | None = None  # None for all
         session_id = node and f"{prefix}-node-{within('node', check_level, node)}".replace("/", "-")
         if parts is not None:
             listed = parts if isinstance(parts, str) else list(parts)
             self._wanted = self._topics(within("parts", check_parts, listed))
         elif node:
             self._map_topic, self._wanted = remote_topic(prefix, node), None
-        self._link = Connection(build(Broker, {"url": url, **login}), "receive", session_id)
+        broker = build(Broker, {"url": url, **login})
+        self._link = Connection(broker, "receive", session_id)
+        self._reporter = Reporter(broker, prefix, node, self._describe) if node else None
         self._journal = Journal(output, state)
         self._table = VertexTable(table) if table else None
         self._session: Session | None = None
@@ -83,8 +91,15 @@ class Receiver:
         self._handed_out: list[Record] = []
         self._unread: deque[Record] = deque()
         self._topics_changed = self._interrupted = False
+        # Some brokers allow a session only so many filters. It then takes all, and we choose.
+        self._sifts = self._journal.topics == [self._all_parts]
 
-    def _topics(self, spans: Iterable[range]) -> list[str]:
+    def _describe(self) -> dict[str, Any]:
+        spans = self._spans and [f"{span[0]}-{span[-1]}" for span in self._spans]
+        return {"parts": spans, "gateways": self._journal.position.latest()}
+
+    def _topics(self, spans: tuple[range, ...]) -> list[str]:
+        self._spans = spans
         return [part_topic(self._prefix, p) for p in sorted({p for span in spans for p in span})]
 
     @property
@@ -104,7 +119,7 @@ class Receiver:
         records = []
         deadline = time.monotonic() + timeout
         while True:
-            for event in self._link.events(max(deadline - time.monotonic(), 0)):
+            for event in self._link.events(min(max(deadline - time.monotonic(), 0), _TURN_S)):
                 if isinstance(event, Message):
                     self._interrupted = True  # the position is ahead of what was handed out
                     records += self._read(event)
@@ -114,11 +129,7 @@ class Receiver:
                 elif isinstance(event, Terms):
                     self._connected(event)
                 elif isinstance(event, Subscribed):
-                    self._asked.discard(event.mid)
-                    if max(event.codes, default=0) >= 0x80:
-                        raise ServiceError(
-                            f"the broker denies subscriptions under {self._prefix!r}"
-                        )
+                    self._answered(event)
             self._handed_out, self._interrupted = records, False
             if self._journal.has_output or not records:
                 self._commit()
@@ -142,8 +153,12 @@ class Receiver:
         for session, mid in self._unacknowledged:
             if mid:
                 session.acknowledge(mid)
+        handled = bool(self._handed_out)
         self._handed_out, self._unacknowledged, self._topics_changed = [], [], False
         self._link.tick()
+        if self._reporter and self.subscribed:
+            self._reporter.stale |= handled
+            self._reporter.turn()
 
     def _connected(self, terms: Terms) -> None:
         if self._link.login.persistent and self._journal.topics and not terms.resumed:
@@ -156,15 +171,28 @@ class Receiver:
     def _subscribe(self) -> None:
         if self._wanted is None:
             return
-        dropped = sorted(set(self._journal.topics) - set(self._wanted))
-        if dropped and self._link.login.persistent:
+        self._sifts &= len(self._wanted) > _FEW_FILTERS
+        wanted = [self._all_parts] if self._sifts else self._wanted
+        dropped = sorted(set(self._journal.topics) - set(wanted))
+        if dropped and self._link.login.persistent and not self._sifts:
             more = f" and {len(dropped) - 1} more" if len(dropped) > 1 else ""
             log.warning("the broker will no longer queue %r%s for this receiver", dropped[0], more)
         for topic in dropped:
             self._link.session.unsubscribe(topic)
-        self._asked |= {self._link.session.subscribe(topic, 1) for topic in self._wanted}
-        self._topics_changed |= self._journal.topics != self._wanted
-        self._journal.topics = self._wanted
+        self._asked |= {self._link.session.subscribe(topic, 1) for topic in wanted}
+        self._topics_changed |= self._journal.topics != wanted
+        self._journal.topics = wanted
+
+    def _answered(self, answer: Subscribed) -> None:
+        denied = max(answer.codes, default=0) >= 0x80
+        if self._sifts and answer.mid not in self._asked:
+            return
+        self._asked.discard(answer.mid)
+        if denied and (self._sifts or len(self._wanted or ()) <= _FEW_FILTERS):
+            raise ServiceError(f"the broker denies subscriptions under {self._prefix!r}")
+        if denied:
+            self._sifts, self._asked = True, set()
+            self._subscribe()
 
     def _check_map(self) -> None:
         if self._wanted is None and time.monotonic() > self._map_due:
@@ -177,7 +205,8 @@ class Receiver:
     def _read(self, message: Message) -> list[Record]:
         try:
             if message.topic != self._map_topic:
-                return self._unpack(bytes(message.payload))
+                unwanted = self._sifts and self._wanted and message.topic not in self._wanted
+                return [] if unwanted else self._unpack(bytes(message.payload))
             if message.size:
                 self._wanted = self._topics(
                     check_parts(json.loads(bytes(message.payload))["parts"])
@@ -196,6 +225,11 @@ class Receiver:
             raise ValueError("its envelope is not that of version 1")
         if not all(item[:1] == b"{" and item[1:-1].strip() for item in items):
             raise ValueError("a record is not an object")
+        if not items:  # a gateway tries whether it may publish
+            return []
+        if isinstance(run := head.get("run"), str) and run.isalnum():
+            stream = node, epoch, part
+            _, epoch, _ = self._journal.lineage.place(stream, run, first, first + len(items))
         fresh, gap = self._journal.position.advance((node, epoch, part), first, first + len(items))
         if gap:
             self._gaps.append(gap)
@@ -219,6 +253,8 @@ class Receiver:
                 self._journal.save()
         finally:
             self._link.close()
+            if self._reporter:
+                self._reporter.close()
             self._journal.close()
             if self._table:
                 self._table.close()

@@ -9,12 +9,13 @@ from hyperweir._errors import ServiceError
 from hyperweir._mqtt.broker import Broker
 from hyperweir._mqtt.framing import Message
 from hyperweir._mqtt.session import Subscribed, Terms
-from hyperweir._mqtt.topics import node_topic
+from hyperweir._mqtt.topics import node_topic, poll_topic
 from hyperweir._remote.connection import Connection
 
 _STALE_INTERVALS = 3
 _LEAST_STALE_S = 2.0
 _QUIET_S = 0.3  # after this long without one, all retained messages have come
+_ANSWERS_S = 1.0  # for all gateways to answer a poll
 
 
 @dataclass
@@ -45,11 +46,14 @@ class NodeStatus:
 
 
 class Watcher:
-    def __init__(self, broker: Broker, prefix: str, node: str | None) -> None:
+    def __init__(
+        self, broker: Broker, prefix: str, node: str | None, optional: bool = False
+    ) -> None:
         self.nodes: dict[str, NodeStatus] = {}
-        self.link = Connection(broker, "status")
+        self.link = Connection(broker, "status", optional=optional)
         self._filters = [node_topic(prefix, node or "+", leaf) for leaf in ("state", "stats")]
         self._news_at: float | None = None
+        self._poll_topic = poll_topic(prefix)
 
     def poll(self, timeout_s: float) -> None:
         for event in self.link.events(timeout_s):
@@ -77,6 +81,8 @@ class Watcher:
         try:
             node.stats = json.loads(bytes(message.payload))
             node.heard_at = None if message.retained else time.monotonic()
+            if node.state == "unknown" and not message.retained:
+                node.state = "online"
             _ = node.stale, node.stats and node.stats["healthy"]
         except (ValueError, TypeError, KeyError, RecursionError, OverflowError):
             node.stats = None
@@ -92,11 +98,24 @@ class Watcher:
             self.link.give_up_after(1)
             if self._news_at is None and time.monotonic() - started > 15:
                 raise ServiceError(f"{self.link.broker.url}: the broker does not answer")
-        while any(
-            node.state == "online"
-            and node.stats
-            and node.stale
-            and time.monotonic() - started < min(wait_s, 1.5 * node.stats["interval_s"] + 0.5)
-            for node in self.nodes.values()
-        ):
+        if self.nodes and not self._awaited(started, wait_s):
+            return
+        # Not every broker retains, or shows what it retains to a wildcard.
+        if self.link.terms:
+            self.link.session.publish(self._poll_topic, b"", False)
+        answers_until = time.monotonic() + (0 if self.nodes else min(_ANSWERS_S, wait_s))
+        while time.monotonic() < answers_until or self._awaited(started, wait_s):
             self.poll(0.1)
+
+    def _awaited(self, started: float, wait_s: float) -> bool:
+        waited_s = time.monotonic() - started
+        return waited_s < wait_s and (
+            not self.nodes
+            or any(
+                node.state == "online"
+                and node.stats
+                and node.stale
+                and waited_s < 1.5 * node.stats["interval_s"] + 0.5
+                for node in self.nodes.values()
+            )
+        )

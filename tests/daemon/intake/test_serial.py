@@ -2,6 +2,7 @@ import fcntl
 import os
 import select
 import signal
+import termios
 import time
 from functools import reduce
 from itertools import pairwise
@@ -9,7 +10,9 @@ from itertools import pairwise
 from hypothesis import given
 from hypothesis import strategies as st
 
+from hyperweir._config import parse
 from hyperweir._daemon.intake.sources.lines import LineFramer
+from hyperweir._daemon.intake.sources.port import PortReader
 from support import wait_for
 from support.daemon import serial_source, stream
 
@@ -143,3 +146,39 @@ def test_what_is_dropped_while_the_spool_is_full_is_counted(lab):
         " ".join(map(str, [r["vertex"], *r["nets"]])) == lines[r["vertex"]]
         for r in client.records()
     )
+
+
+def test_a_silent_source_is_a_problem_and_its_port_is_opened_again(lab, broker, client):
+    pty, mqtt = lab.pty().plug(), {"type": "mqtt", "topic": "in", "silence": "1s"}
+    daemon = lab.daemon(broker, source=[serial_source(pty, silence="1s"), mqtt]).start()
+    stats = client.stats(lambda s: len(s["problems"]) == 2)
+    assert stats["problems"] in (
+        ["source tty is silent", "source in is silent"][::way] for way in (1, -1)
+    )
+    daemon.expect_log("opening it again")
+
+    def talk():
+        pty.write("1 2\n"), client.publish("3 4", topic="in")
+        return client.stats()["healthy"]
+
+    wait_for(talk)
+
+
+def test_the_framing_of_a_smart_meter_is_set(lab, monkeypatch):
+    pty = lab.pty().plug()
+    source = serial_source(pty, data_bits=7, parity="even", stop_bits=2)
+    (parsed,) = parse({"partition": {"parts": 1}, "source": source}).source
+    monkeypatch.setattr(termios, "tcsetattr", lambda _fd, _when, new: asked.append(new[2]))
+    asked = []  # a pty takes no parity, so this is what the kernel is asked for
+    PortReader(parsed, 100, lambda: None)._open().close()
+    mask = termios.CSIZE | termios.PARENB | termios.PARODD | termios.CSTOPB
+    assert asked[0] & mask == termios.CS7 | termios.PARENB | termios.CSTOPB
+
+
+def test_a_source_that_is_nearly_all_rejected_is_not_healthy(lab, broker, client):
+    pty = lab.pty().plug()
+    lab.daemon(broker, source=[serial_source(pty)]).start()
+    pty.write("garbage\n" * 30)
+    assert "rejected" in client.stats(lambda s: not s["healthy"])["problems"][0]
+    pty.write('{"nets":[]}\n' * 5)
+    assert client.stats(lambda s: s["healthy"])["sources"]["tty"]["without_nets"] == 5

@@ -4,10 +4,11 @@ import json
 import signal
 import subprocess
 import time
+from pathlib import Path
 
 import pytest
 
-from support import wait_for
+from support import cli, wait_for
 from support.broker import SEARCH_PATH, free_port
 from support.daemon import MQTT_SOURCE, serial_source, stream
 
@@ -250,3 +251,77 @@ def test_a_source_on_another_broker(lab, broker, client):
     lab.client(other, topics=[]).publish("1 2", topic="any")
     client.publish("3 4")
     client.expect([1, 3])
+
+
+def test_a_311_broker_that_forbids_retain(lab):
+    broker = lab.broker("retain_available false")
+    client = lab.client(broker)
+    lab.daemon(broker, mqtt={"protocol": "3.1.1"}, monitor={"interval": "1h"}).start()
+    client.publish_lines(stream(100))
+    client.expect(range(100))
+    assert cli("status", "--url", broker.url).returncode == 0
+
+
+def test_a_shared_subscription_that_the_broker_lost_is_reported(lab, broker, client):
+    daemon = lab.daemon(broker, source=[{"type": "mqtt", "topic": "$share/g/in"}])
+    daemon.start().terminate()
+    daemon.start()
+    assert client.stats(lambda s: s["healthy"])["sessions_lost"] == 0
+    daemon.terminate()
+    broker.restart()
+    daemon.start()
+    stats = client.stats(lambda s: s["sessions_lost"] == 1)
+    assert "may have been lost" in stats["problems"][0]
+
+
+def test_with_our_snippet_qos_0_sensors_lose_nothing_to_a_kill(lab):
+    snippet = (Path(__file__).parents[3] / "systemd/mosquitto.conf").read_text().splitlines()
+    broker = lab.broker(*(line for line in snippet if line[:1].isalpha()))
+    client, daemon = (
+        lab.client(broker),
+        lab.daemon(broker, spool={"commit_interval": "60s"}).start(),
+    )
+    for line in stream(40):
+        client.publish(line, qos=0)
+        time.sleep(0.005)
+    daemon.stop()
+    daemon.configure(spool={"commit_interval": "0s"}).start()
+    client.expect(range(40))
+
+
+def test_without_it_qos_0_is_noted(lab, broker, client):
+    lab.daemon(broker).start()
+    client.publish("1 2", qos=0)
+    assert "upgrade_outgoing_qos" in client.stats(lambda s: s["notes"])["notes"][0]
+
+
+def test_a_short_session_expiry_is_shown(lab, broker, client):
+    def with_expiry(data):
+        if data[0] != 0x20:
+            return data
+        head = bytes([0x20, data[1] + 5, *data[2:4], data[4] + 5])
+        return head + b"\x11" + (3600).to_bytes(4) + data[5:]
+
+    proxy = lab.proxy(broker)
+    proxy.to_client = with_expiry
+    lab.daemon(proxy).start()
+    stats = client.stats(lambda s: s["notes"])
+    assert stats["sources"]["hyperweir/in/#"]["session_expiry_s"] == 3600
+
+
+@pytest.mark.parametrize("secure", [False, True], ids=["ws", "wss"])
+def test_websockets(lab, tmp_path, secure):
+    port, lines, mqtt = free_port(), ["protocol websockets", "socket_domain ipv4"], {}
+    if secure:
+        cert, key = certificate(tmp_path, "server")
+        lines += [f"certfile {cert}", f"keyfile {key}"]
+        mqtt["ca_file"] = cert
+    broker = lab.broker(f"listener {port} 127.0.0.1", *lines)
+    mqtt["url"] = f"{'wss' if secure else 'ws'}://127.0.0.1:{port}/mqtt"
+    client = lab.client(broker)
+    daemon = lab.daemon(broker, mqtt=mqtt, node={"ram_budget": "32MiB"}).start()
+    client.publish_lines(stream(20_000), batch=5000)
+    client.publish_lines(stream(500, 20_000), batch=1)
+    client.expect(range(20_500))
+    assert len(client.parts()) == 20_500 and daemon.peak_mib() < 32
+    assert cli("status", "-c", daemon.path).returncode == 0

@@ -56,7 +56,9 @@ class Fleet:
             self._unusable += 1
         else:
             self._listener.part = int(head[2])
-            self._scanner.start(message.payload[head.end() : -1], "json", False)
+            self._scanner.start(
+                message.payload[head.end() : bytes(message.payload).rfind(b"]") + 1], "json", False
+            )
             # A notice of a move has no nets and is refused; the rest of the message counts.
             for _ in range(1000):
                 if self._scanner.run() == DONE:

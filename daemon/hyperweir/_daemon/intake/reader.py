@@ -58,22 +58,30 @@ class Intake:
 
     def _read(self, origin: Input, delivery: Delivery) -> Iterator[Event]:
         feed, data, topic = delivery
-        before, refused, vertex = self._router.accepted, False, b""
+        router, refused, vertex = self._router, 0, b""
+        before, dropped, without_nets = router.accepted, router.dropped, router.without_nets
         for step in feed.decoder.read(self._scanner, data, topic):
             if isinstance(step, Refused):
-                refused = True
+                refused += 1
                 feed.counts["rejected"] += 1
                 line = step.line if topic else 0
                 self.rejects.add(feed.name, step.reason, step.cause, step.excerpt, topic, line)
             yield step
         feed.counts["messages"] += 1
-        feed.counts["records"] += self._router.accepted - before
+        feed.counts["records"] += router.accepted - before
+        feed.counts["without_nets"] += router.without_nets - without_nets
+        good = router.accepted - before + router.dropped - dropped
+        if topic:
+            feed.note(good > 0, refused > 0 and not good)
+        else:  # each line is a message
+            feed.note(good, refused)
         if not topic:
             vertex = self._scanner.last_vertex()
         self._scanner.start(b"", "auto", False)  # lets go of the message
-        origin.finish(refused, vertex)
+        origin.finish(refused > 0, vertex)
 
     def committed(self) -> None:
         self.must_commit, self._uncommitted = False, 0
         for origin in self.inputs:
             origin.committed()
+            origin.window.acknowledged(self.clock())

@@ -13,6 +13,7 @@ from hyperweir._daemon.state.store import Store
 from hyperweir._mqtt.broker import Broker
 from hyperweir._mqtt.link import Link
 from hyperweir._mqtt.session import Login
+from hyperweir._mqtt.topics import node_topic
 
 _RETIRE_S = 0.5  # for a removed source to hand over its last lines, or to unsubscribe
 
@@ -69,21 +70,23 @@ class Roster:
             self._intake.inputs.remove(retired)
         self._retiring, self._next_config = [], None
         max_record, rejects = config.limits.max_record, self._intake.rejects
+        clock = self._intake.clock
+        canary = node_topic(config.mqtt.output.prefix, config.node.name, "canary")
         for broker, sources in config.inputs().items():
             if broker not in self._inputs:
-                client_id = f"{config.client_id}-in"
+                client_id = f"{config.session_id or config.client_id}-in"
                 if broker.identity != config.mqtt.broker.identity:
                     # The same after a restart, and another for each login at one broker.
                     client_id += f"-{zlib.crc32(repr(broker.identity).encode()):08x}"
                 login = Login(client_id, self._plan.max_message, persistent=True)
                 link = self._make_link(broker, login)
-                self._add(broker, MqttInput(link, self._store, rejects, max_record))
+                self._add(broker, MqttInput(link, self._store, rejects, max_record, clock, canary))
             connection = self._inputs[broker]
             assert isinstance(connection, MqttInput)
             connection.configure(sources)
         for source in config.source:
             if isinstance(source, SerialSource) and source not in self._inputs:
-                self._add(source, SerialInput(source, rejects, max_record, self._wake))
+                self._add(source, SerialInput(source, rejects, max_record, clock, self._wake))
 
     def _add(self, key: Broker | SerialSource, origin: Input) -> None:
         self._inputs[key] = origin

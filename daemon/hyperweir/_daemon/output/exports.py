@@ -35,6 +35,7 @@ _METRICS = (
     ("backlog_records", "gauge", "backlog.records", "Records that wait to be sent"),
     ("backlog_age_seconds", "gauge", "backlog.age_s", "Age of the oldest of those"),
     ("spool_bytes", "gauge", "spool.bytes", "Bytes in use in the spool"),
+    ("written_bytes_per_day", "gauge", "spool.written_bytes_per_day", "Writes to the disk"),
     ("spool_full", "gauge", "spool.full", "1 while intake waits for room"),
     ("resident_bytes", "gauge", "memory.rss_bytes", "RSS of the daemon"),
     ("budget_bytes", "gauge", "memory.budget_bytes", "ram_budget"),
@@ -88,7 +89,7 @@ def _family(
     for labels, value in samples:
         # Names hold no control characters, so JSON escapes just what Prometheus does.
         pairs = ",".join(f"{k}={json.dumps(v, ensure_ascii=False)}" for k, v in labels.items())
-        yield f"hyperweir_{name}{{{pairs}}} {value + 0}\n"
+        yield f"hyperweir_{name}{{{pairs}}} {(value or 0) + 0}\n"
 
 
 def write_textfile(path: str, stats: dict[str, Any]) -> None:

@@ -17,10 +17,32 @@ _MOST_FORGOTTEN = 0.05  # of recent records
 def problems(
     stats: dict[str, Any], config: Config, store: Store, publisher: Publisher
 ) -> list[str]:
-    return [*_of_delivery(stats, store, publisher), *_of_sources(stats), *_of_load(stats, config)]
+    return [
+        *_of_delivery(stats, store, publisher),
+        *_of_sources(stats),
+        *_of_load(stats, config),
+        *_of_receivers(stats),
+    ]
+
+
+def notes(stats: dict[str, Any]) -> Iterator[str]:
+    """What is worth knowing, though nothing has gone wrong."""
+    for name, source in stats["sources"].items():
+        if source.get("at_qos0"):
+            yield (
+                f"source {name} gets messages at QoS 0, which a crash before their commit loses; "
+                "mosquitto's upgrade_outgoing_qos prevents that"
+            )
+        if "session_expiry_s" in source:
+            expiry_s = source["session_expiry_s"]
+            yield f"the broker queues for source {name} for only {expiry_s} s while we are away"
+        if 2 * source["without_nets"] > source["records"]:
+            yield f"most records of source {name} have no nets; try `hyperweir check --sample`"
 
 
 def _of_delivery(stats: dict[str, Any], store: Store, publisher: Publisher) -> Iterator[str]:
+    if stats["twin"]:
+        yield "another gateway has the same name: give each its own"
     if publisher.problem:
         yield publisher.problem
     if publisher.link.error:
@@ -39,6 +61,18 @@ def _of_sources(stats: dict[str, Any]) -> Iterator[str]:
     for name, source in stats["sources"].items():
         if source["state"] not in ("up", "opening", "connecting", "subscribing"):
             yield f"source {name} is {source['state']}"
+        if source["rejecting"]:
+            yield f"nearly all messages of source {name} are rejected; see the topic `rejected`"
+        if source.get("session_lost"):
+            yield f"the broker had forgotten source {name}, so messages may have been lost"
+
+
+def _of_receivers(stats: dict[str, Any]) -> Iterator[str]:
+    for name, receiver in stats["receivers"].items():
+        if receiver["state"] == "offline" and receiver["capacity"]:
+            yield f"receiver {name} is away: start it, or give it the capacity 0"
+        elif receiver["behind"] and receiver["capacity"]:
+            yield f"receiver {name} is {receiver['lag']} records behind: lower its capacity"
 
 
 def _of_load(stats: dict[str, Any], config: Config) -> Iterator[str]:

@@ -12,6 +12,8 @@ from hyperweir._daemon.intake.reader import Intake
 from hyperweir._daemon.output import exports, health
 from hyperweir._daemon.output.core_stats import CoreStats
 from hyperweir._daemon.output.publisher import Publisher
+from hyperweir._daemon.output.watch import Watch
+from hyperweir._daemon.output.wear import Wear
 from hyperweir._daemon.plan import Plan, resident_bytes
 from hyperweir._daemon.state.store import Space, Store
 from hyperweir._mqtt.link import Clock
@@ -19,19 +21,23 @@ from hyperweir._mqtt.topics import node_topic, remote_topic
 
 log = logging.getLogger(__name__)
 
+_LEAST_INTERVAL_S = 0.5  # between stats that are asked for
+
 
 class Stages(NamedTuple):
     intake: Intake
     store: Store
     publisher: Publisher
     fleet: Fleet | None
+    watch: Watch
 
 
 class Monitor:
     def __init__(self, config: Config, plan: Plan, stages: Stages, clock: Clock) -> None:
         self.summary = "starting"
         self._config, self._plan, self._clock = config, plan, clock
-        self._intake, self._store, self._publisher, self._fleet = stages
+        self._intake, self._store, self._publisher, self._fleet, self._watch = stages
+        self._wear = Wear(clock())
         self._started_at = self._due_at = clock()
         self._announced = 0  # the connection that `state` was last sent on
         self._previous = (clock(), self._store.router.accepted, 0)
@@ -61,6 +67,9 @@ class Monitor:
 
     def turn(self) -> None:
         publisher, now = self._publisher, self._clock()
+        if self._watch.has_news:
+            self._watch.has_news = False
+            self._due_at = min(self._due_at, self._previous[0] + _LEAST_INTERVAL_S)
         connected = publisher.link.terms is not None and self._announced != publisher.connections
         if connected:
             self._announced = publisher.connections
@@ -104,6 +113,7 @@ class Monitor:
             "v": 1,
             "node": self._config.node.name,
             "epoch": store.epoch,
+            "run": store.run,
             "version": __version__,
             "time": round(time.time(), 3),  # for readers only; nothing here depends on it
             "uptime_s": round(now - self._started_at, 1),
@@ -128,6 +138,8 @@ class Monitor:
                 "max_bytes": store.max_bytes,
                 "full": store.blocked,
                 "disk_full": store.space is Space.DISK_FULL,
+                "batch": store.last,
+                "written_bytes_per_day": self._wear.bytes_per_day(now),
                 "commits": store.commits,
                 "commit_s": round(store.commit_s, 4),
             },
@@ -138,10 +150,12 @@ class Monitor:
             },
             **self._core.stats(self._config),
             **({"fleet": self._fleet.stats()} if self._fleet else {}),
+            "receivers": self._watch.receivers.stats(self._config),
+            "twin": self._watch.has_twin,
             "damage": store.damage,
         }
         problems = health.problems(stats, self._config, store, publisher)
         for problem in set(problems) & set(health.LOGGED) - set(self._problems):
             log.warning("%s: intake waits for room", problem)
-        self._problems = problems
-        return {**stats, "healthy": not problems, "problems": problems}
+        self._problems, notes = problems, list(health.notes(stats))
+        return {**stats, "healthy": not problems, "problems": problems, "notes": notes}

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 from hyperweir._config import Config
 from hyperweir._daemon.intake.rejects import Rejects
+from hyperweir._daemon.output.inquiry import Inquiry, Verdict
 from hyperweir._daemon.plan import ROW_BYTES, WINDOW_BYTES
 from hyperweir._daemon.state.store import UNDELIVERABLE, Store
 from hyperweir._mqtt.link import Clock, Link, Lost
@@ -22,9 +23,10 @@ log = logging.getLogger(__name__)
 
 _MOST_IN_FLIGHT = 256
 _PACKET_OVERHEAD_BYTES = 10
-_ENVELOPE_BYTES = 64  # the keys and numbers around `records`, beyond the gateway and epoch
+_ENVELOPE_BYTES = 46  # the keys and numbers around `records`, beyond the gateway and epoch
 _LEAST_MESSAGE_BYTES = 256
 _FIRST_PAUSE_S, _LAST_PAUSE_S = 0.5, 10.0
+_SHRUNK_S = 3600.0
 _PACKET_TOO_LARGE = 0x95
 
 
@@ -35,6 +37,7 @@ class _Group:
     last: int
     records: int
     head: bytes
+    tail: bytes
     packer: Packer | None
     unacknowledged: int = 0
 
@@ -46,6 +49,7 @@ class _Message:
     group: _Group | None = None  # None for a status message
     records: int = 0
     retain: bool = False
+    is_probe: bool = False
     sent_at: float = 0.0
 
 
@@ -68,7 +72,9 @@ class Publisher:
         self._denied: deque[_Message] = deque()
         self._retained: dict[str, bytes] = {}  # a newer one replaces one that is still waiting
         self._pause_s, self._resume_at, self._next_at = _FIRST_PAUSE_S, 0.0, 0.0
-        self._lost_at, self._strikes = -1, 0
+        self._inquiry = Inquiry()
+        self._probe = b""  # the last message of records that was lost, without them
+        self._regrow_at = 0.0
         self._status_denied = self._records_next = False
 
     @property
@@ -93,6 +99,7 @@ class Publisher:
                 self._acknowledged(event)
             elif isinstance(event, Terms):
                 self.connections += 1
+                self._inquiry.connected(self._clock())
                 if event.qos < 1:
                     self._complain("the broker allows only QoS 0, so records stay in the spool")
             elif isinstance(event, Lost):
@@ -109,10 +116,12 @@ class Publisher:
 
     def _send(self, records: bool) -> None:
         terms, now = self.link.terms, self._clock()
+        inquiry = self._inquiry
+        most = 1 if inquiry.probe_topic or inquiry.one_at_a_time(now) else _MOST_IN_FLIGHT
         while (
             terms
             and terms.qos
-            and len(self._in_flight) < min(terms.window, _MOST_IN_FLIGHT)
+            and len(self._in_flight) < min(terms.window, most)
             and self._in_flight_bytes < WINDOW_BYTES
             and now >= self._next_at
         ):
@@ -127,7 +136,9 @@ class Publisher:
             if len(message.payload) + overhead > terms.packet_bytes:
                 self._give_up(message)
                 continue
-            retain = message.retain and terms.retain
+            if inquiry.is_muted(message.topic, now):
+                continue
+            retain = message.retain = message.retain and terms.retain and inquiry.retains
             message.sent_at = now
             self._in_flight[self.link.session.publish(message.topic, message.payload, retain)] = (
                 message
@@ -147,19 +158,29 @@ class Publisher:
     def _next_records(self, terms: Terms, now: float) -> _Message | None:
         if now < self._resume_at:
             return None
+        if self._inquiry.probe_topic:
+            return _Message(self._inquiry.probe_topic, self._probe, is_probe=True)
         if self._denied:
             return self._denied.popleft()
+        if now >= self._regrow_at:
+            self._most_bytes = self._output.max_bytes
         while not (self._groups and (packer := self._groups[-1].packer)):
             if not self._read_group():
                 return None
         group, prefix = self._groups[-1], self._output.prefix
         packet_room = terms.packet_bytes - len(prefix.encode()) - 12 - _PACKET_OVERHEAD_BYTES
-        room = min(self._most_bytes, packet_room) - len(group.head) - _ENVELOPE_BYTES
+        room = min(self._most_bytes, packet_room) - len(group.head + group.tail) - _ENVELOPE_BYTES
         part, seq, count, text = packer.take(self._output.max_records, room)
         if packer.empty:
             group.packer = None
         group.unacknowledged += 1
-        payload = b'%b"part":%d,"seq":%d,"records":[%b]}' % (group.head, part, seq, text)
+        payload = b'%b"part":%d,"seq":%d,"records":[%b]%b' % (
+            group.head,
+            part,
+            seq,
+            text,
+            group.tail,
+        )
         return _Message(part_topic(prefix, part), payload, group, count)
 
     def _read_group(self) -> bool:
@@ -170,9 +191,13 @@ class Publisher:
             return False
         self._read_upto = rows[-1].id
         packer = Packer(b"".join(row.body for row in rows))
-        head = b'{"v":1,"node":%b,"epoch":"%b",' % (self._node, rows[0].epoch.encode())
+        epoch, _, run = rows[0].epoch.encode().partition(b" ")
+        head = b'{"v":1,"node":%b,"epoch":"%b",' % (self._node, epoch)
+        tail = b',"run":"%b"}' % run if run else b"}"
         records = sum(row.records for row in rows)
-        self._groups.append(_Group(rows[-1].id, records, head, None if packer.empty else packer))
+        self._groups.append(
+            _Group(rows[-1].id, records, head, tail, None if packer.empty else packer)
+        )
         self._retire()
         return True
 
@@ -186,10 +211,10 @@ class Publisher:
         if message is None:
             return
         self._in_flight_bytes -= len(message.payload)
+        self._inquiry.acknowledged(message.topic, message.is_probe)
         if message.group is None:
-            if ack.reason and not self._status_denied:
-                self._status_denied = True
-                log.warning("the broker denied a publish to %r (%s)", message.topic, ack.reason)
+            if ack.reason and not message.is_probe:
+                self._note_denied_status(message.topic, ack.reason)
         elif ack.code == _PACKET_TOO_LARGE:
             if message.records == 1:
                 self._give_up(message)
@@ -202,6 +227,11 @@ class Publisher:
             self.published += message.records
             self._done(message.group)
 
+    def _note_denied_status(self, topic: str, reason: str) -> None:
+        if not self._status_denied:
+            self._status_denied = True
+            log.warning("the broker denied a publish to %r (%s)", topic, reason)
+
     def _done(self, group: _Group) -> None:
         group.unacknowledged -= 1
         self._retire()
@@ -211,6 +241,9 @@ class Publisher:
 
     def _hold(self, message: _Message, cause: str, topic: str) -> None:
         self._denied.append(message)
+        self._pause(cause, topic)
+
+    def _pause(self, cause: str, topic: str) -> None:
         self._complain(f"{cause}; records stay in the spool", f" (topic {topic!r})")
         if self._resume_at <= self._clock():
             self._resume_at = self._clock() + self._pause_s
@@ -238,23 +271,41 @@ class Publisher:
         self._most_bytes = max(
             min(self._most_bytes, len(message.payload) // 2), _LEAST_MESSAGE_BYTES
         )
+        self._regrow_at = self._clock() + _SHRUNK_S
         log.warning(
-            "the broker seems to refuse messages of %d bytes; now sending at most %d. "
+            "the broker refuses messages of %d bytes; for an hour they will have at most %d. "
             "Set mqtt.max_bytes below its limit",
             len(message.payload),
             self._most_bytes,
         )
 
     def _lost(self) -> None:
-        # MQTT 3.1.1 has no word for a limit: the broker just hangs up, at the same place.
-        waiting = [message for message in self._in_flight.values() if message.group]
-        if waiting:
-            self._strikes = self._strikes + 1 if self._store.sent == self._lost_at else 1
-            self._lost_at = self._store.sent
-            largest = max(waiting, key=lambda message: len(message.payload))
-            if self._strikes >= 3 and largest.records > 1:
-                self._shrink(largest)
+        self._inquiry.lost(self._clock())
+        if len(self._in_flight) == 1:
+            self._blame(*self._in_flight.values())
         self._in_flight.clear()
         self._groups.clear()
         self._denied.clear()
         self._in_flight_bytes, self._read_upto = 0, self._store.sent
+
+    def _blame(self, message: _Message) -> None:
+        if message.group:
+            self._probe = message.payload.partition(b'"records":[')[0] + b'"records":[]'
+            self._probe += message.group.tail
+        verdict = self._inquiry.lost_at(
+            message.topic,
+            records=bool(message.group or message.is_probe),
+            retained=message.retain,
+            now=self._clock(),
+        )
+        if verdict is Verdict.DENIED:
+            cause = "the broker denied a publish by closing the connection: check its ACL"
+            self._pause(cause, message.topic)
+        elif verdict is Verdict.STATUS_DENIED:
+            self._note_denied_status(message.topic, "it closes the connection")
+        elif verdict is Verdict.TOO_LARGE and message.records > 1:
+            self._shrink(message)
+        elif verdict is Verdict.TOO_LARGE:
+            cause = f"a record of {len(message.payload)} bytes is over the broker's limit"
+            self._pause(cause, message.topic)
+        self.link.hurry()

@@ -44,6 +44,15 @@ class Disk:
         except FileNotFoundError:
             return 0
 
+    def identity(self, name: str) -> int:
+        """A number for an empty file, which is made if need be. A copy has another."""
+        try:
+            os.close(os.open(self.path(name), os.O_RDONLY | os.O_CREAT | os.O_CLOEXEC, 0o640))
+            facts = os.stat(self.path(name))
+        except OSError:
+            return 0
+        return facts.st_ctime_ns ^ facts.st_ino << 64
+
     def open(self, name: str) -> BinaryIO:
         return open(self.path(name), "rb")
 

@@ -36,6 +36,7 @@ class Recovered:
     snapshot_at: int | None  # None if the files no longer describe this core
     unsent: int = 0
     unsaved_bytes: int = 0  # of batches after the snapshot
+    is_new: bool = False
     damage: list[str] = field(default_factory=list)
 
 
@@ -101,7 +102,7 @@ def recover(disk: Disk, config: Config, plan: Plan, progress: Callable[[], None]
     )
     router.accepted = ledger.accepted
     mark = Mark(last, min(max(mark.sent, ledger.sent), last))
-    state = Recovered(spool, ledger, learnt, router, mark, snapshot_at)
+    state = Recovered(spool, ledger, learnt, router, mark, snapshot_at, is_new=not found)
     fewer_parts = len(ledger.loads) > parts
     if found:
         ledger.loads.extend([0] * (parts - len(ledger.loads)))
@@ -150,7 +151,7 @@ def _replay(state: Recovered, parts_exist: bool, progress: Callable[[], None]) -
             router.replay(
                 row.body,
                 learn=parts_exist and row.id > learn_after,
-                count=row.id > ledger.upto and row.epoch == ledger.epoch,
+                count=row.id > ledger.upto and row.epoch.split()[0] == ledger.epoch,
             )
             state.unsaved_bytes += len(row.body)
         if row.id > state.mark.sent:

@@ -41,7 +41,7 @@ class Damaged(Exception):
 
 class Row(NamedTuple):
     id: int
-    epoch: str
+    epoch: str  # and from format 2, after a space, the run that wrote the row
     stamp_ms: int  # running time, summed over restarts; never the wall clock
     accepted: int  # records taken in, up to and including this row
     records: int  # to publish from this row

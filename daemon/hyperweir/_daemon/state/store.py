@@ -6,6 +6,7 @@ A batch may be deleted once the broker has all its records and a snapshot covers
 import errno
 import json
 import logging
+import os
 from array import array
 from collections.abc import Callable
 from enum import Enum, auto
@@ -51,6 +52,10 @@ class Store:
         self.last, self.sent = state.mark
         self.unsent = state.unsent  # records
         self.capacities_since = self.last  # no later batch has records for a drained part
+        # Tells this start's records from others that a restored or cloned state gives their `seq`.
+        self.run = os.urandom(4).hex()
+        self.began_at = self.last
+        self.epoch_is_new = state.is_new
         self.commits = 0
         self.commit_s = 0.0  # spent in all of them
         self._disk, self._spool, self._ledger = disk, state.spool, state.ledger
@@ -96,7 +101,9 @@ class Store:
 
     def _queue(self, body: bytes, records: int) -> None:
         row_id = self.last + len(self._waiting) + 1
-        row = Row(row_id, self.epoch, self._now_ms(), self.router.accepted, records, body)
+        row = Row(
+            row_id, f"{self.epoch} {self.run}", self._now_ms(), self.router.accepted, records, body
+        )
         self._waiting.append(row)
 
     def commit(self, settle: bool = False) -> bool:
@@ -120,6 +127,19 @@ class Store:
         self._waiting = []
         self._disk.write_mark(Mark(self.last, self.sent).pack())
         return True
+
+    def begin_epoch(self, cause: str) -> None:
+        """For when our `seq`s may have been used for other records. The core goes on as it is."""
+        if not self.epoch_is_new:
+            self.commit(settle=True)
+            begin_epoch(self._ledger)
+            self.epoch_is_new, self.saving = True, Saving.DUE
+            log.warning("a new epoch begins, %s, as %s", self.epoch, cause)
+            self.checkpoint()
+
+    @property
+    def seqs(self) -> "array[int]":
+        return self._ledger.seqs
 
     def set_strides(self, strides: list[int]) -> None:
         """Change the capacities, at a point that a replay will come to again."""

@@ -1,21 +1,40 @@
 """Where messages come from. An input is one connection or one port."""
 
+from collections import deque
 from collections.abc import Iterator
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
+from hyperweir._config import SerialSource, Source
 from hyperweir._daemon.intake.decoder import Decoder
+from hyperweir._daemon.intake.pacing import Window
+from hyperweir._mqtt.link import Clock
+
+_COUNTS = ("messages", "records", "rejected", "ignored", "without_nets")
+_JUDGED = 20  # the latest messages
 
 
-@dataclass
 class Feed:
     """One configured source, as the intake sees it."""
 
-    name: str
-    decoder: Decoder
-    counts: dict[str, int] = field(
-        default_factory=lambda: dict.fromkeys(("messages", "records", "rejected", "ignored"), 0)
-    )
+    def __init__(self, source: Source, max_record: int, clock: Clock) -> None:
+        self.name, self._silence_s, self._clock = source.name, source.reading.silence, clock
+        self.decoder = Decoder(source.reading, max_record, isinstance(source, SerialSource))
+        self.counts = dict.fromkeys(_COUNTS, 0)
+        self._in_vain: deque[bool] = deque(maxlen=_JUDGED)
+        self._heard_at = clock()
+
+    def note(self, good: int, bad: int) -> None:
+        """Messages have come: `bad` ones that gave only refusals, and then `good` ones."""
+        self._heard_at = self._clock()
+        self._in_vain += (True,) * min(bad, _JUDGED) + (False,) * min(good, _JUDGED)
+
+    def describe(self, state: str) -> dict[str, Any]:
+        """With the state of its connection or port."""
+        quiet_s = self._clock() - self._heard_at
+        if state == "up" and self._silence_s and quiet_s > self._silence_s:
+            state = "silent"
+        rejecting = sum(self._in_vain) >= max(0.9 * len(self._in_vain), _JUDGED / 2)
+        return {"state": state, **self.counts, "rejecting": rejecting}
 
 
 class Delivery(NamedTuple):
@@ -25,6 +44,8 @@ class Delivery(NamedTuple):
 
 
 class Input(Protocol):
+    window: Window  # the messages whose sender waits for our answer
+
     @property
     def settled(self) -> bool:
         """Whether it is past its first attempt to connect or open."""

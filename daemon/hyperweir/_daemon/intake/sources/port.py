@@ -7,6 +7,7 @@ the disk or the network. Whole lines go into a bounded queue; what does not fit 
 import errno
 import glob
 import logging
+import math
 import os
 import select
 import termios
@@ -18,7 +19,7 @@ from contextlib import suppress
 
 import serial
 
-from hyperweir._config.sections import Port
+from hyperweir._config import SerialSource
 from hyperweir._daemon.intake.rejects import EXCERPT_BYTES
 from hyperweir._daemon.intake.sources.lines import Fault, LineFramer
 from hyperweir._daemon.plan import SERIAL_QUEUE_BYTES
@@ -50,17 +51,15 @@ def _waiting_bytes(descriptor: int) -> bytes:
 
 
 class PortReader(threading.Thread):
-    def __init__(self, name: str, port: Port, most_line_bytes: int, wake: Callable[[], None]):
-        super().__init__(name=f"serial {name}", daemon=True)
+    def __init__(self, source: SerialSource, most_line_bytes: int, wake: Callable[[], None]):
+        super().__init__(name=f"serial {source.name}", daemon=True)
         self.state, self.error = "opening", ""
         self.dropped_lines = self.dropped_bytes = 0
         self.failure: BaseException | None = None
-        self._source, self._port, self._most_line_bytes, self._wake = (
-            name,
-            port,
-            most_line_bytes,
-            wake,
-        )
+        self._source, self._port = source.name, source.port
+        self._silence_s = source.reading.silence or math.inf
+        self._most_line_bytes, self._wake = most_line_bytes, wake
+        self._reopened = False  # for silence, and nothing has come since
         self._changed = threading.Condition()  # guards the next five
         self._lines = bytearray()
         self._faults: deque[Fault] = deque()
@@ -136,7 +135,9 @@ class PortReader(threading.Thread):
         return self._open_path(paths[-1])
 
     def _open_path(self, path: str) -> serial.Serial:
-        return _Serial(path, self._port.baud, timeout=0, rtscts=self._port.rtscts, exclusive=True)
+        port = self._port
+        framing = port.baud, port.data_bits, port.parity[0].upper(), port.stop_bits
+        return _Serial(path, *framing, timeout=0, rtscts=port.rtscts, exclusive=True)
 
     def _report(self, error: BaseException) -> None:
         number = getattr(error, "errno", None)
@@ -161,7 +162,8 @@ class PortReader(threading.Thread):
     def _read(self, descriptor: int, framer: LineFramer) -> None:
         self._find_line_start(descriptor, framer)
         self.state, self.error = "up", ""
-        log.info("%s: reading %s", self._source, self._port.port)
+        if not self._reopened:
+            log.info("%s: reading %s", self._source, self._port.port)
         self._wake()
         # A sender that can be held back may wait for room; any other overruns the kernel.
         patience_s = _KERNEL_BYTES * 10 / self._port.baud / 2
@@ -176,7 +178,8 @@ class PortReader(threading.Thread):
                 continue
             wanted = select.POLLIN * reading | select.POLLOUT * bool(self._replies)
             timeout_s = self._port.line_timeout if framer.mid_line else 3600
-            events = self._sleep([(descriptor, wanted)], timeout_s)
+            silent_in_s = heard_at + self._silence_s - time.monotonic()
+            events = self._sleep([(descriptor, wanted)], min(timeout_s, silent_in_s))
             if events & select.POLLOUT:
                 self._write_replies(descriptor)
             if events & ~select.POLLOUT:
@@ -184,7 +187,16 @@ class PortReader(threading.Thread):
                 if not data:
                     raise OSError(errno.EIO, "hang-up")
                 self._hand_over(framer.feed(data), framer, patience_s)
-                heard_at = time.monotonic()
+                heard_at, self._reopened = time.monotonic(), False
+            elif time.monotonic() - heard_at >= self._silence_s:
+                framer.abandon("the port fell silent in the middle of the line")
+                self._hand_over(b"", framer, 0)
+                if not self._reopened:
+                    log.warning(
+                        "%s: silent for %g s; opening it again", self._source, self._silence_s
+                    )
+                self._reopened = True
+                break
             elif time.monotonic() - heard_at >= self._port.line_timeout:
                 framer.abandon("the line was not finished within line_timeout")
                 self._hand_over(b"", framer, 0)

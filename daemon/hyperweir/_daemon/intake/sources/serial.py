@@ -5,10 +5,11 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from hyperweir._config import SerialSource
-from hyperweir._daemon.intake.decoder import Decoder
+from hyperweir._daemon.intake.pacing import Window
 from hyperweir._daemon.intake.rejects import Rejects
 from hyperweir._daemon.intake.sources import Delivery, Feed
 from hyperweir._daemon.intake.sources.port import PortReader
+from hyperweir._mqtt.link import Clock
 
 _LINE = re.compile(rb"[^\r\n]+")
 _MOST_REPLIES = 4096
@@ -16,15 +17,21 @@ _MOST_REPLIES = 4096
 
 class SerialInput:
     def __init__(
-        self, source: SerialSource, rejects: Rejects, max_record: int, wake: Callable[[], None]
+        self,
+        source: SerialSource,
+        rejects: Rejects,
+        max_record: int,
+        clock: Clock,
+        wake: Callable[[], None],
     ) -> None:
-        self._feed = Feed(source.name, Decoder(source.reading, max_record, by_line=True))
+        self._feed = Feed(source, max_record, clock)
+        self.window, self._clock = Window(), clock
         self._rejects, self._ack = rejects, source.port.ack
         # A reply answers one line, and a mapper takes what it is given for one message.
         self._singly = source.port.ack or bool(source.reading.nets)
         self._lines: Iterator[re.Match[bytes]] = iter(())
         self._replies: list[bytes] = []
-        self._reader = PortReader(source.name, source.port, max_record, wake)
+        self._reader = PortReader(source, max_record, wake)
         self._reader.start()
 
     @property
@@ -50,10 +57,13 @@ class SerialInput:
             cause = f"{count} lines came while intake was stopped or behind"
             self._rejects.add(self._feed.name, reason, cause, b"", count=count)
         self._feed.counts["rejected"] += len(faults) + unlisted.total()
+        if faults:
+            self._feed.note(0, len(faults))
         return lines
 
     def finish(self, refused: bool, vertex: bytes) -> None:
         if self._ack and len(self._replies) < _MOST_REPLIES:
+            self.window.took(self._clock())
             name = vertex[1:-1] if vertex[:1] == b'"' else vertex
             self._replies.append(b"NAK\n" if refused else b"ACK %b\n" % name if name else b"ACK\n")
 
@@ -74,9 +84,11 @@ class SerialInput:
 
     def states(self) -> Iterator[tuple[str, dict[str, Any]]]:
         reader = self._reader
-        status = {"state": reader.state, **({"error": reader.error} if reader.error else {})}
+        status = self._feed.describe(reader.state) | (
+            {"error": reader.error} if reader.error else {}
+        )
         dropped = {"dropped_lines": reader.dropped_lines, "dropped_bytes": reader.dropped_bytes}
-        yield self._feed.name, {"type": "serial", **status, **self._feed.counts, **dropped}
+        yield self._feed.name, {"type": "serial", **status, **dropped}
 
     def stop(self) -> None:
         self._reader.stop()

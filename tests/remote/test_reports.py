@@ -1,0 +1,37 @@
+"""Receivers report to the gateways, and `status` shows them."""
+
+from hyperweir import Receiver
+from support import cli, wait_for
+from support.daemon import stream
+
+
+def test_a_receiver_that_is_behind_or_away_is_a_problem(lab, broker, client):
+    daemon = lab.daemon(broker, nodes={"a": "0-3", "b": "4-7"}).start()
+
+    def polled_until(condition):
+        def met():
+            receiver.poll(0.05)
+            return condition(client.node("stats")[-1]["receivers"]["a"])
+
+        client.stats()
+        wait_for(met)
+
+    with Receiver(broker.url, node="a") as receiver:
+        polled_until(lambda own: own["state"] == "online")
+        client.publish_lines(stream(1000))
+        stats = client.stats(lambda s: s["problems"])
+        lag = sum(part < 4 for part in client.parts().values())
+        assert stats["problems"] == [f"receiver a is {lag} records behind: lower its capacity"]
+        polled_until(lambda own: own["lag"] == 0 and not own["behind"])
+        done = cli("status", "--url", broker.url)
+        rows = [line.split()[:3] for line in done.stdout.splitlines()[-2:]]
+        assert done.returncode == 0 and rows == [["a", "online", "0"], ["b", "unknown", "-"]]
+    assert "receiver a is away" in client.stats(lambda s: s["problems"])["problems"][0]
+    daemon.reload(nodes={"a": {"parts": "0-3", "capacity": 0}})
+    client.stats(lambda s: s["healthy"])
+
+
+def test_parts_that_no_gateway_has_are_named(lab, broker):
+    lab.daemon(broker).start()
+    done = cli("receive", "--url", broker.url, "--parts", "6-9", "--idle", "1.5s")
+    assert "part 9" in done.stderr and "0 to 7" in done.stderr
