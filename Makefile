@@ -3,6 +3,7 @@
 # lint         ruff, cython-lint and mypy
 # test-checked the core's tests and the fuzzers, under AddressSanitizer and UBSan
 # test-install the demo from a wheel and from a git URL, outside the checkout
+# test-brokers the commands against RabbitMQ, NATS and aedes
 # deb          wheels and Debian packages for arm64, armhf and amd64, in dist/
 # test-boards  those packages under qemu and under a real systemd
 # bench        cut and speed against FREIGHT, and the daemon against a bare relay
@@ -15,14 +16,14 @@ SOURCES := pyproject.toml setup.py $(wildcard core/*/*/*.pyx core/*/*/*.pxd core
 ARCHITECTURES ?= arm64 armhf amd64
 BENCH := PYTHONPATH=tests OPENBLAS_NUM_THREADS=1 $(BIN)/python -m bench
 
-.PHONY: demo test lint test-checked test-install deb test-boards bench paper soak clean \
+.PHONY: demo test lint test-checked test-install test-brokers deb test-boards bench paper soak clean \
 	test-packages cross-packages
 
 demo: $(VENV)/.has-demo
 	PATH="$$PATH:/usr/sbin" $(BIN)/hyperweir demo
 
 test: $(VENV)/.has-dev
-	$(BIN)/pytest -q -n 3 --ignore tests/boards --ignore tests/install
+	$(BIN)/pytest -q -n 3 --ignore tests/boards --ignore tests/install --ignore tests/brokers
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .
@@ -40,6 +41,11 @@ test-checked: $(VENV)/.has-dev
 
 test-install: $(VENV)/.has-dev
 	$(BIN)/pytest -q -n 2 tests/install
+
+test-brokers: $(VENV)/.has-dev
+	@scripts/need-packages rabbitmq-server nats-server
+	@scripts/need-npm aedes@1.2
+	$(BIN)/pytest -q tests/brokers
 
 deb: $(VENV)/.has-dev cross-packages
 	for architecture in $(ARCHITECTURES); do \
@@ -73,7 +79,7 @@ test-packages:
 
 cross-packages:
 	@cross/can-build
-	@scripts/need-packages mmdebstrap qemu-user gcc-aarch64-linux-gnu gcc-arm-linux-gnueabihf \
+	@scripts/need-packages lintian mmdebstrap qemu-user gcc-aarch64-linux-gnu gcc-arm-linux-gnueabihf \
 		libc6-dev-arm64-cross libc6-dev-armhf-cross
 
 clean:
