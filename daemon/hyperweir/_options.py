@@ -23,12 +23,13 @@ _ENGINES = {
 }
 ALGORITHMS = tuple(_ENGINES)
 EXACT_ALGORITHMS = ("minmax", "minmax-n2p")
-REFINEMENTS = ("ref", "ref-rlx", "ref-rlx-sv")
+REFINEMENTS = ("ref", "ref-rlx", "ref-rlx-sv")  # the paper's, of minmax-n2p
+MULTILEVEL = "multilevel"  # of weir
+_REFINE = (MULTILEVEL, *REFINEMENTS)
 REPEAT_RULES = ("sticky", "follow", "drop", "new")
 MAX_PARTS = 1 << 16
 MAX_AMOUNT = (1 << 31) - 1  # of a weight or a cost
 DEFAULT_MEMORY = 16 * MIB
-BUFFER_BYTES_PER_PIN = 36  # a key, a cost and, at worst, a vertex of its own
 IMBALANCE_TOLERANCE = 0.01  # a result this far over `imbalance` still counts as even
 _MAX_LOAD = 1 << 62
 _MAX_BUFFER = 1 << 28
@@ -39,8 +40,7 @@ _BELONGS: dict[str, tuple[str, tuple[str, ...]]] = {
     "slack": ("balance", ("spread",)),
     "total": ("balance", ("final",)),
     "bits": ("algorithm", ("minmax-bf",)),
-    "refine": ("algorithm", ("minmax-n2p",)),
-    "buffer": ("refine", REFINEMENTS),
+    "buffer": ("refine", _REFINE),
     "churn": ("repeat", ("follow",)),
     "small": ("refine", ("ref-rlx-sv",)),
 }
@@ -94,7 +94,7 @@ class Options:
     hashes: int | None = setting(integer(1, 64), None, "minmax-bf (4) and minmax-mh (1)")
     bits: int | None = setting(integer(1, 1 << 43), None, "minmax-bf: the size of the filter")
     combine: str = setting(choice("mix", "product"), "mix", "minmax-mh: mix, product")
-    refine: str | None = setting(choice(*REFINEMENTS), None, ", ".join(REFINEMENTS))
+    refine: str | None = setting(choice(*_REFINE), None, ", ".join(_REFINE))
     buffer: int | None = setting(_buffer, None, "refine: pins, or a file's share such as 0.15")
     passes: int = setting(integer(1, 1000), 4, "refine: passes over the buffer")
     small: int | None = setting(
@@ -119,9 +119,12 @@ class Options:
 
 
 def make_options(values: dict[str, Any]) -> Options:
+    refined = "weir" if values.get("refine") == MULTILEVEL else "minmax-n2p"
     if values.get("refine") and not values.get("algorithm"):
-        values = {**values, "algorithm": "minmax-n2p"}
+        values = {**values, "algorithm": refined}
     options = build(Options, values)
+    if options.refine and options.algorithm != refined:
+        raise OptionError("refine", f"goes only with algorithm = {refined}")
     for key, (other, allowed) in _BELONGS.items():
         if getattr(options, key) is not None and getattr(options, other) not in allowed:
             raise OptionError(key, f"goes only with {other} = {' or '.join(allowed)}")
@@ -137,6 +140,10 @@ def make_options(values: dict[str, Any]) -> Options:
 
 
 def _construct(options: Options, memory: int) -> Engine:
+    if options.refine == MULTILEVEL:
+        from hyperweir_core.multilevel.window import Multilevel
+
+        return Multilevel(dataclasses.replace(options, memory=memory))
     module, name = ("refine", "Refiner") if options.refine else _ENGINES[options.algorithm]
     kind: type[Engine] = getattr(import_module(f"hyperweir_core.algorithms.{module}"), name)
     return kind(
@@ -149,11 +156,20 @@ def _construct(options: Options, memory: int) -> Engine:
     )
 
 
+def buffer_bytes(refine: str | None, pins: int) -> int:
+    """At worst each pin is a vertex of its own."""
+    if refine != MULTILEVEL:
+        return 36 * pins
+    from hyperweir_core.multilevel.window import WINDOW_BYTES_PER_PIN
+
+    return WINDOW_BYTES_PER_PIN * pins
+
+
 def least_memory(options: Options) -> int:
     """The smallest `memory` that the other options work with."""
     # A refusal names only the block that did not fit, so ask until all do. A buffer or a
     # filter of a given size is left out and added on, so that nothing large is ever taken.
-    given = (options.buffer or 0) * BUFFER_BYTES_PER_PIN + (options.bits or 0) // 8
+    given = buffer_bytes(options.refine, options.buffer or 0) + (options.bits or 0) // 8
     bare = dataclasses.replace(options, bits=None, buffer=options.buffer and 1)
     memory = 0
     while True:

@@ -22,6 +22,11 @@ ALGORITHMS = [
     {"algorithm": "minmax-l", "ell": 9, "balance": "spread"},
     {"algorithm": "minmax-mh", "combine": "product", "hashes": 4},
     *({"refine": name} for name in ("ref", "ref-rlx", "ref-rlx-sv")),
+    {"refine": "multilevel", "memory": "512KiB"},
+    {"refine": "multilevel", "memory": "512KiB", "balance": "final", "total": 2000},
+    {"horizon": 900, "capacities": [4, 2, 0, 1.5]},
+    {"repeat": "follow", "memory": "1MiB", "churn": 0.05},
+    {"repeat": "sticky", "memory": "512KiB"},
 ]
 FILES = {
     "w.netl": "3 2 11\n4 1 7\n5 1 7 2 9\n6 2 9\n",
@@ -50,11 +55,12 @@ def main(out, *others):
     Path(out).mkdir(exist_ok=True)
     for i, options in enumerate(ALGORITHMS):
         for parts in (7, 80, 200, 300):
-            core, name = (
-                Partitioner(parts, memory="160KiB", seed=2**63 + i, **options),
-                f"{i}-{parts}",
-            )
-            chosen = [*core.assign_many(indptr, nets.astype(np.int32))]
+            own = {"memory": "160KiB", "seed": 2**63 + i, **options}
+            if "capacities" in own:
+                own["capacities"] = (own["capacities"] * parts)[:parts]
+            core, name = Partitioner(parts, **own), f"{i}-{parts}"
+            devices = [rng.randrange(90) for _ in rows] if "repeat" in own else None
+            chosen = [*core.assign_many(indptr, nets.astype(np.int32), vertices=devices)]
             core.save(Path(out, name))
             cores = [core, *(Partitioner.load(Path(other, name)) for other in others)]
             further = {

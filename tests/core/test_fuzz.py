@@ -127,14 +127,14 @@ def test_splitting_messages():
 
 
 @pytest.mark.parametrize(
-    "options", [{"algorithm": name} for name in ALGORITHMS] + [{"refine": "ref"}], ids=str
+    "options", [{"algorithm": name} for name in ALGORITHMS] + [{"refine": "ref"}, {"refine": "multilevel"}], ids=str
 )
 @pytest.mark.parametrize("parts", [5, 120, 300])
 @pytest.mark.filterwarnings("ignore:.*no longer exact")
 def test_snapshots_with_good_checksums_and_bad_contents(options, parts):
     """Each is refused, or gives a core that works."""
     rng, graph = random.Random(5), data.generate("skewed", 400)
-    core, file = Partitioner(parts, memory="160KiB", balance="spread", **options), io.BytesIO()
+    core, file = Partitioner(parts, memory="256KiB" if "multilevel" in options.values() else "160KiB", balance="spread", **options), io.BytesIO()
     core.assign_many(graph.indptr, graph.nets)
     core.save(file)
     for _ in range(25 * SCALE):

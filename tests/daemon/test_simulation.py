@@ -27,6 +27,8 @@ PARTITIONS = [
     {"algorithm": "random"},
     {"refine": "ref-rlx", "buffer": 400},
     {"refine": "ref-rlx-sv", "buffer": 400, "moves": "hold", "max_delay": 1},
+    {"refine": "multilevel", "buffer": 400},
+    {"refine": "multilevel", "moves": "hold", "max_delay": 1},
 ]
 
 

@@ -13,7 +13,7 @@ from hyperweir_core.engine.balance cimport (
     remove_load,
     set_limit,
 )
-from hyperweir_core.engine.loop cimport Outcome, cost_of
+from hyperweir_core.engine.loop cimport PAUSE_AFTER, Outcome, cost_of
 from hyperweir_core.engine.tally cimport winner
 
 
@@ -80,11 +80,17 @@ cdef class Refiner(NetToPart):
 
     cdef void settle_buffer(self) noexcept nogil:
         cdef uint32_t count = self.fill.vertices, i, _round
+        cdef uint64_t work = 0
         cdef Buffered* held
         cdef Vertex v
         for _round in range(self.passes):
             for i in range(count):
                 v, held = self.vertex_at(i), &self.buffered[i]
+                work += v.degree
+                if work > PAUSE_AFTER:
+                    work = 0
+                    if self.interrupted():
+                        return
                 if self.may_leave(&v, held.part):
                     held.part = self.reconsider(&v, held.part)
         for i in range(count):

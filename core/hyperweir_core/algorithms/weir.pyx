@@ -4,13 +4,11 @@ weir_rule.pxd has the rule, and weir_slots.pxd what is kept of a net. Here the v
 up: on a vector board where they fit one, and else in a tally. Both choose alike.
 """
 cimport cython
-from libc.string cimport memcpy
 from libc.stdint cimport UINT16_MAX, int32_t, int64_t, uint8_t, uint16_t, uint32_t, uint64_t
 
 from hyperweir_core.algorithms.weir_rule cimport (
     FULL_VOTE,
     TIGHT_PENALTY,
-    Trend,
     follow_locality,
     follow_votes,
     measures_locality,
@@ -19,38 +17,16 @@ from hyperweir_core.algorithms.weir_rule cimport (
 from hyperweir_core.algorithms.weir_slots cimport (
     BYTE_RING,
     COUNT,
-    FINGERPRINT_MASK,
     MASK,
-    MOST_KEPT,
     SET_BYTES,
     SLOT_BYTES,
     STAMP,
     WIDE_RING,
     ByCount,
-    Layout,
-    Tables,
     add_part,
-    clear_parts,
-    fill_tables,
-    layout_for,
-    list_parts,
-    slot_intact,
 )
-from hyperweir_core.base.arena cimport View
-from hyperweir_core.base.buckets cimport (
-    LEAST_BUCKETS,
-    MOST_RESIZES,
-    TAG_BYTES,
-    WAYS,
-    Buckets,
-    Resizes,
-    carry_over,
-    find_slots,
-    search,
-    set_resizes,
-    slot_at,
-    tag_of,
-)
+from hyperweir_core.algorithms.weir_table cimport WeirTable
+from hyperweir_core.base.buckets cimport TAG_BYTES, Buckets, slot_at
 from hyperweir_core.base.hashing cimport LOOKAHEAD
 from hyperweir_core.base.simd cimport add, half, lowest_bit, prefetch, seldom, splat, vec
 from hyperweir_core.engine.balance cimport FINAL, Balance, admit, lighter, lightest
@@ -63,7 +39,7 @@ from hyperweir_core.engine.board cimport (
     lead_of,
     take_board,
 )
-from hyperweir_core.engine.loop cimport Engine, Vertex, cost_of, settle
+from hyperweir_core.engine.loop cimport Vertex, cost_of, settle
 from hyperweir_core.engine.tally cimport Tally, vote
 
 
@@ -73,64 +49,14 @@ cdef enum:
 
 
 @cython.final
-cdef class Weir(Engine):
-    cdef Buckets buckets
-    cdef Resizes resizes
-    cdef Layout layout
-    cdef Trend* trend
-    cdef Tables* tables
+cdef class Weir(WeirTable):
     cdef Board* board       # NULL for WIDE_RING
     cdef Ruler ruler
 
     def __init__(self, options):
         super().__init__(options)
-        parts = options.parts
-        self.layout = layout_for(parts)
-        self.take_tally()
-        self.board = take_board(self.arena, parts)
-        self.tables = <Tables*>self.arena.scratch(sizeof(Tables))
-        fill_tables(self.tables, self.layout, parts)
-        self.trend = <Trend*>self.arena.state(sizeof(Trend))
-        self.buckets.slot_bytes = SLOT_BYTES
-        self.buckets.count = self.arena.fit(WAYS * SLOT_BYTES, LEAST_BUCKETS, 1)
-        self.capacity = <uint64_t>WAYS * self.buckets.count
-        self.buckets.data = <uint8_t*>self.arena.state(self.capacity * SLOT_BYTES)
-
-    def set_earlier_sizes(self, sizes):
-        set_resizes(&self.resizes, sizes, self.buckets.count)
-        super().set_earlier_sizes(sizes)
-
-    def absorb_nets(self, saved):
-        cdef Layout layout = layout_for(saved.parts)
-        cdef uint32_t old[4]
-        cdef uint16_t parts[MOST_KEPT]
-        cdef uint32_t index = 0, i, j
-        cdef uint8_t* slot
-        cdef View view
-        if len(saved.earlier_sizes) >= MOST_RESIZES:
-            return False
-        self.set_earlier_sizes([*saved.earlier_sizes, saved.sizes[3] // (WAYS * SLOT_BYTES)])
-        view = View(saved.read(2, 0, sizeof(Trend)))
-        memcpy(self.trend, view.data, sizeof(Trend))
-        for view in map(View, saved.pieces(3, SLOT_BYTES)):
-            for i in range(view.size // SLOT_BYTES):
-                memcpy(old, view.data + i * SLOT_BYTES, SLOT_BYTES)
-                index += 1
-                if not old[0]:
-                    continue
-                slot = carry_over(
-                    self.buckets, &self.resizes, index - 1, old[0], FINGERPRINT_MASK, self.counters
-                )
-                memcpy(slot, old, SLOT_BYTES)
-                if layout != self.layout:
-                    slot[COUNT] = 0
-                    clear_parts(self.layout, slot)
-                    for j in range(list_parts(layout, <uint8_t*>old, parts)):
-                        add_part(self.layout, self.tables, <void**>&slot, 1, parts[j], 0)
-        return True
-
-    cdef void hash_keys(self, uint64_t* keys, uint32_t count) noexcept nogil:
-        find_slots(self.buckets, &self.resizes, self.salt, keys, count)
+        self.board = take_board(self.arena, options.parts)
+        self.take_table()
 
     # An override cannot be inlined, so these two only pass the call on.
     cdef uint32_t choose(self, const Vertex* v) noexcept nogil:
@@ -157,14 +83,6 @@ cdef class Weir(Engine):
         prefetch(slot_at(buckets, net[LOOKAHEAD] >> 32))
         if seldom((<uint16_t*>slot)[1] != (<const uint16_t*>net)[1]):   # the fingerprints
             return self.find_or_enter(net[0])
-        return slot
-
-    cdef uint8_t* find_or_enter(self, uint64_t net) noexcept nogil:
-        cdef Buckets buckets = Buckets(self.buckets.data, SLOT_BYTES, 0)
-        cdef bint entered = False
-        cdef uint8_t* slot = search(buckets, net, FINGERPRINT_MASK, self.counters, &entered)
-        if entered:
-            clear_parts(self.layout, slot)
         return slot
 
     cdef inline uint32_t elect(self, const Vertex* v) noexcept nogil:
@@ -308,15 +226,6 @@ cdef class Weir(Engine):
         add_part(self.layout, self.tables, self.notes, v.degree, part, self.counters.steps)
         if self.board:
             follow_loads(self.board, &self.balance, part, v)
-
-    cdef bint intact(self) noexcept nogil:
-        cdef uint32_t index
-        cdef const uint8_t* slot
-        for index in range(WAYS * self.buckets.count):
-            slot = slot_at(self.buckets, index)
-            if tag_of(slot) and not slot_intact(self.layout, slot, self.balance.parts):
-                return False
-        return True
 
 
 cdef inline void vote_for_four(uint16_t* scores, const uint8_t* parts,

@@ -72,6 +72,26 @@ static inline hw_vec hw_splat(uint16_t x) { return (hw_vec)((hw_u16x8){0} + x); 
 static inline hw_vec hw_add(hw_vec a, hw_vec b) { return (hw_vec)((hw_u16x8)a + (hw_u16x8)b); }
 static inline hw_vec hw_equal(hw_vec a, hw_vec b) { return (hw_vec)((hw_u16x8)a == (hw_u16x8)b); }
 
+/* Add `amount` to the lanes of `sums` (two vectors) whose byte in `bytes` is not 0. */
+static inline void hw_add_where(hw_vec *sums, const uint8_t *bytes, hw_vec amount) {
+    hw_u8x16 zero;
+    __builtin_memcpy(&zero, bytes, 16);
+    zero = (hw_u8x16)(zero == 0);
+#if defined(__SSE2__)
+    hw_vec low = (hw_vec)_mm_unpacklo_epi8((__m128i)zero, (__m128i)zero);
+    hw_vec high = (hw_vec)_mm_unpackhi_epi8((__m128i)zero, (__m128i)zero);
+#elif defined(__ARM_NEON)
+    uint8x16x2_t both = vzipq_u8((uint8x16_t)zero, (uint8x16_t)zero);
+    hw_vec low = (hw_vec)both.val[0], high = (hw_vec)both.val[1];
+#else
+    hw_u16x8 wide[2];
+    for (int i = 0; i < 16; i++) wide[i / 8][i % 8] = (int8_t)zero[i];
+    hw_vec low = (hw_vec)wide[0], high = (hw_vec)wide[1];
+#endif
+    sums[0] = hw_add(sums[0], amount & ~low);
+    sums[1] = hw_add(sums[1], amount & ~high);
+}
+
 /* The high half of each product. */
 static inline hw_vec hw_multiply_high(hw_vec a, hw_vec b) {
 #if defined(__SSE2__)

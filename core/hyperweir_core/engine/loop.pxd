@@ -10,6 +10,7 @@ from hyperweir_core.engine.tally cimport Tally
 
 cdef enum:
     BLOCK_VERTICES = 256
+    PAUSE_AFTER = 1 << 17   # pins of long work, before it asks whether it is `interrupted`
     DECIDE = -1      # in place of a part: choose one
     WAIT = -2        # in place of a part: the vertex was not taken; refine, then try again
 
@@ -72,6 +73,11 @@ cdef class Engine:
     # Returns how many were placed. Worth overriding only to have `choose` and `learn` inlined.
     cdef uint32_t place_block(self, const Vertex* block, uint32_t count,
                               int32_t* parts) noexcept nogil
+
+    # For long work to ask now and then. True once a signal's handler has raised, as at Ctrl-C.
+    cdef public object meanwhile    # is called then, if it is set
+    cdef object interruption
+    cdef bint interrupted(self) noexcept nogil
 
     cdef int take_tally(self) except -1
     cdef uint32_t stage(self, Ids ids, const uint32_t* costs, Py_ssize_t first,

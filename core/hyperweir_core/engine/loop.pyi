@@ -1,4 +1,4 @@
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from hyperweir_core.base.arena import Arena
 from hyperweir_core.engine.rules import Rules
@@ -8,6 +8,7 @@ MAX_DEGREE: int
 
 # Arguments typed `object` are contiguous buffers.
 class Engine:
+    meanwhile: Callable[[], object] | None
     sample: CutSample | None
     @property
     def arena(self) -> Arena: ...

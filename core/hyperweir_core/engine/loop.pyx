@@ -2,6 +2,7 @@
 
 An algorithm is a subclass of `Engine`. Options are checked before they get here.
 """
+from cpython.exc cimport PyErr_CheckSignals
 from libc.stdint cimport UINT64_MAX, int64_t, uint16_t
 from libc.string cimport memcpy, memset
 
@@ -55,6 +56,16 @@ cdef class Engine:
         self.earlier_sizes = ()
         self.rules = Rules()
         self.rules.attach(b, options)
+
+    cdef bint interrupted(self) noexcept nogil:
+        with gil:
+            try:
+                PyErr_CheckSignals()
+                if self.meanwhile is not None:
+                    self.meanwhile()
+            except BaseException as error:
+                self.interruption = error
+        return self.interruption is not None
 
     cdef int take_tally(self) except -1:
         self.tally.scores = <uint64_t*>self.arena.scratch(8 * self.balance.parts)
@@ -134,12 +145,20 @@ cdef class Engine:
         v = self.stage_one(as_ids(ids, False), amounts, ids.count, weight, counted)
         return self.place(&v, part, True)
 
-    def refine(self):
-        """Settle the buffer. Returns (vertex number, old part, new part) of each move."""
-        cdef uint32_t count = self.buffered_count(), i
-        cdef Outcome found
+    def settle_now(self):
+        """Returns how many outcomes there are. After an interruption the buffer is still full."""
+        cdef uint32_t count = self.buffered_count()
         with nogil:
             self.settle_buffer()
+        if self.interruption is not None:
+            error, self.interruption = self.interruption, None
+            raise error
+        return count
+
+    def refine(self):
+        """Settle the buffer. Returns (vertex number, old part, new part) of each move."""
+        cdef uint32_t count = self.settle_now(), i
+        cdef Outcome found
         moves = []
         for i in range(count):
             found = self.outcome(i)

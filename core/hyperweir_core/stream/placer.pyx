@@ -51,7 +51,9 @@ cdef class Placer:
         if part < DECIDE or part >= <int32_t>self.engine.balance.parts:
             raise ValueError(f"there is no part {part}")
         cdef Record r = keyed(key, <uint64_t*>ids.data, ids.count, weight)
-        r.costs = NULL if amounts is None else <const uint32_t*>amounts.data
+        r.costs = NULL
+        if amounts is not None:
+            r.costs = <uint32_t*>amounts.data
         self.engine.reserve(ids.count)
         cdef int32_t home = self.home_of(&r)
         return home if self.drops and home != DECIDE else self.place(&r, home, part), home

@@ -192,7 +192,7 @@ cdef class Router(Sink):
         """Refine the buffer. Returns rows, which must be committed together."""
         cdef const uint8_t* at = self.pending.data
         cdef const uint8_t* end = at + self.pending.size
-        cdef uint32_t count = self.settle_buffer(), i = 0
+        cdef uint32_t count = self.engine.settle_now(), i = 0
         cdef uint64_t number = 0
         cdef Entry e = Entry(SETTLE, 0, 0, 0, 0, 0, 0, 0, 0, NULL, NULL, NULL)
         cdef int32_t part
@@ -244,13 +244,6 @@ cdef class Router(Sink):
         append(&self.row, e)
         return 0
 
-    cdef uint32_t settle_buffer(self):
-        """Returns how many outcomes the engine now has."""
-        cdef uint32_t count = self.engine.buffered_count()
-        with nogil:
-            self.engine.settle_buffer()
-        return count
-
     def replay(self, bytes body, *, bint learn, bint count):
         """Go through a committed body: `learn` its decisions, and `count` its `seq`s."""
         cdef const uint8_t* at = body
@@ -268,7 +261,7 @@ cdef class Router(Sink):
             if e.flags & SETTLE:
                 self.pending.size = self.has_held = 0
                 if learn:
-                    self.settle_buffer()
+                    self.engine.settle_now()
             elif e.flags & STRIDES:
                 if learn and e.rest_size == 4 * self.engine.balance.parts:
                     self.placer.set_strides(array("I", (<const char*>e.rest)[:e.rest_size]))

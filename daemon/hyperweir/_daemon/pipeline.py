@@ -72,6 +72,7 @@ class Pipeline:
             )
             self.fleet = Fleet(config, self.store.learnt.engine, link, world.clock)
         self._roster = Roster(config, plan, self.intake, self.store, self._link, world.wake)
+        self.store.learnt.engine.meanwhile = self._keep_alive
         routing = config.partition.routing
         self._hold_s = routing.max_delay if routing.moves == "hold" else None
         # Records that were held before a crash are overdue, whatever the config says now.
@@ -83,6 +84,15 @@ class Pipeline:
 
     def _link(self, broker: Broker, login: Login) -> Link:
         return Link(broker, login, self._world.dial, self._clock)
+
+    def _keep_alive(self) -> None:
+        """While a window is being solved. Serial ports have threads of their own."""
+        self._world.progress()
+        self.publisher.link.tick()
+        if self.fleet:
+            self.fleet.link.tick()
+        for origin in self.intake.inputs:
+            origin.tick()
 
     def reconfigure(self, config: Config) -> None:
         self.config, self._capacities_due = config, True

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from hyperweir._config import Config, SerialSource
 from hyperweir._errors import OptionError
 from hyperweir._mqtt.network import READ_BYTES
-from hyperweir._options import Options, least_memory
+from hyperweir._options import MULTILEVEL, Options, least_memory
 from hyperweir._placing import tables_for
 from hyperweir._schema import KIB, MIB, show_size
 from hyperweir_core.stream.placer import PART_BYTES
@@ -20,6 +20,9 @@ WINDOW_BYTES = 128 * KIB  # published and not yet acknowledged
 SQLITE_CACHE_BYTES = 128 * KIB
 SERIAL_QUEUE_BYTES = 64 * KIB
 MOST_MAPPED_VALUES = 4096
+# A window that is left to its default is solved before a serial queue fills, on a slow board too.
+_MOST_WINDOW_PINS = 1 << 20
+_WINDOW_FILLS_BYTES = 192 * MIB
 _STEP = 256 * KIB
 _MAPPED_VALUE_BYTES = 128
 _LEAST_TABLE_BYTES = 64 * KIB
@@ -109,6 +112,8 @@ def _divide(config: Config, budget: int, interpreter: int) -> Plan:
     buffers += 3 * pending
     memory = (free - 3 * pending - repeats - follower - sample - _recent(sample)) // KIB * KIB
     options = dataclasses.replace(options, memory=memory)
+    if options.refine == MULTILEVEL and not options.buffer and memory > _WINDOW_FILLS_BYTES:
+        options = dataclasses.replace(options, buffer=_MOST_WINDOW_PINS)
     return Plan(
         budget,
         interpreter,

@@ -11,7 +11,7 @@ import numpy as np
 from hyperweir._arrays import Ints
 from hyperweir._errors import OptionError
 from hyperweir._offline.graph import Block, Hypergraph
-from hyperweir._options import BUFFER_BYTES_PER_PIN, DEFAULT_MEMORY, make_options
+from hyperweir._options import DEFAULT_MEMORY, MULTILEVEL, buffer_bytes, make_options
 from hyperweir._partitioner import Partitioner
 from hyperweir._schema import MIB
 from hyperweir_core.engine.sample import CutSample
@@ -34,6 +34,12 @@ def _read_ahead(blocks: Iterable[Block]) -> Iterator[Block]:
             yield block
 
 
+def _places(block: Block, options: dict[str, Any]) -> int:
+    """That the block takes in a buffer. In a window, a vertex without nets takes one too."""
+    isolated = np.diff(block.indptr) == 0 if options.get("refine") == MULTILEVEL else ()
+    return len(block.nets) + int(np.count_nonzero(isolated))
+
+
 class Job:
     def __init__(
         self,
@@ -46,7 +52,9 @@ class Job:
     ) -> None:
         """With `reopen`, sizes that the options need come from a first pass, not from memory."""
         options = {key: value for key, value in options.items() if value is not None}
-        share = options.get("buffer", _DEFAULT_SHARE if "refine" in options else None)
+        fills_memory = options.get("refine") == MULTILEVEL and "memory" in options
+        takes_share = "refine" in options and not fills_memory
+        share = options.get("buffer", _DEFAULT_SHARE if takes_share else None)
         share = share if isinstance(share, float) else None
         if share is not None and not 0 < share <= 1:
             raise OptionError("buffer", f"as a share it must be above 0 and at most 1, not {share}")
@@ -63,7 +71,7 @@ class Job:
             if shuffle is not None or not reopen:
                 self._graph.whole()
             in_memory = isinstance(self._graph.blocks, list)
-            sizes = [(b.total_weight, len(b.nets)) for b in self._graph.blocks]
+            sizes = [(b.total_weight, _places(b, options)) for b in self._graph.blocks]
             self._graph = self._graph if in_memory else open_graph()
             total = sum(weight for weight, _ in sizes)
             if share:
@@ -72,7 +80,9 @@ class Job:
             options["total"] = total
         if "buffer" in options and "memory" not in options:
             # Counting pins doubles the lists, and the buffer comes on top.
-            options["memory"] = 2 * DEFAULT_MEMORY + options["buffer"] * BUFFER_BYTES_PER_PIN
+            options["memory"] = 2 * DEFAULT_MEMORY + buffer_bytes(
+                options["refine"], options["buffer"]
+            )
         self._partitioner = Partitioner(**options, on_move=self._move)
         self._engine, self._names_repeat = self._partitioner._engine, "repeat" in options
         self._engine.sample = CutSample(_SAMPLE_BYTES) if estimate else None

@@ -11,7 +11,8 @@ from support import data, fleets
 
 GRAPH = data.generate("groups", 8000)
 SOURCE = GRAPH.indptr, GRAPH.nets
-KINDS = [{"algorithm": name} for name in ALGORITHMS] + [{"refine": name} for name in REFINEMENTS]
+KINDS = [{"algorithm": name} for name in ALGORITHMS] 
+KINDS += [{"refine": name} for name in (*REFINEMENTS, "multilevel")]
 
 
 @pytest.mark.parametrize("kind", KINDS, ids=str)

@@ -58,8 +58,9 @@ def test_kills_under_load_lose_nothing_and_change_no_decision(lab, broker, clien
 
 
 @pytest.mark.parametrize("moves", ["send", "hold"])
-def test_refinement_survives_kills(lab, broker, client, moves):
-    partition = {"refine": "ref-rlx", "buffer": 3000, "moves": moves, "repeat": "drop"}
+@pytest.mark.parametrize("refine", ["ref-rlx", "multilevel"])
+def test_refinement_survives_kills(lab, broker, client, refine, moves):
+    partition = {"refine": refine, "buffer": 3000, "moves": moves, "repeat": "drop"}
     partition |= {"max_delay": "0.5s"} if moves == "hold" else {}
     daemon, lines = lab.daemon(broker, partition=partition).start(), stream(6000)
     for start in range(0, len(lines), 1500):
@@ -241,10 +242,11 @@ def test_changed_settings_keep_unsent_records(lab, change):
 
 
 @pytest.mark.parametrize("moves", ["send", "hold"])
-def test_turning_refinement_on_moves_no_earlier_vertex(lab, moves):
+@pytest.mark.parametrize("refine", ["ref-rlx", "multilevel"])
+def test_turning_refinement_on_moves_no_earlier_vertex(lab, refine, moves):
     broker, _, daemon = without_broker(lab, 500)
     client = lab.client(broker.start())
-    daemon.configure(partition={"refine": "ref-rlx", "moves": moves}).start()
+    daemon.configure(partition={"refine": refine, "moves": moves}).start()
     client.expect(range(500))
     client.stats(lambda s: not s["backlog"]["records"])
     daemon.terminate()

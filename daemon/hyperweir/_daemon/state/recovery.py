@@ -106,6 +106,7 @@ def recover(disk: Disk, config: Config, plan: Plan, progress: Callable[[], None]
     fewer_parts = len(ledger.loads) > parts
     if found:
         ledger.loads.extend([0] * (parts - len(ledger.loads)))
+    learnt.engine.meanwhile = progress
     _replay(state, not fewer_parts, progress)
 
     if fewer_parts:

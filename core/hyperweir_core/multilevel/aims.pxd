@@ -1,0 +1,122 @@
+# What a window aims at: the loads that the balance rule allows, the price of load, the effort.
+#
+# In a shuffled stream every later window has a use for every part, so load is dear and each
+# window is spread evenly. In a local one a part may as well be filled now, so load is cheap.
+# Towards the end of a stream of known length, there is ever less to keep room for.
+from libc.stdint cimport uint32_t, uint64_t
+
+from hyperweir_core.base.integers cimport ratio
+from hyperweir_core.engine.balance cimport (
+    DRAINED,
+    FINAL,
+    RUNNING,
+    SPREAD,
+    Balance,
+    lightest,
+    load_of,
+    set_limit,
+)
+from hyperweir_core.multilevel.gains cimport Goal
+from hyperweir_core.multilevel.level cimport Level, net_size
+from hyperweir_core.multilevel.solver cimport Effort
+
+
+cdef enum:
+    ONE = 1 << 16
+    # Penalties, in thousandths of the cost of the nets that a vertex brings to the window.
+    SHUFFLED_PENALTY = 15000
+    LOCAL_PENALTY = 600
+    ENDLESS_PENALTY = 500
+    LAST_PENALTY = 200
+    SHARED_PERCENT = 15     # what a net's further pins add to that cost, in a shuffled stream
+    # How much shorter than by chance the nets' spans are in a shuffled and in a local stream.
+    SHUFFLED = ONE // 20
+    LOCAL = ONE * 4 // 5
+    WIDEST_SPANNED = 64
+    LOCAL_CLUSTER = 6       # in a local stream, a cluster may have this many more shares
+    OVERFILL = 5            # the ceiling is this much further from the even load than the limit
+    HEAT = 11469            # 0.7 of a net
+
+
+cdef struct Outlook:
+    uint64_t weight     # of the window
+    uint64_t to_come    # the share of the stream that is left after it
+    uint64_t local      # from 0 for a shuffled stream to ONE
+    bint is_all         # whether the window is the whole stream
+
+
+cdef inline uint64_t locality_of(const Level* level) noexcept nogil:
+    cdef uint64_t spans = 0, expected = 0, shorter
+    cdef uint32_t net, size
+    for net in range(level.net_count):
+        size = net_size(level, net)
+        if 1 < size <= WIDEST_SPANNED:
+            spans += level.pins[level.net_starts[net + 1] - 1] - level.pins[level.net_starts[net]]
+            expected += <uint64_t>level.vertex_count * (size - 1) // (size + 1)
+    shorter = ONE - min(ratio(spans, expected), <uint64_t>ONE) if expected else 0
+    shorter -= min(shorter, <uint64_t>SHUFFLED)
+    return min(shorter * ONE // (LOCAL - SHUFFLED), <uint64_t>ONE)
+
+
+cdef inline uint64_t penalty_for(const Level* level, const Balance* b,
+                                 Outlook outlook) noexcept nogil:
+    cdef uint64_t shuffled = (ONE - outlook.local) * (ONE - outlook.local) // ONE
+    cdef uint64_t costs = 0, shared = 0, factor = ENDLESS_PENALTY
+    cdef uint32_t net
+    for net in range(level.net_count):
+        costs += level.costs[net]
+        shared += <uint64_t>level.costs[net] * (net_size(level, net) - 1)
+    costs += (shared * SHARED_PERCENT // 100 * shuffled // ONE) * outlook.to_come // ONE
+    if b.rule == FINAL and not b.max_lead:
+        factor = LOCAL_PENALTY + (SHUFFLED_PENALTY - LOCAL_PENALTY) * shuffled // ONE
+    factor = LAST_PENALTY + factor * outlook.to_come // ONE
+    return min(factor * costs // level.vertex_count // 1000, <uint64_t>1 << 30)
+
+
+cdef inline Effort effort_for(const Balance* b, Outlook outlook) noexcept nogil:
+    cdef uint64_t share = outlook.weight // b.parts + 1
+    if outlook.is_all:
+        return Effort(share, 6, 2, HEAT)
+    cdef uint64_t more = LOCAL_CLUSTER * outlook.local * outlook.to_come >> 28     # in 16ths
+    return Effort(share + (share * more >> 4), 2, 1, 0)
+
+
+cdef inline uint64_t water_level(const Balance* b, uint64_t weight) noexcept nogil:
+    """The least load up to which the parts have room for `weight`."""
+    cdef uint64_t low = b.loads[lightest(b)], middle, room
+    cdef uint64_t high = min(low + load_of(b, lightest(b), weight), DRAINED - 1)
+    cdef uint32_t part
+    while low < high:
+        middle, room = low + (high - low) // 2, 0
+        for part in range(b.parts):
+            if b.loads[part] < middle and room < weight:
+                room += (middle - b.loads[part]) // load_of(b, part, 1)
+        if room >= weight:
+            high = middle
+        else:
+            low = middle + 1
+    return low
+
+
+cdef inline void set_goal(Goal* goal, const Level* level, Outlook outlook) noexcept nogil:
+    """All but its `balance` and `tally`. The window's vertices are in no part."""
+    cdef Balance* b = goal.balance
+    cdef uint64_t lead = b.max_lead, even = water_level(b, outlook.weight)
+    set_limit(b)
+    goal.limit, goal.floor = b.limit, 0
+    if b.rule == SPREAD:
+        lead = min(lead or DRAINED, max(b.fixed or b.quotient, 1))
+    if b.rule != FINAL or lead:
+        goal.limit = max(b.fixed if b.rule == FINAL else b.quotient + (b.remainder != 0), even)
+        if b.rule == RUNNING:
+            goal.limit = max(goal.limit, b.loads[lightest(b)] + b.fixed)
+        if lead:
+            goal.limit = min(DRAINED if b.rule == SPREAD else goal.limit, even + lead // 2)
+            goal.floor = goal.limit - min(lead, goal.limit)
+    goal.limit = min(max(goal.limit, 1), DRAINED - 1)
+    goal.base = min(even, goal.limit - 1)
+    goal.ceiling = goal.limit + OVERFILL * min(goal.limit - goal.base, DRAINED // 8)
+    goal.ceiling = min(goal.ceiling, DRAINED - 1)
+    goal.reach = (<uint64_t>1 << 54) // (goal.limit - goal.base)
+    goal.mean_weight = max(ratio(outlook.weight, level.vertex_count) >> 8, 1)
+    goal.penalty = penalty_for(level, b, outlook)

@@ -1,0 +1,11 @@
+from libc.stdint cimport uint16_t, uint32_t, uint64_t
+
+from hyperweir_core.multilevel.level cimport Level, Pool
+
+
+cdef enum:
+    CLUSTERING_WORDS = 9    # of scratch, for a vertex
+
+
+cdef uint32_t cluster(const Level* level, Pool* pool, uint64_t most_weight, const uint16_t* parts,
+                      uint32_t* clusters) noexcept nogil

@@ -1,0 +1,15 @@
+from libc.stdint cimport uint16_t, uint32_t, uint64_t
+
+from hyperweir_core.multilevel.gains cimport Goal
+from hyperweir_core.multilevel.level cimport Level, Pool
+
+
+cdef struct Effort:
+    uint64_t most_weight    # of a cluster
+    uint32_t rounds         # of moves, on each level
+    uint32_t cycles
+    uint32_t heat
+
+
+cdef void solve(const Level* level, const Goal* goal, Effort effort, Pool* pool,
+                uint16_t* parts) noexcept nogil

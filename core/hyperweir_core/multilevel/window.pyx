@@ -1,0 +1,233 @@
+"""`refine = "multilevel"`: holds a window of vertices, and places them all together.
+
+What was learnt before the window is in weir's table. A vertex gets a first part when it comes,
+which keeps the balance rule; its nets are learnt only once the window is settled.
+"""
+cimport cython
+from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
+
+from hyperweir_core.algorithms.weir_slots cimport (
+    BYTE_RING,
+    COUNT,
+    MASK,
+    MOST_KEPT,
+    SET_BYTES,
+    add_part,
+    list_parts,
+)
+from hyperweir_core.algorithms.weir_table cimport WeirTable
+from hyperweir_core.base.hashing cimport LOOKAHEAD, mix
+from hyperweir_core.base.integers cimport ratio
+from hyperweir_core.engine.balance cimport FINAL, Balance, add_load, load_of, remove_load, set_limit
+from hyperweir_core.engine.loop cimport Outcome, Vertex, cost_of
+from hyperweir_core.engine.tally cimport vote, winner
+from hyperweir_core.multilevel.aims cimport ONE, Outlook, effort_for, locality_of, set_goal
+from hyperweir_core.multilevel.finest cimport build_finest
+from hyperweir_core.multilevel.gains cimport Goal
+from hyperweir_core.multilevel.held cimport Fill, Waiting, Window
+from hyperweir_core.multilevel.level cimport Level, Pool, keep
+from hyperweir_core.multilevel.masks cimport (
+    MASK_WAYS,
+    MOST_MASKED_PARTS,
+    Masks,
+    find_mask,
+    mark_part,
+)
+from hyperweir_core.multilevel.solver cimport solve
+
+
+cdef enum:
+    PIN_BYTES = 12
+    # At worst the finest level and its search take 58 bytes a pin and 34 a vertex of the pool.
+    # Coarser levels are made while there is room.
+    POOL_PIN_BYTES = 72
+    POOL_VERTEX_BYTES = 40
+    SPARE_POOL_WORDS = 4096
+    ANCHORS_A_PIN = 3       # on average, at most
+    SPARE_ANCHORS = 2048
+    PINS_A_VERTEX = 3       # in a window whose size is not given
+
+WINDOW_BYTES_PER_PIN = PIN_BYTES + POOL_PIN_BYTES + sizeof(Waiting) + POOL_VERTEX_BYTES
+
+
+@cython.final
+cdef class Multilevel(WeirTable):
+    cdef Window window
+    cdef Masks masks
+    cdef Pool pool
+    cdef uint32_t most_pins, most_vertices
+    cdef uint64_t total     # under `final`, the weight of the stream
+
+    def __init__(self, options):
+        super().__init__(options)
+        self.refines, self.total = True, options.total or 0
+        self.pool.engine = <void*>self
+        pins = vertices = options.buffer
+        if not pins:    # three quarters of the memory
+            pin_bytes = (sizeof(Waiting) + POOL_VERTEX_BYTES) // PINS_A_VERTEX + 1
+            pins = min(3 * self.arena.fit(PIN_BYTES + POOL_PIN_BYTES + pin_bytes, 256, 4), 1 << 28)
+            vertices = pins // PINS_A_VERTEX
+        self.most_pins, self.most_vertices = pins, vertices
+        self.window.fill = <Fill*>self.arena.state(sizeof(Fill))
+        self.window.waiting = <Waiting*>self.arena.state(sizeof(Waiting) * vertices)
+        self.window.nets = <uint64_t*>self.arena.state(8 * (pins + LOOKAHEAD))
+        self.window.costs = <uint32_t*>self.arena.state(4 * pins)
+        cdef uint64_t words = SPARE_POOL_WORDS
+        words += (POOL_PIN_BYTES * pins + POOL_VERTEX_BYTES * vertices) // 4
+        self.pool.low = <uint32_t*>self.arena.scratch(4 * words)
+        self.pool.high = self.pool.low + words
+        if self.layout != MASK and options.parts <= MOST_MASKED_PARTS:
+            self.masks.width = 1 + (options.parts + 63) // 64
+            set_bytes = 8 * MASK_WAYS * self.masks.width
+            self.masks.sets = self.arena.fit(set_bytes, 1, 4)
+            self.masks.words = <uint64_t*>self.arena.state(set_bytes * self.masks.sets)
+        self.take_table()
+
+    cdef void note(self, const uint64_t* nets, uint32_t count, uint32_t part) noexcept nogil:
+        """Learn that the nets are on `part`."""
+        cdef uint32_t ring = SET_BYTES if self.layout == BYTE_RING else SET_BYTES // 2, i, j
+        cdef uint16_t parts[MOST_KEPT]
+        cdef uint64_t* mask
+        cdef uint8_t* slot
+        for i in range(count):
+            self.expect(nets[i + LOOKAHEAD])
+            slot = self.find_or_enter(nets[i])
+            if self.masks.sets and slot[COUNT] >= ring:
+                mask = find_mask(self.masks, nets[i], False)
+                if not mask:
+                    mask = find_mask(self.masks, nets[i], True)
+                    for j in range(list_parts(self.layout, slot, parts)):
+                        mark_part(mask, parts[j])
+                mark_part(mask, part)
+            add_part(self.layout, self.tables, <void**>&slot, 1, part, self.counters.steps)
+
+    cdef inline bint fits_window(self, const Vertex* v) noexcept nogil:
+        return v.counted and v.degree <= self.most_pins
+
+    cdef bint must_wait(self, const Vertex* v) noexcept nogil:
+        cdef Fill fill = self.window.fill[0]
+        return self.fits_window(v) and (
+            v.degree > self.most_pins - fill.pins or fill.vertices == self.most_vertices
+        )
+
+    cdef uint32_t choose(self, const Vertex* v) noexcept nogil:
+        """A vertex that will be placed again asks only one net."""
+        cdef uint16_t parts[MOST_KEPT]
+        cdef uint32_t voted = 0, pin, i
+        cdef uint64_t votes
+        cdef const uint8_t* slot
+        for pin in range(min(v.degree, 1) if self.fits_window(v) else v.degree):
+            slot = self.find(v.nets[pin])
+            votes = self.tables.by_count[slot[COUNT]].votes * cost_of(v, pin) if slot else 0
+            for i in range(list_parts(self.layout, slot, parts) if votes else 0):
+                voted = vote(self.tally, voted, parts[i], votes)
+        return winner(self.tally, voted, &self.balance)
+
+    cdef void learn(self, const Vertex* v, uint32_t part) noexcept nogil:
+        cdef Window w = self.window
+        cdef uint32_t pin
+        if not self.fits_window(v):
+            self.note(v.nets, v.degree, part)
+            return
+        for pin in range(v.degree):
+            w.nets[w.fill.pins + pin], w.costs[w.fill.pins + pin] = v.nets[pin], cost_of(v, pin)
+        w.fill.pins += v.degree
+        w.waiting[w.fill.vertices] = Waiting(
+            self.counters.vertices, w.fill.pins, v.weight, part, part, 0
+        )
+        w.fill.vertices += 1
+
+    cdef uint32_t buffered_count(self) noexcept nogil:
+        return self.window.fill.vertices
+
+    cdef void forget_buffer(self) noexcept nogil:
+        """Learn where the vertices are, and empty the window."""
+        cdef Window w = self.window
+        cdef uint32_t start = 0, i
+        cdef const Waiting* own
+        for i in range(w.fill.vertices):
+            own = &w.waiting[i]
+            self.note(w.nets + start, own.end - start, own.part)
+            if own.part != own.first_part:
+                self.counters.moves += 1
+                if self.sample is not None:
+                    self.sample.move(w.nets + start, own.end - start, own.first_part, own.part)
+            start = own.end
+        w.fill[0] = Fill(0, 0)
+
+    cdef Outcome outcome(self, uint32_t index) noexcept nogil:
+        cdef const Waiting* own = &self.window.waiting[index]
+        return Outcome(own.number, own.first_part, own.part)
+
+    cdef void settle_buffer(self) noexcept nogil:
+        cdef Balance* b = &self.balance
+        cdef Waiting* waiting = self.window.waiting
+        cdef Pool pool = self.pool
+        cdef uint32_t count = self.window.fill.vertices, i
+        cdef uint64_t anchor_room = SPARE_ANCHORS + <uint64_t>ANCHORS_A_PIN * self.most_pins
+        cdef Level level
+        cdef Goal goal
+        if not count:
+            return
+        pool.draws = mix(self.salt + self.counters.steps)
+        cdef uint16_t* parts = <uint16_t*>keep(&pool, (count + 1) // 2)
+        build_finest(self, self.masks, self.window, &pool, &level, anchor_room)
+        if pool.abandoned:
+            return
+        cdef Outlook outlook = self.lift(&level)
+        goal.balance, goal.tally = b, self.tally
+        set_goal(&goal, &level, outlook)
+        solve(&level, &goal, effort_for(b, outlook), &pool, parts)
+        cdef bint usable = not pool.abandoned and self.keeps_rule(parts)
+        for i in range(count):
+            if usable:
+                waiting[i].part = parts[i]
+            else:
+                remove_load(b, parts[i], waiting[i].weight)
+                add_load(b, waiting[i].first_part, waiting[i].weight)
+        if not pool.abandoned:
+            self.forget_buffer()
+
+    cdef Outlook lift(self, const Level* level) noexcept nogil:
+        """Take the window's vertices out of their first parts."""
+        cdef const Waiting* waiting = self.window.waiting
+        cdef Outlook outlook = Outlook(0, ONE, locality_of(level), False)
+        cdef uint64_t so_far = 0
+        cdef uint32_t i
+        if self.balance.rule == FINAL:
+            for i in range(self.balance.parts):
+                so_far += self.balance.totals[i]
+            outlook.to_come = ratio(self.total - min(so_far, self.total), self.total)
+            outlook.is_all = not outlook.to_come and not waiting[0].number
+        for i in range(level.vertex_count):
+            remove_load(&self.balance, waiting[i].first_part, waiting[i].weight)
+            outlook.weight += waiting[i].weight
+        return outlook
+
+    cdef bint keeps_rule(self, const uint16_t* parts) noexcept nogil:
+        """Whether each part that got vertices was open before it got the heaviest."""
+        cdef Balance* b = &self.balance
+        cdef uint32_t heaviest = 0, i
+        set_limit(b)
+        for i in range(self.window.fill.vertices):
+            heaviest = max(heaviest, self.window.waiting[i].weight)
+        for i in range(self.window.fill.vertices):
+            if b.loads[parts[i]] >= b.limit + load_of(b, parts[i], heaviest):
+                return False
+        return True
+
+    cdef bint intact(self) noexcept nogil:
+        cdef Window w = self.window
+        cdef uint32_t end = 0, i
+        if w.fill.vertices > self.most_vertices or w.fill.pins > self.most_pins:
+            return False
+        for i in range(w.fill.vertices):
+            if w.waiting[i].end < end or w.waiting[i].part != w.waiting[i].first_part:
+                return False
+            if w.waiting[i].part >= self.balance.parts:
+                return False
+            end = w.waiting[i].end
+        for i in range(w.fill.pins):
+            if w.nets[i] >> 32 >= self.capacity or not w.nets[i] & 0x10000:
+                return False
+        return end == w.fill.pins and WeirTable.intact(self)
