@@ -96,7 +96,7 @@ class Options:
     combine: str = setting(choice("mix", "product"), "mix", "minmax-mh: mix, product")
     refine: str | None = setting(choice(*_REFINE), None, ", ".join(_REFINE))
     buffer: int | None = setting(_buffer, None, "refine: pins, or a file's share such as 0.15")
-    passes: int = setting(integer(1, 1000), 4, "refine: passes over the buffer")
+    passes: int = setting(integer(1, 1000), 4, "ref and its kin: passes over the buffer")
     small: int | None = setting(
         integer(1, 1 << 24), None, "ref-rlx-sv: the widest vertex to buffer"
     )
@@ -137,6 +137,22 @@ def make_options(values: dict[str, Any]) -> Options:
             "capacities", f"has {len(options.capacities)} numbers for {options.parts} parts"
         )
     return options
+
+
+def ignored_options(options: Options) -> list[tuple[str, str]]:
+    """Those that were given and change nothing, each with what it is for."""
+    uses = [
+        ("ell", "minmax-l", options.algorithm == "minmax-l"),
+        ("hashes", "minmax-bf and minmax-mh", options.algorithm in ("minmax-bf", "minmax-mh")),
+        ("combine", "minmax-mh", options.algorithm == "minmax-mh"),
+        ("passes", ", ".join(REFINEMENTS), options.refine in REFINEMENTS),
+        ("burst", "running, or a horizon", options.balance == "running" or options.horizon),
+    ]
+    return [
+        (key, needed)
+        for key, needed, is_used in uses
+        if not is_used and getattr(options, key) != getattr(Options, key)
+    ]
 
 
 def _construct(options: Options, memory: int) -> Engine:

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import io
 import os
 import threading
+import time
 import warnings
+import zlib
 from array import array
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import TYPE_CHECKING, Any, BinaryIO
 
 from hyperweir import _container
@@ -17,6 +20,7 @@ from hyperweir._options import (
     EXACT_ALGORITHMS,
     MAX_AMOUNT,
     Options,
+    ignored_options,
     make_engine,
     make_options,
 )
@@ -34,7 +38,26 @@ if TYPE_CHECKING:
 Id = int | str
 OnMove = Callable[[Any, int, int], object]
 _DECIDE = -1
-_amount = integer(0, MAX_AMOUNT)
+_LOADED = ("_options", "_placer", "_engine", "_lock")  # what `load` makes anew
+_whole_amount = integer(0, MAX_AMOUNT)
+_FIRST_ROWS, _MOST_ROWS, _STEP_S = 32, 1 << 16, 0.05
+
+
+def _amount(value: Any) -> int:
+    is_whole = not hasattr(value, "__index__") and getattr(value, "is_integer", bool)()
+    return int(_whole_amount(int(value) if is_whole else value))
+
+
+def _steps(rows: int) -> Iterator[int]:
+    """Where to pause in a long call, so that Ctrl-C is seen soon however slow a row is."""
+    stop, step = 0, _FIRST_ROWS
+    while True:
+        stop, started = min(stop + step, rows), time.monotonic()
+        yield stop
+        if stop == rows:
+            return
+        is_quick = time.monotonic() - started < _STEP_S
+        step = min(4 * step, _MOST_ROWS) if is_quick else max(step // 2, 1)
 
 
 class Partitioner:
@@ -81,6 +104,18 @@ class Partitioner:
         self._on_move = on_move
         self._lock = threading.RLock()
         self._warn = self._options.algorithm in EXACT_ALGORITHMS
+        for key, needed in ignored_options(self._options):
+            warnings.warn(f"{key} is ignored, as it is only for {needed}", stacklevel=2)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """For `copy` and `pickle`."""
+        self.save(file := io.BytesIO())
+        kept = {key: value for key, value in vars(self).items() if key not in _LOADED}
+        return kept | {"_saved": zlib.compress(file.getbuffer(), 1)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        loaded = Partitioner.load(io.BytesIO(zlib.decompress(state.pop("_saved"))))
+        vars(self).update(vars(loaded), **state)
 
     @property
     def parts(self) -> int:
@@ -189,24 +224,23 @@ class Partitioner:
         amounts = as_amounts("weights", weights), as_amounts("costs", costs)
         parts = np.empty(len(ends) - 1, np.int32)
         with self._lock:
-            engine = self._engine
+            engine, done = self._engine, 0
             engine.check_rows(ends, len(ids))
             if vertices is not None and (placer := self._placer_of_named()):
                 keys, ends, ids = (a.astype(np.int64) for a in (as_ids(vertices), ends, ids))
-                placer.place_rows(keys, ends, ids, *amounts, parts)
+                for stop in _steps(len(parts)):
+                    done = placer.place_rows(keys, ends, ids, *amounts, parts, done, stop)
                 return parts
-            first, done = engine.stats()["vertices"], 0
-            while True:
-                done = engine.place_rows(ends, ids, ids.dtype.kind == "i", *amounts, parts, done)
-                if done < 0:
-                    raise ValueError("indptr was changed during the call")
-                if done == len(parts):
-                    break
-                for vertex, old, new in self._engine.refine():
-                    if vertex >= first:
-                        parts[vertex - first] = new
-                    elif self._on_move:
-                        self._on_move(vertex, old, new)
+            first, rows = engine.stats()["vertices"], (ends, ids, ids.dtype.kind == "i", *amounts)
+            for stop in _steps(len(parts)):
+                while (done := engine.place_rows(*rows, parts, done, stop)) != stop:
+                    if done < 0:
+                        raise ValueError("indptr was changed during the call")
+                    for vertex, old, new in engine.refine():
+                        if vertex >= first:
+                            parts[vertex - first] = new
+                        elif self._on_move:
+                            self._on_move(vertex, old, new)
             self._check_exact()
         return parts
 

@@ -192,8 +192,9 @@ cdef class Engine:
             )
         self.reserve(widest)
 
-    def place_rows(self, indptr, nets, bint is_signed, weights, costs, parts, Py_ssize_t first):
-        """Place rows from `first` on, until one must wait. Returns the first row not placed."""
+    def place_rows(self, indptr, nets, bint is_signed, weights, costs, parts, Py_ssize_t first,
+                   Py_ssize_t stop):
+        """Place rows `first` to `stop`, until one must wait. Returns the first row not placed."""
         cdef View end_view = View(indptr), id_view = View(nets), out = View(parts, True)
         cdef View weight_view = None if weights is None else View(weights)
         cdef View cost_view = None if costs is None else View(costs)
@@ -202,8 +203,10 @@ cdef class Engine:
         cdef const uint32_t* row_weights = as_amounts(weight_view, rows, "weights")
         cdef const uint32_t* pin_costs = as_amounts(cost_view, id_view.count, "costs")
         as_amounts(out, rows, "places for parts")
+        if not 0 <= first <= stop <= rows:
+            raise IndexError(stop)
         with nogil:
-            first = self.run(ends, ids, row_weights, pin_costs, <int32_t*>out.data, first, rows)
+            first = self.run(ends, ids, row_weights, pin_costs, <int32_t*>out.data, first, stop)
         return first
 
     cdef Py_ssize_t run(self, Ids ends, Ids ids, const uint32_t* weights, const uint32_t* costs,

@@ -37,4 +37,6 @@ class Placer:
         weights: object,
         costs: object,
         parts: object,
-    ) -> None: ...
+        first: int,
+        stop: int,
+    ) -> int: ...

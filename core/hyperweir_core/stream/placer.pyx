@@ -58,8 +58,8 @@ cdef class Placer:
         cdef int32_t home = self.home_of(&r)
         return home if self.drops and home != DECIDE else self.place(&r, home, part), home
 
-    def place_rows(self, keys, indptr, nets, weights, costs, parts):
-        """Keys, `indptr` and nets are 64 bits wide, and `check_rows` has passed them."""
+    def place_rows(self, keys, indptr, nets, weights, costs, parts, size_t first, size_t stop):
+        """Returns `stop`. Keys, `indptr` and nets are 64 bits wide, and passed `check_rows`."""
         cdef View names = View(keys), ends = View(indptr), ids = View(nets)
         cdef View weight_view = None if weights is None else View(weights)
         cdef View cost_view = None if costs is None else View(costs), out = View(parts, True)
@@ -74,7 +74,7 @@ cdef class Placer:
         if cost_view is not None and cost_view.size != 4 * ids.count:
             raise ValueError(f"expected {ids.count} costs, got {cost_view.count}")
         with nogil:
-            for i in range(rows):
+            for i in range(first, min(stop, <size_t>rows)):
                 start = (<int64_t*>ends.data)[i]
                 degree = (<int64_t*>ends.data)[i + 1] - start
                 if not (0 <= degree <= self.engine.room and 0 <= start <= ids.count - degree):
@@ -88,6 +88,7 @@ cdef class Placer:
                 if not self.drops or home == DECIDE:
                     home = self.place(&r, home, DECIDE)
                 (<int32_t*>out.data)[i] = home
+        return stop
 
     cdef int32_t home_of(self, const Record* r) noexcept nogil:
         """The part that the record's vertex is on, or DECIDE."""
