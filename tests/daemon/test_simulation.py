@@ -51,7 +51,7 @@ def simulate(seed, honest_disk=True):
     unsent, pipeline, cuts = lines[::-1], None, 0
     for step in range(100_000):
         stormy = bool(unsent)
-        disk.risk = 0.01 * stormy
+        disk.risk = (0.01 if cuts else 0.05) * stormy
         disk.full = stormy and pipeline is not None and rng.random() < (0.9 if disk.full else 0.005)
         now[0] += rng.random() * 0.1
         if unsent and rng.random() < 0.5:
