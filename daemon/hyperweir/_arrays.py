@@ -27,6 +27,14 @@ def as_integers(name: str, values: ArrayLike) -> Ints:
     return np.require(array, native, ["C", "A"])
 
 
+def as_whole(name: str, values: ArrayLike) -> Ints:
+    """Integers, which may be given as floats."""
+    array = _flat(name, values)
+    if array.dtype.kind == "f" and ((array == array.round()) & (abs(array) < np.inf)).all():
+        array = array.astype(np.float64).clip(-(2.0**62), 2.0**62).astype(np.int64)
+    return as_integers(name, array)
+
+
 def as_indptr(values: ArrayLike) -> Ints:
     array = as_integers("indptr", values)
     if not len(array):
@@ -44,7 +52,7 @@ def as_ids(values: ArrayLike) -> Ints:
 def as_amounts(name: str, values: ArrayLike | None) -> NDArray[np.uint32] | None:
     if values is None:
         return None
-    array = as_integers(name, values)
+    array = as_whole(name, values)
     if len(array) and not 0 <= array.min() <= array.max() <= MAX_AMOUNT:
         raise ValueError(f"{name} must be from 0 to {MAX_AMOUNT}")
     return array.astype(np.uint32, copy=False)

@@ -2,6 +2,7 @@
 AddressSanitizer; HYPERWEIR_FUZZ multiplies the number of rounds."""
 
 import contextlib
+import csv
 import io
 import json
 import os
@@ -13,6 +14,9 @@ import pytest
 from hyperweir import Partitioner, SnapshotError
 from hyperweir._options import ALGORITHMS, make_options
 from hyperweir._placing import make_placer
+from hyperweir_core.files.brackets import values_end
+from hyperweir_core.files.fields import split_rows
+from hyperweir_core.files.names import Names, Words
 from hyperweir_core.files.numbers import scan_rows
 from hyperweir_core.stream.jsontext import member_items
 from hyperweir_core.stream.packing import Packer
@@ -127,14 +131,24 @@ def test_splitting_messages():
 
 
 @pytest.mark.parametrize(
-    "options", [{"algorithm": name} for name in ALGORITHMS] + [{"refine": "ref"}, {"refine": "multilevel"}], ids=str
+    "options",
+    [{"algorithm": name} for name in ALGORITHMS] + [{"refine": "ref"}, {"refine": "multilevel"}],
+    ids=str,
 )
 @pytest.mark.parametrize("parts", [5, 120, 300])
 @pytest.mark.filterwarnings("ignore:.*no longer exact")
 def test_snapshots_with_good_checksums_and_bad_contents(options, parts):
     """Each is refused, or gives a core that works."""
     rng, graph = random.Random(5), data.generate("skewed", 400)
-    core, file = Partitioner(parts, memory="256KiB" if "multilevel" in options.values() else "160KiB", balance="spread", **options), io.BytesIO()
+    core, file = (
+        Partitioner(
+            parts,
+            memory="256KiB" if "multilevel" in options.values() else "160KiB",
+            balance="spread",
+            **options,
+        ),
+        io.BytesIO(),
+    )
     core.assign_many(graph.indptr, graph.nets)
     core.save(file)
     for _ in range(25 * SCALE):
@@ -153,3 +167,26 @@ def test_snapshots_with_good_checksums_and_bad_contents(options, parts):
             assert loaded.assign_many(graph.indptr[:100], graph.nets).min() >= 0
             loaded.flush()
             assert loaded.assign([1, 2]) < parts
+
+
+def test_fields_agree_with_the_csv_module():
+    rng, agreed = random.Random(6), 0
+    for _ in range(3000 * SCALE):
+        raw = mutated(rng, b'a,"b,""c""\nd",e\n,"",f\n1,2,{}\n') + b"\n"
+        text = bytes(byte for byte in raw if byte not in b" \t\r\0#%")
+        words, ends = array("B", text), array("i", [0] * (len(text) + 1))
+        rows = array("q", [0] * 3 * len(text))
+        split_rows(exact(raw[: len(text) - 1] + b"\n"), 1, 0, True, words, ends, rows)
+        count, _, _, fault = split_rows(exact(text), 1, ord(","), False, words, ends, rows)
+        values_end(raw, rng.randrange(len(raw)), rng.random() < 0.5)
+        try:
+            expected = list(csv.reader(io.StringIO(text.decode("latin-1"), "\n"), strict=True))
+        except csv.Error:
+            assert fault
+            continue
+        fields = [bytes(words[ends[i] : ends[i + 1]]) for i in range(rows[3 * count - 3])]
+        assert fields == [field.encode("latin-1") for row in expected for field in row or [""]]
+        numbers = Names().number(Words(words, ends, array("q", range(len(fields)))))
+        assert list(array("i", numbers)) == list(map(list(dict.fromkeys(fields)).index, fields))
+        agreed += 1
+    assert agreed > 500

@@ -33,5 +33,3 @@ def cases(draw, parts=(1, 2, 3, 7, 33, 70, 130, 300)):
         ),
     }
     return options, stream
-
-

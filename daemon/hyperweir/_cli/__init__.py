@@ -1,6 +1,7 @@
 """The `hyperweir` command. Only the module of the command that is run gets imported."""
 
 import argparse
+import io
 import logging
 import os
 import sys
@@ -54,6 +55,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser.parse_args(argv)
     if arguments.command != "run":
         logging.basicConfig(format="hyperweir: %(message)s", level=logging.WARNING)
+        logging.getLogger("hyperweir._offline").setLevel(logging.INFO)  # how a file was read
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")  # a name may not fit the locale
     warnings.formatwarning = lambda message, *_: f"hyperweir: warning: {message}\n"
     try:
         status = module.run(arguments) or 0

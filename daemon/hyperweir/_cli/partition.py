@@ -6,7 +6,6 @@ import shutil
 import sys
 import tempfile
 import time
-import warnings
 from argparse import ArgumentParser, Namespace
 from typing import IO
 
@@ -18,7 +17,7 @@ from hyperweir._offline import formats
 from hyperweir._offline.job import Job, can_reopen
 from hyperweir._offline.partfile import format_parts
 from hyperweir._offline.reading import FileOptions
-from hyperweir._options import IMBALANCE_TOLERANCE, Options
+from hyperweir._options import Options
 from hyperweir._schema import build
 
 
@@ -51,7 +50,7 @@ def run(arguments: Namespace) -> None:
     with tempfile.SpooledTemporaryFile(1 << 20) as held:
         with Progress("partitioning") as progress:
             job = Job(
-                lambda: formats.read(arguments.file, reading, progress),
+                lambda again: formats.read(arguments.file, reading, progress, quiet=again),
                 given(arguments, Options),
                 shuffle=arguments.shuffle,
                 reopen=can_reopen(arguments.file),
@@ -68,13 +67,3 @@ def run(arguments: Namespace) -> None:
     summary = {**job.summary(), "seconds": round(time.perf_counter() - started, 3)}
     text = json.dumps(summary) if arguments.json else facts(summary)
     print(text, file=sys.stderr if to_stdout else sys.stdout)
-    asked = 0.1 if arguments.imbalance is None else arguments.imbalance
-    if (
-        not (arguments.balance or arguments.burst)
-        and summary["imbalance"] > asked + IMBALANCE_TOLERANCE
-    ):
-        warnings.warn(
-            f"the imbalance is {summary['imbalance']:.0%}, as the default rule is for endless "
-            "streams; --balance final keeps a small file as even as it can be",
-            stacklevel=1,
-        )

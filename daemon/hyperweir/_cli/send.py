@@ -13,6 +13,7 @@ from hyperweir._errors import OptionError
 from hyperweir._mqtt.topics import check_name
 from hyperweir._offline import formats
 from hyperweir._offline.formats import records
+from hyperweir._offline.formats.guess import plain_format
 from hyperweir._offline.graph import Hypergraph
 from hyperweir._offline.reading import FileOptions
 from hyperweir._offline.text import Text
@@ -69,11 +70,13 @@ def _as_records(graph: Hypergraph) -> Iterator[bytes]:
 
 def _runs(text: Text, reading: FileOptions) -> Iterable[Iterable[bytes]]:
     """Runs of lines that are at hand together. What is wrong with one is for the daemon to say."""
-    if formats.format_of(text, reading) not in (None, "records"):
+    if plain_format(text, reading, wait=False) not in (None, "records"):
         return [_as_records(formats.read_text(text, reading))]
     if records.is_one_document(text):
         return [[b"".join(text)]]
-    return (map(records.as_sent, filter(bytes.strip, c.split(b"\n"))) for c in records.chunks(text))
+    return (
+        map(records.as_sent, filter(bytes.strip, c.split(b"\n"))) for _, c in records.chunks(text)
+    )
 
 
 def _messages(lines: Iterable[bytes], most_lines: int) -> Iterator[list[bytes]]:

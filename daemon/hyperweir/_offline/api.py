@@ -1,13 +1,14 @@
 """`partition` and `evaluate`, for files, sparse matrices and arrays."""
 
 import os
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from hyperweir._arrays import as_amounts, as_ids, as_indptr, as_integers
+from hyperweir._arrays import as_amounts, as_ids, as_indptr, as_whole
 from hyperweir._capacities import check_capacities
 from hyperweir._errors import InputError, OptionError
 from hyperweir._files import Path
@@ -21,6 +22,11 @@ from hyperweir._options import MAX_PARTS, Options
 from hyperweir._schema import build, integer, split, within
 
 
+def _plain(values: dict[str, Any]) -> dict[str, Any]:
+    """With numpy's scalars as Python's own."""
+    return {key: v.item() if isinstance(v, np.generic) else v for key, v in values.items()}
+
+
 def _from_memory(source: Any, weights: ArrayLike | None, costs: ArrayLike | None) -> Hypergraph:
     columns = None
     if hasattr(source, "tocsr"):
@@ -29,6 +35,7 @@ def _from_memory(source: Any, weights: ArrayLike | None, costs: ArrayLike | None
     elif isinstance(source, tuple) and len(source) == 2:
         indptr, nets = source
     elif isinstance(source, np.ndarray) and source.ndim == 2:
+        source = np.asarray(source)  # the rows of an np.matrix have two dimensions
         indptr, nets = indptr_of(np.count_nonzero(source, axis=1)), np.nonzero(source)[1]
         columns = source.shape[1]
     else:
@@ -36,6 +43,12 @@ def _from_memory(source: Any, weights: ArrayLike | None, costs: ArrayLike | None
     ends, ids = as_indptr(indptr).astype(np.int64), as_ids(nets)
     if ends[0] < 0 or ends[-1] > len(ids) or (np.diff(ends) < 0).any():
         raise InputError(f"indptr must not fall, and must stay within the {len(ids)} nets")
+    if isinstance(source, tuple) and ends[-1] - ends[0] < len(ids):
+        warnings.warn(
+            f"indptr covers only {ends[-1] - ends[0]} of the {len(ids)} nets; a source is "
+            "(indptr, nets), not a column of vertices and a column of nets",
+            stacklevel=4,
+        )
     block = Block(ends - ends[0], ids[ends[0] : ends[-1]], as_amounts("weights", weights))
     if block.weights is not None and len(block.weights) != len(block):
         raise InputError(f"expected {len(block)} weights, got {len(block.weights)}")
@@ -47,13 +60,20 @@ def _from_memory(source: Any, weights: ArrayLike | None, costs: ArrayLike | None
 
 
 def _open(
-    source: Any, reading: dict[str, Any], weights: ArrayLike | None, costs: ArrayLike | None
+    source: Any,
+    reading: dict[str, Any],
+    weights: ArrayLike | None,
+    costs: ArrayLike | None,
+    again: bool = False,
 ) -> Hypergraph:
     if not isinstance(source, str | os.PathLike):
+        for key in (key for key, value in reading.items() if value is not None):
+            why = "is for files" if key in FileOptions.__dataclass_fields__ else "is unknown"
+            warnings.warn(f"the keyword {key!r} {why}, and is ignored", stacklevel=3)
         return _from_memory(source, weights, costs)
     if weights is not None or costs is not None:
         raise TypeError("a file brings its own weights and costs")
-    return formats.read(source, build(FileOptions, reading))
+    return formats.read(source, build(FileOptions, _plain(reading)), quiet=again)
 
 
 def partition(
@@ -72,10 +92,11 @@ def partition(
     `options` are those of `Partitioner`, and those for reading a file, such as `format`.
     """
     own, reading = split(options, Options, FileOptions)
+    seed = _plain({"shuffle": shuffle})["shuffle"]
     job = Job(
-        lambda: _open(source, reading, weights, costs),
-        {**own, "parts": parts},
-        shuffle=shuffle,
+        lambda again: _open(source, reading, weights, costs, again),
+        {**_plain(own), "parts": parts},
+        shuffle=None if seed is False else seed,
         reopen=isinstance(source, str | os.PathLike) and can_reopen(source),
     )
     return np.concatenate([piece for piece, _ in job.results()])
@@ -89,18 +110,23 @@ def evaluate(
     weights: ArrayLike | None = None,
     costs: ArrayLike | None = None,
     capacities: Iterable[float] | None = None,
+    k: int | None = None,
     **reading: Any,
 ) -> dict[str, Any]:
     """The exact `connectivity`, `cut_nets` and `imbalance` of an array or a partition file.
 
-    `parts` is K; by default, one more than the highest part used.
+    `parts`, or `k`, is K; by default, one more than the highest part used.
     """
+    if parts is None:
+        parts = k
+    elif k not in (None, parts):
+        warnings.warn(f"k = {k} is ignored, as parts is {parts}", stacklevel=2)
     graph = _open(source, reading, weights, costs)
     block = graph.whole()
     if isinstance(assignment, str | os.PathLike):
         chosen, place = read_parts(assignment, len(block), block.names), f"{assignment}: "
     else:
-        chosen, place = as_integers("assignment", assignment).astype(np.int64), ""
+        chosen, place = as_whole("assignment", assignment).astype(np.int64), ""
     if len(chosen) != len(block):
         raise InputError(f"{len(chosen)} parts are given for {len(block)} vertices")
     shares = None if capacities is None else within("capacities", check_capacities, capacities)

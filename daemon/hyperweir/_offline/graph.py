@@ -6,6 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from hyperweir._arrays import Ints
+from hyperweir_core.files.numbers import deal
+
+_STEP = 1 << 20  # pins, between two looks for Ctrl-C
 
 
 @dataclass
@@ -84,8 +87,10 @@ def _joined(blocks: list[Block]) -> Block:
 
 def from_pins(count: int, vertices: Ints, nets: Ints, costs: Ints | None = None) -> Block:
     """Transpose pins given in any order. Vertices are 0-based and below `count`."""
-    order = np.argsort(vertices, kind="stable")
     indptr = indptr_of(np.bincount(vertices.astype(np.intp), minlength=count))
+    order, free = np.empty(len(vertices), np.int64), indptr[:-1].copy()
+    for start in range(0, len(vertices), _STEP):
+        deal(vertices[start : start + _STEP].astype(np.int64), start, free, order)
     return Block(indptr, nets[order], costs=None if costs is None else costs[order])
 
 
@@ -96,3 +101,11 @@ def distinct_pairs(first: Ints, second: Ints) -> Ints:
     fresh = np.ones(len(order), bool)
     fresh[1:] = (a[1:] != a[:-1]) | (b[1:] != b[:-1])
     return order[fresh]
+
+
+def asymmetry_of(here: Ints, there: Ints) -> int:
+    """A checksum modulo 2**64 in which an edge's two directions cancel."""
+    edges = np.minimum(here, there) << 32 | np.maximum(here, there)
+    mixed = edges.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    mixed = (mixed ^ mixed >> np.uint64(31)) * np.uint64(0xD1342543DE82EF95)
+    return int(mixed[here < there].sum()) - int(mixed[here >= there].sum())

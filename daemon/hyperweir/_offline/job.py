@@ -1,9 +1,12 @@
 """Runs a hypergraph through the core, block by block."""
 
+import logging
 import os
 import random
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -11,13 +14,24 @@ import numpy as np
 from hyperweir._arrays import Ints
 from hyperweir._errors import OptionError
 from hyperweir._offline.graph import Block, Hypergraph
-from hyperweir._options import DEFAULT_MEMORY, MULTILEVEL, buffer_bytes, make_options
+from hyperweir._options import (
+    DEFAULT_MEMORY,
+    IMBALANCE_TOLERANCE,
+    MULTILEVEL,
+    buffer_bytes,
+    make_options,
+)
 from hyperweir._partitioner import Partitioner
 from hyperweir._schema import MIB
 from hyperweir_core.engine.sample import CutSample
 
 _DEFAULT_SHARE = 0.15
 _SAMPLE_BYTES = MIB
+_SMALL_VERTICES, _SMALL_PINS = 1 << 16, 1 << 22
+_ROUNDING = 0.1  # of imbalance, that is not worth a warning under `final`
+_RULE_KEYS = {"balance", "burst", "max_lead", "horizon", "repeat"}
+
+log = logging.getLogger(__name__)
 
 
 def can_reopen(path: str | os.PathLike[str]) -> bool:
@@ -43,14 +57,17 @@ def _places(block: Block, options: dict[str, Any]) -> int:
 class Job:
     def __init__(
         self,
-        open_graph: Callable[[], Hypergraph],
+        open_graph: Callable[[bool], Hypergraph],
         options: dict[str, Any],
         *,
         shuffle: int | None = None,
         reopen: bool = False,
         estimate: bool = False,
     ) -> None:
-        """With `reopen`, sizes that the options need come from a first pass, not from memory."""
+        """With `reopen`, sizes that the options need come from a first pass, not from memory.
+
+        `open_graph` is told whether it opens the file again, and so has nothing new to say.
+        """
         options = {key: value for key, value in options.items() if value is not None}
         fills_memory = options.get("refine") == MULTILEVEL and "memory" in options
         takes_share = "refine" in options and not fills_memory
@@ -60,11 +77,11 @@ class Job:
             raise OptionError("buffer", f"as a share it must be above 0 and at most 1, not {share}")
         needs_total = options.get("balance") == "final" and "total" not in options
         # Bad options are refused before a large file is read.
-        make_options(
+        self._asked = make_options(
             {**options, **({"total": 0} if needs_total else {}), **({"buffer": 1} if share else {})}
-        )
+        ).imbalance
 
-        self._graph, self._shuffle = open_graph(), shuffle
+        self._graph, self._shuffle = open_graph(False), shuffle
         self._from_file = reopen  # a pipe could hold a reading thread past Ctrl-C
         total = self._graph.total_weight
         if share or (needs_total and total is None):
@@ -72,7 +89,7 @@ class Job:
                 self._graph.whole()
             in_memory = isinstance(self._graph.blocks, list)
             sizes = [(b.total_weight, _places(b, options)) for b in self._graph.blocks]
-            self._graph = self._graph if in_memory else open_graph()
+            self._graph = self._graph if in_memory else open_graph(True)
             total = sum(weight for weight, _ in sizes)
             if share:
                 options["buffer"] = max(round(share * sum(pins for _, pins in sizes)), 1)
@@ -83,9 +100,13 @@ class Job:
             options["memory"] = 2 * DEFAULT_MEMORY + buffer_bytes(
                 options["refine"], options["buffer"]
             )
-        self._partitioner = Partitioner(**options, on_move=self._move)
-        self._engine, self._names_repeat = self._partitioner._engine, "repeat" in options
-        self._engine.sample = CutSample(_SAMPLE_BYTES) if estimate else None
+        self._options, self._estimate = options, estimate
+        self._begin()
+
+    def _begin(self, **changes: Any) -> None:
+        self._partitioner = Partitioner(**self._options | changes, on_move=self._move)
+        self._engine, self._names_repeat = self._partitioner._engine, "repeat" in self._options
+        self._engine.sample = CutSample(_SAMPLE_BYTES) if self._estimate else None
         self._unsettled: Ints = np.zeros(0, np.int32)
         self._settled = 0
 
@@ -94,6 +115,56 @@ class Job:
 
     def results(self) -> Iterator[tuple[Ints, list[str] | None]]:
         """Final parts and their vertices' names, in the hypergraph's own order."""
+        if self._options.keys() & _RULE_KEYS or not self._is_small():
+            yield from self._one_run()
+        else:
+            yield from self._even_run()
+        self._warn_if_uneven()
+
+    def _is_small(self) -> bool:
+        """If it is, it is now in memory."""
+        blocks, head, vertices, pins = iter(self._graph.blocks), [], 0, 0
+        for block in blocks:
+            head.append(block)
+            vertices, pins = vertices + len(block), pins + len(block.nets)
+            if vertices > _SMALL_VERTICES or pins > _SMALL_PINS:
+                self._graph.blocks = chain(iter(head), blocks)
+                return False
+        self._graph.blocks = head
+        return True
+
+    def _even_run(self) -> list[tuple[Ints, list[str] | None]]:
+        """The default rule lets a part lead by more than a small file may have to give."""
+        results, total = list(self._one_run()), sum(self._partitioner.loads)
+        for flags, changes in (("", {}), (" --imbalance 0", {"imbalance": 0})):
+            if not self._excess():
+                break
+            self._begin(balance="final", total=total, **changes)
+            results = list(self._one_run())
+            if flags or not self._excess():
+                log.info("the input is small, so --balance final%s was used to keep it even", flags)
+        return results
+
+    def _excess(self) -> float:
+        """How far the imbalance is over what was asked, if whole vertices leave any choice."""
+        loads, asked = self._partitioner.loads, self._asked[0] / self._asked[1]
+        over = float(self._partitioner.stats()["imbalance"]) - asked
+        is_level = "capacities" not in self._options and max(loads) <= -(-sum(loads) // len(loads))
+        return 0.0 if is_level or over <= IMBALANCE_TOLERANCE else over
+
+    def _warn_if_uneven(self) -> None:
+        rule = self._partitioner._options.balance
+        if rule == "final" and self._excess() > _ROUNDING:
+            cause = "a part takes vertices until it reaches its limit, which is rounded up"
+            cause += "; a lower --imbalance may help"
+        elif not self._options.keys() & {"balance", "burst"} and rule != "final" and self._excess():
+            cause = "the default rule is for endless streams; --balance final suits a file"
+        else:
+            return
+        imbalance = self._partitioner.stats()["imbalance"]
+        warnings.warn(f"the imbalance is {imbalance:.0%}, as {cause}", stacklevel=4)
+
+    def _one_run(self) -> Iterator[tuple[Ints, list[str] | None]]:
         if self._shuffle is None:
             yield from self._stream(self._graph)
             return

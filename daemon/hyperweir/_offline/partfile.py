@@ -12,13 +12,19 @@ from hyperweir._offline.rows import RowReader
 from hyperweir._offline.text import Text
 from hyperweir._options import MAX_PARTS
 
-_NEEDS_ESCAPE = re.compile(r"[\\\t\r\n]|^[#% ]| $")
-_NAMED_LINE = re.compile(r"(?:(.*?)[ \t,;]+)?(\d{1,9})")
+_NEEDS_ESCAPE = re.compile(r"[\\\0-\x1f\ud800-\udfff\ufeff]|^[#% ]|^B(?=Zh\d1AY)| $")
+_MAY_NEED_ESCAPE = re.compile(r"[\\\0-\x1f\ud800-\udfff\ufeff#% &]")
+_ESCAPE = re.compile(r"\\(x[0-9a-f]{2}|u[0-9a-f]{4})")
+_WITH_TAB = re.compile(r" *(.*?) *\t[ \t]*([0-9]{1,9})")
+_WITHOUT_TAB = re.compile(r"(?:(.*?)[ ,;]++)?([0-9]{1,9})")
 
 
-def _escaped(name: str) -> str:
-    name = name.encode(errors="backslashreplace").decode()
-    return _NEEDS_ESCAPE.sub(lambda match: f"\\x{ord(match[0]):02x}", name)
+def _escape(match: re.Match[str]) -> str:
+    return (r"\x%02x" if ord(match[0]) < 0x100 else r"\u%04x") % ord(match[0])
+
+
+def _unescaped(name: str) -> str:
+    return _ESCAPE.sub(lambda match: chr(int(match[1][1:], 16)), name) if "\\" in name else name
 
 
 @cache
@@ -30,14 +36,16 @@ def format_parts(parts: Ints, names: list[str] | None) -> bytes:
     if names is None:
         lines = _lines(int(parts.max(initial=0)).bit_length())
         return bytes(lines[parts].tobytes()).replace(b"\0", b"")
+    if _MAY_NEED_ESCAPE.search("".join(names)):
+        names = [_NEEDS_ESCAPE.sub(_escape, name) for name in names]
     pairs = zip(names, parts.tolist(), strict=True)
-    return "".join(f"{_escaped(name)}\t{part}\n" for name, part in pairs).encode()
+    return "".join(f"{name}\t{part}\n" for name, part in pairs).encode()
 
 
 def read_parts(path: Path, count: int, names: list[str] | None) -> Ints:
     text = Text(path)
     if names is not None:
-        return _read_named(text, [_escaped(name) for name in names])
+        return _read_named(text, names)
     reader = RowReader(text, "a partition file")
     rows = reader.gather(reader.rest())
     rows.require(rows.sizes == 1, "expected one part a line")
@@ -54,12 +62,14 @@ def _check_count(text: Text, lines: list[int], count: int) -> None:
 
 def _named_rows(text: Text) -> Iterator[tuple[int, str | None, int]]:
     for line, raw in enumerate(b"".join(text).split(b"\n"), 1):
-        row = raw.decode(errors="replace").strip(" \t")
-        if row and row[0] not in "#%":
-            match = _NAMED_LINE.fullmatch(row)
+        row = raw.decode(errors="replace").rstrip(" \t")
+        if row and row.lstrip(" \t")[0] not in "#%":
+            match = (
+                _WITH_TAB.fullmatch(row) if "\t" in row else _WITHOUT_TAB.fullmatch(row.lstrip())
+            )
             if not match or int(match[2]) >= MAX_PARTS:
                 raise text.error(line, f"expected a name, a tab and a part, got {row[:40]!r}")
-            yield line, match[1], int(match[2])
+            yield line, match[1] and _unescaped(match[1]), int(match[2])
 
 
 def _read_named(text: Text, names: list[str]) -> Ints:

@@ -2,9 +2,20 @@
 
 from dataclasses import dataclass
 
-from hyperweir._schema import boolean, choice, setting
+from hyperweir._schema import boolean, choice, describe, integer, setting
 
-FORMATS = ("netl", "hmetis", "patoh", "metis", "mtx", "hif", "edges", "records")
+FORMATS = (
+    "netl",
+    "hmetis",
+    "patoh",
+    "metis",
+    "mtx",
+    "hif",
+    "edges",
+    "records",
+    "hyperedges",
+    "baskets",
+)
 _ALIASES = {
     "freight": "netl",
     "hgr": "hmetis",
@@ -15,6 +26,7 @@ _ALIASES = {
     "csv": "edges",
     "edgelist": "edges",
     "jsonl": "records",
+    "fimi": "baskets",
 }
 
 
@@ -22,10 +34,24 @@ def _format(value: object) -> str:
     return str(choice(*FORMATS)(_ALIASES.get(str(value).lower(), str(value).lower())))
 
 
+def _columns(value: object) -> tuple[str | int, ...]:
+    """Two names, or numbers from 1."""
+    if isinstance(value, str):
+        value = [
+            int(word) if word.isdecimal() else word for word in map(str.strip, value.split(","))
+        ]
+    if not isinstance(value, list | tuple) or len(value) != 2 or value[0] == value[1]:
+        raise ValueError(f"expected two columns, VERTEX,NET, got {describe(value)}")
+    return tuple(c if isinstance(c, str) else integer(1, 1 << 20)(c) for c in value)
+
+
 @dataclass(frozen=True)
 class FileOptions:
     format: str | None = setting(_format, None, ", ".join(FORMATS) + "; by default from the name")
     ids: str = setting(choice("integers", "any"), "integers", "records: `any` allows words")
     header: bool | None = setting(boolean, None, "edges: whether the first row names the columns")
+    columns: tuple[str | int, str | int] | None = setting(
+        _columns, None, "edges: VERTEX,NET, by name or by number from 1"
+    )
     undirected: bool = setting(boolean, False, "edges: take each row both ways")
     column_net: bool = setting(boolean, False, "metis: a net for each vertex, not for each edge")

@@ -71,6 +71,7 @@ class RowReader:
         self.text, self._format = text, format_name
         self.columns = 0  # from now on, pass over the fields after this many
         self.header_line = 0
+        self.shortfall: Exception | None = None
         self._line, self._chunks, self._unscanned = 1, iter(text), memoryview(b"")
         self._ahead: Rows | None = None
 
@@ -118,15 +119,20 @@ class RowReader:
                 f"the header has {count} vertices, but the file only {pins} pins"
             )
 
-    def take(self, count: int, what: str, blanks_count: bool) -> Iterator[Rows]:
+    def take(self, count: int, what: str, blanks_count: bool, spare: int = 0) -> Iterator[Rows]:
+        """If up to `spare` rows are missing, they come as empty ones, and `shortfall` is set."""
         left = count
         while left:
             rows = self._next()
             if rows is None:
-                raise self.text.error(
+                self.shortfall = self.text.error(
                     self._line - 1,
                     f"the file ends after {count - left} {what}, but its header has {count}",
                 )
+                if left > spare:
+                    raise self.shortfall
+                zeros = np.zeros(left + 1, np.int64)
+                rows = Rows(self.text, zeros[:0], zeros, zeros[1:])
             rows = rows if blanks_count else rows.without_blanks()
             if len(rows) > left:
                 rows, self._ahead = rows.between(0, left), rows.between(left, len(rows))

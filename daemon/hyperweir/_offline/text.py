@@ -3,8 +3,10 @@
 import codecs
 import io
 import os
+import re
 import stat
 import sys
+import warnings
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
@@ -17,7 +19,7 @@ Progress = Callable[[int, int], object]  # bytes read, and of how many (0 if unk
 
 MOST_LINE_BYTES = 32 << 20
 _CHUNK_BYTES = 1 << 20
-_PACKED = {b"\x1f\x8b": "gzip", b"\xfd7zXZ": "lzma", b"BZh": "bz2"}
+_PACKED = {b"\x1f\x8b": "gzip", b"\xfd7zXZ": "lzma", rb"BZh\d(1AY&SY|\x17rE8P)": "bz2"}
 PACKED_SUFFIXES = (".gz", ".xz", ".bz2")
 
 
@@ -48,21 +50,55 @@ class Text:
 
     def __init__(self, path: Path, progress: Progress | None = None) -> None:
         self.name = "<stdin>" if path == "-" else os.fspath(path)
-        self._chunks = self._read(path, progress)
-        self._ahead: list[bytes] = []
+        self._pieces = self._read(path, progress)
+        self._ahead = b""
+        self.is_all_ahead = False  # whether `peek` has seen the end
+        self.quiet = False  # for a second reading
 
     def __iter__(self) -> Iterator[bytes]:
-        while self._ahead:
-            yield self._ahead.pop()
-        for chunk in self._chunks:  # noqa: UP028 - `yield from` would close it with this iterator
+        while chunk := self._next_lines():
             yield chunk
 
-    def peek(self) -> bytes:
-        self._ahead = self._ahead or [chunk for chunk in [next(self._chunks, b"")] if chunk]
-        return self._ahead[-1] if self._ahead else b""
+    def _next_lines(self) -> bytes:
+        pieces, size = [], 0
+        while (piece := self.next_piece()) and b"\n" not in piece:
+            pieces.append(piece)
+            size += len(piece)
+            self.check_length(size)
+        if not piece:
+            return b"".join([*pieces, b"\n"]) if pieces else b""
+        self.check_length(size + piece.find(b"\n"))
+        end = piece.rfind(b"\n") + 1
+        self._ahead = piece[end:]
+        return b"".join([*pieces, memoryview(piece)[:end]])
+
+    def next_piece(self) -> bytes:
+        """What comes next, cut anywhere; empty at the end."""
+        piece, self._ahead = self._ahead or next(self._pieces, b""), b""
+        return piece
+
+    def put_back(self, piece: bytes) -> None:
+        self._ahead = piece + self._ahead
+
+    def peek(self, wait: bool = True) -> bytes:
+        """About the first MiB. Unless we `wait`, a pipe is read only until it has given a line."""
+        while len(self._ahead) < _CHUNK_BYTES and (wait or b"\n" not in self._ahead):
+            if not (piece := next(self._pieces, b"")):
+                self.is_all_ahead = True
+                break
+            self._ahead += piece
+        return self._ahead
+
+    def check_length(self, size: int, what: str = "line", line: int | None = None) -> None:
+        if size > MOST_LINE_BYTES:
+            raise self.error(line, f"a {what} is longer than {MOST_LINE_BYTES >> 20} MiB")
 
     def error(self, line: int | None, cause: str) -> InputError:
         return InputError(f"{self.name}:{line}: {cause}" if line else f"{self.name}: {cause}")
+
+    def warn(self, line: int | None, cause: str) -> None:
+        if not self.quiet:
+            warnings.warn(str(self.error(line, cause)), stacklevel=2)
 
     def _read(self, path: Path, progress: Progress | None) -> Iterator[bytes]:
         import lzma
@@ -74,9 +110,9 @@ class Text:
                 raw = _Counted(file, progress, facts.st_size if stat.S_ISREG(facts.st_mode) else 0)
                 stream: Any = raw
                 for magic, module in _PACKED.items():
-                    if raw.start.startswith(magic):
+                    if re.match(magic, raw.start):
                         stream = stack.enter_context(__import__(module).open(raw))
-                yield from self._lines(self._decoded(stream))
+                yield from _with_plain_line_ends(self._decoded(stream))
         except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
             cause = getattr(error, "strerror", None) or f"it cannot be unpacked: {error}"
             raise self.error(None, cause) from None
@@ -95,23 +131,13 @@ class Text:
         except UnicodeError as error:
             raise self.error(None, f"it starts as {encoding} but is not: {error}") from None
 
-    def _lines(self, pieces: Iterator[bytes]) -> Iterator[bytes]:
-        partial: list[bytes] = []
-        after_cr, is_json = False, None  # JSON may well be one line, and is read whole anyway
-        for piece in pieces:
-            if is_json is None:
-                is_json = piece.lstrip()[:1] in (b"{", b"[")
-            if after_cr:
-                piece = piece.removeprefix(b"\n")
-            after_cr = piece.endswith(b"\r")
-            if b"\r" in piece:
-                piece = piece.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-            end = piece.rfind(b"\n") + 1
-            if end:
-                yield b"".join([*partial, memoryview(piece)[:end]])
-                partial = []
-            partial.append(piece[end:])
-            if sum(map(len, partial)) > MOST_LINE_BYTES and not is_json:
-                raise self.error(None, f"a line is longer than {MOST_LINE_BYTES >> 20} MiB")
-        if last := b"".join(partial):
-            yield last + b"\n"
+
+def _with_plain_line_ends(pieces: Iterator[bytes]) -> Iterator[bytes]:
+    """None is empty."""
+    after_cr = False
+    for piece in filter(None, pieces):
+        piece, after_cr = piece.removeprefix(b"\n") if after_cr else piece, piece.endswith(b"\r")
+        if b"\r" in piece:
+            piece = piece.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        if piece:
+            yield piece

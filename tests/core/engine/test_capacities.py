@@ -11,7 +11,7 @@ from support import data, fleets
 
 GRAPH = data.generate("groups", 8000)
 SOURCE = GRAPH.indptr, GRAPH.nets
-KINDS = [{"algorithm": name} for name in ALGORITHMS] 
+KINDS = [{"algorithm": name} for name in ALGORITHMS]
 KINDS += [{"refine": name} for name in (*REFINEMENTS, "multilevel")]
 
 

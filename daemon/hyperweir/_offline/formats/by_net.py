@@ -3,8 +3,8 @@
 import numpy as np
 
 from hyperweir._arrays import Ints
-from hyperweir._offline.graph import Block, Hypergraph, distinct_pairs, from_pins
-from hyperweir._offline.reading import FileOptions
+from hyperweir._offline.formats.layout import Layout
+from hyperweir._offline.graph import Block, Hypergraph, asymmetry_of, distinct_pairs, from_pins
 from hyperweir._offline.rows import RowReader
 from hyperweir._offline.text import Text
 from hyperweir._options import MAX_AMOUNT
@@ -40,16 +40,19 @@ def _read_nets(
     return block
 
 
-def read_hmetis(text: Text, _options: FileOptions) -> Hypergraph:
+def read_hmetis(text: Text, layout: Layout) -> Hypergraph:
     reader = RowReader(text, "an hMETIS file")
     nets, vertices, code = reader.header("nets vertices [fmt]")
     if code not in (0, 1, 10, 11):
         raise reader.header_error(f"fmt is {code}, and must be 0, 1, 10 or 11")
     block = _read_nets(reader, vertices, nets, 1, code % 10 == 1, code >= 10)
+    is_graph = not layout.options.format and len(block.nets) == 2 * vertices and nets > 2
+    if is_graph and not asymmetry_of(block.owners() + 1, block.nets) % (1 << 64):
+        text.warn(None, "read as hMETIS, but it fits a METIS graph too; say which with --format")
     return Hypergraph([block], block.total_weight, nets)
 
 
-def read_patoh(text: Text, _options: FileOptions) -> Hypergraph:
+def read_patoh(text: Text, _layout: Layout) -> Hypergraph:
     reader = RowReader(text, "a PaToH file")
     base, cells, nets, pins, scheme, constraints = reader.header(
         "base cells nets pins [scheme] [ncon]"
@@ -62,7 +65,7 @@ def read_patoh(text: Text, _options: FileOptions) -> Hypergraph:
     return Hypergraph([block], block.total_weight, nets)
 
 
-def read_matrix_market(text: Text, _options: FileOptions) -> Hypergraph:
+def read_matrix_market(text: Text, _layout: Layout) -> Hypergraph:
     """Column-net: a vertex for each row, a net for each column, a pin for each stored entry."""
     banner = text.peek().lstrip()[:200].split(b"\n")[0].decode(errors="replace").lower().split()
     if banner[:2] != ["%%matrixmarket", "matrix"] or len(banner) < 5:
@@ -90,5 +93,7 @@ def read_matrix_market(text: Text, _options: FileOptions) -> Hypergraph:
     if mirrored:
         off = rows != columns
         rows, columns = np.concatenate((rows, columns[off])), np.concatenate((columns, rows[off]))
-    order = np.argsort(columns, kind="stable")
+    order = np.arange(len(rows))
+    if (np.diff(columns) < 0).any():
+        order = np.argsort(columns, kind="stable")
     return Hypergraph([from_pins(height, rows[order] - 1, columns[order])], height, width)

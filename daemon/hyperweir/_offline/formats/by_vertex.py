@@ -4,17 +4,20 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hyperweir._arrays import Ints
-from hyperweir._offline.graph import Block, Hypergraph, distinct_pairs
-from hyperweir._offline.reading import FileOptions
+from hyperweir._offline.formats.layout import Layout
+from hyperweir._offline.graph import Block, Hypergraph, asymmetry_of, distinct_pairs
 from hyperweir._offline.rows import RowReader
 from hyperweir._offline.text import Text
 from hyperweir._options import MAX_AMOUNT
 
+_MOST_TRIMMED = 1 << 16
 
-def _blocks(reader: RowReader, count: int, most_id: int, what: str, code: int) -> Iterator[Block]:
+
+def _blocks(
+    reader: RowReader, count: int, most_id: int, what: str, code: int, spare: int = 0
+) -> Iterator[Block]:
     """`code` has a digit each for: a size (passed over), a weight, and a cost after each id."""
-    for rows in reader.take(count, "vertices", blanks_count=True):
+    for rows in reader.take(count, "vertices", blanks_count=True, spare=spare):
         weights = costs = None
         if code // 100:
             _, rows = rows.take_first("vertex size")
@@ -29,7 +32,7 @@ def _blocks(reader: RowReader, count: int, most_id: int, what: str, code: int) -
     reader.expect_end(f"{count} vertices")
 
 
-def read_net_list(text: Text, _options: FileOptions) -> Hypergraph:
+def read_net_list(text: Text, _layout: Layout) -> Hypergraph:
     reader = RowReader(text, "a FREIGHT net-list")
     vertices, nets, code = reader.header("vertices nets [fmt]")
     if code not in (0, 1, 10, 11):
@@ -39,7 +42,7 @@ def read_net_list(text: Text, _options: FileOptions) -> Hypergraph:
     )
 
 
-def read_metis(text: Text, options: FileOptions) -> Hypergraph:
+def read_metis(text: Text, layout: Layout) -> Hypergraph:
     reader = RowReader(text, "a METIS graph")
     vertices, edges, code, constraints = reader.header("vertices edges [fmt] [ncon]")
     if set(str(code)) - set("01") or code > 111:
@@ -49,32 +52,31 @@ def read_metis(text: Text, options: FileOptions) -> Hypergraph:
 
     def blocks() -> Iterator[Block]:
         first = listed = distinct = asymmetry = 0
-        for block in _blocks(reader, vertices, vertices, "neighbour", code):
+        # Editors trim the empty lines of isolated vertices. The count of edges shows a real loss.
+        spare = _MOST_TRIMMED if code < 10 else 0
+        for block in _blocks(reader, vertices, vertices, "neighbour", code, spare):
             here, there = block.owners() + first + 1, block.nets
             kept = distinct_pairs(here, there)
             kept = kept[here[kept] != there[kept]]
             edge = np.minimum(here, there) << 32 | np.maximum(here, there)
             listed, distinct = listed + len(edge), distinct + len(kept)
-            asymmetry += _signed_sum(edge[kept], here[kept] < there[kept])
+            asymmetry += asymmetry_of(here[kept], there[kept])
             first += len(block)
             yield (
                 Block(block.indptr, there, block.weights)
-                if options.column_net
+                if layout.options.column_net
                 else Block(block.indptr, edge, block.weights, block.costs)
             )
         if 2 * edges not in (listed, distinct):
+            if reader.shortfall:
+                raise reader.shortfall
             raise reader.header_error(
                 f"the header's {edges} edges need {2 * edges} neighbours; the file has {listed}"
             )
         if asymmetry % (1 << 64):
             raise reader.header_error("some edge is listed by only one of its ends")
+        if reader.shortfall:
+            text.warn(None, "the last vertices have no lines, and are taken as isolated")
 
     total = None if code // 10 % 10 else vertices
-    return Hypergraph(blocks(), total, vertices if options.column_net else None)
-
-
-def _signed_sum(edges: Ints, upward: Ints) -> int:
-    """A checksum in which an edge's two directions cancel, so symmetry needs no memory."""
-    mixed = edges.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
-    mixed = (mixed ^ mixed >> np.uint64(31)) * np.uint64(0xD1342543DE82EF95)
-    return int(mixed[upward].sum()) - int(mixed[~upward].sum())
+    return Hypergraph(blocks(), total, vertices if layout.options.column_net else None)

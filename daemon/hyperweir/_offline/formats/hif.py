@@ -1,77 +1,87 @@
-"""HIF, the Hypergraph Interchange Format. Read whole."""
+"""HIF, the Hypergraph Interchange Format. Only its ids and weights are kept in memory."""
 
-import json
-import re
-import warnings
 from typing import Any
 
 import numpy as np
 
 from hyperweir._arrays import Ints
-from hyperweir._offline.graph import Hypergraph, from_pins
-from hyperweir._offline.reading import FileOptions
+from hyperweir._offline.fields import texts_of
+from hyperweir._offline.formats.layout import Layout
+from hyperweir._offline.graph import Hypergraph, from_pins, join
+from hyperweir._offline.jsonstream import JsonStream
 from hyperweir._offline.text import Text
 from hyperweir._options import MAX_AMOUNT
-
-_START = re.compile(rb'\s*\{\s*"(incidences|nodes|edges|network-type|metadata)"')
-
-
-def looks_like(start: bytes) -> bool:
-    return bool(_START.match(start))
+from hyperweir_core.files.names import Names
 
 
-def _parse(text: Text) -> dict[str, Any]:
-    data = b"".join(text)
-    try:
-        document = json.loads(data.decode())
-    except json.JSONDecodeError as error:
-        raise text.error(error.lineno, f"not JSON: {error.msg} (column {error.colno})") from None
-    except UnicodeDecodeError as error:
-        raise text.error(data.count(b"\n", 0, error.start) + 1, "it is not UTF-8") from None
-    except (ValueError, RecursionError):
-        raise text.error(1, "the JSON is nested too deep, or holds too long a number") from None
-    if not isinstance(document, dict) or "incidences" not in document:
+def _weight(item: dict[str, Any]) -> object:
+    """XGI puts it among the attributes."""
+    attributes, weight = item.get("attrs"), item.get("weight")
+    return attributes.get("weight") if weight is None and isinstance(attributes, dict) else weight
+
+
+class _Side:
+    """The nodes, or the edges."""
+
+    def __init__(self, text: Text, key: str) -> None:
+        self.text, self.key, self.names = text, key, Names()
+        self.found: dict[str, list[Ints]] = {f"{key}s": [], "incidences": []}
+        self.weights: dict[int, Any] = {}
+
+    def add(self, section: str, items: list[Any]) -> None:
+        ids = [item.get(self.key) if isinstance(item, dict) else None for item in items]
+        if set(map(type, ids)) - {int, str}:
+            at = [type(one) in (int, str) for one in ids].index(False)
+            at += sum(map(len, self.found[section]))
+            cause = f'{section}[{at}] needs "{self.key}", a string or an integer'
+            raise self.text.error(None, cause)
+        numbers = np.frombuffer(self.names.number_texts(list(map(str, ids))), np.int32)
+        self.found[section].append(numbers)
+        if section != "incidences":
+            pairs = zip(numbers.tolist(), map(_weight, items), strict=True)
+            self.weights.update(pair for pair in pairs if pair[1] is not None)
+
+    def finish(self) -> tuple[Ints, Ints, Ints | None]:
+        """The order of the names, the pins and the weights. Those that are listed come first."""
+        listed = join(self.found[f"{self.key}s"])
+        ranks = np.arange(len(listed), len(listed) + len(self.names))
+        np.minimum.at(ranks, listed, np.arange(len(listed)))
+        order = np.argsort(ranks)
+        places, amounts = np.argsort(order), self._amounts()
+        pins = places[join(self.found["incidences"])]
+        return order, pins, None if amounts is None else amounts[order]
+
+    def _amounts(self) -> Ints | None:
+        given = self.weights.values()
+        if not all(type(w) in (int, float) and 0 <= w <= MAX_AMOUNT and w == int(w) for w in given):
+            cause = f"weights are not all whole numbers from 0 to {MAX_AMOUNT}, so each counts as 1"
+            self.text.warn(None, f"the {self.key} {cause}")
+            return None
+        amounts = np.ones(len(self.names), np.int64)
+        amounts[list(self.weights)] = list(given)
+        return None if (amounts == 1).all() else amounts
+
+
+def read(text: Text, _layout: Layout) -> Hypergraph:
+    stream, nodes, edges = JsonStream(text), _Side(text, "node"), _Side(text, "edge")
+    sections = {"nodes": [nodes], "edges": [edges], "incidences": [nodes, edges]}
+    if stream.peek() != b"{":
+        stream.parse(*stream.values(only_one=True))
+    for key in stream.keys() if stream.peek() == b"{" else ():
+        if key not in sections:
+            stream.parse(*stream.values(only_one=True))
+            continue
+        if stream.peek() != b"[":
+            raise text.error(stream.line, f'"{key}" must be an array')
+        for line, run in stream.runs():
+            items = stream.parse(line, run)
+            for side in sections[key]:
+                side.add(key, items)
+    if not nodes.found["incidences"]:
         raise text.error(1, 'it has no "incidences", so it is not HIF')
-    return document
-
-
-def _ids(text: Text, document: dict[str, Any], section: str, key: str) -> list[str]:
-    items = document.get(section, [])
-    if not isinstance(items, list):
-        raise text.error(None, f'"{section}" must be an array')
-    for i, item in enumerate(items):
-        if not isinstance(item, dict) or type(item.get(key)) not in (int, str):
-            raise text.error(None, f'{section}[{i}] needs "{key}", a string or an integer')
-    return [str(item[key]) for item in items]
-
-
-def _amounts(text: Text, items: list[Any], key: str, numbers: dict[str, int]) -> Ints | None:
-    given = {
-        numbers[str(item[key])]: item["weight"] for item in items if item.get("weight") is not None
-    }
-    if not all(
-        type(w) in (int, float) and 0 <= w <= MAX_AMOUNT and w == int(w) for w in given.values()
-    ):
-        warnings.warn(
-            f"{text.name}: the {key} weights are not all whole numbers from 0 to {MAX_AMOUNT}, "
-            "so each counts as 1",
-            stacklevel=2,
-        )
-        return None
-    amounts = np.ones(len(numbers), np.int64)
-    amounts[list(given)] = list(given.values())
-    return None if (amounts == 1).all() else amounts
-
-
-def read(text: Text, _options: FileOptions) -> Hypergraph:
-    document, sides = _parse(text), []
-    for key in ("node", "edge"):
-        pins = _ids(text, document, "incidences", key)
-        names = dict.fromkeys([*_ids(text, document, f"{key}s", key), *pins])
-        numbers = {name: i for i, name in enumerate(names)}
-        amounts = _amounts(text, document.get(f"{key}s", []), key, numbers)
-        sides.append((list(names), np.array([numbers[name] for name in pins], np.int64), amounts))
-    (nodes, vertices, weights), (edges, nets, costs) = sides
-    block = from_pins(len(nodes), vertices, nets, None if costs is None else costs[nets])
-    block.weights, block.names = weights, nodes
-    return Hypergraph([block], block.total_weight, len(edges))
+    if stream.peek():
+        raise text.error(stream.line, "not JSON: more follows the end of the document")
+    (order, vertices, weights), (_, nets, costs) = nodes.finish(), edges.finish()
+    block = from_pins(len(order), vertices, nets, None if costs is None else costs[nets])
+    block.weights, block.names = weights, np.array(texts_of(nodes.names), object)[order].tolist()
+    return Hypergraph([block], block.total_weight, len(edges.names))

@@ -1,0 +1,111 @@
+"""Whether an edge list has a header, and which of its columns are the vertex and the net."""
+
+import re
+from typing import NamedTuple
+
+from hyperweir._errors import OptionError
+from hyperweir._offline.formats.layout import Layout
+from hyperweir._offline.formats.sample import Sample
+from hyperweir._offline.text import Text
+from hyperweir._schema import suggest
+
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+_FROM, _TO = "source|src|from", "target|dst|dest|destination|to"
+_VERTEX, _NET = f"{_FROM}|vertex|vertices|node|row", f"{_TO}|net|edge|hyperedge|col|column"
+_ENDING = r"s?([ _-]?(node|id|name|[12]))*"
+_KNOWN = re.compile(f"({_VERTEX}|{_NET}|id){_ENDING}", re.IGNORECASE)
+
+
+class Guess(NamedTuple):
+    told: list[str]
+    flags: list[str]
+    doubt: str | None  # None if there is none; else what to say first, if anything
+
+
+def _find(names: list[str], words: str, exactly: bool) -> int | None:
+    """The first column that has one of the words as its name, or else as its first word."""
+    ending = f"(?i:{_ENDING})" + ("" if exactly else r"([ _.-].*|(?<=[a-z])[A-Z].*)?")
+    fitting = re.compile(f"(?i:{words}){ending}").fullmatch
+    return next((i for i, name in enumerate(names) if fitting(name)), None)
+
+
+def _is_header(first: list[str], rest: list[list[str]]) -> bool | None:
+    """None if nothing speaks for or against it."""
+    if not first[0] and len(first) > 2:  # pandas leaves its index without a name
+        return True
+    columns = [[row[i] for row in rest if i < len(row) and row[i]] for i in range(len(first))]
+    numeric = [sum(map(bool, map(_NUMBER.fullmatch, c))) > 0.9 * len(c) for c in columns]
+    if any(name in column for name, column in zip(first[:2], columns, strict=False)):
+        return False
+    known = [i for i, name in enumerate(first) if _KNOWN.fullmatch(name)]
+    if len(known) > 1 and not (rest and any(map(_KNOWN.fullmatch, rest[0][:2]))):
+        return True
+    if first == [str(i) for i in range(len(first))] and rest and not any(numeric[:2]):
+        return True  # pandas numbers columns that have no names
+    if any(map(_NUMBER.fullmatch, first[:2])):
+        return False
+    differs = [not _NUMBER.fullmatch(name) for name, n in zip(first, numeric, strict=True) if n]
+    if differs:
+        return any(differs) if all(differs) or not any(differs) else None
+    return None if rest else False
+
+
+def _given(names: list[str], column: str | int) -> int:
+    if isinstance(column, str) and column in names:
+        return names.index(column)
+    if isinstance(column, str):
+        raise OptionError("columns", f"there is no column {column!r}{suggest(column, names)}")
+    if column > len(names):
+        raise OptionError("columns", f"there is no column {column}; the first row has {len(names)}")
+    return column - 1
+
+
+def _by_names(names: list[str]) -> tuple[tuple[int, int], bool]:
+    """The columns, and whether they are beyond doubt."""
+    first = int(not names[0] and len(names) > 2)
+    for exactly in (True, False):
+        vertex, net = _find(names, _VERTEX, exactly), _find(names, _NET, exactly)
+        if (
+            vertex is not None
+            and net is not None
+            and (exactly or (net, vertex) == (first, first + 1))
+        ):
+            return (vertex, net), exactly and max(vertex, net) == first + 1
+    return (first, first + 1), len(names) == first + 2 or names[first].lower() != "id"
+
+
+def _names_one_graph(vertex: str, net: str) -> bool:
+    directed = _find([vertex], _FROM, False) == _find([net], _TO, False) == 0
+    return directed or vertex[:-1] == net[:-1]
+
+
+def guess_columns(text: Text, sample: Sample, layout: Layout) -> Guess:
+    """Fills the layout in."""
+    if not sample.rows:
+        return Guess([], [], None)
+    options, (first, *rest) = layout.options, sample.rows
+    while len(first) > 2 and not first[-1] and sample.delimiter == "\t":
+        first = first[:-1]
+    layout.delimiter, layout.first_line = sample.delimiter, sample.first_line
+    layout.width = len(first)
+    told, flags, doubt, header = [], [], None, options.header
+    if header is None and any(isinstance(column, str) for column in options.columns or ()):
+        header = True
+    if header is None:
+        header = _is_header(first, rest)
+        told.append("with a header" if header else "without a header")
+        flags.append("--no-header" if header else "--header")
+        if header is None:
+            doubt = "taken as data, though its names occur nowhere else; the file is "
+    layout.header = bool(header)
+    if options.columns:
+        layout.columns = _given(first, options.columns[0]), _given(first, options.columns[1])
+    elif len(first) > 1:
+        if header:
+            layout.columns, is_sure = _by_names(first)
+            doubt = doubt if is_sure else ""
+        vertex, net = (repr(first[i][:40]) if header else f"column {i + 1}" for i in layout.columns)
+        told.append(f"{vertex} as the vertex and {net} as the net")
+        flags.append("--columns")
+        layout.may_be_graph = not header or _names_one_graph(*(first[i] for i in layout.columns))
+    return Guess(told, flags, doubt)

@@ -1,0 +1,58 @@
+"""The start of a text file, as rows of words to guess from."""
+
+import re
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from hyperweir._errors import InputError
+from hyperweir._offline.fields import split
+from hyperweir._offline.text import Text
+
+_MOST_ROWS, _MOST_FIELDS = 2000, 50_000
+_DATA_LINE = re.compile(rb"^(?![ \t]*[#%]|sep=.$)[ \t,;]*+[^\s,;].*", re.MULTILINE)
+_NOT_SYNTAX = re.compile(rb"""(?:^|(?<=[,;\t])) *"[^"]*+"|\{['"].*""", re.MULTILINE)
+_DECLARED = re.compile(rb"sep=([\t,;|])\n")
+
+
+@dataclass
+class Sample:
+    delimiter: str  # empty for blanks
+    rows: list[list[str]]  # without comments and empty rows
+    first_line: int
+    is_all: bool
+
+
+def _delimiter(data: bytes, ragged: bool) -> str:
+    if declared := _DECLARED.match(data):
+        return declared[1].decode()
+    bare = _NOT_SYNTAX.sub(b"x", data[: 1 << 17])
+    lines = [line.strip() for line in _DATA_LINE.findall(bare)[:_MOST_ROWS]]
+    lines = lines[:-1] or lines if len(data) > 1 << 17 else lines
+    if ragged:  # a row of one id has none
+        return next((chr(mark) for mark in b",;" if any(mark in line for line in lines)), "")
+    everywhere = [mark for mark in b"\t;," if lines and all(mark in line for line in lines)]
+    regular = [mark for mark in everywhere if len({line.count(mark) for line in lines}) == 1]
+    # If some line lacks it, that is an error in CSV; with tabs, it may have blanks instead.
+    in_first = [mark for mark in b";," if lines and mark in lines[0]]
+    return next(map(chr, regular + everywhere + in_first), "")
+
+
+def take_sample(text: Text, ragged: bool = False) -> Sample:
+    data = text.peek()
+    data = data + b"\n" if text.is_all_ahead else data[: data.rfind(b"\n") + 1] or data + b"\n"
+    sample = Sample(_delimiter(data, ragged), [], 1, text.is_all_ahead)
+    skipped, size = bool(_DECLARED.match(data)), 0
+    with suppress(InputError):  # the reader will come to it
+        for fields in split(text, [data], sample.delimiter, attributes=not ragged):
+            wanted = fields.has_text() & ~fields.is_comment & (fields.lines > skipped)
+            for index in np.flatnonzero(wanted)[: _MOST_ROWS + 1].tolist():
+                if len(sample.rows) == _MOST_ROWS or size > _MOST_FIELDS:
+                    sample.is_all = False
+                    return sample
+                if not sample.rows:
+                    sample.first_line = int(fields.lines[index])
+                sample.rows.append(fields.row(index))
+                size += len(sample.rows[-1])
+    return sample
