@@ -37,7 +37,8 @@ test-checked: $(VENV)/.has-dev
 	HYPERWEIR_CHECKED=1 HYPERWEIR_FUZZ=$${HYPERWEIR_FUZZ:-3} PYTHONPATH=build/checked \
 		PYTHONMALLOC=malloc ASAN_OPTIONS=detect_leaks=0 \
 		LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so.6)" \
-		$(BIN)/pytest -q -n 2 --capture=sys tests/core --ignore tests/core/algorithms/test_reference.py
+		$(BIN)/pytest -q -n 2 --capture=sys tests/core tests/daemon/intake/test_selector.py \
+		--ignore tests/core/algorithms/test_reference.py
 
 test-install: $(VENV)/.has-dev
 	$(BIN)/pytest -q -n 2 tests/install
@@ -55,7 +56,11 @@ test-boards: $(VENV)/.has-dev
 	@if reason=$$(cross/can-build); then $(MAKE) deb && $(BIN)/pytest -q -n 2 tests/boards; \
 	else echo "test-boards is skipped: $$reason"; fi
 
-bench paper: $(VENV)/.has-bench
+bench: $(VENV)/.has-bench
+	@scripts/need-npm node-red@4
+	$(BENCH) $@
+
+paper: $(VENV)/.has-bench
 	$(BENCH) $@
 
 soak: $(VENV)/.has-dev

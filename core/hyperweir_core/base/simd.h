@@ -67,6 +67,15 @@ static inline uint64_t hw_non_digits(const uint8_t *text) {
     return bits;
 }
 
+/* How many of 16 bytes come before the first that a JSON string does not hold as it is. */
+static inline int hw_plain_bytes(const uint8_t *text) {
+    typedef int8_t signed_bytes __attribute__((vector_size(16)));
+    signed_bytes bytes;
+    __builtin_memcpy(&bytes, text, 16);
+    hw_vec special = (hw_vec)((bytes < 0x20) | (bytes == '"') | (bytes == '\\'));
+    return __builtin_ctz(hw_byte_bits(special) | 1 << 16);
+}
+
 /* Eight 16-bit lanes. */
 static inline hw_vec hw_splat(uint16_t x) { return (hw_vec)((hw_u16x8){0} + x); }
 static inline hw_vec hw_add(hw_vec a, hw_vec b) { return (hw_vec)((hw_u16x8)a + (hw_u16x8)b); }

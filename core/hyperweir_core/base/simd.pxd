@@ -18,6 +18,8 @@ cdef extern from "simd.h" nogil:
     uint32_t matching_bytes "hw_matching_bytes"(const void* slot, uint8_t wanted)
     uint32_t matching_pairs "hw_matching_pairs"(const void* slot, uint16_t wanted)
 
+    int plain_bytes "hw_plain_bytes"(const uint8_t* text)
+
     vec splat "hw_splat"(uint16_t x)
     vec add "hw_add"(vec a, vec b)
     void add_where "hw_add_where"(vec* sums, const uint8_t* bytes, vec amount)

@@ -7,6 +7,7 @@ from libc.string cimport memchr, memcmp, strlen
 
 from hyperweir_core.base.arena cimport View
 from hyperweir_core.base.hashing cimport name_key
+from hyperweir_core.base.simd cimport plain_bytes
 
 import json
 
@@ -35,7 +36,11 @@ cdef size_t utf8_size(const uint8_t* at, const uint8_t* end) noexcept nogil:
 
 
 cdef inline bint one_of(const char* choices, uint8_t byte) noexcept nogil:
-    return memchr(choices, byte, strlen(choices)) != NULL
+    cdef size_t i
+    for i in range(strlen(choices)):
+        if choices[i] == byte:
+            return True
+    return False
 
 
 cdef bint skip_string(Cursor* c) noexcept nogil:
@@ -43,6 +48,11 @@ cdef bint skip_string(Cursor* c) noexcept nogil:
     if not accept(c, c'"'):
         return fail(c, "expected a string in double quotes")
     while c.at < c.end:
+        if c.end - c.at > 16:
+            size = plain_bytes(c.at)
+            c.at += size
+            if size == 16:
+                continue
         if c.at[0] == c'"':
             c.at += 1
             return True

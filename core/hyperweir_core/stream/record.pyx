@@ -1,6 +1,5 @@
 """Reads one record, from a line of text or from a JSON object, into the form that is published."""
 from libc.stdint cimport INT32_MAX
-from libc.string cimport memcpy
 
 from hyperweir_core.base.hashing cimport name_key, read_decimal, read_integer
 from hyperweir_core.stream.jsontext cimport (
@@ -53,22 +52,6 @@ cdef class Collector(Sink):
 cdef inline Fault refuse(Cursor* c, Fault fault, const char* cause) noexcept nogil:
     c.error = cause
     return fault
-
-
-cdef inline void put(Draft* d, const void* text, size_t size) noexcept nogil:
-    """Append to the draft. Past the limit only the count goes on, for `finish` to see."""
-    if d.used <= d.most_bytes and size <= d.most_bytes - d.used:
-        memcpy(d.text + d.used, text, size)
-        d.used += size
-    else:
-        d.used = d.most_bytes + 1
-
-
-cdef inline void begin(Draft* d) noexcept nogil:
-    d.used = d.record.degree = d.record.name_size = 0
-    d.record.name = d.text
-    d.record.key = 0
-    d.record.weight = 1
 
 
 cdef inline Fault add_net(Draft* d, Cursor* c, uint64_t key) noexcept nogil:
@@ -203,7 +186,7 @@ cdef Fault read_object(Draft* d, Cursor* c) noexcept nogil:
     """Read a record from a JSON value that `skip_value` has passed."""
     cdef const uint8_t* start
     cdef uint64_t key
-    cdef unsigned seen = 0, bit, i
+    cdef unsigned seen = 0, bit
     cdef Fault fault
     begin(d)
     if not accept(c, c'{'):
@@ -227,7 +210,5 @@ cdef Fault read_object(Draft* d, Cursor* c) noexcept nogil:
         accept(c, c',')
     if not seen & 1:
         return refuse(c, BAD_RECORD, '"nets" is missing')
-    for i in range(min(d.used, d.most_bytes)):
-        if is_line_end(d.text[i]):    # white space, since a string cannot hold one
-            d.text[i] = c' '
+    join_lines(d)
     return finish(d, c, 0)

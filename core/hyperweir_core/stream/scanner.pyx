@@ -22,6 +22,9 @@ from hyperweir_core.stream.record cimport (
     read_object,
     read_text,
 )
+from hyperweir_core.stream.paths cimport Walk
+from hyperweir_core.stream.selector cimport Selector
+from hyperweir_core.stream.tree cimport MOST_NODES, Node, span_of
 
 
 cdef enum Outcome:
@@ -48,6 +51,7 @@ cdef class Scanner:
     cdef Py_ssize_t search_bytes    # left for vain searches for an element's end: linear in all
     cdef Cursor bad                 # the record last refused
     cdef Fault fault
+    cdef Walk walk
 
     def __init__(self, Sink sink not None, most_bytes, most_nets, bint published=False):
         self.sink, self.draft.published = sink, published
@@ -55,6 +59,7 @@ cdef class Scanner:
         self.draft.most_bytes, self.draft.most_nets = most_bytes, most_nets
         self.draft.text = <uint8_t*>self.arena.scratch(most_bytes)
         self.draft.record.nets = <uint64_t*>self.arena.scratch(8 * most_nets)
+        self.walk.tree.nodes = <Node*>self.arena.scratch(sizeof(Node) * MOST_NODES)
 
     def start(self, data, str format, bint words, bint by_line=False):
         """Begin a message. With `by_line`, no JSON value spans two lines."""
@@ -75,6 +80,32 @@ cdef class Scanner:
         with nogil:
             outcome = self.scan()
         return outcome
+
+    def select(self, Selector selector not None, data, Py_ssize_t start, str topic):
+        """Map the JSON objects from `start` on, until all are DONE or the sink is FULL.
+
+        BAD means only that the next is not for a selector. Returns that, where it is, and
+        how many records were made.
+        """
+        cdef View message = View(data)
+        cdef bytes levels = topic.encode()
+        cdef Outcome outcome = SCANNED
+        cdef Py_ssize_t count = 0
+        if not 0 <= start <= message.size:
+            raise IndexError(start)
+        cdef Cursor c = Cursor(message.data + start, message.data + message.size, NULL, 0)
+        cdef Cursor own
+        self.walk.topic = span_of(levels)
+        with nogil:
+            while outcome == SCANNED and peek(&c) >= 0:
+                own = Cursor(c.at, c.at + min(c.end - c.at, self.draft.most_bytes), NULL, 0)
+                if c.at[0] != c'{' or not selector.read(&self.draft, &own, &self.walk):
+                    outcome = REFUSED
+                elif self.sink.take(&self.draft.record):
+                    c.at, count = own.at, count + 1
+                else:
+                    outcome = SINK_FULL
+        return outcome, c.at - message.data, count
 
     def refusal(self, Py_ssize_t excerpt_bytes):
         """After BAD: the reason, the cause, the line and the start of the record."""

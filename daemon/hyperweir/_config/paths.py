@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Callable, Mapping
-from typing import Any
+from functools import partial, reduce
+from typing import Any, NamedTuple
 
 from hyperweir._schema import one_or_more, text, within
 
@@ -33,6 +34,11 @@ def alternatives(path: str) -> list[str]:
     return sides if any(is_of_topic(side) and "[" in side for side in sides) else [path]
 
 
+def _levels(match: re.Match[str]) -> tuple[int | None, int | None]:
+    first, last = (None if group is None else int(group) for group in (match[1], match[3]))
+    return first, first + 1 or None if first is not None and not match[2] else last
+
+
 def compile_path(path: str) -> Getter:
     if len(sides := alternatives(path)) > 1:
         getters = [compile_path(side) for side in sides]
@@ -43,9 +49,7 @@ def compile_path(path: str) -> Getter:
 
         return first_found
     if match := _TOPIC.fullmatch(path):
-        first, last = (None if group is None else int(group) for group in (match[1], match[3]))
-        if first is not None and not match[2]:
-            last = first + 1 or None
+        first, last = _levels(match)
         return lambda _, topic: "/".join(topic.split("/")[first:last]) or None
 
     import jmespath
@@ -68,6 +72,45 @@ def compile_path(path: str) -> Getter:
             return None
 
     return get
+
+
+class Step(NamedTuple):
+    """A path as the compiled selector takes it."""
+
+    action: str
+    left: "Step | None" = None
+    right: "Step | None" = None
+    name: str = ""
+    start: int | None = None
+    stop: int | None = None
+
+
+def as_step(path: str) -> Step:
+    """For a checked path. Raises ValueError if only JMESPath itself can follow it."""
+    if len(sides := alternatives(path)) > 1:
+        return reduce(partial(Step, "first_found"), map(as_step, sides))
+    if match := _TOPIC.fullmatch(path):
+        return Step("topic", None, None, "", *_levels(match))
+    import jmespath
+
+    return _step_of(jmespath.compile(path).parsed)
+
+
+def _step_of(node: Any) -> Step:
+    kind, children = node["type"], node["children"]
+    if kind == "field" and "\\" not in node["value"]:
+        return Step(kind, name=node["value"])
+    if kind in ("index", "slice"):
+        start, stop, stride = children or (node["value"], None, None)
+        if stride in (None, 1) and max(abs(start or 0), abs(stop or 0)) < 1 << 30:
+            return Step(kind, start=start, stop=stop)
+    if kind in ("field", "index", "slice"):
+        raise ValueError(f"an unusual {kind}")
+    steps = [_step_of(child) for child in children]
+    if kind in ("subexpression", "index_expression"):
+        return reduce(partial(Step, "then"), steps)
+    action = "keys" if kind == "function_expression" else kind if steps else "same"
+    return Step(action, steps[0] if steps else None, steps[1] if steps[1:] else None)
 
 
 def check_path(value: object) -> str:

@@ -7,7 +7,9 @@ from typing import NamedTuple
 from hyperweir._config.sections import Reading
 from hyperweir._daemon.intake.mapping import Mapper, Refusal
 from hyperweir._daemon.intake.rejects import EXCERPT_BYTES
-from hyperweir_core.stream.scanner import BAD, DONE, Scanner
+from hyperweir_core.stream.scanner import BAD, DONE, FULL, Scanner
+
+_BOM = b"\xef\xbb\xbf"
 
 
 class Refused(NamedTuple):
@@ -41,15 +43,30 @@ class Decoder:
                 return
         if self._mapper is None:
             scanner.start(data, self._format, self._words, self._by_line)
-            yield from _run(scanner)
+            while (outcome := scanner.run()) != DONE:
+                yield _event(scanner, outcome)
             return
-        for number, record in enumerate(self._mapper.records(data, topic), 1):
-            if isinstance(record, Refusal):
-                yield _refused(record.reason, record.cause, number, record.excerpt)
-            else:
-                scanner.start(record, "json", False)
-                yield from _run(scanner)
-                yield Pause.BETWEEN_RECORDS
+        selector, at, number = self._mapper.selector, 3 * (data[:3] == _BOM), 0
+        while at < len(data):
+            if selector:
+                outcome, at, count = scanner.select(selector, data, at, topic)
+                number += count
+                if outcome == FULL:
+                    yield Pause.SINK_FULL
+                if outcome != BAD:
+                    continue
+            records, at = self._mapper.next_records(
+                memoryview(data), at, topic, is_first=not number
+            )
+            for record in records:
+                number += 1
+                if isinstance(record, Refusal):
+                    yield _refused(record.reason, record.cause, number, record.excerpt)
+                else:
+                    scanner.start(record, "json", False)
+                    while (outcome := scanner.run()) != DONE:
+                        yield _event(scanner, outcome)
+                    yield Pause.BETWEEN_RECORDS
 
 
 def _refused(reason: str, cause: str, line: int, excerpt: bytes) -> Refused:
@@ -57,6 +74,5 @@ def _refused(reason: str, cause: str, line: int, excerpt: bytes) -> Refused:
     return Refused(reason, cause + hint, line, excerpt)
 
 
-def _run(scanner: Scanner) -> Iterator[Event]:
-    while (outcome := scanner.run()) != DONE:
-        yield _refused(*scanner.refusal(EXCERPT_BYTES)) if outcome == BAD else Pause.SINK_FULL
+def _event(scanner: Scanner, outcome: int) -> Event:
+    return _refused(*scanner.refusal(EXCERPT_BYTES)) if outcome == BAD else Pause.SINK_FULL

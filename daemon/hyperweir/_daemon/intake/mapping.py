@@ -3,19 +3,19 @@
 import csv
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
-from hyperweir._config.paths import compile_path, is_of_topic
+from hyperweir._config.paths import as_step, compile_path, is_of_topic
 from hyperweir._config.sections import Reading
 from hyperweir._daemon.plan import MOST_MAPPED_VALUES
 from hyperweir_core.stream.jsontext import value_end
+from hyperweir_core.stream.selector import Selector
 
 _NOT_BLANK = re.compile(rb"[^ \t\r\n\0]")
 _LINE = re.compile(rb"[^\r\n]+")
 # A string is matched too, closed or not, so that nothing inside one is replaced.
 _STRING_OR_NAN = re.compile(rb'("(?:[^"\\]++|\\.)*+"?)|-?\b(?:nan|inf(?:inity)?)\b', re.IGNORECASE)
-_BOM = b"\xef\xbb\xbf"
 
 
 class Refusal(NamedTuple):
@@ -36,24 +36,22 @@ class Mapper:
         self._each = compile_path(reading.each) if reading.each else None
         paths = [*reading.vertex, *(path for _, path in reading.nets)]
         self._takes_bare = all(map(is_of_topic, paths)) and not reading.each
+        self.selector = None if reading.columns else _selector_for(reading)
 
-    def records(self, data: bytes | memoryview, topic: str) -> Iterator[bytes | Refusal]:
-        """A JSON record, or a refusal, for each message in `data`."""
-        view = memoryview(data)[3 if data[:3] == _BOM else 0 :]
+    def next_records(
+        self, view: memoryview, at: int, topic: str, is_first: bool
+    ) -> tuple[Iterable[bytes | Refusal], int]:
+        """The JSON records or refusals for the message at `at`, and where that ends."""
         if self._reading.columns:
-            for line in _LINE.finditer(view):
-                yield from self._from_csv(line[0].strip(b"\0"), topic)
-            return
-        at = 0
-        while start := _NOT_BLANK.search(view, at):
-            if self._takes_bare and not at and start[0] not in b"{[":
-                yield self._from_bare(view[start.start() :], topic)
-                return
-            found, at = self._next_value(view, start.start())
-            if isinstance(found, Refusal):
-                yield found
-            else:
-                yield from self._from_json(found, topic)
+            line = _LINE.search(view, at)
+            records = self._from_csv(line[0].strip(b"\0"), topic) if line else ()
+            return records, line.end() if line else len(view)
+        if not (start := _NOT_BLANK.search(view, at)):
+            return (), len(view)
+        if self._takes_bare and is_first and start[0] not in b"{[":
+            return [self._from_bare(view[start.start() :], topic)], len(view)
+        found, at = self._next_value(view, start.start())
+        return [found] if isinstance(found, Refusal) else self._from_json(found, topic), at
 
     def _from_bare(self, view: memoryview, topic: str) -> bytes | Refusal:
         """A value such as 21.5 or ON. What is not JSON becomes a string."""
@@ -149,6 +147,18 @@ class Mapper:
         record["nets"] = [net for net in nets if net not in self._reading.ignore_nets]
         head = json.dumps(record, separators=(",", ":")).encode()
         return b'%b,"payload":%b}' % (head[:-1], text)
+
+
+def _selector_for(reading: Reading) -> Selector | None:
+    try:
+        return Selector(
+            [as_step(path) for path in reading.vertex],
+            [(label, as_step(path)) for label, path in reading.nets],
+            reading.each and as_step(reading.each),
+            reading.ignore_nets,
+        )
+    except ValueError:
+        return None
 
 
 def _split_csv(line: str, count: int) -> list[str]:
