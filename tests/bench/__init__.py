@@ -29,6 +29,11 @@ def best_time(call, prepare=lambda: None, rounds=3):
     return min(times), result
 
 
+def cpu_seconds(program):
+    tasks = Path(f"/proc/{program.process.pid}/task").glob("*/schedstat")
+    return sum(int(task.read_text().split()[0]) for task in tasks) / 1e9
+
+
 def table(headings, rows, left_columns=1):
     def line(cells):
         return "| " + " | ".join(f"{c:,}" if type(c) is int else str(c) for c in cells) + " |"

@@ -61,14 +61,14 @@ def files():
     )
 
 
-def start(lab, broker, kind):
+def start(lab, broker, kind, **sections):
     if kind == "daemon":
         settings = {"node": {"ram_budget": "64MiB"}, "monitor": {"interval": "10s"}}
-        return lab.daemon(broker, partition={"parts": 32}, **settings).start()
+        return lab.daemon(broker, **{"partition": {"parts": 32}, **settings, **sections}).start()
     command = [sys.executable, Path(__file__).with_name("relay.py"), str(broker.port)]
     process = subprocess.Popen(command, stdout=subprocess.PIPE)
     process.stdout.readline()
-    return lab.keep(SimpleNamespace(stop=process.kill))
+    return lab.keep(SimpleNamespace(process=process, stop=process.kill))
 
 
 def throughput(kind, batch, count):
@@ -84,11 +84,11 @@ def throughput(kind, batch, count):
         return count / (node.last_at - started)
 
 
-def latency(kind, count=2000):
+def latency(kind, count=2000, **sections):
     """The median and p99 at 100 records a second."""
     with laboratory() as lab:
         broker = lab.broker("persistence false")
-        start(lab, broker, kind)
+        start(lab, broker, kind, **sections)
         sensor, node = lab.keep(Wire(broker)), lab.keep(Wire(broker, True, note_times=True))
         started, sent = time.perf_counter(), []
         for i, line in enumerate(stream(count)):
@@ -129,7 +129,7 @@ def relay():
     bare, single, batched, splitting = (
         round(statistics.median(rates)) for rates in zip(*turns, strict=True)
     )
-    goal("daemon / relay, one record a message", single / bare, least=1)
+    goal("daemon / relay, one record a message", single / bare, least=6)
     goal("daemon at 100 a message / relay at one", batched / bare, least=25)
     rows = [
         (name, base, own, f"{own / base:.1f} x")
@@ -142,13 +142,23 @@ def relay():
 
 
 def delays():
-    turns = [(latency("relay"), commits(), latency("daemon")) for _ in range(3)]
+    at_once = {"spool": {"commit_interval": "0s"}}
+    turns = [(latency("relay"), commits(), latency("daemon", **at_once)) for _ in range(3)]
+    grouped = latency("daemon")
+    goal("p99 with the default commits, in seconds", grouped[1], 0.5)
     rows = []
     for i, name in enumerate(("median", "p99")):
         bare, commit, own = (statistics.median(turn[j][i] for turn in turns) for j in range(3))
         times = (f"{seconds * 1000:.2f} ms" for seconds in (bare, commit, own))
         if name == "p99":
             goal("commits more than the relay, p99", (own - bare) / commit, 2)
-        rows.append((name, *times, f"{(own - bare) / commit:.1f}"))
-    headings = ("", "relay", "a commit", "daemon", "commits more than the relay")
+        rows.append((name, *times, f"{(own - bare) / commit:.1f}", f"{grouped[i] * 1000:.0f} ms"))
+    headings = (
+        "",
+        "relay",
+        "a commit",
+        '`commit_interval = "0s"`',
+        "commits more than the relay",
+        "by default",
+    )
     publish("benchmarks.md", "delays", table(headings, rows))

@@ -2,6 +2,7 @@
 
 import socket
 import sys
+import zlib
 
 import paho.mqtt.client as mqtt
 
@@ -13,6 +14,10 @@ def connected(client, *_):
 
 def pass_on(client, _data, message):
     for line in message.payload.splitlines():
+        if line[:1] == b"{":  # an uplink, which is passed on without being parsed
+            part = zlib.crc32(line.partition(b'"devEUI"')[2][:20]) % 32
+            client.publish(f"hyperweir/part/{part}", line, qos=1)
+            continue
         vertex = int(line.split(None, 1)[0])
         client.publish(f"hyperweir/part/{vertex % 32}", b'{"vertex":%d}' % vertex, qos=1)
 

@@ -3,11 +3,10 @@
 import random
 import time
 from collections import Counter
-from pathlib import Path
 
 import numpy as np
 
-from bench import goal, laboratory, publish, table
+from bench import cpu_seconds, goal, laboratory, publish, table
 from bench.wire import Wire
 from hyperweir import Partitioner
 from support import data
@@ -90,19 +89,13 @@ def endurance(millions=10):
     )
 
 
-def cpu_seconds(daemon):
-    tasks = Path(f"/proc/{daemon.process.pid}/task").glob("*/schedstat")
-    return sum(int(task.read_text().split()[0]) for task in tasks) / 1e9
-
-
 def written(rate, seconds, interval):
     count, batch = rate * seconds, max(rate // 100, 1)
     lines = [line.encode() for line in stream(count, nets=40_000)]
     with laboratory() as lab:
         broker = lab.broker("persistence false")
-        daemon = lab.daemon(
-            broker, spool={"commit_interval": interval}, monitor={"interval": "10s"}
-        ).start()
+        spool = {"commit_interval": interval} if interval else {}
+        daemon = lab.daemon(broker, spool=spool, monitor={"interval": "10s"}).start()
         sensor, node = lab.keep(Wire(broker)), lab.keep(Wire(broker, subscribe=True))
         before, started = daemon.proc("io", "write_bytes"), time.perf_counter()
         for at in range(0, count, batch):
@@ -115,7 +108,9 @@ def written(rate, seconds, interval):
 def wear():
     rows = []
     for rate, seconds in ((1, 60), (100, 30), (10_000, 45)):
-        sizes = [written(rate, seconds, interval) for interval in ("0s", "5s")]
+        sizes = [written(rate, seconds, interval) for interval in (None, "0s", "5s")]
+        if rate == 100:
+            goal("GB a day at 100 records a second", sizes[0] * rate * 86400 / 1e9, 3)
         rows.append(
             (rate, *(f"{size:,.0f} B ({size * rate * 86400 / 1e9:.3g} GB a day)" for size in sizes))
         )
@@ -134,7 +129,9 @@ def wear():
     publish(
         "durability.md",
         "wear",
-        table(("records a second", "written for a record", 'with `commit_interval = "5s"`'), rows),
+        table(
+            ("records a second", "written for a record", '`commit_interval = "0s"`', '`"5s"`'), rows
+        ),
         f"Idle for a minute, with an MQTT and a serial source: {share:.3%} of one core, and "
         f"{size} bytes written.",
     )

@@ -19,7 +19,8 @@ def _text(value):
 class Wire:
     """Publishes at QoS 1, and counts the records that arrive on the part topics."""
 
-    def __init__(self, broker, subscribe=False, note_times=False):
+    def __init__(self, broker, subscribe=False, note_times=False, mark=b'"vertex"'):
+        self._mark = mark
         self.records = self.sent = self.acknowledged = 0
         self.last_at, self.times = 0.0, {} if note_times else None
         self._ready = threading.Event()
@@ -73,7 +74,7 @@ class Wire:
             if self.times is not None:
                 self.times.update(dict.fromkeys(map(int, _VERTEX.findall(body)), now))
             self.last_at = now
-            self.records += body.count(b'"vertex"')
+            self.records += body.count(self._mark)
         self.acknowledged += kind == 4
         if kind == 9:
             self._ready.set()

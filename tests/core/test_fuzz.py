@@ -12,6 +12,7 @@ from array import array
 import pytest
 
 from hyperweir import Partitioner, SnapshotError
+from hyperweir._mqtt.framing import Framer, Message, ProtocolError, publish_head
 from hyperweir._options import ALGORITHMS, make_options
 from hyperweir._placing import make_placer
 from hyperweir_core.files.brackets import values_end
@@ -190,3 +191,38 @@ def test_fields_agree_with_the_csv_module():
         assert list(array("i", numbers)) == list(map(list(dict.fromkeys(fields)).index, fields))
         agreed += 1
     assert agreed > 500
+
+
+@pytest.mark.parametrize("version5", [False, True])
+def test_runs_of_plain_messages_equal_the_framers_own(version5):
+    def taken(data, quickly):
+        framer, found = Framer(200, version5), []
+        framer.feed(data)
+        with contextlib.suppress(ProtocolError):
+            while True:
+                found += (plain := framer.take_plain() if quickly else [])
+                counts[quickly] += len(plain)
+                if (packet := framer.take()) is None:
+                    break
+                is_message = isinstance(packet, Message)
+                found.append(
+                    (packet.topic, bytes(packet.payload), packet.mid) if is_message else packet
+                )
+        return found
+
+    rng, counts = random.Random(7), [0, 0]
+    packets = b"".join(
+        publish_head("a/é", 7, size, retain, version5) + b"x" * size
+        for size, retain in [
+            (3, False),
+            (150, False),
+            (0, False),
+            (4, True),
+            (250, False),
+            (1, False),
+        ]
+    )
+    for _ in range(3000 * SCALE):
+        data = mutated(rng, packets + b"\x30\x06\0\1a\1bc" + b"\x40\2\0\1")
+        assert taken(data, True) == taken(data, False), data
+    assert counts[True] > 3000

@@ -83,9 +83,34 @@ def generate(kind, vertices, seed=1):
         nets = np.where(rng.random(len(owners)) < 0.03, rng.permutation(nets), nets)
     else:
         nets = vertices ** rng.random(len(owners))
-    pins = np.unique(owners << 32 | nets.astype(np.int64))
-    indptr = np.searchsorted(pins >> 32, np.arange(vertices + 1))
-    return Graph(kind, "file", indptr, (pins & 0xFFFFFFFF).astype(np.int32))
+    return _from_pairs(kind, vertices, owners, nets)
+
+
+def _from_pairs(name, count, owners, nets):
+    pins = np.unique(owners.astype(np.int64) << 32 | nets.astype(np.int64))
+    indptr = np.searchsorted(pins >> 32, np.arange(count + 1))
+    return Graph(name, "file", indptr, (pins & 0xFFFFFFFF).astype(np.int32))
+
+
+def dense(vertices=6000, seed=1):
+    """A link graph with communities and hubs, and about 120 nets a vertex."""
+    rng = np.random.default_rng(seed)
+    pull = rng.lognormal(0, 0.7, vertices)
+    here, far = rng.choice(vertices, (2, 75 * vertices), p=pull / pull.sum())
+    near = (here // 250 * 250 + rng.integers(250, size=len(here))) % vertices
+    there, names = np.where(rng.random(len(here)) < 0.8, near, far), rng.permutation(vertices)
+    return _from_pairs("dense", vertices, names[np.r_[here, there]], names[np.r_[there, here]])
+
+
+def banded(side=18, unknowns=3):
+    """The matrix of a cube of finite elements: 81 nets a vertex, in bands."""
+    points = np.indices((side,) * 3).reshape(3, -1).T
+    others = points[:, None] + np.indices((3,) * 3).reshape(3, -1).T - 1
+    here, step = np.nonzero(((others >= 0) & (others < side)).all(axis=2))
+    there = others[here, step] @ [side * side, side, 1]
+    rows, columns = np.indices((unknowns, unknowns)).reshape(2, -1, 1)
+    pairs = (here * unknowns + rows).ravel(), (there * unknowns + columns).ravel()
+    return _from_pairs("banded", unknowns * side**3, *pairs)
 
 
 def graphs(vertices=100_000):

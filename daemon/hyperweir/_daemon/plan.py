@@ -15,7 +15,6 @@ from hyperweir_core.stream.placer import PART_BYTES
 # x86-64; where a process starts out larger, `make_plan` is told so.
 INTERPRETER_BYTES = 23 * MIB
 TLS_BYTES = 5 * MIB
-ROW_BYTES = 128 * KIB  # a spool row is committed once it is this large
 WINDOW_BYTES = 128 * KIB  # published and not yet acknowledged
 SQLITE_CACHE_BYTES = 128 * KIB
 SERIAL_QUEUE_BYTES = 64 * KIB
@@ -83,11 +82,16 @@ def _max_message(config: Config, budget: int) -> int:
     return config.limits.max_message or (MIB if budget >= 48 * MIB else 256 * KIB)
 
 
+def most_row_bytes(budget: int) -> int:
+    """A spool row is committed once it is this large. Larger ones take fewer syncs and messages."""
+    return (320 if budget >= 64 * MIB else 128) * KIB
+
+
 def buffer_bytes(config: Config, budget: int) -> int:
     """The most that can be in flight at once, with room for a few sources added by a reload."""
     limits, parts = config.limits, config.partition.options.parts
     record = limits.max_record + 10 * limits.max_nets
-    row = ROW_BYTES + record
+    row = most_row_bytes(budget) + record
     inputs = max(len(config.inputs()), 2)
     ports = max(sum(isinstance(source, SerialSource) for source in config.source), 2)
     return (

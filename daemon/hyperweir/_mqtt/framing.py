@@ -6,6 +6,10 @@ property that it dislikes. So PUBLISH packets are decoded here.
 
 from typing import NamedTuple
 
+from hyperweir_core.stream.packets import plain_messages
+
+Plain = tuple[str, bytes, int]  # the topic, the payload and the id of an ordinary message
+
 QOS2 = 1 << 16
 _PUBLISH = 3
 _HEADER_ROOM = 4096  # for a topic and properties beside a payload of the largest size
@@ -60,6 +64,13 @@ class Framer:
 
     def feed(self, data: bytes) -> None:
         self._data, self._at = self._data[self._at :] + data, 0
+
+    def take_plain(self) -> list[Plain]:
+        """The ordinary messages that come next, for less than `take` would cost."""
+        if self._kept is not None:
+            return []
+        messages, self._at = plain_messages(self._data, self._at, self._version5, self._most)
+        return messages
 
     def take(self) -> Message | bytes | None:
         """The next message or other packet, or None if more bytes are needed."""

@@ -13,8 +13,8 @@ from typing import NamedTuple
 from hyperweir._errors import OptionError
 from hyperweir._mqtt.broker import Broker
 from hyperweir._mqtt.dialect import Dialect
-from hyperweir._mqtt.framing import Message, ProtocolError
-from hyperweir._mqtt.network import Attempt, Dial
+from hyperweir._mqtt.framing import Message, Plain, ProtocolError
+from hyperweir._mqtt.network import READ_BYTES, Attempt, Dial
 from hyperweir._mqtt.session import (
     PINGREQ,
     Acked,
@@ -54,6 +54,7 @@ class Link:
         self._session: Session | None = None
         self._dialect = Dialect(broker.protocol, login.will is not None)
         self._lost = False
+        self.is_read_out = True  # whether the last read found little
         self.negotiating = False  # the last attempt failed, and another offer may succeed
         self._retry_s = _FIRST_RETRY_S
         self._dial_at = self._opened_at = self._heard_at = self._pinged_at = clock()
@@ -101,12 +102,17 @@ class Link:
                 elif read and (data := self._stream.read()):
                     self._session.feed(data)
                     self._heard_at, read = self._clock(), False
+                    self.is_read_out = len(data) < READ_BYTES // 4
                 else:
                     break
         except (OSError, ProtocolError) as error:
             self._broken(error)
         lost, self._lost = self._lost, False
         return Lost() if lost else None
+
+    def take_plain(self) -> list[Plain]:
+        """The ordinary messages that `take` would give next without reading."""
+        return self._session.take_plain() if self._session and self.terms and not self._lost else []
 
     def tick(self) -> None:
         """Connect, ping and write, as is due."""

@@ -14,7 +14,7 @@ from paho.mqtt.enums import CallbackAPIVersion
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 
-from hyperweir._mqtt.framing import QOS2, Framer, Message, ProtocolError, publish_head
+from hyperweir._mqtt.framing import QOS2, Framer, Message, Plain, ProtocolError, publish_head
 
 PINGREQ = b"\xc0\x00"
 NEVER_EXPIRES_S = 0xFFFFFFFF
@@ -164,6 +164,9 @@ class Session:
             if failure and not self._events:
                 raise ProtocolError(f"a packet of type {packet[0] >> 4} is not valid here")
         return self._events.popleft()
+
+    def take_plain(self) -> list[Plain]:
+        return [] if self._events else self._framer.take_plain()
 
     def publish(self, topic: str, payload: bytes, retain: bool) -> int:
         """At QoS 1. Returns the id that its `Acked` will carry."""

@@ -30,9 +30,9 @@ class Window:
         self._waiting = self._most = 0
         self._last_at = self._longest_gap_s = 0.0
 
-    def took(self, now: float) -> None:
+    def took(self, now: float, count: int = 1) -> None:
         self._longest_gap_s = max(self._longest_gap_s, now - self._last_at)
-        self._waiting, self._last_at = self._waiting + 1, now
+        self._waiting, self._last_at = self._waiting + count, now
 
     def _quiet_at(self) -> float:
         return self._last_at + max(2 * self._longest_gap_s, _LEAST_QUIET_S)

@@ -51,33 +51,39 @@ class Intake:
             full = event is Pause.SINK_FULL
             if event is None:
                 self._job = None
-                self._uncommitted += 1
             self.steps += not full
             self.must_commit = full or self._uncommitted >= _MOST_UNCOMMITTED
         return True
 
     def _read(self, origin: Input, delivery: Delivery) -> Iterator[Event]:
-        feed, data, topic = delivery
-        router, refused, vertex = self._router, 0, b""
-        before, dropped, without_nets = router.accepted, router.dropped, router.without_nets
-        for step in feed.decoder.read(self._scanner, data, topic):
-            if isinstance(step, Refused):
-                refused += 1
-                feed.counts["rejected"] += 1
-                line = step.line if topic else 0
-                self.rejects.add(feed.name, step.reason, step.cause, step.excerpt, topic, line)
-            yield step
-        feed.counts["messages"] += 1
-        feed.counts["records"] += router.accepted - before
+        feed, messages = delivery
+        router, scanner, read = self._router, self._scanner, feed.decoder.read
+        accepted, without_nets, clean = router.accepted, router.without_nets, 0
+        for topic, data in messages:
+            before, refused = router.accepted + router.dropped, 0
+            for step in read(scanner, data, topic):
+                if isinstance(step, Refused):
+                    refused += 1
+                    feed.counts["rejected"] += 1
+                    line = step.line if topic else 0
+                    self.rejects.add(feed.name, step.reason, step.cause, step.excerpt, topic, line)
+                yield step
+            good = router.accepted + router.dropped - before
+            if not topic:  # each line is a message
+                feed.note(good, refused)
+            elif good:
+                clean += 1
+            elif refused:
+                feed.note(clean, 0)
+                feed.note(0, 1)
+                clean = 0
+        feed.note(clean, 0)
+        feed.counts["messages"] += len(messages)
+        feed.counts["records"] += router.accepted - accepted
         feed.counts["without_nets"] += router.without_nets - without_nets
-        good = router.accepted - before + router.dropped - dropped
-        if topic:
-            feed.note(good > 0, refused > 0 and not good)
-        else:  # each line is a message
-            feed.note(good, refused)
-        if not topic:
-            vertex = self._scanner.last_vertex()
-        self._scanner.start(b"", "auto", False)  # lets go of the message
+        self._uncommitted += len(messages)
+        vertex = b"" if topic else scanner.last_vertex()
+        scanner.start(b"", "auto", False)  # lets go of the message
         origin.finish(refused > 0, vertex)
 
     def committed(self) -> None:

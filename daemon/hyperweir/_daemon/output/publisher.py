@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from hyperweir._config import Config
 from hyperweir._daemon.intake.rejects import Rejects
 from hyperweir._daemon.output.inquiry import Inquiry, Verdict
-from hyperweir._daemon.plan import ROW_BYTES, WINDOW_BYTES
+from hyperweir._daemon.plan import WINDOW_BYTES, most_row_bytes
 from hyperweir._daemon.state.store import UNDELIVERABLE, Store
 from hyperweir._mqtt.link import Clock, Link, Lost
 from hyperweir._mqtt.session import Acked, Terms
@@ -65,7 +65,7 @@ class Publisher:
         self._output, self._node = config.mqtt.output, json.dumps(config.node.name).encode()
         self._store, self._rejects, self._clock = store, rejects, clock
         self._most_bytes = self._output.max_bytes
-        self._read_upto = store.sent
+        self._read_upto, self._group_bytes = store.sent, most_row_bytes(config.node.ram_budget)
         self._groups: deque[_Group] = deque()
         self._in_flight: dict[int, _Message] = {}
         self._in_flight_bytes = 0
@@ -184,7 +184,7 @@ class Publisher:
         return _Message(part_topic(prefix, part), payload, group, count)
 
     def _read_group(self) -> bool:
-        rows = self._store.rows(self._read_upto, ROW_BYTES)
+        rows = self._store.rows(self._read_upto, self._group_bytes)
         if not rows:
             if not self._groups and self._store.sent < self._store.last:  # ids with no batch
                 self._store.mark_sent(self._store.last, 0)

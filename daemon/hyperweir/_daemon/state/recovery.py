@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from hyperweir._config import Config
-from hyperweir._daemon.plan import ROW_BYTES, Plan
+from hyperweir._daemon.plan import Plan, most_row_bytes
 from hyperweir._daemon.state import snapshot
 from hyperweir._daemon.state.disk import Disk
 from hyperweir._daemon.state.ledger import KEYS, Ledger, Mark, new_epoch
@@ -23,7 +23,7 @@ def wal_bytes(config: Config) -> int:
 
 
 def row_bytes(config: Config) -> int:
-    return min(ROW_BYTES, config.spool.max_size // 32)
+    return min(most_row_bytes(config.node.ram_budget), config.spool.max_size // 32)
 
 
 @dataclass

@@ -1,7 +1,7 @@
 """Where messages come from. An input is one connection or one port."""
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, Protocol
 
 from hyperweir._config import SerialSource, Source
@@ -39,8 +39,7 @@ class Feed:
 
 class Delivery(NamedTuple):
     feed: Feed
-    data: bytes | memoryview
-    topic: str = ""
+    messages: Sequence[tuple[str, bytes | memoryview]]  # topics, empty for a port, and payloads
 
 
 class Input(Protocol):
@@ -51,7 +50,7 @@ class Input(Protocol):
         """Whether it is past its first attempt to connect or open."""
 
     def take(self) -> Delivery | None:
-        """The next message, if one is ready."""
+        """The next messages, if any are ready."""
 
     def finish(self, refused: bool, vertex: bytes) -> None:
         """All records of the last delivery are in the router."""

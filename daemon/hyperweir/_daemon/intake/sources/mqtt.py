@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections import deque
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -11,14 +12,15 @@ from hyperweir._daemon.intake.rejects import Rejects
 from hyperweir._daemon.intake.sources import Delivery, Feed
 from hyperweir._daemon.intake.sources.subscriptions import Subscriptions
 from hyperweir._daemon.state.store import Store
-from hyperweir._mqtt.framing import Message
-from hyperweir._mqtt.link import Clock, Link, Lost
+from hyperweir._mqtt.framing import Message, Plain
+from hyperweir._mqtt.link import Clock, Event, Link, Lost
 from hyperweir._mqtt.session import NEVER_EXPIRES_S, Session, Subscribed, Terms, Unsubscribed
 from hyperweir._mqtt.topics import matcher
 
 log = logging.getLogger(__name__)
 
 _MOST_SKIPPED = 256  # messages that give no delivery, before the loop gets a turn
+_HEAVY, _GATHER_S = 64, 0.002
 _LOSS_SHOWN_S = 600.0
 
 
@@ -34,8 +36,9 @@ class MqttInput:
         self._sources: dict[MqttSource, Feed] = {}
         self._session: Session | None = None  # the one that `_unacknowledged` came on
         self._unacknowledged: list[int] = []
-        self._in_hand = 0
-        self._lost_at = -math.inf
+        self._in_hand: list[int] = []
+        self._plain: deque[Plain] = deque()  # taken from the link, and not yet delivered
+        self._lost_at = self._read_at = -math.inf
         self._more = self._stopped = False
 
     def configure(self, sources: Sequence[MqttSource]) -> None:
@@ -83,9 +86,13 @@ class MqttInput:
     def take(self) -> Delivery | None:
         self._more = False
         for _ in range(_MOST_SKIPPED):
-            event = self._link.take(read=not self._stopped)
+            if not self._plain and self._subscriptions.settled:
+                self._plain += self._link.take_plain()
+            if self._plain and (delivery := self._deliver_plain()):
+                return delivery
+            event = self._unwanted() if self._plain else self._next_event()
             if isinstance(event, Message):
-                self._in_hand = event.mid
+                self._in_hand = [event.mid] if event.mid else []
                 if delivery := self._deliver(event):
                     return delivery
                 self.finish(False, b"")
@@ -106,6 +113,44 @@ class MqttInput:
         self._more = True
         return None
 
+    def _next_event(self) -> Event | None:
+        """In a heavy stream, messages are left to gather for a moment, as each read is costly."""
+        now = self._clock()
+        if (
+            (event := self._link.take(read=False)) is not None
+            or self._stopped
+            or now < self._read_at
+        ):
+            return event
+        event = self._link.take()
+        gathers = event and len(self._unacknowledged) >= _HEAVY and self._link.is_read_out
+        self._read_at = now + _GATHER_S if gathers else -math.inf
+        return event
+
+    def _feed_for(self, topic: str) -> Feed | None:
+        for _, matches, excluded, feed in self._routes:
+            if matches(topic):
+                return None if excluded(topic) else feed
+        return None
+
+    def _deliver_plain(self) -> Delivery | None:
+        """As many as go to one source."""
+        plain, messages, mids = self._plain, [], []
+        last = plain[0][0]
+        if not (feed := self._feed_for(last)):
+            return None
+        while plain and (plain[0][0] == last or self._feed_for(plain[0][0]) is feed):
+            last, payload, mid = plain.popleft()
+            messages.append((last, payload))
+            mids.append(mid)
+        self._in_hand = list(filter(None, mids))
+        feed.counts["at_qos0"] += len(mids) - len(self._in_hand)
+        return Delivery(feed, messages)
+
+    def _unwanted(self) -> Message:
+        topic, payload, mid = self._plain.popleft()
+        return Message(topic, memoryview(payload), len(payload), mid, False, False)
+
     def _deliver(self, message: Message) -> Delivery | None:
         topic = message.topic
         if not self._subscriptions.settled:
@@ -124,7 +169,7 @@ class MqttInput:
                 self._rejects.add(feed.name, "too_large", cause, message.payload, topic, 1)
             else:
                 feed.counts["at_qos0"] += not message.mid
-                return Delivery(feed, message.payload, topic)
+                return Delivery(feed, [(topic, message.payload)])
             return None
         cause = "the broker had queued it for a filter that is no longer configured"
         self._rejects.add(self._link.login.client_id, "no_source", cause, b"", topic, 1)
@@ -132,8 +177,8 @@ class MqttInput:
 
     def finish(self, refused: bool, vertex: bytes) -> None:
         if self._in_hand:
-            self._unacknowledged.append(self._in_hand)
-            self.window.took(self._clock())
+            self._unacknowledged += self._in_hand
+            self.window.took(self._clock(), len(self._in_hand))
 
     def committed(self) -> None:
         # An earlier session's buffer goes nowhere, so its acks cannot reach a later connection.
@@ -146,10 +191,12 @@ class MqttInput:
         self._link.tick()
 
     def watched(self, reading: bool) -> list[tuple[int, int]]:
-        return self._link.watched(reading and not self._stopped)
+        return self._link.watched(reading and not self._stopped and self._read_at == -math.inf)
 
     def patience_s(self) -> float:
         due_s = self._subscriptions.due_at - self._clock() if self._session else math.inf
+        if self._read_at > -math.inf:
+            due_s = min(due_s, self._read_at - self._clock())
         return 0.0 if self._more else min(self._link.patience_s(), due_s)
 
     def states(self) -> Iterator[tuple[str, dict[str, Any]]]:
@@ -166,7 +213,7 @@ class MqttInput:
             yield feed.name, {"type": "mqtt", **status}
 
     def stop(self) -> None:
-        self._stopped = True
+        self._stopped, self._read_at = True, -math.inf
 
     def close(self) -> None:
         self._link.close()

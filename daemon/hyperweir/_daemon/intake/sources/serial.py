@@ -42,11 +42,11 @@ class SerialInput:
         while True:
             for line in self._lines:
                 if line[0].strip(b" \t\0"):
-                    return Delivery(self._feed, line[0])
+                    return Delivery(self._feed, [("", line[0])])
             if not self._reader.has_input or not (lines := self._collect()):
                 return None
             if not self._singly:
-                return Delivery(self._feed, lines)
+                return Delivery(self._feed, [("", lines)])
             self._lines = _LINE.finditer(lines)
 
     def _collect(self) -> bytes:
