@@ -8,9 +8,11 @@ from libc.stdint cimport UINT16_MAX, int32_t, int64_t, uint8_t, uint16_t, uint32
 
 from hyperweir_core.algorithms.weir_rule cimport (
     FULL_VOTE,
+    MOST_KEPT_NETS,
     TIGHT_PENALTY,
     follow_locality,
     follow_votes,
+    kept_share,
     measures_locality,
     nearness,
 )
@@ -45,6 +47,9 @@ from hyperweir_core.engine.tally cimport Tally, vote
 
 cdef enum:
     BOARD_DEGREES = (1 << 15) // FULL_VOTE
+    # The nets that a mean vertex of a dense stream keeps. The votes of a ring cost more.
+    MASK_KEPT = 28
+    RING_KEPT = 14
     BOARD_FROM_DEGREE = 3   # below it, visiting the parts with votes is faster than a ring's board
 
 
@@ -52,29 +57,63 @@ cdef enum:
 cdef class Weir(WeirTable):
     cdef Board* board       # NULL for WIDE_RING
     cdef Ruler ruler
+    cdef Vertex thinned     # the vertex in hand, if only a sample of its nets is kept
+    cdef uint64_t kept_nets[MOST_KEPT_NETS + LOOKAHEAD]
+    cdef uint32_t kept_costs[MOST_KEPT_NETS]
+    cdef const Vertex* voter
+    cdef uint32_t mean_kept
 
     def __init__(self, options):
         super().__init__(options)
         self.board = take_board(self.arena, options.parts)
+        self.mean_kept = MASK_KEPT if self.layout == MASK else RING_KEPT
         self.take_table()
 
-    # An override cannot be inlined, so these two only pass the call on.
+    # An override cannot be inlined, so these two only pass the calls on.
     cdef uint32_t choose(self, const Vertex* v) noexcept nogil:
-        return self.elect(v)
+        self.voter = self.thin(v)
+        return self.elect(self.voter)
 
     cdef void learn(self, const Vertex* v, uint32_t part) noexcept nogil:
-        self.remember(v, part)
+        self.remember(self.voter, part)
 
     cdef uint32_t place_block(self, const Vertex* block, uint32_t count,
                               int32_t* parts) noexcept nogil:
+        cdef const Vertex* voter
         cdef uint32_t part
         cdef size_t i
         for i in range(count):
             admit(&self.balance, block[i].weight)
-            parts[i] = part = self.elect(block + i)
-            self.remember(block + i, part)
+            voter = self.thin(block + i)
+            parts[i] = part = self.elect(voter)
+            self.remember(voter, part)
             settle(self, block + i, part, True, True)
         return count
+
+    cdef inline const Vertex* thin(self, const Vertex* v) noexcept nogil:
+        """Nets are chosen by their fingerprints, so all vertices agree. Costly ones more often."""
+        cdef uint32_t share = kept_share(v.degree, self.counters, self.mean_kept)
+        cdef uint64_t below = <uint64_t>share << 16
+        cdef const uint64_t* nets = v.nets
+        cdef uint64_t* kept = self.kept_nets
+        cdef size_t count = 0, pin
+        if not share:
+            return v
+        if v.costs or v.degree > MOST_KEPT_NETS:
+            for pin in range(v.degree):
+                if count < MOST_KEPT_NETS and <uint32_t>nets[pin] < below * cost_of(v, pin):
+                    kept[count], self.kept_costs[count] = nets[pin], cost_of(v, pin)
+                    count += 1
+        else:
+            for pin in range(v.degree):
+                kept[count] = nets[pin]
+                count += <uint32_t>nets[pin] < below
+        for pin in range(min(count, <size_t>LOOKAHEAD)):
+            prefetch(slot_at(self.buckets, kept[pin] >> 32))
+        self.thinned = Vertex(kept, NULL, count, v.weight, v.counted)
+        if v.costs:
+            self.thinned.costs = self.kept_costs
+        return &self.thinned
 
     cdef inline uint8_t* look_up(self, uint8_t* table, const uint64_t* net) noexcept nogil:
         """A net's slot. One not seen before gets a slot with no parts."""
@@ -89,7 +128,9 @@ cdef class Weir(WeirTable):
         # Each way of voting also leaves the nets' slots in `notes`.
         cdef uint64_t penalty = self.trend.penalty
         cdef uint32_t total
-        if v.costs or v.degree >= BOARD_DEGREES or penalty > UINT16_MAX or self.layout == WIDE_RING:
+        if self.layout == WIDE_RING and not v.costs:
+            return self.winner(self.tally_wide_rings(v), penalty)
+        if v.costs or v.degree >= BOARD_DEGREES or penalty > UINT16_MAX:
             return self.winner(self.tally_votes(v), penalty)
         if self.layout == MASK:
             total = self.board_masks(v)
@@ -103,14 +144,16 @@ cdef class Weir(WeirTable):
         return board_winner(self.board, &self.balance, penalty)
 
     cdef inline uint32_t board_masks(self, const Vertex* v) noexcept nogil:
-        cdef uint32_t total = self.board_32_parts(v, 0, True)
+        if self.balance.parts <= 16:
+            return self.board_32_parts(v, 0, True, False)
+        cdef uint32_t total = self.board_32_parts(v, 0, True, True)
         cdef size_t byte
         for byte in range(4, (self.balance.parts + 7) // 8, 4):
-            self.board_32_parts(v, byte, False)
+            self.board_32_parts(v, byte, False, True)
         return total
 
-    cdef inline uint32_t board_32_parts(self, const Vertex* v, size_t byte,
-                                        bint is_first) noexcept nogil:
+    cdef inline uint32_t board_32_parts(self, const Vertex* v, size_t byte, bint is_first,
+                                        bint over_16) noexcept nogil:
         cdef const vec* by_count = <const vec*>self.tables.votes
         cdef const vec* lanes = <const vec*>self.tables.lanes
         cdef const uint64_t* nets = v.nets
@@ -131,8 +174,9 @@ cdef class Weir(WeirTable):
             bits = (<uint32_t*>(slot + TAG_BYTES + byte))[0]
             first = add(first, lanes[bits & 255] & votes)
             second = add(second, lanes[bits >> 8 & 255] & votes)
-            third = add(third, lanes[bits >> 16 & 255] & votes)
-            fourth = add(fourth, lanes[bits >> 24] & votes)
+            if over_16:
+                third = add(third, lanes[bits >> 16 & 255] & votes)
+                fourth = add(fourth, lanes[bits >> 24] & votes)
         scores[0], scores[1], scores[2], scores[3] = first, second, third, fourth
         return <uint16_t>half(total, 0)
 
@@ -161,6 +205,27 @@ cdef class Weir(WeirTable):
         for i in range(4):
             scores[i] -= <uint16_t>(padding >> 16 * i)
         return total
+
+    cdef inline uint32_t tally_wide_rings(self, const Vertex* v) noexcept nogil:
+        cdef const ByCount* by_count = self.tables.by_count
+        cdef uint8_t* table = self.buckets.data
+        cdef Tally tally = self.tally
+        cdef uint32_t voted = 0, votes
+        cdef uint64_t total = 0
+        cdef uint8_t* slot
+        cdef size_t pin, i
+        for pin in range(v.degree):
+            self.notes[pin] = slot = self.look_up(table, v.nets + pin)
+            votes = by_count[slot[COUNT]].votes
+            total += votes
+            if slot[COUNT] >= SET_BYTES // 2:   # a loop of a fixed length is unrolled
+                for i in range(SET_BYTES // 2):
+                    voted = vote(tally, voted, (<uint16_t*>(slot + TAG_BYTES))[i], votes)
+            else:
+                for i in range(slot[COUNT]):
+                    voted = vote(tally, voted, (<uint16_t*>(slot + TAG_BYTES))[i], votes)
+        self.follow_trend(v, total)
+        return voted
 
     cdef inline uint32_t tally_votes(self, const Vertex* v) noexcept nogil:
         cdef Tally tally = self.tally
@@ -199,8 +264,11 @@ cdef class Weir(WeirTable):
         cdef Ruler ruler = self.ruler
         for i in range(voted):
             part = tally.voted[i]
-            score = <int64_t>(tally.scores[part] - (lead_of(ruler, b.loads[part]) * penalty >> 16))
+            score = tally.scores[part]
             tally.scores[part] = 0
+            if score < most:
+                continue
+            score -= lead_of(ruler, b.loads[part]) * penalty >> 16
             if score >= most and b.loads[part] < ruler.limit:
                 if score > most or lighter(b, part, best):
                     most, best = score, part
@@ -219,7 +287,7 @@ cdef class Weir(WeirTable):
                 own = self.tables.by_count[slot[COUNT]].votes
                 total += own
                 near += own * nearness(steps - slot[STAMP] - 1)
-            follow_locality(self.trend, total, near)
+            follow_locality(self.trend, total, near, self.balance.parts)
         follow_votes(self.trend, steps, votes)
 
     cdef inline void remember(self, const Vertex* v, uint32_t part) noexcept nogil:

@@ -6,7 +6,8 @@
 # The open part with the best score wins; if none is above 0, the lightest.
 from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
 
-from hyperweir_core.base.integers cimport square_root
+from hyperweir_core.base.counters cimport Counters
+from hyperweir_core.base.integers cimport ratio, square_root
 from hyperweir_core.base.simd cimport bit_length
 
 
@@ -18,10 +19,17 @@ cdef enum:
 
     # The penalty at the limit, in 256ths of a mean vertex's votes.
     TIGHT_PENALTY = 180     # when the limit follows the stream
-    SHUFFLED_PENALTY = 896  # under `final`, up to a locality of SHUFFLED 256ths,
-    LOCAL_PENALTY = 64      # falling to this at a locality of LOCAL 256ths
-    SHUFFLED = 26
+    # Under `final` it follows the locality, in 256ths: from the first of these to the second.
+    SHUFFLED_PENALTY = 1664
+    LOCAL_PENALTY = 64
+    PENALTY_STEP = 112      # off the first, for each bit of K
+    SHUFFLED = 16
     LOCAL = 102
+
+    # In a dense stream a vertex keeps a sample of its nets.
+    LEAST_KEPT = 10
+    DENSE_NET = 14          # pins; with fewer, wide vertices may be hubs that narrow ones follow
+    MOST_KEPT_NETS = 512
 
 
 cdef struct Trend:
@@ -38,6 +46,22 @@ cdef inline uint32_t net_votes(uint32_t count, uint32_t parts) noexcept nogil:
         return 0
     cdef uint64_t root = square_root((FULL_VOTE * FULL_VOTE << 16) // count)
     return (root * (2 * parts - min(count, parts)) // parts + 256) >> 9
+
+
+cdef inline uint32_t kept_share(uint32_t degree, const Counters* c,
+                                uint32_t mean_kept) noexcept nogil:
+    """Of a vertex's nets, in 65,536ths; 0 for all."""
+    if degree <= LEAST_KEPT or c.pins <= (mean_kept + mean_kept // 4) * c.vertices:
+        return 0
+    if c.pins < DENSE_NET * (c.entries + c.evictions):
+        return 0
+    cdef uint64_t share = max(ratio(mean_kept * c.vertices, c.pins), (LEAST_KEPT << 16) // degree)
+    return max(min(share, (MOST_KEPT_NETS << 15) // degree), 2)
+
+
+cdef inline int64_t shuffled_penalty(uint32_t parts) noexcept nogil:
+    """With many parts each is small, and has fewer later vertices to keep room for."""
+    return max(SHUFFLED_PENALTY - PENALTY_STEP * bit_length(parts), 2 * TIGHT_PENALTY)
 
 
 cdef inline void follow_votes(Trend* t, uint64_t steps, int64_t votes) noexcept nogil:
@@ -61,17 +85,16 @@ cdef inline int nearness(uint8_t steps_between) noexcept nogil:
     return 2 * <int>(steps_between < NEAR_STEPS) - <int>(steps_between < 2 * NEAR_STEPS)
 
 
-cdef inline void follow_locality(Trend* t, int64_t votes, int64_t near) noexcept nogil:
+cdef inline void follow_locality(Trend* t, int64_t votes, int64_t near,
+                                 uint32_t parts) noexcept nogil:
     """Take in a vertex's votes, and the same times their nets' `nearness`."""
-    cdef int64_t locality
+    cdef int64_t locality, most = shuffled_penalty(parts)
     t.all_votes += 256 * votes - (t.all_votes >> LOCALITY_SHIFT)
     t.near_votes += 256 * near - (t.near_votes >> LOCALITY_SHIFT)
     if t.near_votes * 256 <= t.all_votes * SHUFFLED:
-        t.factor = SHUFFLED_PENALTY
+        t.factor = most
     elif t.near_votes * 256 >= t.all_votes * LOCAL:
         t.factor = LOCAL_PENALTY
     else:
         locality = t.near_votes // (max(t.all_votes, 0) // 256 + 1) - SHUFFLED
-        t.factor = SHUFFLED_PENALTY - locality * (SHUFFLED_PENALTY - LOCAL_PENALTY) // (
-            LOCAL - SHUFFLED
-        )
+        t.factor = most - locality * (most - LOCAL_PENALTY) // (LOCAL - SHUFFLED)
