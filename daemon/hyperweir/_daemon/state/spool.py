@@ -17,7 +17,7 @@ NAME, WAL = "spool.db", "spool.db-wal"
 SALVAGED = "salvaged"  # a key that is set until the ledger has a new epoch
 _DRAFT = "salvage.db"
 _WAL_MAGIC = (b"\x37\x7f\x06\x82", b"\x37\x7f\x06\x83")
-_PAGE_BYTES = 4096
+_PAGE_BYTES = 2048  # of a new spool. A small commit writes three or four pages
 _SALVAGE_STEP_BYTES = 1 << 19
 _SCHEMA = (
     """CREATE TABLE batch (
@@ -87,7 +87,7 @@ class Spool:
         if name == NAME and disk.size(_DRAFT) and not disk.size(NAME):
             disk.rename(_DRAFT, NAME)  # a salvage was cut off at its last step
         self._disk, self._wal_bytes = disk, wal_bytes
-        self._write_version = b"\1"
+        self._write_version, self._page_bytes = b"\1", _PAGE_BYTES
         if disk.size(name) > 18:
             with suppress(OSError), disk.open(name) as file:
                 self._write_version = file.read(19)[18:]
@@ -111,11 +111,12 @@ class Spool:
                 "synchronous = FULL",
                 "secure_delete = OFF",  # Debian's default writes every freed page once more
                 "temp_store = MEMORY",
-                f"cache_size = {SQLITE_CACHE_BYTES // _PAGE_BYTES}",
-                f"wal_autocheckpoint = {self._wal_bytes // 2 // _PAGE_BYTES}",
+                f"cache_size = -{SQLITE_CACHE_BYTES >> 10}",
                 f"journal_size_limit = {self._wal_bytes}",
             ):
                 self._db.execute(f"PRAGMA {pragma}").fetchall()
+            self._page_bytes = self._number("PRAGMA page_size")
+            self._number(f"PRAGMA wal_autocheckpoint = {self._wal_bytes // 2 // self._page_bytes}")
             if version != VERSION:
                 with self._transaction():
                     for statement in _SCHEMA[-1:] if version == 1 else _SCHEMA:
@@ -183,7 +184,7 @@ class Spool:
         query = "SELECT id, length(body) FROM batch WHERE id <= ? ORDER BY id LIMIT 2000"
         last, room = 0, 4 * self._wal_bytes
         for row_id, size in self._db.execute(query, (upto,)).fetchall():
-            last, room = row_id, room - min(size, _PAGE_BYTES) * 16 - size
+            last, room = row_id, room - min(size, self._page_bytes) * 16 - size
             if room < 0:
                 break
         if last:
@@ -208,7 +209,8 @@ class Spool:
     def space(self) -> tuple[int, int]:
         """The bytes in use, and those that are free within the file."""
         free = self._number("PRAGMA freelist_count")
-        return (self._number("PRAGMA page_count") - free) * _PAGE_BYTES, free * _PAGE_BYTES
+        used = self._number("PRAGMA page_count") - free
+        return used * self._page_bytes, free * self._page_bytes
 
     def flush_log(self) -> None:
         """Move the log into the database, so that it can be reused, if there is room to."""
