@@ -1,19 +1,27 @@
 import sys
 import warnings
 
-from bench import core, paper, programs, soak
+from bench import core, devices, paper, programs, soak, uplinks, windows
 
 GROUPS = {
     "bench": [
         core.against_freight,
+        core.across_parts,
+        windows.look_ahead,
+        windows.cut_against_time,
+        windows.held,
+        devices.recordings,
+        devices.periodic,
+        devices.rates,
         core.long_streams,
         core.estimates,
         programs.files,
         programs.relay,
         programs.delays,
+        uplinks.sensors,
     ],
     "paper": [paper.reference, paper.published, paper.experiments],
-    "soak": [soak.kills, soak.endurance, soak.wear, soak.real_streams, soak.fleet],
+    "soak": [soak.kills, soak.endurance, soak.wear, soak.real_streams, soak.fleet, devices.unequal],
 }
 PARTS = {part.__name__: [part] for parts in GROUPS.values() for part in parts}
 

@@ -40,13 +40,14 @@ def run(graph, k, algorithm, memory=16, balance="final", rounds=3, **options):
     return graph.cut(parts), seconds
 
 
-def freight(graph, k, rounds):
+def freight(graph, k, rounds, passes=1):
     none, nets = np.zeros(0, np.int64), int(graph.nets.max()) + 1
     seconds, parts = best_time(
         lambda _: freight_partition(
             graph.indptr, graph.nets, num_nets=nets, node_weights=none, edge_weights=none, k=k,
             imbalance=10.0, algorithm="fennel_approx_sqrt", objective="connectivity", seed=0,
-            num_streams_passes=1, hierarchical=False, rec_bisection_base=2, suppress_output=True,
+            num_streams_passes=passes, hierarchical=False, rec_bisection_base=2,
+            suppress_output=True,
         ),
         rounds=rounds,
     )  # fmt: skip
@@ -133,6 +134,31 @@ def against_freight():
             by_graph,
         ),
     )
+
+
+def across_parts():
+    """weir alone, at more K, and on dense and banded inputs too."""
+    if not freight_partition:
+        return print("skipped: there is no FREIGHT")
+    graphs = [*data.graphs(), data.dense(), data.banded()]
+    graphs = [ordered for graph in graphs for ordered in (graph, graph.shuffled())]
+    rows = []
+    for k in (8, 32, 100, 256, 1000):
+        cuts, times = [], []
+        for graph in graphs:
+            turns = [(freight(graph, k, 1), run(graph, k, "weir", rounds=1)) for _ in range(7)]
+            base, own = map(min, zip(*turns, strict=True))
+            cuts.append(own[0] / base[0])
+            times.append(own[1] / base[1])
+        for name, ratios, most in (("time", times, 1.6), ("cut", cuts, 1.05)):
+            worst = graphs[np.argmax(ratios)]
+            goal(f"K = {k}, the worst {name} ({worst.name}, {worst.order})", max(ratios), most)
+        goal(f"K = {k}, time", geomean(times), 1.0)
+        figures = [f(ratios) for ratios in (cuts, times) for f in (geomean, max)]
+        figures += [geomean(cuts[-4:]), geomean(times[-4:])]
+        rows.append((k, *(f"{figure:.2f}" for figure in figures)))
+    headings = ("K", "cut", "worst", "time", "worst", "dense and banded: cut", "time")
+    return publish("benchmarks.md", "parts", table(headings, rows))
 
 
 def plot(cut, time, base):
