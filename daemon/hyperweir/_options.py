@@ -96,7 +96,7 @@ class Options:
     combine: str = setting(choice("mix", "product"), "mix", "minmax-mh: mix, product")
     refine: str | None = setting(choice(*_REFINE), None, ", ".join(_REFINE))
     buffer: int | None = setting(_buffer, None, "refine: pins, or a file's share such as 0.15")
-    passes: int = setting(integer(1, 1000), 4, "ref and its kin: passes over the buffer")
+    passes: int = setting(integer(1, 1000), 4, "refine: how hard to work on a buffer")
     small: int | None = setting(
         integer(1, 1 << 24), None, "ref-rlx-sv: the widest vertex to buffer"
     )
@@ -145,7 +145,7 @@ def ignored_options(options: Options) -> list[tuple[str, str]]:
         ("ell", "minmax-l", options.algorithm == "minmax-l"),
         ("hashes", "minmax-bf and minmax-mh", options.algorithm in ("minmax-bf", "minmax-mh")),
         ("combine", "minmax-mh", options.algorithm == "minmax-mh"),
-        ("passes", ", ".join(REFINEMENTS), options.refine in REFINEMENTS),
+        ("passes", "refine", options.refine),
         ("burst", "running, or a horizon", options.balance == "running" or options.horizon),
     ]
     return [

@@ -21,9 +21,9 @@ except ImportError:
 SHARES = (0.03, 0.15, 1.0)
 
 
-def refined(graph, k, share=None, refine="multilevel", balance="final", rounds=1):
+def refined(graph, k, share=None, refine="multilevel", balance="final", rounds=1, **options):
     """The cut and the time. Without a `share` of the pins, all is within 16 MiB."""
-    options = {"balance": balance, "total": graph.vertices if balance == "final" else None}
+    options |= {"balance": balance, "total": graph.vertices if balance == "final" else None}
     if share:
         pins = round(share * (len(graph.nets) + np.count_nonzero(np.diff(graph.indptr) == 0)))
         options |= {"buffer": pins, "memory": 2 * DEFAULT_MEMORY + buffer_bytes(refine, pins)}
@@ -78,10 +78,11 @@ def look_ahead():
         for name, own in zip(("FREIGHT", "`buffer` 0.15"), zip(*turns, strict=True), strict=True):
             found[name].append(min(own))
         found["all within 16 MiB"].append(refined(graph, k))
+        found["`buffer` 0.15, `passes` 8"].append(refined(graph, k, 0.15, passes=8))
         endless = refined(graph, k, balance="running"), run(graph, k, "weir", 16, "running", 1)
         running[graph.name].append(endless[0][0] / endless[1][0])
     base, rows = found.pop("FREIGHT"), []
-    for (name, results), most in zip(found.items(), (0.50, 0.55), strict=True):
+    for (name, results), most in zip(found.items(), (0.50, 0.55, 0.50), strict=True):
         ratios = against(results, base)
         (cut, seconds), worst = means(ratios), max(ratios)[0]
         rows.append((name, f"{cut:.3f}", f"{worst:.2f}", f"{seconds:.1f}"))

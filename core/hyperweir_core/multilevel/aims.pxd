@@ -5,7 +5,7 @@
 # Towards the end of a stream of known length, there is ever less to keep room for.
 from libc.stdint cimport uint32_t, uint64_t
 
-from hyperweir_core.base.integers cimport ratio
+from hyperweir_core.base.integers cimport ratio, share_of
 from hyperweir_core.engine.balance cimport (
     DRAINED,
     FINAL,
@@ -17,7 +17,7 @@ from hyperweir_core.engine.balance cimport (
     set_limit,
 )
 from hyperweir_core.multilevel.gains cimport Goal
-from hyperweir_core.multilevel.level cimport Level, net_size
+from hyperweir_core.multilevel.level cimport Level, anchors_of, net_size, pin_count
 from hyperweir_core.multilevel.solver cimport Effort
 
 
@@ -25,16 +25,18 @@ cdef enum:
     ONE = 1 << 16
     # Penalties, in thousandths of the cost of the nets that a vertex brings to the window.
     SHUFFLED_PENALTY = 15000
-    LOCAL_PENALTY = 600
-    ENDLESS_PENALTY = 500
+    LOCAL_PENALTY = 200
+    ENDLESS_PENALTY = 100
     LAST_PENALTY = 200
     SHARED_PERCENT = 15     # what a net's further pins add to that cost, in a shuffled stream
     # How much shorter than by chance the nets' spans are in a shuffled and in a local stream.
     SHUFFLED = ONE // 20
     LOCAL = ONE * 4 // 5
     WIDEST_SPANNED = 64
-    LOCAL_CLUSTER = 6       # in a local stream, a cluster may have this many more shares
-    OVERFILL = 5            # the ceiling is this much further from the even load than the limit
+    LOCAL_CLUSTER = 12      # in a local stream, a cluster may have this many more shares
+    OVERFILL = 3            # the ceiling is this much further from the even load than the limit
+    PASSES_A_CYCLE = 4
+    WHOLE_SAMPLE = 5
     HEAT = 11469            # 0.7 of a net
 
 
@@ -42,7 +44,7 @@ cdef struct Outlook:
     uint64_t weight     # of the window
     uint64_t to_come    # the share of the stream that is left after it
     uint64_t local      # from 0 for a shuffled stream to ONE
-    bint is_all         # whether the window is the whole stream
+    bint is_first
 
 
 cdef inline uint64_t locality_of(const Level* level) noexcept nogil:
@@ -73,12 +75,28 @@ cdef inline uint64_t penalty_for(const Level* level, const Balance* b,
     return min(factor * costs // level.vertex_count // 1000, <uint64_t>1 << 30)
 
 
-cdef inline Effort effort_for(const Balance* b, Outlook outlook) noexcept nogil:
-    cdef uint64_t share = outlook.weight // b.parts + 1
-    if outlook.is_all:
-        return Effort(share, 6, 2, HEAT)
-    cdef uint64_t more = LOCAL_CLUSTER * outlook.local * outlook.to_come >> 28     # in 16ths
-    return Effort(share + (share * more >> 4), 2, 1, 0)
+cdef inline uint64_t freedom_of(const Level* level) noexcept nogil:
+    """The share of the pins whose nets are on few parts yet."""
+    cdef uint64_t free = 0, on
+    cdef uint32_t net
+    for net in range(level.net_count):
+        on = anchors_of(level, net)[0]
+        free += <uint64_t>net_size(level, net) * 64 // (4 + on * on)
+    return ratio(free, 16 * <uint64_t>pin_count(level))
+
+
+cdef inline Effort effort_for(const Level* level, const Balance* b, Outlook outlook,
+                              uint32_t passes) noexcept nogil:
+    # Where the nets have their parts already, a large cluster would only straddle them.
+    cdef uint64_t share = outlook.weight // b.parts + 1, free = freedom_of(level)
+    cdef uint32_t cycles = (passes + PASSES_A_CYCLE - 1) // PASSES_A_CYCLE
+    if outlook.is_first and not outlook.to_come:
+        return Effort(share, 6, 2 * cycles, HEAT, WHOLE_SAMPLE)
+    share = share_of(share, min(free * free // ONE + outlook.local, <uint64_t>ONE) << 15) + 1
+    share += share * (LOCAL_CLUSTER * outlook.local * outlook.to_come >> 28) >> 4
+    if cycles > 1 and (outlook.is_first or not outlook.to_come):
+        return Effort(share, 3, cycles, HEAT, 1)
+    return Effort(share, 2, cycles, 0, 1)
 
 
 cdef inline uint64_t water_level(const Balance* b, uint64_t weight) noexcept nogil:

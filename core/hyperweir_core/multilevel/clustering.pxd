@@ -7,5 +7,5 @@ cdef enum:
     CLUSTERING_WORDS = 9    # of scratch, for a vertex
 
 
-cdef uint32_t cluster(const Level* level, Pool* pool, uint64_t most_weight, const uint16_t* parts,
-                      uint32_t* clusters) noexcept nogil
+cdef uint32_t cluster(const Level* level, Pool* pool, uint64_t most_weight, uint32_t thorough,
+                      const uint16_t* parts, uint32_t* clusters) noexcept nogil

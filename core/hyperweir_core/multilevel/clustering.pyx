@@ -33,13 +33,13 @@ cdef inline uint32_t place_of(uint32_t vertex, const uint32_t* pins, uint32_t si
     return low
 
 
-cdef inline uint32_t rate(const Level* level, Pool* pool, uint32_t vertex, const uint32_t* leaders,
-                          Cluster* found, uint32_t* rated) noexcept nogil:
+cdef inline uint32_t rate(const Level* level, Pool* pool, uint32_t vertex, uint32_t thorough,
+                          const uint32_t* leaders, Cluster* found, uint32_t* rated) noexcept nogil:
     """Rate the clusters of a sample of the vertex's neighbours. Returns how many are listed."""
     cdef uint32_t first = level.vertex_starts[vertex], count = 0, net, size, take, other, i, j
     cdef uint32_t degree = degree_of(level, vertex)
     cdef uint32_t step = 1 + degree // SAMPLED_NETS
-    cdef uint32_t sample = min(max(SAMPLED_PINS // (degree + 1), 3), 8)
+    cdef uint32_t sample = thorough * min(max(SAMPLED_PINS // (degree + 1), 3), 8)
     cdef const uint32_t* pins
     cdef uint64_t rating
     i = draw(pool, step)
@@ -62,8 +62,8 @@ cdef inline uint32_t rate(const Level* level, Pool* pool, uint32_t vertex, const
     return count
 
 
-cdef uint32_t cluster(const Level* level, Pool* pool, uint64_t most_weight, const uint16_t* parts,
-                      uint32_t* clusters) noexcept nogil:
+cdef uint32_t cluster(const Level* level, Pool* pool, uint64_t most_weight, uint32_t thorough,
+                      const uint16_t* parts, uint32_t* clusters) noexcept nogil:
     """Number each vertex's cluster, and return how many there are. None spans two of `parts`."""
     cdef uint32_t* mark = pool.high
     cdef uint32_t count = level.vertex_count, left = count, runs = (count + RUN - 1) // RUN
@@ -89,7 +89,7 @@ cdef uint32_t cluster(const Level* level, Pool* pool, uint64_t most_weight, cons
             if left < count // MOST_SHRINKING or not goes_on(pool, degree_of(level, vertex)):
                 break
             best, most, weight = vertex, 0, level.weights[vertex]
-            for k in range(rate(level, pool, vertex, clusters, found, rated)):
+            for k in range(rate(level, pool, vertex, thorough, clusters, found, rated)):
                 other = rated[k]
                 score = found[other].rating * found[other].damping
                 found[other].rating = 0

@@ -9,6 +9,7 @@ cdef struct Effort:
     uint32_t rounds         # of moves, on each level
     uint32_t cycles
     uint32_t heat
+    uint32_t sample         # how many times the usual number of neighbours a vertex rates
 
 
 cdef void solve(const Level* level, const Goal* goal, Effort effort, Pool* pool,

@@ -55,12 +55,12 @@ cdef class Multilevel(WeirTable):
     cdef Window window
     cdef Masks masks
     cdef Pool pool
-    cdef uint32_t most_pins, most_vertices
+    cdef uint32_t most_pins, most_vertices, passes
     cdef uint64_t total     # under `final`, the weight of the stream
 
     def __init__(self, options):
         super().__init__(options)
-        self.refines, self.total = True, options.total or 0
+        self.refines, self.passes, self.total = True, options.passes, options.total or 0
         self.pool.engine = <void*>self
         pins = vertices = options.buffer
         if not pins:    # three quarters of the memory
@@ -177,7 +177,7 @@ cdef class Multilevel(WeirTable):
         cdef Outlook outlook = self.lift(&level)
         goal.balance, goal.tally = b, self.tally
         set_goal(&goal, &level, outlook)
-        solve(&level, &goal, effort_for(b, outlook), &pool, parts)
+        solve(&level, &goal, effort_for(&level, b, outlook, self.passes), &pool, parts)
         cdef bint usable = not pool.abandoned and self.keeps_rule(parts)
         for i in range(count):
             if usable:
@@ -191,14 +191,13 @@ cdef class Multilevel(WeirTable):
     cdef Outlook lift(self, const Level* level) noexcept nogil:
         """Take the window's vertices out of their first parts."""
         cdef const Waiting* waiting = self.window.waiting
-        cdef Outlook outlook = Outlook(0, ONE, locality_of(level), False)
+        cdef Outlook outlook = Outlook(0, ONE, locality_of(level), not waiting[0].number)
         cdef uint64_t so_far = 0
         cdef uint32_t i
         if self.balance.rule == FINAL:
             for i in range(self.balance.parts):
                 so_far += self.balance.totals[i]
             outlook.to_come = ratio(self.total - min(so_far, self.total), self.total)
-            outlook.is_all = not outlook.to_come and not waiting[0].number
         for i in range(level.vertex_count):
             remove_load(&self.balance, waiting[i].first_part, waiting[i].weight)
             outlook.weight += waiting[i].weight

@@ -96,7 +96,7 @@ cdef class Probe:
 
     def coarser(self, most_weight):
         cdef uint32_t* clusters = keep(&self.pool, self.level.vertex_count)
-        cdef uint32_t count = cluster(&self.level, &self.pool, most_weight, NULL, clusters)
+        cdef uint32_t count = cluster(&self.level, &self.pool, most_weight, 1, NULL, clusters)
         cdef Level coarse
         assert contract(&self.level, &self.pool, clusters, count, &coarse)
         return [clusters[i] for i in range(self.level.vertex_count)], described(&coarse)
