@@ -16,6 +16,7 @@ from hyperweir_core.engine.balance cimport (
     load_of,
     set_limit,
 )
+from hyperweir_core.multilevel.clustering cimport FULL_SAMPLE
 from hyperweir_core.multilevel.gains cimport Goal
 from hyperweir_core.multilevel.level cimport Level, anchors_of, net_size, pin_count
 from hyperweir_core.multilevel.solver cimport Effort
@@ -27,7 +28,7 @@ cdef enum:
     SHUFFLED_PENALTY = 15000
     LOCAL_PENALTY = 200
     ENDLESS_PENALTY = 100
-    LAST_PENALTY = 200
+    LAST_PENALTY = 300
     SHARED_PERCENT = 15     # what a net's further pins add to that cost, in a shuffled stream
     # How much shorter than by chance the nets' spans are in a shuffled and in a local stream.
     SHUFFLED = ONE // 20
@@ -36,8 +37,7 @@ cdef enum:
     LOCAL_CLUSTER = 12      # in a local stream, a cluster may have this many more shares
     OVERFILL = 3            # the ceiling is this much further from the even load than the limit
     PASSES_A_CYCLE = 4
-    WHOLE_SAMPLE = 5
-    HEAT = 11469            # 0.7 of a net
+    HEAT = 7000             # 0.43 of a net
 
 
 cdef struct Outlook:
@@ -45,6 +45,10 @@ cdef struct Outlook:
     uint64_t to_come    # the share of the stream that is left after it
     uint64_t local      # from 0 for a shuffled stream to ONE
     bint is_first
+
+
+cdef inline bint is_whole(Outlook outlook) noexcept nogil:
+    return outlook.is_first and not outlook.to_come
 
 
 cdef inline uint64_t locality_of(const Level* level) noexcept nogil:
@@ -90,8 +94,8 @@ cdef inline Effort effort_for(const Level* level, const Balance* b, Outlook outl
     # Where the nets have their parts already, a large cluster would only straddle them.
     cdef uint64_t share = outlook.weight // b.parts + 1, free = freedom_of(level)
     cdef uint32_t cycles = (passes + PASSES_A_CYCLE - 1) // PASSES_A_CYCLE
-    if outlook.is_first and not outlook.to_come:
-        return Effort(share, 6, 2 * cycles, HEAT, WHOLE_SAMPLE)
+    if is_whole(outlook):
+        return Effort(share, 4, 3 * cycles, HEAT, FULL_SAMPLE)
     share = share_of(share, min(free * free // ONE + outlook.local, <uint64_t>ONE) << 15) + 1
     share += share * (LOCAL_CLUSTER * outlook.local * outlook.to_come >> 28) >> 4
     if cycles > 1 and (outlook.is_first or not outlook.to_come):
@@ -133,8 +137,8 @@ cdef inline void set_goal(Goal* goal, const Level* level, Outlook outlook) noexc
             goal.floor = goal.limit - min(lead, goal.limit)
     goal.limit = min(max(goal.limit, 1), DRAINED - 1)
     goal.base = min(even, goal.limit - 1)
-    goal.ceiling = goal.limit + OVERFILL * min(goal.limit - goal.base, DRAINED // 8)
-    goal.ceiling = min(goal.ceiling, DRAINED - 1)
+    cdef uint64_t over = OVERFILL * min(goal.limit - goal.base, DRAINED // 8) << is_whole(outlook)
+    goal.ceiling = min(goal.limit + over, DRAINED - 1)
     goal.reach = (<uint64_t>1 << 54) // (goal.limit - goal.base)
     goal.mean_weight = max(ratio(outlook.weight, level.vertex_count) >> 8, 1)
     goal.penalty = penalty_for(level, b, outlook)

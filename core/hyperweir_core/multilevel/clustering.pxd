@@ -5,6 +5,7 @@ from hyperweir_core.multilevel.level cimport Level, Pool
 
 cdef enum:
     CLUSTERING_WORDS = 9    # of scratch, for a vertex
+    FULL_SAMPLE = 5         # the most for `thorough`, which multiplies the neighbours rated
 
 
 cdef uint32_t cluster(const Level* level, Pool* pool, uint64_t most_weight, uint32_t thorough,

@@ -41,19 +41,21 @@ cdef inline uint32_t rate(const Level* level, Pool* pool, uint32_t vertex, uint3
     cdef uint32_t step = 1 + degree // SAMPLED_NETS
     cdef uint32_t sample = thorough * min(max(SAMPLED_PINS // (degree + 1), 3), 8)
     cdef const uint32_t* pins
-    cdef uint64_t rating
+    cdef uint64_t rating, sharers
     i = draw(pool, step)
     while i < degree:
         net = level.nets[first + i]
         i += step
         size = net_size(level, net)
-        if size < 2 or (size > WIDE_NET and count):
+        if size < 2 or (size > WIDE_NET * thorough and count):
             continue
         take = min(size, sample)
         pins = level.pins + level.net_starts[net]
         if size > take:
             pins += min(max(place_of(vertex, pins, size), take // 2) - take // 2, size - take)
-        rating = (<uint64_t>level.costs[net] << 10) // min(size - 1, take) + 1
+        # The cost is shared among the net's other pins. A small sample stands for more of them.
+        sharers = min(size - 1, take) + (size - take) // FULL_SAMPLE * thorough
+        rating = (<uint64_t>level.costs[net] << 10) // sharers + 1
         for j in range(take):
             other = leaders[pins[j]]
             rated[count] = other
