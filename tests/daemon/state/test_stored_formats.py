@@ -25,15 +25,21 @@ def test_saved_partitioners(contents, tmp_path):
     for name, expected in contents["cores"].items():
         core = Partitioner.load(tmp_path / f"{name}.core")
         assert core.loads == expected["loads"] and core.stats().items() >= expected["stats"].items()
-        if expected["stats"]["capacity"] and "bf" not in name and name != "minmax":
+        if (
+            expected["stats"]["capacity"]
+            and "bf" not in name
+            and name not in ("minmax", "multilevel")
+        ):
             # It still knows its nets: showing them again adds no entry.
             for line in contents["lines"][:50]:
                 core.observe([*line.split()[1:], f"word{len(line)}"], 0, weight=0)
             assert core.stats()["entries"] == expected["stats"]["entries"], name
 
 
-@pytest.mark.parametrize("name", ["plain", "moves", "held"])
+@pytest.mark.parametrize("name", ["plain", "moves", "held", "follow", "window"])
 def test_state_directories(lab, broker, client, contents, tmp_path, name):
+    if name not in contents["daemons"]:
+        pytest.skip("it came with a later format")
     settings, lines = contents["daemons"][name], contents["lines"]
     daemon = lab.daemon(broker, **settings).configure(node={"state_dir": tmp_path / name}).start()
     client.expect(range(300))
@@ -42,9 +48,10 @@ def test_state_directories(lab, broker, client, contents, tmp_path, name):
     daemon.terminate()
     client.expect(range(400))
     assert "WARNING" not in daemon.log and "ERROR" not in daemon.log
-    assert stats["records"]["repeated"] == 300 and stats["core"]["vertices"] == 400
+    assert stats["records"]["repeated"] == 300
+    assert stats["core"]["vertices"] == 400 or name == "follow"
     assert len({epoch for _, epoch, *_ in client.arrivals}) == 1
     for record in filter(lambda record: "to" not in record, client.records()):
         assert " ".join(map(str, [record["vertex"], *record["nets"]])) == lines[record["vertex"]]
-    if name != "moves":
+    if name not in ("moves", "follow"):
         assert len(client.parts()) == 400
