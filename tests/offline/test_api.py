@@ -21,6 +21,7 @@ def test_what_is_ignored_is_warned_of():
         (lambda: evaluate(EYE, [0] * 6, prats=4), "'prats' is unknown"),
         (lambda: evaluate(EYE, [0] * 6, 3, k=4), "k = 4 is ignored"),
         (lambda: partition(EYE, 2, format="mtx"), "'format' is for files"),
+        (lambda: partition(EYE, 2, refine="multilevel", buffer=1), "is one pin"),
         (lambda: partition(EYE, 2, ell=3), "only for minmax-l"),
         (lambda: partition(([0, 0, 1, 1, 2], [10, 11, 10, 12, 12]), 2), "only 2 of the 5"),
         (lambda: partition(([0, 1, 2], [1, 1]), 2, balance="final"), "imbalance is 100%"),

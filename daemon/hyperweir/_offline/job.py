@@ -75,6 +75,10 @@ class Job:
         share = share if isinstance(share, float) else None
         if share is not None and not 0 < share <= 1:
             raise OptionError("buffer", f"as a share it must be above 0 and at most 1, not {share}")
+        if share is None and options.get("buffer") == 1:
+            warnings.warn("a buffer of 1 is one pin; the whole hypergraph is 1.0", stacklevel=3)
+        if share == 1 and options.get("refine") == MULTILEVEL and not options.keys() & _RULE_KEYS:
+            options["balance"] = "final"  # the same limit, and the solver knows that no more comes
         needs_total = options.get("balance") == "final" and "total" not in options
         # Bad options are refused before a large file is read.
         self._asked = make_options(

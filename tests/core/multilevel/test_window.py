@@ -25,7 +25,7 @@ def planted(k, size, seed=1):
 @pytest.mark.parametrize("k", [5, 7, 32, 300])
 def test_a_planted_partition_is_found(k):
     source = planted(k, 60)
-    parts = partition(source, k, refine="multilevel", buffer=1.0, balance="final")
+    parts = partition(source, k, refine="multilevel", buffer=1.0)
     at_once = evaluate(source, partition(source, k, balance="final"))["connectivity"]
     score = evaluate(source, parts)
     assert score["connectivity"] <= (0 if k < 300 else at_once // 100) < at_once
