@@ -146,3 +146,23 @@ def test_what_was_learnt_of_nets_outlives_more_parts_and_other_budgets(
         parts = {r["vertex"]: part for *_, part, _, r in client.arrivals if "to" not in r}
         assert all(parts[1000 * step + i] == parts[i] for i in range(100, 300)), change
         assert "WARNING" not in daemon.log
+
+
+@pytest.mark.parametrize("repeats", [True, False])
+def test_a_held_window_is_even_and_reported_as_it_is_received(lab, broker, client, repeats):
+    partition = {"refine": "multilevel", "moves": "hold", "max_delay": "0.5s"}
+    lab.daemon(broker, partition=partition).start()
+    devices = [i % 300 if repeats else i for i in range(4000)]
+    records = [
+        {"vertex": d, "nets": [d % 20, d % 20 + 1], "payload": i} for i, d in enumerate(devices)
+    ]
+    client.publish_lines(list(map(json.dumps, records)))
+    settled(client, 4000)
+    got, on = [0] * 8, set()
+    for *_, part, _, record in client.arrivals:
+        got[part] += 1
+        on |= {(net, part) for net in record["nets"]}
+    recent = client.stats()["recent"]
+    assert recent["by_part"] == got and max(got) < 1.15 * 500 and recent["cut"] is None
+    assert len(on) - 21 < 40  # a hash cuts about 140
+    assert "of the last 4,000 records" in cli("status", "--url", broker.url).stdout

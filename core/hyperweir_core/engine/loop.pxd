@@ -64,6 +64,7 @@ cdef class Engine:
 
     # What an algorithm overrides if it keeps a buffer of vertices that may still move.
     cdef readonly bint refines
+    cdef readonly bint guesses      # a buffered vertex's first part is only a rough one
     cdef bint must_wait(self, const Vertex* v) noexcept nogil
     cdef uint32_t buffered_count(self) noexcept nogil
     cdef void settle_buffer(self) noexcept nogil    # moves the vertices, and empties the buffer

@@ -61,7 +61,7 @@ cdef class Multilevel(WeirTable):
     def __init__(self, options):
         super().__init__(options)
         self.refines, self.passes, self.total = True, options.passes, options.total or 0
-        self.pool.engine = <void*>self
+        self.guesses, self.pool.engine = True, <void*>self
         pins = vertices = options.buffer
         if not pins:    # three quarters of the memory
             pin_bytes = (sizeof(Waiting) + POOL_VERTEX_BYTES) // PINS_A_VERTEX + 1
@@ -102,7 +102,8 @@ cdef class Multilevel(WeirTable):
             add_part(self.layout, self.tables, <void**>&slot, 1, part, self.counters.steps)
 
     cdef inline bint fits_window(self, const Vertex* v) noexcept nogil:
-        return v.counted and v.degree <= self.most_pins
+        """A device that is expected to bring more than its weight is placed at once."""
+        return v.counted and v.degree <= self.most_pins and not self.balance.surcharge
 
     cdef bint must_wait(self, const Vertex* v) noexcept nogil:
         cdef Fill fill = self.window.fill[0]

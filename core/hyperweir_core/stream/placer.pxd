@@ -20,3 +20,4 @@ cdef class Placer:
     cdef int32_t home_of(self, const Record* r) noexcept nogil
     cdef int32_t place(self, const Record* r, int32_t home, int32_t part) noexcept nogil
     cdef int32_t settle_in(self, const Record* r, int32_t part, bint counted) noexcept nogil
+    cdef void narrow_burst(self) noexcept nogil

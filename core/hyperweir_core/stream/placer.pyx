@@ -29,6 +29,7 @@ cdef class Placer:
         horizon = options.horizon or max(LEAST_HORIZON, HORIZON_A_PART * options.parts)
         self.horizon = horizon
         self.repeats = Repeats(repeats_bytes) if repeats_bytes else None
+        sample_bytes *= not engine.guesses
         self.traffic = Traffic(engine, horizon, options.imbalance, sample_bytes)
         if follower_bytes:
             self.follower = Follower(
@@ -137,15 +138,29 @@ cdef class Placer:
     cdef int32_t settle_in(self, const Record* r, int32_t part, bint counted) noexcept nogil:
         """Have the engine place what may be a device, and so may bring more records."""
         cdef Balance* b = &self.engine.balance
-        cdef uint64_t burst = b.fixed, grown
+        cdef uint64_t burst = b.fixed
         if self.by_records and r.name_size:
             b.surcharge = self.traffic.expected_repeats()
-            if self.chooses_burst:
-                grown = 1 + self.engine.counters.vertices // (VERTICES_A_BURST * b.parts)
-                b.fixed = min(burst, min(grown, burst) * b.unit)
+            self.narrow_burst()
         part = self.engine.place_keys(r.nets, r.costs, r.degree, r.weight, part, counted)
         b.fixed, b.surcharge = burst, 0
         return part
+
+    cdef void narrow_burst(self) noexcept nogil:
+        cdef Balance* b = &self.engine.balance
+        cdef uint64_t grown = 1 + self.engine.counters.vertices // (VERTICES_A_BURST * b.parts)
+        if self.chooses_burst:
+            b.fixed = min(b.fixed, min(grown, b.fixed) * b.unit)
+
+    def settle_buffer(self):
+        """Returns how many outcomes the engine has."""
+        cdef uint64_t burst = self.engine.balance.fixed
+        if self.by_records and self.engine.guesses:
+            self.narrow_burst()
+        try:
+            return self.engine.settle_now()
+        finally:
+            self.engine.balance.fixed = burst
 
 
 cdef inline Record keyed(uint64_t key, uint64_t* nets, uint32_t degree,

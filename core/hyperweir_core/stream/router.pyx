@@ -6,8 +6,10 @@ that are not yet settled are also kept in `pending`, so that they can be release
 cimport cython
 from libc.stdint cimport int32_t, uint8_t, uint32_t, uint64_t
 from libc.stdlib cimport free, realloc
+from libc.string cimport memset
 
 from hyperweir_core.base.arena cimport View
+from hyperweir_core.base.hashing cimport mix, scale
 from hyperweir_core.engine.loop cimport DECIDE, WAIT, Engine
 from hyperweir_core.stream.entry cimport (
     FIELDS,
@@ -73,6 +75,7 @@ cdef class Router(Sink):
     cdef Engine engine
     cdef Placer placer
     cdef View seqs              # the next `seq` of each part
+    cdef View unsettled         # a Bloom filter of the vertices whose parts are guesses
     cdef Bytes row, pending, packed, keys
     cdef size_t row_bytes, pending_bytes, most_bytes, most_nets
     cdef bint hold
@@ -97,6 +100,7 @@ cdef class Router(Sink):
         make_room(&self.packed, most_nets * VARINT_BYTES)
         if self.engine.refines:
             make_room(&self.pending, pending_bytes + largest)
+        self.unsettled = View(bytearray(1 + pending_bytes // 16 * engine.guesses), True)
 
     def __dealloc__(self):
         free(self.row.data)
@@ -125,7 +129,9 @@ cdef class Router(Sink):
         seqs[e.part] += 1
         self.row_records += 1
 
-    cdef inline void remember(self, const Entry* e) noexcept nogil:
+    cdef inline void note_move(self, const Entry* e) noexcept nogil:
+        if e.other < self.engine.balance.parts:
+            self.placer.traffic.shift(e.other, e.part, e.weight)
         if self.placer.repeats is not None and not e.flags & NUMBERED:
             self.placer.repeats.put(e.key, e.part)
 
@@ -133,8 +139,21 @@ cdef class Router(Sink):
         cdef Record r = as_record(e, NULL, 0)
         return self.placer.home_of(&r)
 
+    cdef inline bint is_unsettled(self, uint64_t key, bint mark) noexcept nogil:
+        cdef uint64_t hashed = mix(key)
+        cdef uint8_t* byte = self.unsettled.data + scale(hashed, self.unsettled.size)
+        cdef uint8_t bits = 1 << (hashed & 7) | 1 << (hashed >> 3 & 7) | 1 << (hashed >> 6 & 7)
+        byte[0] |= bits if mark else 0
+        return byte[0] & bits == bits
+
+    cdef void clear_pending(self) noexcept nogil:
+        self.pending.size = self.has_held = 0
+        memset(self.unsettled.data, 0, self.unsettled.size)
+
     cdef inline void keep_pending(self, Entry e, uint64_t number) noexcept nogil:
         """`number` is what the engine knows the vertex by."""
+        if self.engine.guesses and not e.flags & (REPEAT | NUMBERED):
+            self.is_unsettled(e.key, True)
         e.nets_size = 0
         self.pending.size = put_varint(
             self.pending.data + self.pending.size, number
@@ -163,7 +182,11 @@ cdef class Router(Sink):
         if home != DECIDE and self.placer.drops:
             self.dropped += 1
             return True
-        part = self.placer.place(r, home, DECIDE)
+        # A repeat would teach the core its vertex's part, so that must be more than a guess.
+        if home != DECIDE and self.engine.buffered_count() and self.is_unsettled(r.key, False):
+            part = WAIT
+        else:
+            part = self.placer.place(r, home, DECIDE)
         if part == WAIT:
             self.must_settle = True
             return False
@@ -192,7 +215,7 @@ cdef class Router(Sink):
         """Refine the buffer. Returns rows, which must be committed together."""
         cdef const uint8_t* at = self.pending.data
         cdef const uint8_t* end = at + self.pending.size
-        cdef uint32_t count = self.engine.settle_now(), i = 0
+        cdef uint32_t count = self.placer.settle_buffer(), i = 0
         cdef uint64_t number = 0
         cdef Entry e = Entry(SETTLE, 0, 0, 0, 0, 0, 0, 0, 0, NULL, NULL, NULL)
         cdef int32_t part
@@ -209,7 +232,8 @@ cdef class Router(Sink):
             else:
                 part = DECIDE
             self.settle_one(e, e.part if part == DECIDE else part, rows)
-        self.pending.size = self.must_settle = self.has_held = 0
+        self.must_settle = False
+        self.clear_pending()
         return [*rows, self.take_row()]
 
     def set_strides(self, strides):
@@ -227,7 +251,7 @@ cdef class Router(Sink):
         if part != e.part:
             e.flags |= MOVED | (FROM if published else 0)
             e.other, e.part = e.part, part
-            self.remember(&e)
+            self.note_move(&e)
         elif published:
             return 0
         self.write(&e, rows)
@@ -259,9 +283,9 @@ cdef class Router(Sink):
             if count and e.flags & PUBLISH:
                 seqs[e.part] = max(seqs[e.part], e.seq + 1)
             if e.flags & SETTLE:
-                self.pending.size = self.has_held = 0
+                self.clear_pending()
                 if learn:
-                    self.engine.settle_now()
+                    self.placer.settle_buffer()
             elif e.flags & STRIDES:
                 if learn and e.rest_size == 4 * self.engine.balance.parts:
                     self.placer.set_strides(array("I", (<const char*>e.rest)[:e.rest_size]))
@@ -279,7 +303,7 @@ cdef class Router(Sink):
         cdef Record r
         cdef int32_t home = DECIDE
         if e.flags & MOVED:
-            self.remember(e)
+            self.note_move(e)
         if not e.flags & LEARN:
             return 0
         make_room(&self.keys, 8 * e.nets_size)
@@ -304,7 +328,7 @@ cdef class Router(Sink):
         """For rows written under other settings: their vertices stay where they are."""
         self.engine.forget_buffer()
         if not self.has_held:
-            self.pending.size = 0
+            self.clear_pending()
 
 
 cdef class Listener(Sink):

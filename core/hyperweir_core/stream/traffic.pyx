@@ -43,7 +43,7 @@ cdef class Traffic:
             busy = &s.busy[i]
             if busy.span and busy.span >= s.span:
                 too_busy.append(((<const char*>busy.name)[:busy.name_size], busy.part))
-        cuts = [self.cuts[0], self.cuts[1]]
+        cuts = [None, None] if self.engine.guesses else [self.cuts[0], self.cuts[1]]
         if self.ours is not None and not cuts[1]:
             cuts = [self.ours.cut(), self.hashed.cut()]
         return {
@@ -86,6 +86,16 @@ cdef class Traffic:
         if self.ours is not None:
             self.ours.add(r.nets, r.degree, part)
             self.hashed.add(r.nets, r.degree, scale(hashed, self.engine.balance.parts))
+
+    cdef void shift(self, uint32_t old, uint32_t new, uint64_t weight) noexcept nogil:
+        """Refinement has moved a record, which may have been counted in either span."""
+        cdef uint64_t taken
+        cdef int span
+        for span in range(2):
+            taken = min(weight, self.parts[old].weights[span])
+            self.parts[old].weights[span] -= taken
+            self.parts[new].weights[span] += taken
+            weight -= taken
 
     cdef uint32_t expected_repeats(self) noexcept nogil:
         """The weight that a vertex has lately brought after its first record, on average."""

@@ -25,11 +25,12 @@ def load_lines(name: str, stats: Any, width: int) -> list[str]:
 def recent_lines(name: str, stats: Any, width: int) -> list[str]:
     recent, lines = stats["recent"], []
     if recent["records"]:
+        cuts = "; cut {cut:,}, where a hash gives {hash_cut:,}" if recent["hash_cut"] else ""
         lines += [
             printable(
                 f"{name}: of the last {recent['records']:,} records, the busiest part got "
-                f"{recent['peak']:.2f} x its share; {recent['moves']:,} moves; "
-                f"cut {recent['cut']:,}, where a hash gives {recent['hash_cut']:,}"
+                f"{recent['peak']:.2f} x its share; {recent['moves']:,} moves"
+                + cuts.format_map(recent)
             ),
             *_bars(recent["by_part"], stats["loads"], width),
         ]

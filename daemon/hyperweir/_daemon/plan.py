@@ -113,8 +113,9 @@ def _divide(config: Config, budget: int, interpreter: int) -> Plan:
     sample = max(min(free // 8, 4 * MIB), _LEAST_TABLE_BYTES)
     repeats, follower = tables_for(options, free - (sample if options.repeat == "follow" else 0))
     # Settling writes what is pending again, and a notice for each move.
-    buffers += 3 * pending
-    memory = (free - 3 * pending - repeats - follower - sample - _recent(sample)) // KIB * KIB
+    settling = 3 * pending + pending // 16 * (options.refine == MULTILEVEL)
+    buffers += settling
+    memory = (free - settling - repeats - follower - sample - _recent(sample)) // KIB * KIB
     options = dataclasses.replace(options, memory=memory)
     if options.refine == MULTILEVEL and not options.buffer and memory > _WINDOW_FILLS_BYTES:
         options = dataclasses.replace(options, buffer=_MOST_WINDOW_PINS)
