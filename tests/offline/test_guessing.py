@@ -57,6 +57,14 @@ def read(path, text=None, **options):
         ("a.txt", "4 5\n2 3 4\n1 3\n1 2 4\n1 3\n", 4, 5, 10, "read as a METIS"),
         ("a.txt", "1 7 8\n2 8 9\n3 9 7\n", "1 2 3", 3, 6, "read as records"),
         ("a.txt", "5 70 80\n2 80\n5 70\n", "5 2 5", 2, 4, "read as records"),
+        ("a.txt", "7 12 34\n8 12 35\n9 13 34\n7 12 35\n", "7 8 9 7", 4, 8, "read as records"),
+        ("a.txt", '7 12 34\n{"vertex":1,"nets":[2]}\n', "7 1", 3, 3, "read as records"),
+        ("a.txt", "7 12 34\n8,12,35\n9;12;1 4\n", "7 8 9", 5, 7, "read as records"),
+        ("a.tsv", "1\t5000\n" * 3000 + "7 8000\n", "1 7", 2, 3001, ""),
+        ("a.csv", "source,target\n1,2\n#note,\n3,4\n5 6\n", "1 3 5", 3, 3, ""),
+        ("a.csv", "id,source,target\n1,a,\n2,b,c\n", "1 2", 2, 2, "'id' as the vertex"),
+        ("a.edgelist", "1,2,3\n3,4\n", "1 2 3 4", 2, 5, "read as hyperedges"),
+        ("a.hyperedges", "whole milk\tbread\nbread\n", ["whole milk", "bread"], 2, 3, ""),
         ("a.hgr", "4 5\n2 3 4\n1 3\n1 2 4\n1 3\n", 5, 4, 10, "METIS graph too"),
         ("a.graph", "3 1\n2\n1\n", 3, 1, 2, "taken as isolated"),
         ("a.baskets", "10 20 30\n\n10 020 x\n\n\n", 3, 5, 6, ""),
@@ -71,6 +79,13 @@ def test_how_a_file_is_read(tmp_path, name, text, vertices, nets, pins, doubt):
     *found, said = read(tmp_path / name, text)
     assert found == [vertices.split() if isinstance(vertices, str) else vertices, nets, pins]
     assert doubt in said and bool(doubt) == bool(said)
+
+
+@pytest.mark.parametrize("lines", ["8\t1\n7\t0\n", "\t007\t0\n008,\t1\n", "008\t,1\n007 0\n"])
+def test_a_partition_file_may_be_typed_loosely(tmp_path, lines):
+    (tmp_path / "a.csv").write_text("007,x\n008,x\n")
+    (tmp_path / "parts").write_text(lines)
+    assert evaluate(tmp_path / "a.csv", tmp_path / "parts")["connectivity"] == 1
 
 
 def test_a_guess_is_told_once_and_flags_end_it(tmp_path):

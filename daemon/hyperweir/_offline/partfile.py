@@ -15,7 +15,7 @@ from hyperweir._options import MAX_PARTS
 _NEEDS_ESCAPE = re.compile(r"[\\\0-\x1f\ud800-\udfff\ufeff]|^[#% ]|^B(?=Zh\d1AY)| $")
 _MAY_NEED_ESCAPE = re.compile(r"[\\\0-\x1f\ud800-\udfff\ufeff#% &]")
 _ESCAPE = re.compile(r"\\(x[0-9a-f]{2}|u[0-9a-f]{4})")
-_WITH_TAB = re.compile(r" *(.*?) *\t[ \t]*([0-9]{1,9})")
+_WITH_TAB = re.compile(r" *(.*?) *\t[ \t,;]*([0-9]{1,9})")
 _WITHOUT_TAB = re.compile(r"(?:(.*?)[ ,;]++)?([0-9]{1,9})")
 
 
@@ -80,7 +80,10 @@ def _read_named(text: Text, names: list[str]) -> Ints:
         _check_count(text, [line for line, _, _ in rows], len(names))
         return np.array([part for _, _, part in rows], np.int64)
     known, parts = set(names), dict[str, int]()
+    padded = {n.lstrip("0") or "0": n for n in names if n[:1] == "0" and n.isdecimal()}
     for line, name, part in rows:
+        if name is not None and name not in known:  # typed loosely, or written as a number
+            name = padded.get(name, name.strip(" \t").rstrip(" \t,;"))
         if name is None or name not in known:
             raise text.error(line, f"the hypergraph has no vertex {name!r}")
         if parts.setdefault(name, part) != part:

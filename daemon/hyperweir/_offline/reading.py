@@ -36,12 +36,13 @@ def _format(value: object) -> str:
 
 def _columns(value: object) -> tuple[str | int, ...]:
     """Two names, or numbers from 1."""
+    given = describe(value)
     if isinstance(value, str):
         value = [
             int(word) if word.isdecimal() else word for word in map(str.strip, value.split(","))
         ]
     if not isinstance(value, list | tuple) or len(value) != 2 or value[0] == value[1]:
-        raise ValueError(f"expected two columns, VERTEX,NET, got {describe(value)}")
+        raise ValueError(f"expected two different columns, VERTEX,NET, got {given}")
     return tuple(c if isinstance(c, str) else integer(1, 1 << 20)(c) for c in value)
 
 

@@ -31,8 +31,8 @@ def _find(names: list[str], words: str, exactly: bool) -> int | None:
 
 def _is_header(first: list[str], rest: list[list[str]]) -> bool | None:
     """None if nothing speaks for or against it."""
-    if not first[0] and len(first) > 2:  # pandas leaves its index without a name
-        return True
+    if not first[0] and len(first) > 2 and all(row[0] for row in rest):
+        return True  # pandas leaves its index without a name
     columns = [[row[i] for row in rest if i < len(row) and row[i]] for i in range(len(first))]
     numeric = [sum(map(bool, map(_NUMBER.fullmatch, c))) > 0.9 * len(c) for c in columns]
     if any(name in column for name, column in zip(first[:2], columns, strict=False)):
@@ -74,6 +74,10 @@ def _by_names(names: list[str]) -> tuple[tuple[int, int], bool]:
     return (first, first + 1), len(names) == first + 2 or names[first].lower() != "id"
 
 
+def _has(row: list[str], layout: Layout) -> bool:
+    return all(column < len(row) and row[column] for column in layout.columns)
+
+
 def _names_one_graph(vertex: str, net: str) -> bool:
     directed = _find([vertex], _FROM, False) == _find([net], _TO, False) == 0
     return directed or vertex[:-1] == net[:-1]
@@ -103,9 +107,13 @@ def guess_columns(text: Text, sample: Sample, layout: Layout) -> Guess:
     elif len(first) > 1:
         if header:
             layout.columns, is_sure = _by_names(first)
+            if max(layout.columns) > 1 and first[0] and not all(_has(row, layout) for row in rest):
+                layout.columns, is_sure = (0, 1), False
             doubt = doubt if is_sure else ""
         vertex, net = (repr(first[i][:40]) if header else f"column {i + 1}" for i in layout.columns)
         told.append(f"{vertex} as the vertex and {net} as the net")
+        if not header and len(first) > 2 and first[2][:1] != "{":
+            told.append("the other columns passed over")
         flags.append("--columns")
         layout.may_be_graph = not header or _names_one_graph(*(first[i] for i in layout.columns))
     return Guess(told, flags, doubt)

@@ -15,17 +15,34 @@ from hyperweir_core.base.keys import key_of
 from hyperweir_core.files.names import Names
 
 _JSON = re.compile(rb'\s*(\{\s*"[^"]*"\s*:|\[\s*[\[{"]|\[\s*\])')
+_NUMBER_PAIR = re.compile(rb"^[ \t]*(\d+)[ \t,;]+(\d+)$", re.MULTILINE)
 _HEADING = re.compile(r".(\W|from|source|src|node|vertex)", re.IGNORECASE)
+_TUPLES = re.compile(rb"\([^()\t\n]*, [^()\t\n]*\) \(")
 _WHOLE_FLOAT = re.compile(r"(-?\d+)\.0+")
 _MOST_DOUBTED = 50_000  # ids of a column that are looked at for what seems wrong
+
+
+def _chunks(text: Text, layout: Layout) -> Iterator[bytes]:
+    """Rows of plain numbers may mix their separators, and any blank is one between words."""
+    mark = layout.delimiter.encode() or b" "
+    for chunk in text:
+        if not layout.delimiter and (b"\xc2\xa0" in chunk or b"\f" in chunk):
+            chunk = chunk.replace(b"\xc2\xa0", b" ").replace(b"\f", b" ")
+        counts = chunk.count(mark), chunk.count(b"\n") * (layout.width - 1)
+        if layout.delimiter and counts[0] != counts[1] and layout.width == 2 and b'"' not in chunk:
+            chunk = _NUMBER_PAIR.sub(lambda pair: pair[1] + mark + pair[2], chunk)
+        yield chunk
 
 
 def _rows(text: Text, layout: Layout) -> Iterator[Fields]:
     """Without the header. A line that begins like a comment is a row if it fits the header."""
     warned = False
-    for fields in split(text, text, layout.delimiter, attributes=True):
+    for fields in split(text, _chunks(text, layout), layout.delimiter, attributes=True):
         alike = fields.is_comment & (fields.widths == layout.width)
         alike[alike] = fields.size_of(fields.firsts[alike], fields.firsts[alike] + 1) > 1
+        for column in layout.columns:
+            field = fields.firsts[alike] + min(column, layout.width - 1)
+            alike[alike] = fields.size_of(field, field + 1) > 0
         alike &= fields.lines > layout.first_line * layout.header
         for index in np.flatnonzero(alike & (fields.lines < layout.first_line)).tolist():
             alike[index] = not _HEADING.match(fields.row(index)[0])
@@ -90,6 +107,8 @@ def read(text: Text, layout: Layout) -> Hypergraph:
     start, undirected = text.peek()[:4096], layout.options.undirected
     if _JSON.match(start):
         raise text.error(1, "this is JSON, not an edge list")
+    if _TUPLES.match(start):
+        text.warn(1, "names such as (0, 1) are cut at their commas; write the file with tabs")
     vertex_names = Names()
     net_names = vertex_names if undirected else Names()
     pieces: tuple[list[Ints], list[Ints]] = [], []

@@ -108,12 +108,17 @@ def _is_weighted_edges(rows: list[list[str]], is_numbered: bool) -> bool:
         return True
     if _share(third, second) >= 0.5 and _share(second, third) >= 0.5:
         return False
-    return all(map(str.isdigit, third[1:])) and (not is_numbered or _share(second, first) >= 0.5)
+    is_graph = _share(second, first) >= 0.5  # else the first column may as well be of devices
+    return is_graph and all(map(str.isdigit, third[1:])) and not (is_numbered and len(rows) > 9)
 
 
 def _is_hyperedges(sample: Sample, numbers: list[list[int]], options: FileOptions) -> bool:
     """A record begins with its vertex; in a hyperedge, the first id is one like the others."""
     rows = sample.rows
+    if sample.delimiter in (",", ";") and any(
+        re.fullmatch(r"[\d ;]*\d[ ;]\d[\d ;]*", row[0]) for row in rows
+    ):
+        return False  # records may mix their separators
     if any(len(row) == 1 for row in rows):
         return True
     if options.ids == "any" or _is_numbered(numbers) or any(row[0] in row[1:] for row in rows):
@@ -124,8 +129,8 @@ def _is_hyperedges(sample: Sample, numbers: list[list[int]], options: FileOption
 
 
 def _text_format(text: Text, options: FileOptions) -> str | None:
-    if options.header is not None or options.columns or options.undirected:
-        return "edges"
+    if b'"nets"' in text.peek():
+        return "records"
     if "hyperedges" in os.path.basename(text.name).lower():
         return "hyperedges"
     sample = take_sample(text, ragged=True)
@@ -136,7 +141,9 @@ def _text_format(text: Text, options: FileOptions) -> str | None:
     is_numbered, widths = _is_numbered(numbers), {len(row) for row in table}
     if numbers and not is_numbered and (name := _with_header(numbers, sample.is_all)):
         return name
-    if widths == {2} or (widths == {3} and _is_weighted_edges(table, is_numbered)):
+    if widths == {2} or (
+        widths == {3} and options.ids != "any" and _is_weighted_edges(table, is_numbered)
+    ):
         return "edges"
     counts_rest = len(numbers) > 1 and len(rows[0]) <= 3 and numbers[0][0] >= len(rows) - 1
     if counts_rest and sample.is_all and numbers[0][0] == len(rows) - 1 != numbers[1][0] - 1:
@@ -145,13 +152,15 @@ def _text_format(text: Text, options: FileOptions) -> str | None:
 
 
 def _is_ragged(sample: Sample) -> bool:
-    return not sample.delimiter and len({len(row) for row in sample.rows}) > 1
+    return len({len(row) for row in sample.rows}) > 1
 
 
 def decide(text: Text, options: FileOptions) -> Layout:
     name, suffix = plain_format(text, options), _suffix_of(text.name)
     is_guess, doubt = not options.format and suffix not in _SUFFIXES, None
-    if name is None and suffix in (".txt", ".log"):
+    if name is None and (options.header is not None or options.columns or options.undirected):
+        name, is_guess = "edges", False
+    elif name is None and suffix in (".txt", ".log"):
         name, doubt = _text_format(text, options), ""
     elif not options.format and suffix == ".edgelist" and _is_ragged(take_sample(text)):
         name, is_guess, doubt = "hyperedges", True, ""  # as XGI names them

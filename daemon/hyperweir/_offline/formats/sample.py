@@ -13,7 +13,8 @@ from hyperweir._offline.text import Text
 _MOST_ROWS, _MOST_FIELDS = 2000, 50_000
 _DATA_LINE = re.compile(rb"^(?![ \t]*[#%]|sep=.$)[ \t,;]*+[^\s,;].*", re.MULTILINE)
 _NOT_SYNTAX = re.compile(rb"""(?:^|(?<=[,;\t])) *"[^"]*+"|\{['"].*""", re.MULTILINE)
-_DECLARED = re.compile(rb"sep=([\t,;|])\n")
+_NAME_WITH_BLANK = re.compile(rb"[^\d\s] [^\d\s]")
+_DECLARED = re.compile(rb"sep=(.)\n")
 
 
 @dataclass
@@ -25,13 +26,15 @@ class Sample:
 
 
 def _delimiter(data: bytes, ragged: bool) -> str:
-    if declared := _DECLARED.match(data):
+    declared = _DECLARED.match(data)
+    if declared and declared[1].isascii() and declared[1] in data[declared.end() :]:
         return declared[1].decode()
     bare = _NOT_SYNTAX.sub(b"x", data[: 1 << 17])
     lines = [line.strip() for line in _DATA_LINE.findall(bare)[:_MOST_ROWS]]
     lines = lines[:-1] or lines if len(data) > 1 << 17 else lines
     if ragged:  # a row of one id has none
-        return next((chr(mark) for mark in b",;" if any(mark in line for line in lines)), "")
+        marks = b",;\t" if any(_NAME_WITH_BLANK.search(line) for line in lines) else b",;"
+        return next((chr(mark) for mark in marks if any(mark in line for line in lines)), "")
     everywhere = [mark for mark in b"\t;," if lines and all(mark in line for line in lines)]
     regular = [mark for mark in everywhere if len({line.count(mark) for line in lines}) == 1]
     # If some line lacks it, that is an error in CSV; with tabs, it may have blanks instead.
