@@ -141,7 +141,7 @@ cdef class Refiner(NetToPart):
         if not self.fill.vertices <= self.fill.pins <= self.buffer_pins:
             return False
         for i in range(self.fill.vertices):
-            if self.buffered[i].end <= end:
+            if self.buffered[i].end <= end or self.buffered[i].number >= self.counters.vertices:
                 return False
             if self.buffered[i].part >= parts or self.buffered[i].first_part >= parts:
                 return False

@@ -224,6 +224,8 @@ cdef class Multilevel(WeirTable):
         for i in range(w.fill.vertices):
             if w.waiting[i].end < end or w.waiting[i].part != w.waiting[i].first_part:
                 return False
+            if w.waiting[i].number >= self.counters.vertices:
+                return False
             if w.waiting[i].part >= self.balance.parts:
                 return False
             end = w.waiting[i].end
