@@ -23,6 +23,7 @@ MOST_MAPPED_VALUES = 4096
 _MOST_WINDOW_PINS = 1 << 20
 _WINDOW_FILLS_BYTES = 192 * MIB
 _STEP = 256 * KIB
+_SPARE_GROWTH_BYTES = MIB
 _MAPPED_VALUE_BYTES = 128
 _LEAST_TABLE_BYTES = 64 * KIB
 _MOST_TABLE_BYTES = 16 << 30
@@ -145,10 +146,13 @@ def budget_for(config: Config, core_bytes: int, interpreter: int = 0) -> int:
 
 def make_plan(config: Config, measured_interpreter: int = 0) -> Plan:
     interpreter = max(interpreter_bytes(config), -(-measured_interpreter // _STEP) * _STEP)
-    plan = _divide(config, config.node.ram_budget, interpreter)
     least = max(least_memory(config.partition.options), 192 * KIB)
-    if plan.options.memory >= least:
-        return plan
+    # A measurement includes room to grow. Some of that is given up rather than refuse to start.
+    lowest = max(interpreter_bytes(config), interpreter - _SPARE_GROWTH_BYTES)
+    for assumed in range(interpreter, lowest - 1, -_STEP):
+        plan = _divide(config, config.node.ram_budget, assumed)
+        if plan.options.memory >= least:
+            return plan
     raise OptionError(
         "node.ram_budget",
         f"{show_size(config.node.ram_budget)} is too small; this configuration needs at least "
