@@ -7,7 +7,12 @@ import pytest
 
 PACKAGES = sorted((Path(__file__).parents[2] / "dist").glob("*.deb"))
 # The project has no mail address and has not chosen a licence.
-KNOWN = {"bogus-mail-host", "root-in-contact", "no-copyright-file"}
+KNOWN = {
+    "bogus-mail-host",
+    "bogus-mail-host-in-debian-changelog",
+    "root-in-contact",
+    "no-copyright-file",
+}
 
 
 @pytest.mark.parametrize("package", PACKAGES, ids=lambda path: path.name)

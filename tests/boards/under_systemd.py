@@ -157,7 +157,12 @@ def install_from_a_wheel():
     edit("parts = 8", "parts = 3")
     sh("/opt/venv/bin/python -m hyperweir install-service")
     assert unit("MemoryMax") == str(96 << 20) and "parts = 3" in CONFIG.read_text()
-    sh("systemctl reload hyperweir && /opt/venv/bin/python -m hyperweir status")
+    sh("systemctl reload hyperweir")
+    status = ["/opt/venv/bin/python", "-m", "hyperweir", "status"]
+    until(lambda: b"all is away" in subprocess.run(status, capture_output=True).stdout, "a problem")
+    for leaf in ("state", "position"):  # as the manual says, to forget a receiver
+        sh(f"mosquitto_pub -r -n -t hyperweir/remote/all/{leaf}")
+    until(lambda: subprocess.run(status).returncode == 0, "a healthy status")
 
 
 if __name__ == "__main__":
