@@ -57,8 +57,12 @@ cdef class CutSample:
         return (<uint64_t>max(cut, 0) << 32) // max((<uint64_t>1 << 32) - self.state.skipped, 1)
 
     cdef void clear(self) noexcept nogil:
+        """Start again with the share of the nets that would have half filled the table."""
+        cdef uint64_t share = (<uint64_t>1 << 32) - self.state.skipped
+        share = (share + 1) * (self.capacity // 2) // (self.state.entries + 1)
         memset(self.table.words, 0, sizeof(Pair) * self.table.slots)
-        self.state[0] = SampleState(0, 0)
+        self.state.entries = 0
+        self.state.skipped = (<uint64_t>1 << 32) - min(max(share, 1), <uint64_t>1 << 32)
 
     cdef void add(self, const uint64_t* nets, uint32_t degree, uint32_t part) noexcept nogil:
         cdef uint32_t pin

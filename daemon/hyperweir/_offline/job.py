@@ -127,6 +127,9 @@ class Job:
 
     def _is_small(self) -> bool:
         """If it is, it is now in memory."""
+        is_streamed = not isinstance(self._graph.blocks, list)
+        if is_streamed and (self._graph.total_weight or 0) > _SMALL_VERTICES:
+            return False  # its header says so
         blocks, head, vertices, pins = iter(self._graph.blocks), [], 0, 0
         for block in blocks:
             head.append(block)
