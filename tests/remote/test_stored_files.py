@@ -27,3 +27,22 @@ def test_a_receiver_goes_on_from_a_releases_files(broker, client, tmp_path, file
         with closing(sqlite3.connect(tmp_path / "table")) as table:
             held = table.execute("SELECT part, vertex FROM vertices").fetchall()
         assert held == [(0, "102"), (0, "103"), (0, "105"), (0, "7"), (1, "a")]
+
+
+@pytest.mark.parametrize("files", [{"state": "state", "table": "table"}, {"output": "out"}])
+def test_and_from_files_that_name_runs(broker, client, tmp_path, files):
+    """Part 0 has `seq` 0 and 1 of the run aa, 2, 3 and 5 of bb, and 2 of the restored cc."""
+    archive = ARCHIVE.with_name("receiver-1-runs.tar.xz")
+    subprocess.run(["tar", "-xf", archive, "-C", tmp_path, "--no-same-owner"], check=True)
+    with Receiver(broker.url, **{key: tmp_path / name for key, name in files.items()}) as receiver:
+        wait_for(lambda: not receiver.poll(0.02) and receiver.subscribed)
+        for run, seq, vertices in (
+            *(("aa", 0, [0, 1]), ("bb", 2, [2, 3, 4, 5]), ("cc", 2, [12, 13])),
+            ("dd", 0, [20]),
+        ):
+            records = [{"vertex": vertex, "nets": []} for vertex in vertices]
+            head = {"v": 1, "node": "gw", "epoch": "e", "part": 0, "seq": seq, "run": run}
+            client.publish(json.dumps({**head, "records": records}), topic="hyperweir/part/0")
+        got = []
+        wait_for(lambda: got.extend(r.vertex for r in receiver.poll(0.05)) or 20 in got)
+    assert got == [4, 13, 20]

@@ -1,6 +1,7 @@
 """State written by every released format opens whole. tests/fixtures/make.py wrote it."""
 
 import json
+import pickle
 import subprocess
 from pathlib import Path
 
@@ -19,6 +20,13 @@ def contents(request, tmp_path):
 
 def test_there_is_an_archive():
     assert "format-1.tar.xz" in [path.name for path in ARCHIVES]
+
+
+def test_a_pickled_partitioner(tmp_path):
+    archive = ARCHIVES[0].with_name("pickle-1.tar.xz")
+    subprocess.run(["tar", "-xf", archive, "-C", tmp_path, "--no-same-owner"], check=True)
+    core = pickle.loads((tmp_path / "core.pickle").read_bytes())
+    assert core.loads == json.loads((tmp_path / "loads.json").read_text())
 
 
 def test_saved_partitioners(contents, tmp_path):
