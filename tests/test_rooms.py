@@ -13,20 +13,24 @@ LAYERS = [
     [CORE + "base"],
     [CORE + "engine"],
     [CORE + "algorithms"],
-    [CORE + "multilevel", CORE + "stream"],
+    [CORE + "multilevel", CORE + "text"],
+    [CORE + "devices"],
+    [CORE + "stream"],
     [CORE + "files"],
     ["hyperweir"],  # the modules directly in the package
-    ["hyperweir._mqtt"],
+    ["hyperweir._library", "hyperweir._mqtt"],
     ["hyperweir._config"],
     [DAEMON + "plan", "hyperweir._offline", "hyperweir._remote", "hyperweir._demo"],
-    [DAEMON + "state"],
+    [DAEMON + "state", "hyperweir._receiver"],
     [DAEMON + "intake"],
     [DAEMON + "output"],
+    [DAEMON + "peers"],
+    [DAEMON + "monitor"],
     ["hyperweir._daemon"],
     ["hyperweir._cli"],
 ]
 RANKS = {room: rank for rank, rooms in enumerate(LAYERS) for room in rooms}
-FACADES = {"hyperweir", "hyperweir.__main__", "hyperweir_core"}
+FACADES = {"hyperweir", "hyperweir.__main__", "hyperweir._partitioner", "hyperweir_core"}
 IMPORT = re.compile(
     r"^ *(?:from (hyperweir[\w.]*) c?import (\([^)]*\)|.*)|c?import (hyperweir[\w.]*))", re.M
 )

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from hyperweir._errors import InputError, OptionError, SnapshotError
+    from hyperweir._library.partitioner import Partitioner
     from hyperweir._offline.api import evaluate, partition
-    from hyperweir._partitioner import Partitioner
-    from hyperweir._remote.receiver import Gap, Receiver, Record
+    from hyperweir._receiver.receiver import Gap, Receiver, Record
 
 __version__ = "0.1.0"
 __all__ = [
@@ -29,8 +29,8 @@ __all__ = [
 _HOMES = {
     "_errors": ("InputError", "OptionError", "SnapshotError"),
     "_offline.api": ("evaluate", "partition"),
-    "_partitioner": ("Partitioner",),
-    "_remote.receiver": ("Gap", "Receiver", "Record"),
+    "_library.partitioner": ("Partitioner",),
+    "_receiver.receiver": ("Gap", "Receiver", "Record"),
 }
 
 

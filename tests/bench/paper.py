@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from bench import best_time, geomean, publish, table
 from bench.core import cases
 from hyperweir import Partitioner, partition
-from hyperweir._options import REFINEMENTS
+from hyperweir._library.options import REFINEMENTS
 from support import data
 
 SLOW_PINS = 1_000_000  # `minmax` takes K probes a pin, so it is timed on the smaller hypergraphs

@@ -10,7 +10,7 @@ from bench import DOCS, best_time, geomean, goal, laboratory, publish, table
 from bench.core import cases, freight, freight_partition, run
 from bench.soak import public_or_generated
 from hyperweir import Partitioner
-from hyperweir._options import DEFAULT_MEMORY, REFINEMENTS, buffer_bytes
+from hyperweir._library.options import DEFAULT_MEMORY, REFINEMENTS, buffer_bytes
 from support import data
 
 try:

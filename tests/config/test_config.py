@@ -7,9 +7,9 @@ import pytest
 
 from hyperweir._config import load, sections
 from hyperweir._errors import ConfigError
+from hyperweir._library.options import Options
 from hyperweir._mqtt.broker import Broker
 from hyperweir._mqtt.topics import matcher, overlap
-from hyperweir._options import Options
 from support import cli
 
 ROOT = Path(__file__).parents[2]

@@ -12,17 +12,17 @@ from array import array
 import pytest
 
 from hyperweir import Partitioner, SnapshotError
+from hyperweir._library.options import ALGORITHMS, make_options
+from hyperweir._library.placing import make_placer
 from hyperweir._mqtt.framing import Framer, Message, ProtocolError, publish_head
-from hyperweir._options import ALGORITHMS, make_options
-from hyperweir._placing import make_placer
 from hyperweir_core.files.brackets import values_end
 from hyperweir_core.files.fields import split_rows
 from hyperweir_core.files.names import Names, Words
 from hyperweir_core.files.numbers import scan_rows
-from hyperweir_core.stream.jsontext import member_items
 from hyperweir_core.stream.packing import Packer
 from hyperweir_core.stream.router import Router
-from hyperweir_core.stream.scanner import DONE, FULL, Scanner
+from hyperweir_core.text.jsontext import member_items
+from hyperweir_core.text.scanner import DONE, FULL, Scanner
 from support import data
 
 SCALE = int(os.environ.get("HYPERWEIR_FUZZ", 1))

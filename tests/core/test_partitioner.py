@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from hyperweir import OptionError, Partitioner, SnapshotError
-from hyperweir._options import ALGORITHMS
+from hyperweir._library.options import ALGORITHMS
 from support import data
 from support.models import MinMax
 

@@ -11,11 +11,11 @@ from collections import defaultdict
 import pytest
 
 from hyperweir import Partitioner
-from hyperweir._capacities import strides_of
 from hyperweir._config import parse
 from hyperweir._daemon.pipeline import Pipeline, World
 from hyperweir._daemon.plan import make_plan
-from hyperweir_core.stream.scanner import DONE, Scanner
+from hyperweir._library.capacities import strides_of
+from hyperweir_core.text.scanner import DONE, Scanner
 from support import fleets
 from support.daemon import stream
 from support.simulation import PowerCut, SimulatedBroker, SimulatedDisk

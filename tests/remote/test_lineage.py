@@ -1,8 +1,8 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hyperweir._remote.lineage import Lineage
-from hyperweir._remote.position import Position
+from hyperweir._receiver.lineage import Lineage
+from hyperweir._receiver.position import Position
 
 STEPS = st.tuples(
     st.sampled_from(["send", "send", "again", "restart", "restore"]), st.integers(0, 99)

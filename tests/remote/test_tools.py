@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hyperweir import Gap, Receiver
-from hyperweir._remote.position import Position
+from hyperweir._receiver.position import Position
 from support import HYPERWEIR, cli, wait_for
 from support.daemon import stream
 

@@ -1,1 +1,1 @@
-"""What a record passes in the daemon, from its bytes to the message that carries it out."""
+"""From records to spool rows, and from rows to messages."""

@@ -1,8 +1,8 @@
 from array import array
 
+from hyperweir_core.devices.placer import Placer
 from hyperweir_core.engine.loop import Engine
-from hyperweir_core.stream.placer import Placer
-from hyperweir_core.stream.record import Sink
+from hyperweir_core.text.record import Sink
 
 class Router(Sink):
     accepted: int

@@ -31,8 +31,8 @@ from hyperweir_core.stream.entry cimport (
     put_entry,
     put_varint,
 )
-from hyperweir_core.stream.placer cimport Placer
-from hyperweir_core.stream.record cimport Record, Sink
+from hyperweir_core.devices.placer cimport Placer
+from hyperweir_core.text.record cimport Record, Sink
 
 from array import array
 

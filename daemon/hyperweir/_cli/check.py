@@ -16,8 +16,8 @@ from hyperweir._errors import InputError, OptionError
 from hyperweir._files import encoding_of
 from hyperweir._mqtt.topics import overlap
 from hyperweir._schema import show_size, suggest
-from hyperweir_core.stream.record import Collector
-from hyperweir_core.stream.scanner import Scanner
+from hyperweir_core.text.record import Collector
+from hyperweir_core.text.scanner import Scanner
 
 _VIRTUAL = ("/proc/", "/sys/")  # where even root can make no directory
 

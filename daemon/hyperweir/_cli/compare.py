@@ -16,10 +16,10 @@ from hyperweir._cli.terminal import Progress, table
 from hyperweir._config import parse
 from hyperweir._daemon.plan import budget_for
 from hyperweir._errors import InputError, OptionError
+from hyperweir._library.options import ALGORITHMS, IMBALANCE_TOLERANCE, make_options
 from hyperweir._offline import compare, devices, formats
 from hyperweir._offline.graph import Block
 from hyperweir._offline.reading import FileOptions
-from hyperweir._options import ALGORITHMS, IMBALANCE_TOLERANCE, make_options
 from hyperweir._schema import MIB, Check, build, choice, integer, show_size, size, within
 
 _USUAL = {

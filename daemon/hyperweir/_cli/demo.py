@@ -20,7 +20,7 @@ from hyperweir._demo import broker, sensors
 from hyperweir._errors import ServiceError
 from hyperweir._mqtt.broker import Broker
 from hyperweir._offline.devices import hashed
-from hyperweir._remote.receiver import Receiver, Record
+from hyperweir._receiver.receiver import Receiver, Record
 from hyperweir._remote.sender import Sender
 from hyperweir._remote.watcher import Watcher
 from hyperweir._schema import integer, show_size, within

@@ -13,11 +13,11 @@ from hyperweir._cli.flags import add_settings, given
 from hyperweir._cli.terminal import Progress, facts
 from hyperweir._errors import OptionError
 from hyperweir._files import replacing
+from hyperweir._library.options import Options
 from hyperweir._offline import formats
 from hyperweir._offline.job import Job, can_reopen
 from hyperweir._offline.partfile import format_parts
 from hyperweir._offline.reading import FileOptions
-from hyperweir._options import Options
 from hyperweir._schema import build
 
 

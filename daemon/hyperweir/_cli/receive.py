@@ -13,7 +13,7 @@ from hyperweir._cli.flags import add_broker, remote_settings
 from hyperweir._config.sections import check_parts
 from hyperweir._errors import OptionError, ServiceError
 from hyperweir._mqtt.topics import check_level
-from hyperweir._remote.receiver import Receiver
+from hyperweir._receiver.receiver import Receiver
 from hyperweir._remote.watcher import Watcher
 from hyperweir._schema import duration, integer, suggest, within
 

@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from hyperweir._capacities import check_capacities
 from hyperweir._config.sections import (
     MOST_SOURCES,
     Config,
@@ -24,6 +23,7 @@ from hyperweir._config.sections import (
 )
 from hyperweir._errors import ConfigError, OptionError, UnknownKey
 from hyperweir._files import encoding_of
+from hyperweir._library.capacities import check_capacities
 from hyperweir._mqtt.broker import FILE_KEYS, Broker
 from hyperweir._mqtt.topics import node_topic, overlap, part_topic, remote_topic
 from hyperweir._schema import build, show_size, within

@@ -8,7 +8,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from hyperweir._capacities import check_capacity
 from hyperweir._config.paths import (
     alternatives,
     check_labelled_paths,
@@ -17,9 +16,10 @@ from hyperweir._config.paths import (
     is_of_topic,
 )
 from hyperweir._errors import OptionError
+from hyperweir._library.capacities import check_capacity
+from hyperweir._library.options import MAX_PARTS, Options, make_options
 from hyperweir._mqtt.broker import Broker
 from hyperweir._mqtt.topics import check_filter, check_level, check_name
-from hyperweir._options import MAX_PARTS, Options, make_options
 from hyperweir._schema import (
     KIB,
     MIB,

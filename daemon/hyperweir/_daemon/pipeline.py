@@ -8,10 +8,8 @@ from collections.abc import Callable
 from enum import Enum, auto
 from typing import NamedTuple
 
-from hyperweir._capacities import strides_of
 from hyperweir._config import Config
 from hyperweir._daemon.intake.fleet import MOST_MESSAGE_BYTES, Fleet
-from hyperweir._daemon.intake.pacing import Pace
 from hyperweir._daemon.intake.reader import Intake
 from hyperweir._daemon.intake.rejects import Rejects
 from hyperweir._daemon.intake.roster import Roster
@@ -20,9 +18,11 @@ from hyperweir._daemon.plan import Plan
 from hyperweir._daemon.state.disk import Disk
 from hyperweir._daemon.state.identity import keeping_identity
 from hyperweir._daemon.state.store import Store
+from hyperweir._library.capacities import strides_of
 from hyperweir._mqtt.broker import Broker
 from hyperweir._mqtt.link import Clock, Link
 from hyperweir._mqtt.network import Dial
+from hyperweir._mqtt.pacing import Pace
 from hyperweir._mqtt.session import Login
 from hyperweir._mqtt.topics import node_topic
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 from hyperweir._config import Config, SerialSource
 from hyperweir._errors import OptionError
+from hyperweir._library.options import MULTILEVEL, Options, least_memory
+from hyperweir._library.placing import tables_for
 from hyperweir._mqtt.network import READ_BYTES
-from hyperweir._options import MULTILEVEL, Options, least_memory
-from hyperweir._placing import tables_for
 from hyperweir._schema import KIB, MIB, show_size
-from hyperweir_core.stream.placer import PART_BYTES
+from hyperweir_core.devices.placer import PART_BYTES
 
 # Python with all that the daemon imports, and room for its heap to fragment. Measured on
 # x86-64; where a process starts out larger, `make_plan` is told so.

@@ -13,8 +13,8 @@ from contextlib import suppress
 
 from hyperweir import __version__
 from hyperweir._config import Config, blaming, load
-from hyperweir._daemon.output.monitor import Monitor, Stages
-from hyperweir._daemon.output.watch import Watch
+from hyperweir._daemon.monitor.stats import Monitor, Stages
+from hyperweir._daemon.peers.listener import Listener
 from hyperweir._daemon.pipeline import Pipeline, World
 from hyperweir._daemon.plan import buffer_bytes, interpreter_bytes, make_plan, resident_bytes
 from hyperweir._daemon.state import snapshot
@@ -22,16 +22,16 @@ from hyperweir._daemon.state.disk import Disk
 from hyperweir._daemon.state.identity import Origin
 from hyperweir._daemon.state.spool import Damaged, DiskFull
 from hyperweir._daemon.state.store import Saving
-from hyperweir._daemon.supervisor import Supervisor
 from hyperweir._errors import ConfigError, ServiceError
 from hyperweir._mqtt import network
 from hyperweir._schema import MIB, show_size
+from hyperweir._supervisor import Supervisor
 from hyperweir_core.base.arena import trim_heap
 
 log = logging.getLogger(__name__)
 
 _SETTLE_S = 3.0  # for the sources, before we say that we are ready regardless
-_WATCH_S = 1.5  # for the broker to say how far we had come, before any record gets a `seq`
+_LISTEN_S = 1.5  # for the broker to say how far we had come, before any record gets a `seq`
 _DRAIN_S = 10.0
 _SIGN_OFF_S = 2.0
 _GROWTH_BYTES = 2 * MIB  # of the interpreter, after it has started
@@ -90,8 +90,8 @@ class Service:
         if store.saving is not Saving.DUE:
             origin.note()
         config = pipeline.config
-        self._watch = Watch(config, store, network.dial, time.monotonic)
-        stages = Stages(pipeline.intake, store, pipeline.publisher, pipeline.fleet, self._watch)
+        self._listener = Listener(config, store, network.dial, time.monotonic)
+        stages = Stages(pipeline.intake, store, pipeline.publisher, pipeline.fleet, self._listener)
         self._monitor = Monitor(config, plan, stages, time.monotonic)
         log.info(
             "hyperweir %s as %s: %d parts, %s with %s of %s; epoch %s, %d records to send",
@@ -124,10 +124,10 @@ class Service:
 
     def run(self) -> None:
         pipeline, monitor, supervisor = self._pipeline, self._monitor, self._supervisor
-        watch, deadline = self._watch, time.monotonic() + _WATCH_S
-        while not (watch.settled or self._stop) and time.monotonic() < deadline:
-            self._sleep(watch.link.watched(), min(watch.link.patience_s(), 0.1))
-            watch.turn()
+        listener, deadline = self._listener, time.monotonic() + _LISTEN_S
+        while not (listener.settled or self._stop) and time.monotonic() < deadline:
+            self._sleep(listener.link.watched(), min(listener.link.patience_s(), 0.1))
+            listener.turn()
         # `online` and READY promise that what is sent from now on will be read.
         self._turn_until(lambda: pipeline.settled or self._stop, _SETTLE_S)
         supervisor.ready()
@@ -137,15 +137,17 @@ class Service:
                 self._reload = False
                 self._reconfigure()
             pipeline.turn()
-            watch.turn()
+            listener.turn()
             monitor.turn()
             supervisor.status(monitor.summary + self._note)
             if pipeline.alive():
                 supervisor.progress()
             elif not supervisor.watching:
                 raise ServiceError("the pipeline has stalled")
-            patience_s = min(pipeline.patience_s(), monitor.patience_s(), watch.link.patience_s())
-            self._sleep(pipeline.watched() + watch.link.watched(), patience_s)
+            patience_s = min(
+                pipeline.patience_s(), monitor.patience_s(), listener.link.patience_s()
+            )
+            self._sleep(pipeline.watched() + listener.link.watched(), patience_s)
         self._shut_down()
 
     def _reconfigure(self) -> None:
@@ -170,7 +172,7 @@ class Service:
     def _shut_down(self) -> None:
         pipeline, publisher = self._pipeline, self._pipeline.publisher
         self._supervisor.stopping()
-        self._watch.link.close()
+        self._listener.link.close()
         pipeline.stop()
         self._turn_until(lambda: pipeline.drained, _DRAIN_S)
         self._monitor.sign_off()

@@ -6,7 +6,7 @@ property that it dislikes. So PUBLISH packets are decoded here.
 
 from typing import NamedTuple
 
-from hyperweir_core.stream.packets import plain_messages
+from hyperweir_core.text.packets import plain_messages
 
 Plain = tuple[str, bytes, int]  # the topic, the payload and the id of an ordinary message
 

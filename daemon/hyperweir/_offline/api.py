@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from hyperweir._arrays import as_amounts, as_ids, as_indptr, as_whole
-from hyperweir._capacities import check_capacities
 from hyperweir._errors import InputError, OptionError
 from hyperweir._files import Path
+from hyperweir._library.arrays import as_amounts, as_ids, as_indptr, as_whole
+from hyperweir._library.capacities import check_capacities
+from hyperweir._library.options import MAX_PARTS, Options
 from hyperweir._offline import formats
 from hyperweir._offline.graph import Block, Hypergraph, indptr_of
 from hyperweir._offline.job import Job, can_reopen
 from hyperweir._offline.metrics import Scorer
 from hyperweir._offline.partfile import read_parts
 from hyperweir._offline.reading import FileOptions
-from hyperweir._options import MAX_PARTS, Options
 from hyperweir._schema import build, integer, split, within
 
 

@@ -6,10 +6,10 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from hyperweir._errors import OptionError
+from hyperweir._library.options import IMBALANCE_TOLERANCE
+from hyperweir._library.partitioner import Partitioner
 from hyperweir._offline.graph import Block
 from hyperweir._offline.metrics import Scorer
-from hyperweir._options import IMBALANCE_TOLERANCE
-from hyperweir._partitioner import Partitioner
 from hyperweir._schema import MIB, show_size
 
 _MEMORYLESS = ("random", "minmax-mh")

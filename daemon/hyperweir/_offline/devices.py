@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hyperweir._arrays import Ints, as_ids
+from hyperweir._library.arrays import Ints, as_ids
+from hyperweir._library.partitioner import Partitioner
 from hyperweir._offline.graph import Block
 from hyperweir._offline.metrics import Scorer
-from hyperweir._partitioner import Partitioner
 
 WINDOW_RECORDS = 10_000
 CONTENDERS = ("hash", "sticky", "follow", "new")

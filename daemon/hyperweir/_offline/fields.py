@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hyperweir._arrays import Ints
+from hyperweir._library.arrays import Ints
 from hyperweir._offline.graph import indptr_of
 from hyperweir._offline.text import Text
 from hyperweir_core.files.fields import BAD_QUOTE, UNFINISHED, split_rows

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hyperweir._arrays import Ints
+from hyperweir._library.arrays import Ints
 from hyperweir_core.files.numbers import deal
 
 _STEP = 1 << 20  # pins, between two looks for Ctrl-C

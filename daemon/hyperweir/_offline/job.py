@@ -11,17 +11,17 @@ from typing import Any
 
 import numpy as np
 
-from hyperweir._arrays import Ints
 from hyperweir._errors import OptionError
-from hyperweir._offline.graph import Block, Hypergraph
-from hyperweir._options import (
+from hyperweir._library.arrays import Ints
+from hyperweir._library.options import (
     DEFAULT_MEMORY,
     IMBALANCE_TOLERANCE,
     MULTILEVEL,
     buffer_bytes,
     make_options,
 )
-from hyperweir._partitioner import Partitioner
+from hyperweir._library.partitioner import Partitioner
+from hyperweir._offline.graph import Block, Hypergraph
 from hyperweir._schema import MIB
 from hyperweir_core.engine.sample import CutSample
 

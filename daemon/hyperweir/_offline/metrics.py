@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from hyperweir._arrays import Ints
-from hyperweir._capacities import imbalance_of
+from hyperweir._library.arrays import Ints
+from hyperweir._library.capacities import imbalance_of
 from hyperweir._offline.graph import Block
 
 

@@ -6,11 +6,11 @@ from functools import cache
 
 import numpy as np
 
-from hyperweir._arrays import Ints
 from hyperweir._files import Path
+from hyperweir._library.arrays import Ints
+from hyperweir._library.options import MAX_PARTS
 from hyperweir._offline.rows import RowReader
 from hyperweir._offline.text import Text
-from hyperweir._options import MAX_PARTS
 
 _NEEDS_ESCAPE = re.compile(r"[\\\0-\x1f\ud800-\udfff\ufeff]|^[#% ]|^B(?=Zh\d1AY)| $")
 _MAY_NEED_ESCAPE = re.compile(r"[\\\0-\x1f\ud800-\udfff\ufeff#% &]")

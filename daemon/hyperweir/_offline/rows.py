@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hyperweir._arrays import Ints
+from hyperweir._library.arrays import Ints
+from hyperweir._library.options import MAX_AMOUNT
 from hyperweir._offline.graph import indptr_of, join, sizes_of
 from hyperweir._offline.text import Text
-from hyperweir._options import MAX_AMOUNT
 from hyperweir_core.files.numbers import scan_rows
 
 _MOST_ROWS = 1 << 16

@@ -1,1 +1,1 @@
-"""The other end of the broker: receiving, sending and watching."""
+"""What the commands use to talk to gateways and receivers."""

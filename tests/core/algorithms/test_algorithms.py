@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hyperweir import Partitioner
-from hyperweir._options import ALGORITHMS, REFINEMENTS
+from hyperweir._library.options import ALGORITHMS, REFINEMENTS
 from support import data
 from support.models import MinMax, Rule, cut
 from support.streams import cases

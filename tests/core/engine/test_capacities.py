@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from hyperweir import OptionError, Partitioner, evaluate, partition
-from hyperweir._options import ALGORITHMS, REFINEMENTS
+from hyperweir._library.options import ALGORITHMS, REFINEMENTS
 from support import data, fleets
 
 GRAPH = data.generate("groups", 8000)

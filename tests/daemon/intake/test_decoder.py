@@ -7,8 +7,8 @@ import pytest
 from hyperweir._config.sections import Reading
 from hyperweir._daemon.intake.decoder import Decoder, Refused
 from hyperweir._schema import build
-from hyperweir_core.stream.record import Collector
-from hyperweir_core.stream.scanner import Scanner
+from hyperweir_core.text.record import Collector
+from hyperweir_core.text.scanner import Scanner
 
 ROOMS = {"vertex": "id", "nets": "room"}
 BY_TOPIC = {"vertex": "topic[2]", "nets": {"room": "topic[1]"}}

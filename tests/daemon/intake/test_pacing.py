@@ -4,7 +4,7 @@ import random
 
 import pytest
 
-from hyperweir._daemon.intake.pacing import Pace, Window
+from hyperweir._mqtt.pacing import Pace, Window
 
 STEP_S = 0.001
 

@@ -11,8 +11,8 @@ import pytest
 from hyperweir._config.sections import Reading
 from hyperweir._daemon.intake.decoder import Decoder, Refused
 from hyperweir._schema import build
-from hyperweir_core.stream.record import Collector
-from hyperweir_core.stream.scanner import DONE, Scanner
+from hyperweir_core.text.record import Collector
+from hyperweir_core.text.scanner import DONE, Scanner
 
 SCALE = int(os.environ.get("HYPERWEIR_FUZZ", 1))
 USUAL = ['"x"', '"y/%"', '"7"', '""', '"é"', "7", "-3", "0", "1.50", "1e3", "true", "false", "null"]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from hyperweir._config.sections import Reading
 from hyperweir._daemon.intake.mapping import Mapper, Refusal
 from hyperweir._daemon.intake.rejects import EXCERPT_BYTES
-from hyperweir_core.stream.scanner import BAD, DONE, FULL, Scanner
+from hyperweir_core.text.scanner import BAD, DONE, FULL, Scanner
 
 _BOM = b"\xef\xbb\xbf"
 

@@ -11,7 +11,7 @@ from hyperweir._mqtt.topics import part_topic
 from hyperweir_core.engine.loop import Engine
 from hyperweir_core.stream.packing import RECORD_FRAMING_BYTES
 from hyperweir_core.stream.router import Listener
-from hyperweir_core.stream.scanner import DONE, Scanner
+from hyperweir_core.text.scanner import DONE, Scanner
 
 MOST_MESSAGE_BYTES = 257 << 10
 _HEAD = re.compile(

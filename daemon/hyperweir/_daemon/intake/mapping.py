@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 from hyperweir._config.paths import as_step, compile_path, is_of_topic
 from hyperweir._config.sections import Reading
 from hyperweir._daemon.plan import MOST_MAPPED_VALUES
-from hyperweir_core.stream.jsontext import value_end
-from hyperweir_core.stream.selector import Selector
+from hyperweir_core.text.jsontext import value_end
+from hyperweir_core.text.selector import Selector
 
 _NOT_BLANK = re.compile(rb"[^ \t\r\n\0]")
 _LINE = re.compile(rb"[^\r\n]+")

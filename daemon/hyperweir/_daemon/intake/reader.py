@@ -10,7 +10,7 @@ from hyperweir._daemon.intake.sources import Delivery, Input
 from hyperweir._daemon.intake.sources.mqtt import MqttInput
 from hyperweir._mqtt.link import Clock
 from hyperweir_core.stream.router import Router
-from hyperweir_core.stream.scanner import Scanner
+from hyperweir_core.text.scanner import Scanner
 
 _SLICE_S = 0.02  # then the rest of the loop gets a turn
 _MOST_UNCOMMITTED = 4096  # messages; bounds the acknowledgements that wait

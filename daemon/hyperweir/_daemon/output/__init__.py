@@ -1,1 +1,1 @@
-"""What goes to the broker: records, stats and reports."""
+"""Sending: the spool goes to the broker, and stays until the receivers confirm it."""

@@ -6,17 +6,17 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any, BinaryIO, NamedTuple
 
-from hyperweir import _container
 from hyperweir._daemon.plan import Plan
 from hyperweir._daemon.state.disk import Disk
 from hyperweir._errors import ServiceError
-from hyperweir._options import REFINEMENTS, Options, make_engine
-from hyperweir._placing import regions_of, sections_of
+from hyperweir._library import container
+from hyperweir._library.options import REFINEMENTS, Options, make_engine
+from hyperweir._library.placing import regions_of, sections_of
+from hyperweir_core.devices.following import Follower
+from hyperweir_core.devices.placer import Placer
+from hyperweir_core.devices.repeats import Repeats
 from hyperweir_core.engine.loop import Engine
 from hyperweir_core.engine.sample import CutSample
-from hyperweir_core.stream.following import Follower
-from hyperweir_core.stream.placer import Placer
-from hyperweir_core.stream.repeats import Repeats
 
 NAME = "snapshot"
 _SIZE_TOLERANCE_BYTES = 1 << 20
@@ -36,7 +36,7 @@ def keeping_sizes(plan: Plan, disk: Disk) -> Plan:
     The interpreter's size wavers between starts and releases, and resizing costs time.
     """
     with suppress(OSError, ValueError, KeyError, TypeError), disk.open(NAME) as file:
-        meta = _container.Reader(file).meta
+        meta = container.Reader(file).meta
         budget, repeats, sample, follower = [*meta["sizes"], 0][:4]
         options = replace(plan.options, memory=meta["layout"]["memory"])
         kept = replace(plan, options=options, repeats=repeats, sample=sample, follower=follower)
@@ -113,7 +113,7 @@ class Learnt:
         }
         sections = {name: regions_of(table) for name, table in sections_of(self.placer).items()}
         with disk.replace(NAME) as file:
-            _container.write(put, meta, sections)
+            container.write(put, meta, sections)
 
     def restore(self, disk: Disk) -> Restored:
         """Load all that is intact and still fits."""
@@ -130,7 +130,7 @@ class Learnt:
                 if error.errno not in (errno.EIO, errno.EBADMSG, errno.EUCLEAN):
                     raise
                 damage = {"": f"it cannot be read ({error.strerror})"}
-            except _container.LaterVersion as error:
+            except container.LaterVersion as error:
                 raise ServiceError(f"{disk.path(NAME)}: {error}") from None
             except (ValueError, KeyError, TypeError) as error:
                 damage = {"": str(error)}
@@ -139,13 +139,13 @@ class Learnt:
                 return Restored(damage=(damage[""],))
 
     def _load(self, file: BinaryIO, damage: dict[str, str]) -> Restored:
-        reader = _container.Reader(file)
+        reader = container.Reader(file)
         old, new = dict(reader.meta["layout"]), layout_of(self._plan.options)
         changed = [key for key in new if old.get(key) != new[key]]
         batch, start = None, file.tell()
         for name, sizes in reader.sections.items():
             file.seek(start)
-            start += sum(sizes) + _container.CRC_BYTES
+            start += sum(sizes) + container.CRC_BYTES
             try:
                 if name not in damage and self._take(reader, file, name, changed):
                     batch = int(reader.meta["batch"]) if name == "engine" else batch
@@ -155,7 +155,7 @@ class Learnt:
         return Restored(batch, changes, tuple(dict.fromkeys(damage.values())))
 
     def _take(
-        self, reader: _container.Reader, file: BinaryIO, name: str, changed: list[str]
+        self, reader: container.Reader, file: BinaryIO, name: str, changed: list[str]
     ) -> bool:
         table, old = sections_of(self.placer).get(name), reader.meta["layout"]
         if table is None or old["parts"] > self._plan.options.parts:

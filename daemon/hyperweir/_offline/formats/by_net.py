@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from hyperweir._arrays import Ints
+from hyperweir._library.arrays import Ints
+from hyperweir._library.options import MAX_AMOUNT
 from hyperweir._offline.formats.layout import Layout
 from hyperweir._offline.graph import Block, Hypergraph, asymmetry_of, distinct_pairs, from_pins
 from hyperweir._offline.rows import RowReader
 from hyperweir._offline.text import Text
-from hyperweir._options import MAX_AMOUNT
 
 _SYMMETRIES = ("general", "symmetric", "skew-symmetric", "hermitian")
 

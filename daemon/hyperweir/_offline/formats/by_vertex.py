@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from hyperweir._library.options import MAX_AMOUNT
 from hyperweir._offline.formats.layout import Layout
 from hyperweir._offline.graph import Block, Hypergraph, asymmetry_of, distinct_pairs
 from hyperweir._offline.rows import RowReader
 from hyperweir._offline.text import Text
-from hyperweir._options import MAX_AMOUNT
 
 _MOST_TRIMMED = 1 << 16
 

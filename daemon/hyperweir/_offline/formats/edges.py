@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hyperweir._arrays import Ints
+from hyperweir._library.arrays import Ints
 from hyperweir._offline.fields import Fields, split, texts_of
 from hyperweir._offline.formats.guess import SNAP_COUNTS
 from hyperweir._offline.formats.layout import Layout

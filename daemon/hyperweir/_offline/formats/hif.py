@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from hyperweir._arrays import Ints
+from hyperweir._library.arrays import Ints
+from hyperweir._library.options import MAX_AMOUNT
 from hyperweir._offline.fields import texts_of
 from hyperweir._offline.formats.layout import Layout
 from hyperweir._offline.graph import Hypergraph, from_pins, join
 from hyperweir._offline.jsonstream import JsonStream
 from hyperweir._offline.text import Text
-from hyperweir._options import MAX_AMOUNT
 from hyperweir_core.files.names import Names
 
 

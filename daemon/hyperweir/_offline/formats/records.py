@@ -10,8 +10,8 @@ from hyperweir._offline.formats.layout import Layout
 from hyperweir._offline.graph import Block, Hypergraph, indptr_of
 from hyperweir._offline.jsonstream import JsonStream
 from hyperweir._offline.text import Text
-from hyperweir_core.stream.record import Collector
-from hyperweir_core.stream.scanner import DONE, Scanner
+from hyperweir_core.text.record import Collector
+from hyperweir_core.text.scanner import DONE, Scanner
 
 _MOST_BYTES, _MOST_NETS = 1 << 20, 1 << 17
 _COMMENT = re.compile(rb"^[ \t]*#.*", re.MULTILINE)

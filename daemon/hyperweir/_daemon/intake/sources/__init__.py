@@ -6,8 +6,8 @@ from typing import Any, NamedTuple, Protocol
 
 from hyperweir._config import SerialSource, Source
 from hyperweir._daemon.intake.decoder import Decoder
-from hyperweir._daemon.intake.pacing import Window
 from hyperweir._mqtt.link import Clock
+from hyperweir._mqtt.pacing import Window
 
 _COUNTS = ("messages", "records", "rejected", "ignored", "without_nets")
 _JUDGED = 20  # the latest messages

@@ -7,13 +7,13 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from hyperweir._config import MqttSource
-from hyperweir._daemon.intake.pacing import Window
 from hyperweir._daemon.intake.rejects import Rejects
 from hyperweir._daemon.intake.sources import Delivery, Feed
 from hyperweir._daemon.intake.sources.subscriptions import Subscriptions
 from hyperweir._daemon.state.store import Store
 from hyperweir._mqtt.framing import Message, Plain
 from hyperweir._mqtt.link import Clock, Event, Link, Lost
+from hyperweir._mqtt.pacing import Window
 from hyperweir._mqtt.session import NEVER_EXPIRES_S, Session, Subscribed, Terms, Unsubscribed
 from hyperweir._mqtt.topics import matcher
 

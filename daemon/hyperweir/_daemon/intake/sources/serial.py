@@ -5,11 +5,11 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from hyperweir._config import SerialSource
-from hyperweir._daemon.intake.pacing import Window
 from hyperweir._daemon.intake.rejects import Rejects
 from hyperweir._daemon.intake.sources import Delivery, Feed
 from hyperweir._daemon.intake.sources.port import PortReader
 from hyperweir._mqtt.link import Clock
+from hyperweir._mqtt.pacing import Window
 
 _LINE = re.compile(rb"[^\r\n]+")
 _MOST_REPLIES = 4096

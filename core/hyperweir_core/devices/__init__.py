@@ -1,0 +1,1 @@
+"""Vertices that come again: their places, their traffic, and when they move."""

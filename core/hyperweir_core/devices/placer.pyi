@@ -1,0 +1,42 @@
+from collections.abc import Sequence
+
+from hyperweir_core.devices.following import Follower
+from hyperweir_core.devices.repeats import Repeats
+from hyperweir_core.devices.traffic import Traffic
+from hyperweir_core.engine.loop import Engine
+
+PART_BYTES: int
+
+# Arguments typed `object` are the options, or contiguous buffers.
+class Placer:
+    @property
+    def engine(self) -> Engine: ...
+    @property
+    def repeats(self) -> Repeats | None: ...
+    @property
+    def follower(self) -> Follower | None: ...
+    @property
+    def traffic(self) -> Traffic: ...
+    def __init__(
+        self,
+        engine: Engine,
+        options: object,
+        repeats_bytes: int,
+        follower_bytes: int,
+        sample_bytes: int = 0,
+    ) -> None: ...
+    def set_strides(self, strides: Sequence[int]) -> None: ...
+    def place_one(
+        self, key: int, nets: object, weight: int, costs: object, part: int
+    ) -> tuple[int, int]: ...
+    def place_rows(
+        self,
+        keys: object,
+        indptr: object,
+        nets: object,
+        weights: object,
+        costs: object,
+        parts: object,
+        first: int,
+        stop: int,
+    ) -> int: ...

@@ -1,0 +1,66 @@
+from libc.stdint cimport uint8_t, uint32_t, uint64_t
+from libc.string cimport memcpy
+
+from hyperweir_core.text.jsontext cimport Cursor
+
+
+cdef struct Record:
+    uint64_t key            # of the vertex
+    uint64_t* nets          # keys, as they came: repeats and all
+    const uint32_t* costs   # one a net, or NULL
+    const uint8_t* name     # the vertex as JSON; empty if the record gave none
+    const uint8_t* rest     # the other members as JSON, each with a comma before it
+    uint32_t name_size
+    uint32_t rest_size
+    uint32_t degree
+    uint32_t weight
+
+
+cdef struct Draft:
+    Record record
+    uint8_t* text           # where `name` and `rest` are written
+    uint32_t used
+    uint32_t most_bytes
+    uint32_t most_nets
+    bint published          # the record comes from a part topic, so it may hold reserved keys
+
+
+cdef enum Fault:
+    NO_FAULT
+    BAD_TEXT
+    BAD_JSON
+    BAD_RECORD
+    TOO_LARGE
+
+
+cdef class Sink:
+    # False if the record was not taken: the caller makes room, then offers it again.
+    cdef bint take(self, const Record* record) noexcept nogil
+
+
+cdef inline void put(Draft* d, const void* text, size_t size) noexcept nogil:
+    """Append to the draft. Past the limit only the count goes on, for `finish` to see."""
+    if d.used <= d.most_bytes and size <= d.most_bytes - d.used:
+        memcpy(d.text + d.used, text, size)
+        d.used += size
+    else:
+        d.used = d.most_bytes + 1
+
+
+cdef inline void begin(Draft* d) noexcept nogil:
+    d.used = d.record.degree = d.record.name_size = 0
+    d.record.name = d.text
+    d.record.key = 0
+    d.record.weight = 1
+
+
+cdef inline void join_lines(Draft* d) noexcept nogil:
+    """In JSON a line end is white space, since a string cannot hold one."""
+    cdef uint8_t* text = d.text
+    cdef size_t size = min(d.used, d.most_bytes), i
+    for i in range(size):
+        text[i] = c' ' if (text[i] == c'\n') | (text[i] == c'\r') else text[i]
+
+
+cdef Fault read_text(Draft* d, Cursor* c, bint words) noexcept nogil
+cdef Fault read_object(Draft* d, Cursor* c) noexcept nogil

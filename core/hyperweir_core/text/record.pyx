@@ -1,0 +1,214 @@
+"""Reads one record, from a line of text or from a JSON object, into the form that is published."""
+from libc.stdint cimport INT32_MAX
+
+from hyperweir_core.base.hashing cimport name_key, read_decimal, read_integer
+from hyperweir_core.text.jsontext cimport (
+    accept,
+    ends_line,
+    is_blank,
+    is_line_end,
+    peek,
+    skip_string,
+    skip_value,
+    string_key,
+    utf8_size,
+)
+
+from hyperweir_core.base.keys import key_of
+
+
+cdef uint64_t VERTEX = key_of("vertex"), NETS = key_of("nets"), WEIGHT = key_of("weight")
+
+# Keys that hyperweir adds to a record on its way to a receiver's output.
+cdef uint64_t RESERVED[7]
+RESERVED = [key_of(name) for name in ("repeat", "from", "to", "node", "epoch", "part", "seq")]
+
+
+cdef class Sink:
+    cdef bint take(self, const Record* record) noexcept nogil:
+        return True
+
+
+cdef class Collector(Sink):
+    """Keeps records as Python objects, for tools outside the daemon."""
+
+    cdef public list records    # (vertex as JSON, its key, net keys as bytes, weight, the rest)
+
+    def __init__(self):
+        self.records = []
+
+    cdef bint take(self, const Record* r) noexcept nogil:
+        with gil:
+            self.records.append((
+                (<const char*>r.name)[:r.name_size],
+                r.key,
+                (<const char*>r.nets)[:8 * r.degree],
+                r.weight,
+                (<const char*>r.rest)[:r.rest_size],
+            ))
+        return True
+
+
+cdef inline Fault refuse(Cursor* c, Fault fault, const char* cause) noexcept nogil:
+    c.error = cause
+    return fault
+
+
+cdef inline Fault add_net(Draft* d, Cursor* c, uint64_t key) noexcept nogil:
+    if d.record.degree == d.most_nets:
+        return refuse(c, TOO_LARGE, "more nets than max_nets")
+    d.record.nets[d.record.degree] = key
+    d.record.degree += 1
+    return NO_FAULT
+
+
+cdef inline Fault finish(Draft* d, Cursor* c, uint32_t rest_start) noexcept nogil:
+    d.record.rest = d.text + rest_start
+    d.record.rest_size = d.used - rest_start
+    if d.used + (d.record.name_size if rest_start == 0 else 0) > d.most_bytes:
+        return refuse(c, TOO_LARGE, "longer than max_record")
+    return NO_FAULT
+
+
+cdef inline bint is_separator(uint8_t byte) noexcept nogil:
+    return is_blank(byte) or byte == c',' or byte == c';'
+
+
+cdef Fault put_word(Draft* d, Cursor* c, const uint8_t* word, const uint8_t* end) noexcept nogil:
+    cdef size_t size
+    put(d, b'"', 1)
+    while word < end:
+        size = utf8_size(word, end)
+        if not size:
+            return refuse(c, BAD_TEXT, "an id is not valid UTF-8")
+        if word[0] < 0x20 or word[0] == 0x7F:
+            return refuse(c, BAD_TEXT, "an id holds a control character")
+        if word[0] == c'"' or word[0] == c'\\':
+            put(d, b"\\", 1)
+        put(d, word, size)
+        word += size
+    put(d, b'"', 1)
+    return NO_FAULT
+
+
+cdef Fault read_text(Draft* d, Cursor* c, bint words) noexcept nogil:
+    """Read `VERTEX NET NET ...` up to the end of the line."""
+    cdef const uint8_t* word
+    cdef uint64_t key = 0
+    cdef Fault fault = NO_FAULT
+    cdef bint first = True
+    begin(d)
+    while True:
+        while c.at < c.end and is_separator(c.at[0]):
+            c.at += 1
+        if ends_line(c):
+            break
+        word = c.at
+        while c.at < c.end and not is_separator(c.at[0]) and not is_line_end(c.at[0]):
+            c.at += 1
+        if not (c.at - 1)[0] and ends_line(c):
+            while not (c.at - 1)[0]:    # a C string's end; in mid-line a NUL is noise
+                c.at -= 1
+        if d.record.degree:
+            put(d, b",", 1)
+        if not words:
+            if not read_decimal(word, c.at - word, &key):
+                return refuse(c, BAD_TEXT, 'ids must be unsigned 64-bit integers, or ids = "any"')
+            while word[0] == c'0' and c.at - word > 1:
+                word += 1
+            put(d, word, c.at - word)
+        elif read_integer(word, c.at - word, &key):
+            put(d, word, c.at - word)
+        else:
+            key = name_key(word, c.at - word)
+            fault = put_word(d, c, word, c.at)
+        if first:
+            d.record.key, d.record.name_size, first = key, d.used, False
+            put(d, b',"nets":[', 9)
+        elif not fault:
+            fault = add_net(d, c, key)
+        if fault:
+            return fault
+    if not d.record.degree:
+        return refuse(c, BAD_TEXT, "a record needs a vertex and at least one net")
+    put(d, b"]", 1)
+    return finish(d, c, d.record.name_size)
+
+
+cdef bint read_id(Cursor* c, uint64_t* key) noexcept nogil:
+    """Read a checked value; false unless it is a string or a 64-bit integer."""
+    cdef bint quoted = peek(c) == c'"'
+    cdef const uint8_t* start = c.at
+    skip_value(c, 0)
+    if quoted:
+        key[0] = string_key(start, c.at)
+    return quoted or read_integer(start, c.at - start, key)
+
+
+cdef Fault read_nets(Draft* d, Cursor* c) noexcept nogil:
+    cdef uint64_t key = 0
+    if not accept(c, c'['):
+        return refuse(c, BAD_RECORD, '"nets" must be an array')
+    while not accept(c, c']'):
+        if not read_id(c, &key):
+            return refuse(c, BAD_RECORD, "a net must be a string or a 64-bit integer")
+        if add_net(d, c, key):
+            return TOO_LARGE
+        accept(c, c',')
+    return NO_FAULT
+
+
+cdef Fault read_member(Draft* d, Cursor* c, uint64_t key) noexcept nogil:
+    cdef const uint8_t* start = c.at
+    cdef uint64_t weight = 0
+    cdef int i
+    if key == VERTEX:
+        if not read_id(c, &d.record.key):
+            return refuse(c, BAD_RECORD, '"vertex" must be a string or a 64-bit integer')
+        d.record.name, d.record.name_size = start, c.at - start
+        return NO_FAULT
+    if key == NETS:
+        return read_nets(d, c)
+    skip_value(c, 0)
+    if key == WEIGHT:
+        if not read_decimal(start, c.at - start, &weight) or not 0 < weight <= INT32_MAX:
+            return refuse(c, BAD_RECORD, '"weight" must be an integer from 1 to 2147483647')
+        d.record.weight = weight
+    for i in range(7):
+        if key == RESERVED[i] and not d.published:
+            return refuse(
+                c, BAD_RECORD, "repeat, from, to, node, epoch, part and seq are reserved keys"
+            )
+    return NO_FAULT
+
+
+cdef Fault read_object(Draft* d, Cursor* c) noexcept nogil:
+    """Read a record from a JSON value that `skip_value` has passed."""
+    cdef const uint8_t* start
+    cdef uint64_t key
+    cdef unsigned seen = 0, bit
+    cdef Fault fault
+    begin(d)
+    if not accept(c, c'{'):
+        return refuse(c, BAD_RECORD, "a record must be a JSON object")
+    while peek(c) == c'"':
+        start = c.at
+        skip_string(c)
+        key = string_key(start, c.at)
+        bit = <int>(key == NETS) + 2 * <int>(key == VERTEX) + 4 * <int>(key == WEIGHT)
+        if seen & bit:
+            return refuse(c, BAD_RECORD, "a key is given twice")
+        seen |= bit
+        accept(c, c':')
+        peek(c)
+        fault = read_member(d, c, key)
+        if fault:
+            return fault
+        if key != VERTEX:
+            put(d, b",", 1)
+            put(d, start, c.at - start)
+        accept(c, c',')
+    if not seen & 1:
+        return refuse(c, BAD_RECORD, '"nets" is missing')
+    join_lines(d)
+    return finish(d, c, 0)

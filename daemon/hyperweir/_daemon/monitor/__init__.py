@@ -1,0 +1,1 @@
+"""What the gateway says of itself: stats, health and exports."""

@@ -1,0 +1,1 @@
+"""What the gateway hears of receivers, operators and other gateways."""

@@ -1,0 +1,1 @@
+"""`Partitioner`, and what builds it."""

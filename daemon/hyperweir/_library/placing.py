@@ -1,0 +1,71 @@
+"""Builds a placer: an engine with the tables that `repeat` needs beside it."""
+
+import dataclasses
+from typing import NamedTuple, Protocol
+
+from hyperweir._errors import OptionError
+from hyperweir._library.options import Options, least_memory, make_engine
+from hyperweir._schema import KIB, show_size
+from hyperweir_core.base.arena import Arena
+from hyperweir_core.devices.placer import PART_BYTES, Placer
+
+LEAST_TABLE_BYTES = 16 * KIB
+_FOLLOWER_PART_BYTES = 26
+
+
+class Tables(NamedTuple):
+    """Sizes in bytes."""
+
+    repeats: int
+    follower: int
+
+
+class Table(Protocol):
+    @property
+    def arena(self) -> Arena | None: ...
+
+    def restored(self) -> None: ...
+
+
+def tables_for(options: Options, free_bytes: int) -> Tables:
+    """What the tables of vertices get of `free_bytes`."""
+    if options.repeat == "new":
+        return Tables(0, 0)
+    if options.repeat != "follow":
+        return Tables(max(free_bytes // 4, LEAST_TABLE_BYTES), 0)
+    least = LEAST_TABLE_BYTES + _FOLLOWER_PART_BYTES * options.parts
+    return Tables(max(free_bytes // 8, LEAST_TABLE_BYTES), max(free_bytes * 5 // 8, least))
+
+
+def make_placer(options: Options) -> Placer:
+    """All within `options.memory`."""
+
+    def left_of(memory: int) -> int:
+        return memory - sum(tables_for(options, memory)) - PART_BYTES * options.parts - 4 * KIB
+
+    least, memory = least_memory(options), options.memory
+    while left_of(memory) < least:
+        memory += max(memory // 16, KIB)
+    if memory > options.memory:
+        cause = f"is too small; these options need at least {show_size(memory)}"
+        raise OptionError("memory", f"{show_size(options.memory)} {cause}")
+    engine = make_engine(dataclasses.replace(options, memory=left_of(memory)))
+    return Placer(engine, options, *tables_for(options, memory))
+
+
+def sections_of(placer: Placer) -> dict[str, Table]:
+    """The tables by their names in a snapshot, in the order in which they are restored."""
+    engine = placer.engine
+    tables: dict[str, Table | None] = {
+        "repeats": placer.repeats,
+        "engine": engine,
+        "sample": engine.sample,
+        "rules": engine.rules,
+        "traffic": placer.traffic,
+        "follower": placer.follower,
+    }
+    return {name: table for name, table in tables.items() if table is not None}
+
+
+def regions_of(table: Table) -> list[memoryview]:
+    return table.arena.regions() if table.arena else []

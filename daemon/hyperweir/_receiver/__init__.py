@@ -1,0 +1,1 @@
+"""A receiver: it takes the records of some parts, keeps each once, and confirms them."""
