@@ -5,6 +5,8 @@ from hyperweir_core.base.arena cimport Arena
 
 cdef enum:
     WAYS = 6
+    MOST_SHIFTS = 3         # vertices that are moved in a chain to make room for one
+    SHIFTING_PERCENT = 92   # in a fuller table such a chain is seldom found, and costs much
 
 
 cdef struct Bucket:
@@ -19,6 +21,9 @@ cdef class Repeats:
     cdef uint64_t* counts   # entries, then evictions
     cdef uint32_t bucket_count
 
-    cdef Bucket* bucket_of(self, uint64_t key) noexcept nogil
+    cdef Bucket* first_of(self, uint64_t key) noexcept nogil
+    cdef Bucket* second_of(self, uint64_t key) noexcept nogil
+    cdef bint make_room(self, Bucket* bucket, uint32_t shifts) noexcept nogil
+    cdef Bucket* with_room(self, Bucket* first, Bucket* second) noexcept nogil
     cdef int32_t get(self, uint64_t key) noexcept nogil
     cdef bint put(self, uint64_t key, uint32_t part) noexcept nogil

@@ -1,10 +1,31 @@
-"""The parts of the vertices seen lately. Keys are kept whole, so no vertex is taken for another."""
+"""The parts of the vertices seen lately. Keys are kept whole, so no vertex is taken for another.
+
+This is bucketed cuckoo hashing. A vertex is in its first bucket or, only if that is full, in
+its second. None is evicted until the table is nearly full.
+"""
 from hyperweir_core.base.arena cimport View
 from hyperweir_core.base.hashing cimport mix, scale
 
 from libc.string cimport memcpy
 
 from array import array
+
+
+cdef inline int32_t way_of(const Bucket* bucket, uint64_t key) noexcept nogil:
+    cdef uint32_t way
+    for way in range(bucket.used):
+        if bucket.keys[way] == key:
+            return way
+    return -1
+
+
+cdef inline void put_first(Bucket* bucket, uint32_t way, uint64_t key,
+                           uint32_t part) noexcept nogil:
+    """Overwrite `way`, and make it the latest."""
+    while way:
+        bucket.keys[way], bucket.parts[way] = bucket.keys[way - 1], bucket.parts[way - 1]
+        way -= 1
+    bucket.keys[0], bucket.parts[0] = key, part
 
 
 cdef class Repeats:
@@ -51,33 +72,67 @@ cdef class Repeats:
             "evictions": self.counts[1],
         }
 
-    cdef Bucket* bucket_of(self, uint64_t key) noexcept nogil:
+    cdef Bucket* first_of(self, uint64_t key) noexcept nogil:
         return &self.buckets[scale(mix(key), self.bucket_count)]
+
+    cdef Bucket* second_of(self, uint64_t key) noexcept nogil:
+        return &self.buckets[scale(mix(~key), self.bucket_count)]
 
     cdef int32_t get(self, uint64_t key) noexcept nogil:
         """The vertex's part, or -1."""
-        cdef Bucket* bucket = self.bucket_of(key)
-        cdef uint32_t way
-        for way in range(bucket.used):
-            if bucket.keys[way] == key:
-                return bucket.parts[way]
-        return -1
+        cdef Bucket* bucket = self.first_of(key)
+        cdef int32_t way = way_of(bucket, key)
+        if way < 0 and bucket.used == WAYS:
+            bucket = self.second_of(key)
+            way = way_of(bucket, key)
+        return -1 if way < 0 else bucket.parts[way]
 
     cdef bint put(self, uint64_t key, uint32_t part) noexcept nogil:
         """False if another vertex had to go."""
-        cdef Bucket* bucket = self.bucket_of(key)
-        cdef uint32_t way = 0
-        while way < bucket.used and bucket.keys[way] != key:
-            way += 1
-        cdef bint fits = way < WAYS
-        if not fits:
-            way -= 1
+        cdef Bucket* first = self.first_of(key)
+        cdef Bucket* bucket = first
+        cdef int32_t way = way_of(first, key)
+        if way < 0 and first.used == WAYS:
+            bucket = self.second_of(key)
+            way = way_of(bucket, key)
+            if way < 0 and bucket.used == WAYS:
+                bucket = self.with_room(first, bucket)
+        if not bucket:
             self.counts[1] += 1
-        elif way == bucket.used:
+            put_first(first, WAYS - 1, key, part)
+            return False
+        if way < 0:
+            way = bucket.used
             bucket.used += 1
             self.counts[0] += 1
-        while way:
-            bucket.keys[way], bucket.parts[way] = bucket.keys[way - 1], bucket.parts[way - 1]
-            way -= 1
-        bucket.keys[0], bucket.parts[0] = key, part
-        return fits
+        put_first(bucket, way, key, part)
+        return True
+
+    cdef Bucket* with_room(self, Bucket* first, Bucket* second) noexcept nogil:
+        """One of these full buckets after a vertex has left it, or NULL. The caller fills it."""
+        cdef uint32_t shifts
+        if 100 * self.counts[0] < <uint64_t>SHIFTING_PERCENT * WAYS * self.bucket_count:
+            # The shortest chain is found first, and that passes no bucket twice.
+            for shifts in range(1, MOST_SHIFTS + 1):
+                if self.make_room(first, shifts):
+                    return first
+                if self.make_room(second, shifts):
+                    return second
+        return NULL
+
+    cdef bint make_room(self, Bucket* bucket, uint32_t shifts) noexcept nogil:
+        """Move one of a full bucket's vertices to its other bucket, by a chain of `shifts`."""
+        cdef Bucket* other
+        cdef uint64_t key
+        cdef uint32_t way
+        for way in range(WAYS):
+            key = bucket.keys[way]
+            other = self.first_of(key)
+            other = self.second_of(key) if other == bucket else other
+            if other.used < WAYS or (shifts > 1 and self.make_room(other, shifts - 1)):
+                put_first(other, other.used, key, bucket.parts[way])
+                other.used += 1
+                bucket.used -= 1
+                bucket.keys[way], bucket.parts[way] = bucket.keys[WAYS - 1], bucket.parts[WAYS - 1]
+                return True
+        return False

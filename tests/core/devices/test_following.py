@@ -125,3 +125,14 @@ def test_wide_heavy_and_unnamed_records():
 def test_bad_options(options, key):
     with pytest.raises(OptionError, match=f"^{key}: "):
         Partitioner(4, **options)
+
+
+@pytest.mark.parametrize("first", [0, 10**12])
+def test_the_table_of_vertices_forgets_none_until_it_is_nearly_full(first):
+    core = Partitioner(8, memory="2MiB", repeat="sticky", algorithm="random")
+    repeats = core._placer.repeats
+    count = repeats.stats()["capacity"] * 9 // 10
+    rows = np.arange(count + 1), np.arange(count)
+    parts = core.assign_many(*rows, vertices=first + np.arange(count))
+    assert (repeats.stats()["entries"], repeats.stats()["evictions"]) == (count, 0)
+    assert (core.assign_many(*rows, vertices=first + np.arange(count)) == parts).all()
