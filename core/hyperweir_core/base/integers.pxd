@@ -1,7 +1,12 @@
 # Arithmetic that decisions need, without floating point.
-from libc.stdint cimport uint32_t, uint64_t
+from libc.stdint cimport uint8_t, uint32_t, uint64_t
+from libc.string cimport memcpy
 
 from hyperweir_core.base.simd cimport bit_length
+
+
+cdef enum:
+    MOST_DIGITS = 20    # of a 64-bit number
 
 
 cdef inline uint64_t square_root(uint64_t x) noexcept nogil:
@@ -25,3 +30,20 @@ cdef inline uint64_t ratio(uint64_t part, uint64_t whole) noexcept nogil:
 cdef inline uint64_t share_of(uint64_t whole, uint32_t share) noexcept nogil:
     """`share` is in units of 2**-31."""
     return (whole >> 31) * share + ((whole & 0x7FFFFFFFU) * share >> 31)
+
+
+cdef inline int ascending(const void* a, const void* b) noexcept nogil:
+    """For `qsort` on 64-bit numbers."""
+    cdef uint64_t left = (<const uint64_t*>a)[0], right = (<const uint64_t*>b)[0]
+    return <int>(left > right) - <int>(left < right)
+
+
+cdef inline uint8_t* put_decimal(uint8_t* at, uint64_t value) noexcept nogil:
+    cdef uint8_t digits[MOST_DIGITS]
+    cdef int first = MOST_DIGITS
+    while value or first == MOST_DIGITS:
+        first -= 1
+        digits[first] = c'0' + value % 10
+        value //= 10
+    memcpy(at, digits + first, MOST_DIGITS - first)
+    return at + MOST_DIGITS - first

@@ -34,6 +34,15 @@ cdef class Traffic:
         memset(self.state.busy, 0, sizeof(self.state.busy))
         self.state.overloaded = 0
 
+    def set_receivers(self, receiver_of):
+        """16 bits a part, or None."""
+        self.receiver_of = None
+        if receiver_of is not None and self.ours is not None:
+            if len(receiver_of) != self.engine.balance.parts:
+                raise ValueError("every part needs a receiver")
+            self.work = View(bytearray(8 * self.ours.capacity), True)
+            self.receiver_of = View(receiver_of)
+
     def stats(self):
         cdef const TrafficState* s = self.state
         cdef const Busy* busy
@@ -43,9 +52,7 @@ cdef class Traffic:
             busy = &s.busy[i]
             if busy.span and busy.span >= s.span:
                 too_busy.append(((<const char*>busy.name)[:busy.name_size], busy.part))
-        cuts = [None, None] if self.engine.guesses else [self.cuts[0], self.cuts[1]]
-        if self.ours is not None and not cuts[1]:
-            cuts = [self.ours.cut(), self.hashed.cut()]
+        cdef Cuts cuts = self.cuts if self.has_cuts else self.sampled_cuts()
         return {
             "records": s.spans[0].records + s.spans[1].records,
             "repeats": s.spans[0].repeats + s.spans[1].repeats,
@@ -58,8 +65,12 @@ cdef class Traffic:
             "moves": s.spans[0].moves + s.spans[1].moves,
             "all_moves": s.moves,
             "forgotten": s.spans[0].forgotten + s.spans[1].forgotten,
-            "cut": cuts[0],
-            "hash_cut": cuts[1],
+            "vertices": max(s.spans[0].vertices, s.spans[1].vertices),
+            "cut_records": cuts.records,
+            "cut": cuts.ours if cuts.records else None,
+            "hash_cut": cuts.hashed if cuts.records else None,
+            "receiver_cut": cuts.ours_between if cuts.records else None,
+            "receiver_hash_cut": cuts.hashed_between if cuts.records else None,
             "too_busy": too_busy,
         }
 
@@ -82,8 +93,9 @@ cdef class Traffic:
         s.moves += moved
         self.parts[part].weights[0] += r.weight
         if repeat:
-            self.vote(r, part)
+            self.vote_majority(r, part)
         if self.ours is not None:
+            self.sampled_records += 1
             self.ours.add(r.nets, r.degree, part)
             self.hashed.add(r.nets, r.degree, scale(hashed, self.engine.balance.parts))
 
@@ -108,7 +120,21 @@ cdef class Traffic:
         cdef const Span* spans = self.state.spans
         return ratio(self.expected_repeats(), spans[0].weight + spans[1].weight) << 15
 
-    cdef void vote(self, const Record* r, uint32_t part) noexcept nogil:
+    cdef Cuts sampled_cuts(self) noexcept nogil:
+        cdef Cuts cuts = Cuts(0, 0, 0, 0, 0)
+        cdef const uint16_t* receiver_of
+        if self.ours is None or not (self.ours.is_telling() and self.hashed.is_telling()):
+            return cuts
+        cuts.records = self.sampled_records
+        cuts.ours = cuts.ours_between = self.ours.cut()
+        cuts.hashed = cuts.hashed_between = self.hashed.cut()
+        if self.receiver_of is not None:
+            receiver_of = <const uint16_t*>self.receiver_of.data
+            cuts.ours_between = self.ours.cut_between(receiver_of, <uint64_t*>self.work.data)
+            cuts.hashed_between = self.hashed.cut_between(receiver_of, <uint64_t*>self.work.data)
+        return cuts
+
+    cdef void vote_majority(self, const Record* r, uint32_t part) noexcept nogil:
         """Note the name of a device once it alone has sent more than its part's share."""
         cdef PartTraffic* own = &self.parts[part]
         cdef Busy* busy = self.state.busy
@@ -157,6 +183,6 @@ cdef class Traffic:
             self.parts[part].weights[0] = self.parts[part].lead = 0
             self.parts[part].leader_records = 0
         if self.ours is not None:
-            self.cuts[0], self.cuts[1] = self.ours.cut(), self.hashed.cut()
+            self.cuts, self.has_cuts, self.sampled_records = self.sampled_cuts(), True, 0
             self.ours.clear()
             self.hashed.clear()

@@ -27,5 +27,8 @@ cdef class CutSample:
                    uint32_t new) noexcept nogil
     cdef void count(self, uint64_t net, uint32_t part, int change, bint arrived) noexcept nogil
     cdef uint64_t cut(self) noexcept nogil
+    cdef uint64_t cut_between(self, const uint16_t* group_of, uint64_t* work) noexcept nogil
+    cdef uint64_t scaled_up(self, uint64_t count) noexcept nogil
+    cdef bint is_telling(self) noexcept nogil
     cdef void clear(self) noexcept nogil
     cdef void thin(self) noexcept nogil

@@ -6,10 +6,16 @@ depends on this module, which may therefore use floating point.
 """
 from libc.math cimport pow
 from libc.stdint cimport UINT16_MAX, UINT32_MAX, int64_t
+from libc.stdlib cimport qsort
 from libc.string cimport memset
 
 from hyperweir_core.base.hashing cimport mix
+from hyperweir_core.base.integers cimport ascending
 from hyperweir_core.base.probing cimport entry_at, occupied, probe, vacate
+
+
+cdef enum:
+    LEAST_TELLING = 100     # nets, and units of cut: a sample with fewer can be off by far
 
 
 cdef inline Pair* pair_at(Table table, uint32_t slot) noexcept nogil:
@@ -47,6 +53,10 @@ cdef class CutSample:
                     by_chance += parts * (1 - pow(1 - 1.0 / parts, entry.net_pins)) - 1
         return self.cut(), round(by_chance / share), share
 
+    @property
+    def telling(self):
+        return self.is_telling()
+
     cdef uint64_t cut(self) noexcept nogil:
         cdef int64_t cut = 0
         cdef uint32_t slot
@@ -54,7 +64,33 @@ cdef class CutSample:
         for slot in range(self.table.slots):
             entry = pair_at(self.table, slot)
             cut += <int>(entry.pins != 0) - <int>(entry.net_pins != 0)
-        return (<uint64_t>max(cut, 0) << 32) // max((<uint64_t>1 << 32) - self.state.skipped, 1)
+        return self.scaled_up(max(cut, 0))
+
+    cdef uint64_t cut_between(self, const uint16_t* group_of, uint64_t* work) noexcept nogil:
+        """The cut if the parts of a group were one. `work` has room for `capacity` numbers."""
+        cdef uint32_t count = 0, cut = 0, i
+        cdef Pair* entry
+        for i in range(self.table.slots):
+            entry = pair_at(self.table, i)
+            if entry.pins:
+                work[count] = <uint64_t><uint32_t>entry.hashed << 16 | group_of[entry.part]
+                count += 1
+        qsort(work, count, 8, ascending)
+        for i in range(1, count):
+            cut += work[i] != work[i - 1] and work[i] >> 16 == work[i - 1] >> 16
+        return self.scaled_up(cut)
+
+    cdef uint64_t scaled_up(self, uint64_t count) noexcept nogil:
+        return (count << 32) // max((<uint64_t>1 << 32) - self.state.skipped, 1)
+
+    cdef bint is_telling(self) noexcept nogil:
+        """Whether the sample has all nets, or enough of them to stand for all."""
+        cdef uint32_t nets = 0, slot
+        if not self.state.skipped:
+            return True
+        for slot in range(self.table.slots):
+            nets += pair_at(self.table, slot).net_pins != 0
+        return min(nets, self.state.entries - nets) >= LEAST_TELLING
 
     cdef void clear(self) noexcept nogil:
         """Start again with the share of the nets that would have half filled the table."""

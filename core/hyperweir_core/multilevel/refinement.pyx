@@ -5,7 +5,7 @@ them, at a low price, and what is too much then leaves by the moves that lose le
 """
 from libc.stdlib cimport qsort
 
-from hyperweir_core.base.integers cimport square_root
+from hyperweir_core.base.integers cimport ascending, square_root
 from hyperweir_core.engine.balance cimport Balance, add_load, lightest, load_of, remove_load
 from hyperweir_core.multilevel.counts cimport add_pin, anchored_counts, drop_pin
 from hyperweir_core.multilevel.gains cimport (
@@ -64,11 +64,6 @@ cdef Move look(Search* s, uint32_t vertex, uint32_t home, int64_t least,
     return best_move(s, vertex, home, standing_of(s, vertex, home), least, 0, below)
 
 
-cdef int descending(const void* a, const void* b) noexcept nogil:
-    cdef uint64_t left = (<const uint64_t*>a)[0], right = (<const uint64_t*>b)[0]
-    return <int>(left < right) - <int>(left > right)
-
-
 cdef void place_all(Search* s) noexcept nogil:
     """Those with most nets first, by weir's kind of vote; what fits nowhere, in the lightest."""
     cdef uint32_t count = s.level.vertex_count, vertex, part, i
@@ -77,9 +72,9 @@ cdef void place_all(Search* s) noexcept nogil:
         s.votes[i] = 0x10000 // square_root(max(i, 1) << 16)
     for vertex in range(count):
         order[vertex] = <uint64_t>degree_of(s.level, vertex) << 32 | vertex
-    qsort(order, count, 8, descending)
+    qsort(order, count, 8, ascending)
     for i in range(count):
-        vertex, part = <uint32_t>order[i], UNPLACED
+        vertex, part = <uint32_t>order[count - 1 - i], UNPLACED
         if goes_on(s.pool, degree_of(s.level, vertex)):
             part = look(s, vertex, UNPLACED, NEVER, s.limit).part
         put(s, vertex, lightest(s.goal.balance) if part == UNPLACED else part)

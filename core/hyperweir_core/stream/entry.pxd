@@ -95,13 +95,3 @@ cdef inline const uint8_t* get_entry(const uint8_t* at, const uint8_t* end,
     e.name = e.nets + e.nets_size
     e.rest = e.name + e.name_size
     return e.rest + e.rest_size
-
-
-cdef inline uint8_t* put_decimal(uint8_t* at, uint64_t value) noexcept nogil:
-    cdef uint8_t digits[20]
-    cdef int first = 20
-    while value or first == 20:
-        first -= 1
-        digits[first] = c'0' + value % 10
-        value //= 10
-    return put_bytes(at, digits + first, 20 - first)

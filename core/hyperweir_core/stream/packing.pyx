@@ -4,6 +4,7 @@ from libc.stdint cimport uint8_t, uint32_t, uint64_t
 from libc.stdlib cimport qsort
 
 from hyperweir_core.base.arena cimport View
+from hyperweir_core.base.integers cimport ascending, put_decimal
 from hyperweir_core.stream.entry cimport (
     FIELDS,
     FROM,
@@ -13,7 +14,6 @@ from hyperweir_core.stream.entry cimport (
     Entry,
     get_entry,
     put_bytes,
-    put_decimal,
 )
 
 
@@ -21,11 +21,6 @@ cdef enum:
     MOST_FRAMING = 64   # what `put_record` adds to a name and a rest
 
 RECORD_FRAMING_BYTES = MOST_FRAMING
-
-
-cdef int ascending(const void* a, const void* b) noexcept nogil:
-    cdef uint64_t left = (<const uint64_t*>a)[0], right = (<const uint64_t*>b)[0]
-    return <int>(left > right) - <int>(left < right)
 
 
 cdef uint8_t* put_record(uint8_t* at, const Entry* e) noexcept nogil:
@@ -75,9 +70,32 @@ cdef class Packer:
     def empty(self):
         return self.position == self.count
 
-    cdef inline void read(self, Entry* e) noexcept nogil:
-        cdef uint32_t offset = <uint32_t>(<uint64_t*>self.index.data)[self.position]
+    cdef inline void read(self, Py_ssize_t place, Entry* e) noexcept nogil:
+        cdef uint32_t offset = <uint32_t>(<uint64_t*>self.index.data)[place]
         get_entry(self.bodies.data + offset, self.bodies.data + self.bodies.size, e)
+
+    def spans(self):
+        """(part, first `seq`, the one after the last, place) for each run of records."""
+        cdef Py_ssize_t place = 0, start
+        cdef Entry first, e
+        spans = []
+        while place < self.count:
+            with nogil:
+                start = place
+                self.read(place, &first)
+                while place < self.count:
+                    self.read(place, &e)
+                    if e.part != first.part or e.seq != first.seq + place - start:
+                        break
+                    place += 1
+            spans.append((first.part, first.seq, first.seq + place - start, start))
+        return spans
+
+    def seek(self, Py_ssize_t place):
+        """`take` goes on at this record. Those of a span have consecutive places."""
+        if not 0 <= place <= self.count:
+            raise IndexError(place)
+        self.position = place
 
     def take(self, Py_ssize_t most_records, Py_ssize_t most_bytes):
         """The next message. It exceeds `most_bytes` only if it is a single record."""
@@ -86,7 +104,7 @@ cdef class Packer:
         cdef uint8_t* at
         if self.empty:
             raise IndexError("no records are left")
-        self.read(&first)
+        self.read(self.position, &first)
         room = max(most_bytes, <Py_ssize_t>(first.name_size + first.rest_size)) + 2 * MOST_FRAMING
         room = min(room, self.bodies.size + MOST_FRAMING * self.count)
         if self.text is None or self.text.size < room:
@@ -94,7 +112,7 @@ cdef class Packer:
         at = self.text.data
         with nogil:
             while self.position < self.count and count < most_records:
-                self.read(&e)
+                self.read(self.position, &e)
                 if count:
                     if e.part != first.part or e.seq != first.seq + count:
                         break

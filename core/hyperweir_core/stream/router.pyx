@@ -10,6 +10,7 @@ from libc.string cimport memset
 
 from hyperweir_core.base.arena cimport View
 from hyperweir_core.base.hashing cimport mix, scale
+from hyperweir_core.base.integers cimport put_decimal
 from hyperweir_core.engine.loop cimport DECIDE, WAIT, Engine
 from hyperweir_core.stream.entry cimport (
     FIELDS,
@@ -27,7 +28,6 @@ from hyperweir_core.stream.entry cimport (
     entry_room,
     get_entry,
     get_varint,
-    put_decimal,
     put_entry,
     put_varint,
 )
