@@ -25,6 +25,7 @@ LAYERS = [
     [DAEMON + "intake"],
     [DAEMON + "output"],
     [DAEMON + "peers"],
+    [DAEMON + "pipeline"],
     [DAEMON + "monitor"],
     ["hyperweir._daemon"],
     ["hyperweir._cli"],

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from hyperweir._offline.api import evaluate, partition
     from hyperweir._receiver.receiver import Gap, Receiver, Record
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 __all__ = [
     "Gap",
     "InputError",

@@ -21,7 +21,7 @@ from hyperweir_core.files.names import Names, Words
 from hyperweir_core.files.numbers import scan_rows
 from hyperweir_core.stream.packing import Packer
 from hyperweir_core.stream.router import Router
-from hyperweir_core.text.jsontext import member_items
+from hyperweir_core.text.items import Items
 from hyperweir_core.text.scanner import DONE, FULL, Scanner
 from support import data
 
@@ -122,12 +122,15 @@ def test_splitting_messages():
     for _ in range(6000 * SCALE):
         message = mutated(rng, SEEDS[3])
         try:
-            _, items = member_items(message, "records")
+            items = Items(message)
+            json.loads(items.envelope)
         except ValueError:
             continue
         split += 1
         whole, _ = json.JSONDecoder().raw_decode(message.decode(errors="replace").lstrip())
-        assert [json.loads(item) for item in items] == whole["records"]
+        text = items.lines(0, items.count, 0, b'{"@":', b"") if items.count else b""
+        expected = [{"@": seq, **record} for seq, record in enumerate(whole["records"])]
+        assert [json.loads(line) for line in text.splitlines()] == expected
     assert split > 100
 
 

@@ -62,7 +62,7 @@ def test_the_messages_and_their_limits(lab, broker, client):
     epoch = client.arrivals[0][1]
     assert client.raw == [
         b'{"v":1,"node":"gw","epoch":"%b","part":0,"seq":0,"records":[{"vertex":7,"nets":[12,34]}],'
-        b'"run":"%b"}' % (epoch.encode(), client.stats()["run"].encode())
+        b'"run":"%b","batch":1}' % (epoch.encode(), client.stats()["run"].encode())
     ]
     client.publish('[{"nets":[],"weight":3,"payload":1.50},{"vertex":"a/#\\"","nets":["7"]}]')
     client.publish_lines(

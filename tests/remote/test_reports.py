@@ -6,7 +6,9 @@ from support.daemon import stream
 
 
 def test_a_receiver_that_is_behind_or_away_is_a_problem(lab, broker, client):
-    daemon = lab.daemon(broker, nodes={"a": "0-3", "b": "4-7"}).start()
+    daemon = lab.daemon(
+        broker, nodes={"a": "0-3", "b": {"parts": "4-7", "confirms": False}}
+    ).start()
 
     def polled_until(condition):
         def met():

@@ -9,11 +9,8 @@ import subprocess
 import time
 
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from hyperweir import Gap, Receiver
-from hyperweir._receiver.position import Position
 from support import HYPERWEIR, cli, wait_for
 from support.daemon import stream
 
@@ -46,18 +43,6 @@ class Receive:
         self.process.kill()
         self.process.wait()
         self.process.stderr.close()
-
-
-@given(st.lists(st.tuples(st.integers(0, 40), st.integers(0, 6)), max_size=30))
-def test_each_seq_is_new_exactly_once_in_any_order(spans):
-    position, seen = Position(), set()
-    for start, count in spans:
-        position = Position(json.loads(json.dumps(position.saved())))
-        fresh, _ = position.advance(("n", "e", 0), start, start + count)
-        assert [seq for span in fresh for seq in span] == sorted(
-            set(range(start, start + count)) - seen
-        )
-        seen |= set(range(start, start + count))
 
 
 def test_duplicates_gaps_and_strangers(broker, lab):

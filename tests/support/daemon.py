@@ -41,7 +41,43 @@ def stream(count, first=0, seed=1, nets=400):
     return lines
 
 
-class Daemon:
+class Program:
+    """A `process`, with its log."""
+
+    @property
+    def log(self):
+        """Since the last start."""
+        return self._log.read_bytes()[self._log_start :].decode()
+
+    def expect_log(self, text, count=1, timeout=30):
+        def logged():
+            ended = self.process.poll() is not None
+            assert self.log.count(text) >= count or not ended, f"it ended:\n{self.log}"
+            return self.log.count(text) >= count
+
+        wait_for(logged, timeout, lambda: f"{text!r} is not in:\n{self.log}")
+
+    def terminate(self):
+        self.process.terminate()
+        assert self.process.wait(60) == 0, self.log
+
+    def stop(self):
+        """kill -9."""
+        if self.process:
+            self.process.kill()
+            self.process.wait()
+
+    def proc(self, file, key):
+        for line in Path(f"/proc/{self.process.pid}/{file}").read_text().splitlines():
+            if line.startswith(key + ":"):
+                return int(line.split()[1])
+        raise KeyError(key)
+
+    def peak_mib(self):
+        return self.proc("status", "VmHWM") / 1024
+
+
+class Daemon(Program):
     def __init__(self, directory, url, **sections):
         directory.mkdir(parents=True, exist_ok=True)
         self.path, self.state = directory / "hyperweir.toml", directory / "state"
@@ -63,19 +99,6 @@ class Daemon:
         self.path.write_text(as_toml(self.config))
         return self
 
-    @property
-    def log(self):
-        """Since the last start."""
-        return self._log.read_bytes()[self._log_start :].decode()
-
-    def expect_log(self, text, count=1, timeout=30):
-        def logged():
-            ended = self.process.poll() is not None
-            assert self.log.count(text) >= count or not ended, f"it ended:\n{self.log}"
-            return self.log.count(text) >= count
-
-        wait_for(logged, timeout, lambda: f"{text!r} is not in:\n{self.log}")
-
     def start(self, wait=True, timeout=60):
         with open(self._log, "ab") as log:
             self._log_start = log.tell()
@@ -94,22 +117,3 @@ class Daemon:
         self.configure(**sections)
         self.process.send_signal(signal.SIGHUP)
         self.expect_log("reload", count)
-
-    def terminate(self):
-        self.process.terminate()
-        assert self.process.wait(60) == 0, self.log
-
-    def stop(self):
-        """kill -9."""
-        if self.process:
-            self.process.kill()
-            self.process.wait()
-
-    def proc(self, file, key):
-        for line in Path(f"/proc/{self.process.pid}/{file}").read_text().splitlines():
-            if line.startswith(key + ":"):
-                return int(line.split()[1])
-        raise KeyError(key)
-
-    def peak_mib(self):
-        return self.proc("status", "VmHWM") / 1024

@@ -47,7 +47,8 @@ def config_keys():
     for table, kinds in TABLES.items():
         for kind in kinds:
             for field in dataclasses.fields(getattr(sections, kind)):
-                yield "config " + f"{table}.{field.name}".lstrip(".")
+                if field.metadata:
+                    yield "config " + f"{table}.{field.name}".lstrip(".")
 
 
 def fields(name, value):

@@ -1,6 +1,7 @@
 from support.broker import Mosquitto, Proxy
 from support.clients import Client, Pty
 from support.daemon import Daemon
+from support.receiver import ReceiverProcess
 
 
 class Lab:
@@ -26,6 +27,9 @@ class Lab:
     def daemon(self, broker, name="gw", **sections):
         daemon = self.keep(Daemon(self.directory / name, broker.url, node={"name": name}))
         return daemon.configure(**sections)
+
+    def receiver(self, broker, name, *flags):
+        return self.keep(ReceiverProcess(self.directory, broker.url, name, *flags))
 
     def pty(self, name="tty"):
         return self.keep(Pty(self.directory / name))

@@ -15,6 +15,7 @@ class SimulatedDisk:
     def __init__(self, rng, honest=True):
         self.rng, self.honest, self.risk = rng, honest, 0.0
         self.files, self.marks, self.full = {}, [b""], False
+        self.notes = [b""]
 
     def maybe_cut(self):
         if self.rng.random() < self.risk:
@@ -22,6 +23,7 @@ class SimulatedDisk:
 
     def power_on(self):
         self.marks = [self.rng.choice([self.marks[-1], self.rng.choice(self.marks), b"\xff" * 20])]
+        self.notes = [self.rng.choice([self.notes[-1], self.rng.choice(self.notes), b""])]
 
     def connect(self, name):
         disk = self
@@ -71,6 +73,12 @@ class SimulatedDisk:
         self.marks = [*self.marks[-20:], data]
         self.maybe_cut()
 
+    def read_note(self):
+        return self.notes[-1]
+
+    def write_note(self, data):
+        self.notes = [*self.notes[-20:], data]
+
     def free_bytes(self):
         return 0 if self.full else 1 << 40
 
@@ -89,6 +97,23 @@ def packet(first, body):
     while size > 127:
         size, length = size >> 7, length + bytes([size & 127 | 128])
     return bytes([first]) + length + bytes([size]) + body
+
+
+def next_packet(data):
+    """Takes the first byte and the body of a whole packet off `data`, if it has one."""
+    size, at = 0, 1
+    while True:
+        if at >= len(data):
+            return None
+        size |= (data[at] & 127) << 7 * (at - 1)
+        at += 1
+        if data[at - 1] < 128:
+            break
+    if len(data) < at + size:
+        return None
+    found = data[0], bytes(data[at : at + size])
+    del data[: at + size]
+    return found
 
 
 class Wire:
@@ -157,18 +182,9 @@ class SimulatedBroker:
                 wire.down += packet(0x32, b"\0\2in" + mid.to_bytes(2) + self.queue[key])
 
     def _serve(self, wire):
-        data, size, at = wire.arrived, 0, 1
-        while True:
-            if at >= len(data):
-                return False
-            size |= (data[at] & 127) << 7 * (at - 1)
-            at += 1
-            if data[at - 1] < 128:
-                break
-        if len(data) < at + size:
+        if not (found := next_packet(wire.arrived)):
             return False
-        kind, body = data[0] >> 4, bytes(data[at : at + size])
-        del data[: at + size]
+        kind, body = found[0] >> 4, found[1]
         if kind == 1:
             wire.down += packet(0x20, b"\1\0")
         elif kind == 3:
@@ -178,7 +194,7 @@ class SimulatedBroker:
         elif kind == 4:
             self.queue.pop(wire.unacknowledged.pop(int.from_bytes(body), None), None)
         elif kind == 8:
-            wire.subscribed = True
+            wire.subscribed |= body.endswith(b"\0\2in\1")
             wire.down += packet(0x90, body[:2] + b"\1")
         elif kind == 12:
             wire.down += packet(0xD0, b"")

@@ -183,30 +183,3 @@ def value_end(data, Py_ssize_t start, size_t most_values, int depth=0):
     if c.values > most_values:
         raise ValueError(f"more than {most_values} values")
     return c.at - view.data
-
-
-def member_items(bytes data, str name):
-    """Split a JSON object at its array `name`: the object with that array empty, and its items."""
-    cdef const uint8_t* base = data
-    cdef const uint8_t* start
-    cdef int depth = -3    # a message adds levels around a record that was within the limit
-    cdef Py_ssize_t size = value_end(data, 0, <size_t>-1, depth)
-    cdef Cursor c = Cursor(base, base + size, NULL, 0)
-    if not accept(&c, c'{'):
-        raise ValueError("expected an object")
-    while peek(&c) == c'"':
-        start = c.at
-        skip_string(&c)
-        found = string_key(start, c.at) == key_of(name)
-        accept(&c, c':')
-        if found and accept(&c, c'['):
-            head, items = data[:c.at - base], []
-            while peek(&c) != c']':
-                start = c.at
-                skip_value(&c, depth)
-                items.append(data[start - base:c.at - base])
-                accept(&c, c',')
-            return head + data[c.at - base:], items
-        skip_value(&c, depth)
-        accept(&c, c',')
-    raise ValueError(f"no array {name!r}")

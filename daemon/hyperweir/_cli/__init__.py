@@ -24,6 +24,8 @@ _COMMANDS = {
     "send": "replay a file to the daemon",
     "receive": "be a receiver: write the records of some parts as JSON lines",
     "status": "show the health of the gateways",
+    "retire": "forget a gateway or a receiver that will not come back",
+    "accept-loss": "let the gateways be healthy again after records were lost",
     "partition": "partition a file",
     "evaluate": "measure a partition exactly",
     "compare": "try the ways of partitioning on a recording, and suggest a config",

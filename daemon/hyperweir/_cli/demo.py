@@ -94,7 +94,7 @@ def _listens(port: int) -> bool:
         return probe.connect_ex(("127.0.0.1", port)) == 0
 
 
-def _play(lines: list[bytes], login: Broker, pty: int, outcome: "Future[None]") -> None:
+def _play(lines: list[bytes], login: Broker, pty: int, outcome: "Future[Sender]") -> None:
     """Half of each two hundred lines goes over MQTT, and half over the serial port."""
     try:
         sender = Sender(login, "hyperweir/in/rooms")
@@ -102,7 +102,8 @@ def _play(lines: list[bytes], login: Broker, pty: int, outcome: "Future[None]") 
             for start in range(0, len(lines), 200):
                 sender.send(b"".join(lines[start : start + 200 : 2]))
                 port.write(b"".join(lines[start + 1 : start + 200 : 2]))
-        sender.close()
+        sender.flush()  # amqtt may drop the last message of a client that hangs up at once
+        outcome.set_result(sender)
     except Exception as error:
         outcome.set_exception(error)
 
@@ -205,11 +206,15 @@ def run(arguments: Namespace) -> None:
 
         _until(ready, running, "the daemon")
         _say(f"Sending {count:,} records of {sensors.DEVICES} devices in {sensors.ROOMS} rooms")
-        started, played = time.monotonic(), Future[None]()
+        started, played = time.monotonic(), Future[Sender]()
         Thread(target=_play, args=(lines, login, pty, played), daemon=True).start()
-        records = _collect(
-            receivers, count, lambda: played.result() if played.done() else running()
-        )
+
+        def check() -> None:
+            running()
+            if played.done():
+                played.result()
+
+        records = _collect(receivers, count, check)
         seconds = time.monotonic() - started
 
         def final_memory() -> dict[str, int]:

@@ -22,15 +22,38 @@ def load_lines(name: str, stats: Any, width: int) -> list[str]:
     return ["", printable(f"{name}: load by part"), *_bars(loads["bars"], loads, width)]
 
 
+def _is_of_devices(stats: Any) -> bool:
+    """For devices that move, the cut since the start counts every place that they ever had."""
+    return bool(stats.get("recent", {}).get("repeats"))
+
+
+def cut_ratio(stats: Any) -> str:
+    """The cut against a hash's: lately for devices, else since the start."""
+    ours, hashed = stats["cut"]["estimate"], stats["cut"]["random"]
+    if _is_of_devices(stats):
+        ours, hashed = stats["recent"]["cut"], stats["recent"]["hash_cut"]
+    elif not stats["cut"].get("telling", True):
+        return "-"
+    return f"{ours / hashed:.2f}" if hashed else "-"
+
+
+def _cuts(stats: Any) -> str:
+    recent = stats["recent"]
+    if not (_is_of_devices(stats) and recent["hash_cut"] and recent.get("cut_records")):
+        return ""
+    text = "; in {cut_records:,} of them the cut is {cut:,}, where a hash gives {hash_cut:,}"
+    if recent["receiver_hash_cut"] != recent["hash_cut"]:
+        text += " (between receivers: {receiver_cut:,} against {receiver_hash_cut:,})"
+    return text.format_map(recent)
+
+
 def recent_lines(name: str, stats: Any, width: int) -> list[str]:
     recent, lines = stats["recent"], []
     if recent["records"]:
-        cuts = "; cut {cut:,}, where a hash gives {hash_cut:,}" if recent["hash_cut"] else ""
         lines += [
             printable(
                 f"{name}: of the last {recent['records']:,} records, the busiest part got "
-                f"{recent['peak']:.2f} x its share; {recent['moves']:,} moves"
-                + cuts.format_map(recent)
+                f"{recent['peak']:.2f} x its share; {recent['moves']:,} moves" + _cuts(stats)
             ),
             *_bars(recent["by_part"], stats["loads"], width),
         ]
@@ -50,10 +73,11 @@ def _receivers(stats: Any) -> list[str]:
             name,
             "behind" if own["behind"] and own["state"] == "online" else own["state"],
             "-" if own["lag"] is None else own["lag"],
+            own.get("lost", "-"),
             f"{own['capacity']:.3g}",
             stats["recent"]["by_receiver"].get(name, "-"),
         )
         for name, own in stats["receivers"].items()
     ]
-    headings = "receiver", "state", "lag", "capacity", "recent records"
+    headings = "receiver", "state", "lag", "lost", "capacity", "recent records"
     return table([headings, *rows], left_columns=2).splitlines() if rows else []

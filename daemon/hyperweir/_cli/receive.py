@@ -1,6 +1,5 @@
 """`hyperweir receive`."""
 
-import dataclasses
 import logging
 import math
 import os
@@ -10,10 +9,12 @@ import time
 from argparse import ArgumentParser, Namespace
 
 from hyperweir._cli.flags import add_broker, remote_settings
+from hyperweir._config.receiver import Settings
 from hyperweir._config.sections import check_parts
 from hyperweir._errors import OptionError, ServiceError
 from hyperweir._mqtt.topics import check_level
-from hyperweir._receiver.receiver import Receiver
+from hyperweir._receiver.receiver import next_batches, shut_down
+from hyperweir._receiver.station import Station
 from hyperweir._remote.watcher import Watcher
 from hyperweir._schema import duration, integer, suggest, within
 
@@ -80,30 +81,29 @@ def run(arguments: Namespace) -> None:
     stop: list[int] = []
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda received, _: stop.append(received))
-    with Receiver(
-        **dataclasses.asdict(broker),
-        prefix=prefix,
-        node=node,
-        parts=None if spans is None else (part for span in spans for part in span),
-        output=arguments.output,
-        state=state,
-        table=arguments.table,
-    ) as receiver:
+    signal.signal(signal.SIGHUP, lambda *_: None)  # a rotated file is noticed anyway
+    name = node and within("node", check_level, node)
+    settings = Settings(name, spans, arguments.output, state, arguments.table)
+    station, handled = Station(broker, prefix, settings), False
+    try:
         count, heard_at, announced = 0, time.monotonic(), False
         while not stop and count < most and time.monotonic() - heard_at < idle_s:
-            if records := receiver.poll(0.2 if announced else 0.02):
-                records = records if keeps_position else records[: most - count]
-                count, heard_at = count + len(records), time.monotonic()
-                if not arguments.output:
-                    sys.stdout.buffer.writelines(record.line + b"\n" for record in records)
+            for batch in next_batches(station, 0.2 if announced else 0.02):
+                taken = batch.count if keeps_position else min(batch.count, most - count)
+                count, heard_at = count + taken, time.monotonic()
+                if not station.has_output:
+                    sys.stdout.buffer.writelines(batch.lines.splitlines(keepends=True)[:taken])
                     sys.stdout.buffer.flush()
             if gateways and _check_parts(gateways, spans or ()):
                 gateways.link.close()
                 gateways = None
-            if receiver.subscribed and not announced:
+            if station.subscribed and not announced:
                 announced = True
                 print(f"hyperweir: subscribed at {broker.url}", file=sys.stderr, flush=True)
+        handled = True
+    finally:
+        shut_down(station, handled)
     if not (announced or stop or count):
         hint = f"; is {node!r} in a gateway's [nodes]?" if node and spans is None else ""
         raise ServiceError(f"never got to subscribe at {broker.url}{hint}")
-    print(f"hyperweir: {count} records; {receiver.duplicates} duplicates dropped", file=sys.stderr)
+    print(f"hyperweir: {count} records; {station.duplicates} duplicates dropped", file=sys.stderr)

@@ -6,10 +6,11 @@ import sys
 import time
 from argparse import ArgumentParser, Namespace
 from contextlib import suppress
+from shlex import quote
 from typing import Any
 
 from hyperweir._cli.flags import add_broker, remote_settings
-from hyperweir._cli.loads import load_lines, recent_lines
+from hyperweir._cli.loads import cut_ratio, load_lines, recent_lines
 from hyperweir._cli.terminal import printable, table
 from hyperweir._mqtt.topics import check_level
 from hyperweir._remote.watcher import NodeStatus, Watcher
@@ -24,7 +25,7 @@ _HEADINGS = (
     "rejected",
     "RSS",
     "imbalance",
-    "cut/random",
+    "cut/hash",
 )
 _ODD_STATS = (KeyError, TypeError, ValueError, AttributeError, ArithmeticError)
 
@@ -52,7 +53,7 @@ def _verdict(node: NodeStatus) -> str:
 
 def _cells(stats: Any) -> list[object]:
     try:
-        cut, memory = stats["cut"], stats["memory"]
+        memory = stats["memory"]
         return [
             f"{stats['rates']['in']:,.0f}",
             stats["records"]["accepted"],
@@ -60,7 +61,7 @@ def _cells(stats: Any) -> list[object]:
             stats["records"]["rejected"],
             f"{show_size(memory['rss_bytes'])}/{show_size(memory['budget_bytes'])}",
             f"{stats['loads']['imbalance']:.1%}",
-            f"{cut['estimate'] / cut['random']:.2f}" if cut["random"] else "-",
+            cut_ratio(stats),
         ]
     except _ODD_STATS:
         return ["-"] * (len(_HEADINGS) - 2)
@@ -72,6 +73,8 @@ def _notes(name: str, node: NodeStatus) -> list[str]:
         notes.append("no stats")
     elif node.stale:
         notes.append(f"its stats are stale: the last are {node.age_s:,.0f} s old")
+    if node.state == "offline":
+        notes.append(f"start it, or if it is gone for good, run `hyperweir retire {quote(name)}`")
     for key in ("problems", "damage", "notes"):
         listed = node.stats.get(key) if node.stats else None
         notes += listed if isinstance(listed, list) else []

@@ -2,10 +2,14 @@
 
 import codecs
 import dataclasses
+import math
 import os
 import re
-from collections.abc import Mapping
+import zlib
+from array import array
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from hyperweir._config.paths import (
@@ -252,15 +256,35 @@ def check_parts(value: object) -> tuple[range, ...]:
     return tuple(span for spans in one_or_more(ranges)(value) for span in spans)
 
 
+def part_list(spans: Iterable[range]) -> "array[int]":
+    """In order, and each once."""
+    parts = array("H")
+    for span in sorted(spans, key=lambda span: span.start):
+        parts.extend(range(max(span.start, parts[-1] + 1 if parts else 0), span.stop))
+    return parts
+
+
+def show_parts(parts: Iterable[int]) -> list[str]:
+    """Sorted parts as ranges, which `check_parts` reads."""
+    runs: list[list[int]] = []
+    for part in parts:
+        if runs and runs[-1][1] == part - 1:
+            runs[-1][1] = part
+        else:
+            runs.append([part, part])
+    return [f"{first}-{last}" for first, last in runs]
+
+
 @dataclass(frozen=True)
 class Remote:
     """A receiver's entry in [nodes]."""
 
     parts: tuple[range, ...] = setting(check_parts)
     capacity: float | None = setting(check_capacity, None)
+    confirms: bool = setting(boolean, True)
 
-    def part_list(self) -> list[int]:
-        return sorted({part for span in self.parts for part in span})
+    def part_list(self) -> "array[int]":
+        return part_list(self.parts)
 
 
 def _remote(value: object) -> Remote:
@@ -287,24 +311,42 @@ class Config:
     monitor: Monitor = setting(table(Monitor), Monitor())
     fleet: Fleet = setting(table(Fleet), Fleet())
     nodes: tuple[tuple[str, Remote], ...] = setting(check_nodes, ())
-    session_id: str | None = None  # no key: the client id that the inputs' sessions go on under
 
-    @property
+    @cached_property
     def capacities(self) -> tuple[float, ...] | None:
         """By part. A part that several receivers take has the least that any gives it."""
-        stated: dict[int, float] = {}
-        for _, remote in self.nodes:
-            parts = remote.part_list()
-            for part in parts if remote.capacity is not None else ():
-                share = (remote.capacity or 0) / len(parts)
-                stated[part] = min(share, stated.get(part, share))
-        if not stated:
+        stating = [remote for _, remote in self.nodes if remote.capacity is not None]
+        if not stating:
             return self.partition.capacities
-        return tuple(stated.get(part, 1) for part in range(self.partition.options.parts))
+        shares = [math.inf] * self.partition.options.parts
+        for remote in stating:
+            parts = remote.part_list()
+            share = (remote.capacity or 0) / len(parts)
+            for part in parts:
+                shares[part] = min(share, shares[part])
+        return tuple(1 if share == math.inf else share for share in shares)
+
+    def receiver_of_parts(self) -> "array[int] | None":
+        """A number for each part's receiver; None unless some receiver has several parts."""
+        numbers = array("H", bytes(2 * self.partition.options.parts))
+        for number, (_, remote) in enumerate(self.nodes):
+            for part in remote.part_list():
+                numbers[part] = number
+        return numbers if self.nodes and len(set(numbers)) < len(numbers) else None
+
+    def confirming(self) -> dict[str, "array[int]"]:
+        """The parts of each receiver that must confirm its records."""
+        return {name: remote.part_list() for name, remote in self.nodes if remote.confirms}
 
     @property
     def client_id(self) -> str:
         return self.mqtt.output.client_id or f"hyperweir-{self.node.name}"
+
+    def input_client_id(self, session: str, broker: Broker) -> str:
+        """The same after a restart, and another for each login at one broker."""
+        if broker.identity == self.mqtt.broker.identity:
+            return f"{session}-in"
+        return f"{session}-in-{zlib.crc32(repr(broker.identity).encode()):08x}"
 
     def inputs(self) -> dict[Broker, list[MqttSource]]:
         """The MQTT sources, by the connection that they share."""

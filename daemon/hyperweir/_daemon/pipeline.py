@@ -13,10 +13,14 @@ from hyperweir._daemon.intake.fleet import MOST_MESSAGE_BYTES, Fleet
 from hyperweir._daemon.intake.reader import Intake
 from hyperweir._daemon.intake.rejects import Rejects
 from hyperweir._daemon.intake.roster import Roster
+from hyperweir._daemon.intake.sources.mqtt import Surroundings
+from hyperweir._daemon.output.confirmations import Confirmations
 from hyperweir._daemon.output.publisher import Publisher
+from hyperweir._daemon.peers.listener import Listener
+from hyperweir._daemon.peers.sessions import Sessions
 from hyperweir._daemon.plan import Plan
 from hyperweir._daemon.state.disk import Disk
-from hyperweir._daemon.state.identity import keeping_identity
+from hyperweir._daemon.state.identity import keeping_dotted_name, sessions_in
 from hyperweir._daemon.state.store import Store
 from hyperweir._library.capacities import strides_of
 from hyperweir._mqtt.broker import Broker
@@ -29,6 +33,7 @@ from hyperweir._mqtt.topics import node_topic
 log = logging.getLogger(__name__)
 
 _STALL_S = 30.0
+_LISTEN_S = 1.5  # for the broker to say who is there, before any record gets a `seq`
 
 
 class World(NamedTuple):
@@ -41,6 +46,7 @@ class World(NamedTuple):
 
 
 class Phase(Enum):
+    LISTENING = auto()
     RUNNING = auto()
     DRAINING = auto()  # the sources are stopped, and what they hold is still being read
     DRAINED = auto()  # all of it was read; what waits for refinement is settled at once
@@ -58,28 +64,47 @@ class Pipeline:
     def __init__(self, config: Config, plan: Plan, world: World) -> None:
         self.plan, self._world, self._clock = plan, world, world.clock
         self.store = Store(world.disk, config, plan, world.clock, world.progress)
-        self.config = config = keeping_identity(config, self.store.subscriptions(), world.inherited)
+        used = sessions_in(self.store.subscriptions())
+        inherited = world.inherited(used)
+        self.config = config = keeping_dotted_name(config, set(used) - inherited)
+        self.store.name = config.node.name
+        self.sessions = Sessions(config, self.store, inherited)
+        self.confirmations = Confirmations(config, self.store, world.clock)
+        self.listener = Listener(config, self.store, self.confirmations, world.dial, world.clock)
         prefix, name = config.mqtt.output.prefix, config.node.name
         self.rejects = Rejects(node_topic(prefix, name, "rejected"), world.clock)
         self.intake = Intake(self.store.router, config.limits, self.rejects, world.clock)
         will = (node_topic(prefix, name, "state"), b"offline")
         link = self._link(config.mqtt.broker, Login(f"{config.client_id}-out", 0, will=will))
-        self.publisher = Publisher(config, self.store, link, self.rejects, world.clock)
+        self.publisher = Publisher(
+            config, self.store, self.confirmations, link, self.rejects, world.clock
+        )
         self.fleet: Fleet | None = None
         if config.fleet.learn:
             link = self._link(
                 config.mqtt.broker, Login(f"{config.client_id}-fleet", MOST_MESSAGE_BYTES)
             )
             self.fleet = Fleet(config, self.store.learnt.engine, link, world.clock)
-        self._roster = Roster(config, plan, self.intake, self.store, self._link, world.wake)
+        around = Surroundings(
+            *(self.store, self.rejects, config.limits.max_record, world.clock),
+            canary=node_topic(prefix, name, "canary"),
+            may_have_twin=lambda: (
+                self.listener.has_twin
+                or self.listener.name_was_taken
+                or self.sessions.id in inherited
+            ),
+            has_twin=lambda: self.listener.has_twin,
+        )
+        self.roster = Roster(config, plan, self.intake, around, self._link, world.wake)
         self.store.learnt.engine.meanwhile = self._keep_alive
         routing = config.partition.routing
         self._hold_s = routing.max_delay if routing.moves == "hold" else None
         # Records that were held before a crash are overdue, whatever the config says now.
         self._settle_at: float | None = 0.0 if self.store.router.has_held else None
         self._pace = Pace(config.spool.commit_interval)
-        self._phase, self._demand = Phase.RUNNING, Demand.NONE
-        self._was_blocked, self._capacities_due = False, True
+        self._phase, self._demand = Phase.LISTENING, Demand.NONE
+        self._listen_until: float | None = None
+        self._was_blocked, self._config_due = False, True
         self._signs, self._moved_at = (0, 0, 0), world.clock()
 
     def _link(self, broker: Broker, login: Login) -> Link:
@@ -95,12 +120,17 @@ class Pipeline:
             origin.tick()
 
     def reconfigure(self, config: Config) -> None:
-        self.config, self._capacities_due = config, True
-        self._roster.reconfigure(config)
+        self.config, self._config_due = config, True
+        self.roster.reconfigure(config)
 
     @property
     def settled(self) -> bool:
-        return all(origin.settled for origin in self.intake.inputs)
+        listened = self._phase is not Phase.LISTENING
+        return listened and all(origin.settled for origin in self.intake.inputs)
+
+    @property
+    def listening(self) -> bool:
+        return self._phase is Phase.LISTENING
 
     @property
     def drained(self) -> bool:
@@ -113,27 +143,72 @@ class Pipeline:
 
     def turn(self) -> None:
         store, intake = self.store, self.intake
-        if self._capacities_due and not store.blocked:
-            self._capacities_due = False
-            store.set_strides(strides_of(self.config.capacities, self.plan.options.parts))
+        self.listener.turn()
+        if self._phase is Phase.LISTENING and not self._has_listened():
+            return
+        self._mind_peers()
+        if self._config_due:
+            self._apply_config()
         running, was_busy = self._phase is Phase.RUNNING, self._demand is Demand.INPUT
         fleet_busy = bool(self.fleet and running and self.fleet.turn(was_busy))
         busy = not store.blocked and intake.run()
         if not running:
             self._phase = Phase.DRAINING if busy else Phase.DRAINED
         self._demand = Demand.INPUT if busy else Demand.NONE
-        committed = self._commit()
+        last, committed = store.last, self._commit()
         if committed:
             intake.committed()
+        self.confirmations.turn(store.last > last)
         self.publisher.turn()
         for origin in intake.inputs:
             origin.tick()
         if committed:
-            self._roster.turn()
+            self.roster.turn()
         chores = store.maintain() or fleet_busy or store.blocked != self._was_blocked
         self._was_blocked = store.blocked
         if chores and not busy:
             self._demand = Demand.CHORES
+
+    def _has_listened(self) -> bool:
+        now = self._clock()
+        self._listen_until = self._listen_until or now + _LISTEN_S
+        if not self.listener.settled and now < self._listen_until:
+            return False
+        self.sessions.choose(self.listener.neighbours)
+        self.roster.use_session(self.sessions.id)
+        self._phase = Phase.RUNNING
+        return True
+
+    def _mind_peers(self) -> None:
+        listener, sessions = self.listener, self.sessions
+        if sessions.turn(listener.neighbours):
+            self.roster.use_session(sessions.id)
+        for session in self.roster.take_drained():
+            sessions.forget(session)
+            listener.has_news = True
+        while listener.orders:
+            order, listener.has_news = listener.orders.popleft(), True
+            if order.get("gateway") in (None, self.config.node.name):
+                self._obey(order.get("order"), str(order.get("name")))
+
+    def _obey(self, order: object, name: str) -> None:
+        if order == "accept-loss":
+            self.confirmations.accept_losses()
+        elif order == "forget-receiver":
+            self.confirmations.retire(name)
+        elif order == "forget-session":
+            self.sessions.forget(name)
+        elif order == "drain-session" and self._phase is Phase.RUNNING and name.isprintable():
+            self.roster.drain(name)
+
+    def _apply_config(self) -> None:
+        store, config = self.store, self.config
+        if store.commit():
+            self.confirmations.reconfigure(config)
+        if store.all_committed and not store.blocked:
+            self._config_due = False
+            store.set_strides(strides_of(config.capacities, self.plan.options.parts))
+            store.learnt.placer.traffic.set_receivers(config.receiver_of_parts())
 
     def _commit_at(self) -> float:
         if self._demand is Demand.INPUT:  # we are behind, so no sender is waiting for us yet
@@ -158,7 +233,10 @@ class Pipeline:
         return self.store.commit(settle)
 
     def watched(self) -> list[tuple[int, int]]:
-        watched = self.publisher.link.watched()
+        watched = self.listener.link.watched()
+        if self._phase is Phase.LISTENING:
+            return watched
+        watched += self.publisher.link.watched()
         if self.fleet:
             watched += self.fleet.link.watched(self._phase is Phase.RUNNING)
         for origin in self.intake.inputs:
@@ -169,8 +247,11 @@ class Pipeline:
         """How long to sleep, unless something in `watched` happens."""
         if self._demand is not Demand.NONE:
             return 0.0
+        if self._phase is Phase.LISTENING:
+            return min(self.listener.patience_s(), 0.1)
         now = self._clock()
-        waits = [1.0, self.publisher.patience_s(), self.publisher.link.patience_s()]
+        waits = [self.listener.patience_s(), self.confirmations.patience_s()]
+        waits += [1.0, self.publisher.patience_s(), self.publisher.link.patience_s()]
         if self.fleet and self._phase is Phase.RUNNING:
             waits.append(self.fleet.link.patience_s())
         if self.store.blocked:
@@ -180,7 +261,7 @@ class Pipeline:
             waits.append(self._commit_at() - now)
         if self._settle_at is not None:
             waits.append(self._settle_at - now)
-        return min(0.05 if self._roster.changing else 1.0, *waits)
+        return min(0.05 if self.roster.changing else 1.0, *waits)
 
     def alive(self) -> bool:
         """Whether the pipeline moves, or has a reason not to. The watchdog is fed only then."""
@@ -201,5 +282,6 @@ class Pipeline:
             origin.close()
         if self.fleet:
             self.fleet.link.close()
+        self.listener.link.close()
         self.publisher.link.close()
         self.store.close()

@@ -22,6 +22,7 @@ MOST_MAPPED_VALUES = 4096
 # A window that is left to its default is solved before a serial queue fills, on a slow board too.
 _MOST_WINDOW_PINS = 1 << 20
 _WINDOW_FILLS_BYTES = 192 * MIB
+_CONFIRMING_PART_BYTES = 64  # the accounts, their goals, and a saved copy or a report
 _STEP = 256 * KIB
 _SPARE_GROWTH_BYTES = MIB
 _MAPPED_VALUE_BYTES = 128
@@ -88,6 +89,11 @@ def most_row_bytes(budget: int) -> int:
     return (320 if budget >= 64 * MIB else 128) * KIB
 
 
+def report_bytes(parts: int) -> int:
+    """The largest message from a receiver. Those of an earlier release list every part."""
+    return 64 * KIB + 20 * parts
+
+
 def buffer_bytes(config: Config, budget: int) -> int:
     """The most that can be in flight at once, with room for a few sources added by a reload."""
     limits, parts = config.limits, config.partition.options.parts
@@ -102,7 +108,8 @@ def buffer_bytes(config: Config, budget: int) -> int:
         + 3 * limits.max_record + MOST_MAPPED_VALUES * _MAPPED_VALUE_BYTES  # mapping
         + record + 46 * limits.max_nets  # scanning, and the core's room for a wide vertex
         + 3 * row + SQLITE_CACHE_BYTES  # a row being written, committed and read back
-        + 3 * WINDOW_BYTES  # the messages, their packets, and the last one added
+        + 3 * WINDOW_BYTES  # the messages, their packets, and those about to be added
+        + _CONFIRMING_PART_BYTES * parts
         + (80 + PART_BYTES) * parts  # `seq`s, shares, traffic, and loads as Python integers
     )  # fmt: skip
 

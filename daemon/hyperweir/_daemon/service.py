@@ -13,8 +13,7 @@ from contextlib import suppress
 
 from hyperweir import __version__
 from hyperweir._config import Config, blaming, load
-from hyperweir._daemon.monitor.stats import Monitor, Stages
-from hyperweir._daemon.peers.listener import Listener
+from hyperweir._daemon.monitor.stats import Monitor
 from hyperweir._daemon.pipeline import Pipeline, World
 from hyperweir._daemon.plan import buffer_bytes, interpreter_bytes, make_plan, resident_bytes
 from hyperweir._daemon.state import snapshot
@@ -30,8 +29,7 @@ from hyperweir_core.base.arena import trim_heap
 
 log = logging.getLogger(__name__)
 
-_SETTLE_S = 3.0  # for the sources, before we say that we are ready regardless
-_LISTEN_S = 1.5  # for the broker to say how far we had come, before any record gets a `seq`
+_SETTLE_S = 4.5  # for the broker and the sources, before we say that we are ready regardless
 _DRAIN_S = 10.0
 _SIGN_OFF_S = 2.0
 _GROWTH_BYTES = 2 * MIB  # of the interpreter, after it has started
@@ -45,7 +43,8 @@ def live_changes(old: Config, new: Config, running: Config) -> tuple[Config, lis
     )
     if dataclasses.replace(new.partition, capacities=old.partition.capacities) == old.partition:
         live = dataclasses.replace(live, partition=new.partition)
-    waiting = [f"[{key}]" for key in vars(new) if getattr(new, key) != getattr(live, key)]
+    keys = (field.name for field in dataclasses.fields(new))
+    waiting = [f"[{key}]" for key in keys if getattr(new, key) != getattr(live, key)]
     if live.partition != new.partition:
         live = dataclasses.replace(live, nodes=running.nodes, partition=running.partition)
     budget = old.node.ram_budget
@@ -64,7 +63,6 @@ class Service:
     def __init__(self, path: str) -> None:
         self._path = path
         self._stop = self._reload = False
-        self._note = ""
         self._bell, self._ringer = os.pipe2(os.O_NONBLOCK | os.O_CLOEXEC)
         signal.set_wakeup_fd(self._ringer, warn_on_full_buffer=False)
         for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
@@ -90,9 +88,7 @@ class Service:
         if store.saving is not Saving.DUE:
             origin.note()
         config = pipeline.config
-        self._listener = Listener(config, store, network.dial, time.monotonic)
-        stages = Stages(pipeline.intake, store, pipeline.publisher, pipeline.fleet, self._listener)
-        self._monitor = Monitor(config, plan, stages, time.monotonic)
+        self._monitor = Monitor(pipeline, time.monotonic)
         log.info(
             "hyperweir %s as %s: %d parts, %s with %s of %s; epoch %s, %d records to send",
             *(__version__, config.node.name, plan.options.parts, plan.options.algorithm),
@@ -124,10 +120,6 @@ class Service:
 
     def run(self) -> None:
         pipeline, monitor, supervisor = self._pipeline, self._monitor, self._supervisor
-        listener, deadline = self._listener, time.monotonic() + _LISTEN_S
-        while not (listener.settled or self._stop) and time.monotonic() < deadline:
-            self._sleep(listener.link.watched(), min(listener.link.patience_s(), 0.1))
-            listener.turn()
         # `online` and READY promise that what is sent from now on will be read.
         self._turn_until(lambda: pipeline.settled or self._stop, _SETTLE_S)
         supervisor.ready()
@@ -137,17 +129,13 @@ class Service:
                 self._reload = False
                 self._reconfigure()
             pipeline.turn()
-            listener.turn()
             monitor.turn()
-            supervisor.status(monitor.summary + self._note)
+            supervisor.status(monitor.summary)
             if pipeline.alive():
                 supervisor.progress()
             elif not supervisor.watching:
                 raise ServiceError("the pipeline has stalled")
-            patience_s = min(
-                pipeline.patience_s(), monitor.patience_s(), listener.link.patience_s()
-            )
-            self._sleep(pipeline.watched() + listener.link.watched(), patience_s)
+            self._sleep(pipeline.watched(), min(pipeline.patience_s(), monitor.patience_s()))
         self._shut_down()
 
     def _reconfigure(self) -> None:
@@ -157,22 +145,23 @@ class Service:
                 make_plan(config, self._pipeline.plan.interpreter)
         except ConfigError as error:
             log.error("reload refused, the old configuration stays: %s", error)
-            self._note = "; the last reload was refused"
+            self._monitor.reloaded(f"the last reload was refused: {error}")
             return
         live, waiting = live_changes(self._started_with, config, self._pipeline.config)
         running = self._pipeline.config  # which may go on under an earlier name
         node = dataclasses.replace(live.node, name=running.node.name)
-        live = dataclasses.replace(live, node=node, session_id=running.session_id)
+        live = dataclasses.replace(live, node=node)
         logging.getLogger("hyperweir").setLevel(live.node.log_level.upper())
         self._pipeline.reconfigure(live)
-        self._monitor.reconfigure(live)
-        self._note = f"; a restart is needed for {', '.join(waiting)}" if waiting else ""
-        log.log(logging.WARNING if waiting else logging.INFO, "reloaded%s", self._note)
+        self._pipeline.turn()
+        note = f"a restart is needed for {', '.join(waiting)}" if waiting else ""
+        self._monitor.reloaded(note)
+        self._monitor.turn()
+        log.log(logging.WARNING if note else logging.INFO, "reloaded%s", note and f"; {note}")
 
     def _shut_down(self) -> None:
         pipeline, publisher = self._pipeline, self._pipeline.publisher
         self._supervisor.stopping()
-        self._listener.link.close()
         pipeline.stop()
         self._turn_until(lambda: pipeline.drained, _DRAIN_S)
         self._monitor.sign_off()

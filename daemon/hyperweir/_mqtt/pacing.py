@@ -8,10 +8,10 @@ _LEAST_QUIET_S = 0.001
 
 
 class Pace:
-    def __init__(self, interval_s: float | None) -> None:
+    def __init__(self, interval_s: float | None, group_s: float = _GROUP_S) -> None:
         """With no interval, a few records go at once and a steady stream in groups."""
-        self._interval_s = _GROUP_S if interval_s is None else interval_s
-        self._allowance_s = _LONE_COMMITS * _GROUP_S if interval_s is None else 0.0
+        self._interval_s = group_s if interval_s is None else interval_s
+        self._allowance_s = _LONE_COMMITS * group_s if interval_s is None else 0.0
         self.due_at = -math.inf
 
     def committed(self, now: float) -> None:

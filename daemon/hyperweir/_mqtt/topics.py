@@ -82,8 +82,17 @@ def poll_topic(prefix: str) -> str:
     return node_topic(prefix, "all", "poll")
 
 
+def order_topic(prefix: str) -> str:
+    """Where `retire` and `accept-loss` speak to the gateways."""
+    return node_topic(prefix, "all", "order")
+
+
 def remote_topic(prefix: str, name: str) -> str:
     return f"{prefix}/remote/{name}"
+
+
+def receiver_client_id(prefix: str, name: str) -> str:
+    return f"{prefix}-node-{name}".replace("/", "-")
 
 
 def report_topic(prefix: str, name: str, leaf: str) -> str:

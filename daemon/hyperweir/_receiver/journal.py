@@ -1,110 +1,125 @@
-"""A receiver's files: its output and its position.
+"""A receiver's state file: its position, and then a line for each commit since.
 
-The output is the truth. The state file only says how far it has been read into the position,
-so a kill at any moment leaves each record in the output exactly once.
+docs/storage.md describes it. Appending a line costs a page, however large the position is.
 """
 
-import fcntl
+import errno
 import json
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import Any, BinaryIO
 
-from hyperweir._errors import InputError, ServiceError
-from hyperweir._files import Path, replacing, sync_directory
-from hyperweir._receiver.lineage import Lineage
-from hyperweir._receiver.position import Position
-from hyperweir._receiver.record import Record
+from hyperweir._errors import InputError
+from hyperweir._files import Path, replacing
+from hyperweir._receiver.position import Piece, Position
+from hyperweir._spans import absent, with_span
 
-_VERSION = 1
-_SAVE_EVERY_BYTES = 4 << 20
-_LINE_START = b'{"node":'
+_VERSION = 2
+_LEAST_TAIL_BYTES = 32 << 10  # the file is written anew once its tail is this and twice its head
+
+Marks = dict[str, Any]  # for each kind of output, how far it is known to the position
+
+
+def _json_line(value: object) -> bytes:
+    return json.dumps(value, separators=(",", ":")).encode() + b"\n"
+
+
+def _pieces_of_version_1(saved: dict[str, Any]) -> Iterator[Piece]:
+    """It has the next `seq` and the gaps of each stream, and perhaps where each run began."""
+    firsts: dict[tuple[str, str, int], list[tuple[int, str]]] = {}
+    for node, _, part, runs in saved.get("runs") or ():
+        for run, alias, first in runs:
+            firsts.setdefault((node, alias, part), []).append((int(first), run))
+    for node, alias, part, following, gaps in saved["streams"]:
+        holes: tuple[int, ...] = ()
+        for start, stop in gaps:
+            holes = with_span(holes, int(start), int(stop))
+        runs = sorted(firsts.get((node, alias, part), ()))
+        epoch = alias.partition("_")[0] if runs else alias
+        runs = [(0, ""), *runs] if epoch == alias else runs
+        for (first, run), (end, _) in zip(runs, [*runs[1:], (int(following), "")], strict=True):
+            for span in absent(holes, first, end):
+                yield Piece(node, epoch, run, int(part), *span)
 
 
 class Journal:
-    def __init__(self, output: Path | None, state: Path | None) -> None:
-        self._state = state or (f"{os.fspath(output)}.state" if output else None)
-        self._output: BinaryIO | None = None
-        self._unsaved_bytes = 0
-        saved = self._read_state()
-        self.position = Position(saved.get("streams"))
-        self.lineage = Lineage(self.position, saved.get("runs"))
-        self._saved: dict[str, Any] = {}
-        self.topics: list[str] = saved.get("topics", [])  # that the broker's session may hold
-        if output:
-            self._output = open(output, "a+b")  # noqa: SIM115
+    def __init__(self, path: Path | None) -> None:
+        self.position = Position()
+        self.marks: Marks = {}
+        self.session: dict[str, Any] = {}  # what the broker's session holds
+        self._path = path
+        self._file: BinaryIO | None = None  # None until it has been written whole
+        self._head_bytes = self._tail_bytes = 0
+        if path and os.path.exists(path):
             try:
-                fcntl.flock(self._output, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                self._output.close()
-                raise ServiceError(f"{output} is in use by another receiver") from None
-            sync_directory(os.path.dirname(os.path.abspath(output)))
-            self._catch_up(self._output, saved)
-        self.save()
+                with open(path, "rb") as file:
+                    self._read(file)
+            except (ValueError, TypeError, LookupError, AttributeError):
+                cause = "not a receiver's state file that this release reads"
+                raise InputError(f"{path}: {cause}") from None
 
-    def _read_state(self) -> dict[str, Any]:
-        if not self._state or not os.path.exists(self._state):
-            return {}
-        try:
-            with open(self._state, "rb") as file:
-                saved = dict(json.load(file))
-            Lineage(Position(saved["streams"]), saved.get("runs"))
-            if saved["v"] == _VERSION:
-                return saved
-        except (ValueError, TypeError, KeyError):
-            pass
-        raise InputError(f"{self._state}: not a receiver's state file that this release reads")
-
-    def _catch_up(self, file: BinaryIO, saved: dict[str, Any]) -> None:
-        facts = os.fstat(file.fileno())
-        same = saved.get("inode") == facts.st_ino and saved.get("offset", 0) <= facts.st_size
-        offset = file.seek(saved["offset"] if same else 0)
+    def _read(self, file: BinaryIO) -> None:
+        head = json.loads(file.readline())
+        if head["v"] == 1:
+            for piece in _pieces_of_version_1(head):
+                self.position.retake(piece)
+            self.session = {"topics": head.get("topics", [])}
+            self.marks = {"output": [head["inode"], head["offset"]]} if "inode" in head else {}
+            return
+        if head["v"] != _VERSION:
+            raise ValueError
+        self.session, self.marks = dict(head["session"]), dict(head["marks"])
+        for _ in range(head["epochs"]):
+            self.position.restore(json.loads(file.readline()))
         for line in file:
-            torn = line.rstrip(b"\0")
-            if not line.endswith(b"\n") and torn[: len(_LINE_START)] == _LINE_START[: len(torn)]:
-                file.truncate(offset)  # it was never acknowledged, so it comes again
-                break
             try:
-                record = json.loads(line, parse_int=lambda text: int(text[:20]))
-                stream, seq = (record["node"], record["epoch"], record["part"]), record["seq"]
-                self.position.advance(stream, seq, seq + 1)
-            except (ValueError, TypeError, KeyError):
-                raise InputError(
-                    f"{file.name}: the line at byte {offset} is not one that a receiver wrote"
-                ) from None
-            offset += len(line)
+                self.marks, pieces = json.loads(line)
+            except ValueError:  # cut off, and so never acknowledged, or the output has it
+                return
+            for *piece, promised in pieces:
+                self.position.retake(Piece(*piece), promised)
 
     @property
-    def has_output(self) -> bool:
-        return self._output is not None
+    def is_long(self) -> bool:
+        """Whether `save` is due."""
+        most_bytes = max(_LEAST_TAIL_BYTES, 2 * self._head_bytes)
+        return bool(self._path) and (self._file is None or self._tail_bytes > most_bytes)
 
-    def write(self, records: Sequence[Record]) -> None:
-        """Make `records`, and the position after them, durable."""
-        if self._output:
-            if self.lineage.changed:  # the output does not show runs, so they go first
-                self._write_state()
-            self._unsaved_bytes += self._output.write(b"".join(r.line + b"\n" for r in records))
-            self._output.flush()
-            os.fsync(self._output.fileno())
-        if not self._output or self._unsaved_bytes >= _SAVE_EVERY_BYTES:
-            self.save()
-
-    def save(self) -> None:
-        if not self._state:
+    def append(self, pieces: Sequence[tuple[Piece, bool]], marks: Marks, sync: bool) -> None:
+        """Each piece comes with whether it was promised. After an OSError, `save` must succeed."""
+        self.marks = marks
+        if not self._path:
             return
-        saved = {"v": _VERSION, "streams": self.position.saved(), "topics": self.topics}
-        if self._output:
-            facts = os.fstat(self._output.fileno())
-            saved |= {"inode": facts.st_ino, "offset": facts.st_size}
-        self._saved, self._unsaved_bytes = saved, 0
-        self._write_state()
+        if self._file is None:
+            raise OSError(errno.ENOSPC, "the state file could not be written")
+        line = _json_line([marks, [[*piece, promised] for piece, promised in pieces]])
+        try:
+            self._file.write(line)
+            self._file.flush()
+            if sync:
+                os.fsync(self._file.fileno())
+        except OSError:
+            self.close()
+            raise
+        self._tail_bytes += len(line)
 
-    def _write_state(self) -> None:
-        assert self._state
-        with replacing(self._state, durable=True, draft=".new") as file:
-            file.write(json.dumps({**self._saved, "runs": self.lineage.saved()}).encode())
-        self.lineage.changed = False
+    def save(self, marks: Marks) -> None:
+        """All that the position holds must be in the outputs for good."""
+        self.marks = marks
+        if not self._path:
+            return
+        self.close()
+        epochs = sum(1 for _ in self.position.saved())
+        head = {"v": _VERSION, "session": self.session, "marks": marks, "epochs": epochs}
+        with replacing(self._path, durable=True, draft=".new") as file:
+            file.write(_json_line(head))
+            file.writelines(map(_json_line, self.position.saved()))
+            self._head_bytes, self._tail_bytes = file.tell(), 0
+        self._file = open(self._path, "ab")  # noqa: SIM115
 
     def close(self) -> None:
-        if self._output:
-            self._output.close()
+        if self._file:
+            with suppress(OSError):
+                self._file.close()
+        self._file = None

@@ -1,59 +1,113 @@
-"""Tells the gateways that a named receiver is there, and how far it has got.
+"""Tells the gateways that a named receiver is there, and confirms its records.
 
-It has a connection of its own, so that a broker that denies these topics costs no record.
+A report holds the receipts since the last, so it is small at any K and age. If one is lost,
+its records are sent again, and confirmed again.
 """
 
 import json
 import math
-import time
-from collections.abc import Callable
+from collections.abc import Iterable
+from itertools import islice
 from typing import Any
 
-from hyperweir._mqtt.broker import Broker
-from hyperweir._mqtt.link import Lost
+from hyperweir._mqtt.link import Clock, Event, Link, Lost
 from hyperweir._mqtt.session import Acked, Terms
 from hyperweir._mqtt.topics import report_topic
-from hyperweir._remote.connection import Connection
+from hyperweir._receiver.batch import Batch
+from hyperweir._receiver.position import Position
 
-_LEAST_INTERVAL_S = 0.5
-_REPEAT_S = 10.0  # for brokers that retain nothing
-_CLOSING_S = 1.0
+_REPEAT_S = 5.0  # for brokers that retain nothing, and as a sign of life
+_STATE_S = 1.0  # the will of our last connection may come after this one's first `online`
+_LISTING_S = 60.0  # between lists of all parts, where one report cannot hold them
+_MOST_RECEIPTS, _MOST_PARTS = 300, 600  # in a report
+_MOST_WAITING = 1 << 14  # receipts
+
+_Key = tuple[str, str, int, int]  # epoch, run, part, and the `seq` after the last
 
 
 class Reporter:
     def __init__(
-        self, broker: Broker, prefix: str, name: str, describe: Callable[[], dict[str, Any]]
+        self, link: Link, prefix: str, name: str, position: Position, clock: Clock
     ) -> None:
-        self.stale = True  # for the receiver to set when it has got further
-        self._state, self._position = (report_topic(prefix, name, t) for t in ("state", "position"))
-        self._link = Connection(broker, "report", will=(self._state, b"offline"), optional=True)
-        self._describe, self._reported_at = describe, -math.inf
+        self._link, self._position, self._clock = link, position, clock
+        self._topics = [report_topic(prefix, name, leaf) for leaf in ("position", "state")]
+        self._receipts: dict[_Key, tuple[int, int]] = {}  # the batch, and the first `seq`
+        self._in_flight: dict[_Key, tuple[int, int]] = {}
         self._unanswered: set[int] = set()
+        self._changed: dict[str, set[int]] = {}  # by gateway, the parts to list
+        self._reported_at = self._stated_at = self._listed_at = -math.inf
+        self._is_off = False
+        self._told: dict[str, Any] = {}
 
-    def turn(self) -> None:
-        self._take(0)
-        waited_s = time.monotonic() - self._reported_at
-        if not self._unanswered and waited_s > (_LEAST_INTERVAL_S if self.stale else _REPEAT_S):
-            self._report(b"online")
+    def sign_off(self, told: dict[str, Any]) -> bool:
+        """True once the broker has all receipts, and our state."""
+        if not self._unanswered and (self._receipts or not self._is_off):
+            self._is_off = len(self._receipts) <= _MOST_RECEIPTS
+            self._report(told, b"offline" if self._is_off else b"online")
+        return not self._unanswered
 
-    def _take(self, timeout_s: float) -> None:
-        for event in self._link.events(timeout_s):
-            if isinstance(event, Terms | Lost):
-                self._unanswered, self._reported_at = set(), -math.inf
-            elif isinstance(event, Acked):
-                self._unanswered.discard(event.mid)
+    def confirm(self, batches: Iterable[Batch]) -> None:
+        for batch in batches:
+            node, epoch, run, part, start, stop = batch.piece
+            self._changed.setdefault(node, set()).add(part)
+            if batch.floor is not None and len(self._receipts) < _MOST_WAITING:
+                number, first = self._receipts.pop((epoch, run, part, start), (0, start))
+                if same_end := self._receipts.get((epoch, run, part, stop)):
+                    number, first = max(number, same_end[0]), min(first, same_end[1])
+                self._receipts[epoch, run, part, stop] = max(number, batch.number), first
 
-    def _report(self, state: bytes) -> None:
-        if terms := self._link.terms:
-            position = json.dumps({"v": 1, **self._describe()}, separators=(",", ":")).encode()
-            for topic, payload in ((self._position, position), (self._state, state)):
-                self._unanswered.add(self._link.session.publish(topic, payload, terms.retain))
-            self.stale, self._reported_at = False, time.monotonic()
-            self._link.tick()
+    def hear(self, event: Event) -> None:
+        if isinstance(event, Terms | Lost):
+            self._receipts, self._in_flight = self._in_flight | self._receipts, {}
+            self._unanswered.clear()
+            self._listed_at = -math.inf
+            self.hurry()
+        elif isinstance(event, Acked):
+            self._unanswered.discard(event.mid)
 
-    def close(self) -> None:
-        self._report(b"offline")
-        deadline = time.monotonic() + _CLOSING_S
-        while self._unanswered and time.monotonic() < deadline:
-            self._take(0.05)
-        self._link.close()
+    def hurry(self) -> None:
+        self._reported_at = self._stated_at = -math.inf
+
+    def turn(self, told: dict[str, Any]) -> None:
+        """`told` goes into the report."""
+        is_due = self._clock() - self._reported_at > _REPEAT_S or told != self._told
+        if not self._unanswered and (is_due or self._receipts or self._changed):
+            self._report(told, b"online")
+
+    def _report(self, told: dict[str, Any], state: bytes) -> None:
+        if not (terms := self._link.terms):
+            return
+        now, self._told = self._clock(), told
+        self._in_flight = dict(islice(self._receipts.items(), _MOST_RECEIPTS))
+        receipts = [
+            [epoch, run, batch, part, start, stop]
+            for (epoch, run, part, stop), (batch, start) in self._in_flight.items()
+        ]
+        for key in self._in_flight:
+            del self._receipts[key]
+        report = {"v": 1, **told, "gateways": self._gateways(now), "receipts": receipts}
+        messages = [json.dumps(report, separators=(",", ":")).encode()]
+        if state != b"online" or now - self._stated_at >= _STATE_S:
+            messages, self._stated_at = [*messages, state], now
+        for topic, payload in zip(self._topics, messages, strict=False):
+            self._unanswered.add(self._link.session.publish(topic, payload, terms.retain))
+        self._reported_at = now
+
+    def _gateways(self, now: float) -> dict[str, Any]:
+        """The highest `seq`s, by which a gateway measures lag where it asks for no receipts."""
+        latest = list(self._position.latest())
+        is_small = sum(len(own.seqs) for own in latest) <= _MOST_PARTS
+        if is_small or now - self._listed_at > _LISTING_S:
+            self._listed_at = now
+            for own in latest:
+                self._changed.setdefault(own.node, set()).update(own.seqs)
+        found, room = {}, _MOST_PARTS
+        for node, epoch, seqs, missing in latest:
+            changed = self._changed.pop(node, set())
+            parts = [changed.pop() for _ in range(min(room, len(changed)))]
+            room -= len(parts)
+            reached = {part: seqs[part][-1] for part in parts if part in seqs}
+            found[node] = {"epoch": epoch, "missing": missing, "next": reached}
+            self._changed |= {node: changed} if changed else {}
+        self._changed = {node: parts for node, parts in self._changed.items() if node in found}
+        return found

@@ -1,37 +1,218 @@
-"""A receiver's SQLite table of vertices."""
+"""A receiver's SQLite table of the vertices that each part holds now.
 
+Updating a row rewrites its page. To spare the card, a commit only adds its records to
+`pending`, compressed, and they are applied once that is worth the pages that it touches.
+"""
+
+import math
 import sqlite3
-from collections.abc import Sequence
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
 
 from hyperweir._errors import InputError
 from hyperweir._files import Path
+from hyperweir._mqtt.link import Clock
+from hyperweir._receiver.lines import piece_of
 from hyperweir._receiver.record import Record
+
+_VERSION = 2
+_PAGE_BYTES = 2048  # of a new file
+_RECORDS_A_PAGE = 32  # that are gathered for each page of the file, in a steady stream
+_QUIET_S = 1.0  # after this long without a record, all are applied
+_LONE_WRITES, _RESTED_S = 8, 10.0  # so many are applied at once after so long a rest
+_BURST_RECORDS, _BURST_S = 1000, 2.0  # and so is a burst, of so many records in this time
+_LONGEST_WAIT_S = 3600.0
+_YOUNG_RUN_S = 2.0  # stats from before a run may reach us just after its first records
+_SCHEMA = f"""
+    CREATE TABLE IF NOT EXISTS vertices (
+        part INTEGER, vertex TEXT, record TEXT, PRIMARY KEY (part, vertex)) WITHOUT ROWID;
+    CREATE TABLE IF NOT EXISTS runs (
+        id INTEGER PRIMARY KEY, node TEXT, epoch TEXT, run TEXT, batch INTEGER,
+        UNIQUE (node, epoch, run));
+    CREATE TABLE IF NOT EXISTS latest (
+        part INTEGER, vertex TEXT, run INTEGER, seq INTEGER, batch INTEGER,
+        PRIMARY KEY (part, vertex)) WITHOUT ROWID;
+    CREATE TABLE IF NOT EXISTS pending (id INTEGER PRIMARY KEY, lines BLOB);
+    PRAGMA user_version = {_VERSION};
+"""
+
+
+class _Order(NamedTuple):
+    """Where a record stands in its gateway's stream."""
+
+    node: str
+    epoch: str  # as the output has it
+    run: str
+    seq: int
+    batch: int  # 0 if it is not known
+
+
+def _supersedes(new: _Order, old: _Order, again: bool) -> bool:
+    if new.node != old.node and not (new.run and new.epoch == old.epoch):  # else it was renamed
+        return True
+    if new.epoch == old.epoch or (new.run and new.run == old.run and "_" in new.epoch + old.epoch):
+        return new.seq > old.seq
+    # Live records come in order. After a restore, the batches of later ones can be lower.
+    return not again or new.batch >= old.batch
+
+
+@contextmanager
+def _as_os_error() -> Iterator[None]:
+    try:
+        yield
+    except sqlite3.OperationalError as error:
+        raise OSError(0, f"its table cannot be written: {error}") from None
 
 
 class VertexTable:
-    """The vertices that each part holds now, moves applied. Applying twice changes nothing."""
+    """Applying a record twice changes nothing, and neither does the order of a gateway's."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, clock: Clock) -> None:
         try:
             self._db = sqlite3.connect(path)
+            if self._number("PRAGMA user_version") > _VERSION:
+                raise InputError(f"{path}: it was written by a later release")
+            self._db.execute(f"PRAGMA page_size = {_PAGE_BYTES}")
             self._db.execute("PRAGMA journal_mode = WAL")
-            self._db.execute(
-                "CREATE TABLE IF NOT EXISTS vertices (part INTEGER, vertex TEXT, record TEXT,"
-                " PRIMARY KEY (part, vertex)) WITHOUT ROWID"
-            )
+            self._db.execute("PRAGMA secure_delete = OFF")
+            if self._number("PRAGMA user_version") < _VERSION:
+                self._db.executescript(_SCHEMA)
         except sqlite3.Error as error:
             raise InputError(f"{path}: {error}") from None
+        self._clock, self._staged = clock, list[bytes]()
+        self._pending = self._number("SELECT count(*) FROM pending")  # records, or at least some
+        self._added_at = self._applied_at = clock()
+        self._lone_writes = _LONE_WRITES
+        self._lately = 0.0  # records, fading with `_BURST_S`
+        self._begun_at: dict[str, float] = {}  # by run
 
-    def apply(self, records: Sequence[Record]) -> None:
-        with self._db:
-            for record in records:
-                key = record.part, str(record.vertex).encode(errors="backslashreplace").decode()
-                if record.moved_to is None:
-                    self._db.execute(
-                        "REPLACE INTO vertices VALUES (?, ?, ?)", (*key, record.line.decode())
-                    )
-                else:
-                    self._db.execute("DELETE FROM vertices WHERE part = ? AND vertex = ?", key)
+    def _number(self, query: str) -> int:
+        return int(self._db.execute(query).fetchone()[0])
+
+    def add(self, lines: bytes, run: str = "", batch: int = 0, again: bool = False) -> None:
+        now = self._clock()
+        if now - self._added_at > _RESTED_S:
+            self._lone_writes = _LONE_WRITES
+        count = lines.count(b"\n")
+        self._lately = self._lately * math.exp((self._added_at - now) / _BURST_S) + count
+        self._added_at, self._pending = now, self._pending + count
+        self._staged += [b"%d %d\n" % (batch, again), lines]
+        if run not in self._begun_at:
+            self._begun_at = dict(list(self._begun_at.items())[-256:]) | {run: now}
+
+    def show(self) -> None:
+        """Let readers see what was added, unless it is part of a steady stream."""
+        if self._lone_writes > 0 or self._lately >= _BURST_RECORDS:
+            self.commit(apply=True)
+            self._lone_writes -= 1
+
+    def commit(self, apply: bool = False) -> None:
+        """Make what was added durable."""
+        if not (self._staged or (apply and self._pending)):
+            return
+        worth = _RECORDS_A_PAGE * self._number("PRAGMA page_count")
+        overdue = self._clock() - self._applied_at > _LONGEST_WAIT_S
+        apply = apply or overdue or self._pending >= worth
+        with _as_os_error(), self._db:
+            text = b"".join(self._staged)
+            if apply:
+                for (packed,) in self._db.execute("SELECT lines FROM pending ORDER BY id"):
+                    self._apply(zlib.decompress(packed))
+                self._apply(text)
+                self._db.execute("DELETE FROM pending")
+            else:
+                self._db.execute("INSERT INTO pending (lines) VALUES (?)", (zlib.compress(text),))
+        self._staged = []
+        if apply:
+            self._pending, self._applied_at = 0, self._clock()
+
+    def turn(self) -> None:
+        if self._pending and self._clock() - self._added_at > _QUIET_S:
+            self.commit(apply=True)
+
+    def _apply(self, text: bytes) -> None:
+        batch = again = 0
+        last_batches: dict[tuple[str, str, str], tuple[int, int]] = {}  # with the run's id
+        for line in text.split(b"\n")[:-1]:
+            if not (piece := piece_of(line)):
+                batch, again = map(int, line.split())
+                continue
+            record = Record(piece.node, piece.epoch, piece.part, piece.start, line)
+            key = record.part, _text(str(record.vertex))
+            new = _Order(
+                _text(piece.node), _text(record.fields["epoch"]), piece.run, piece.start, batch
+            )
+            if (old := self._order_of(key)) and not _supersedes(new, old, bool(again)):
+                continue
+            if new[:3] not in last_batches or last_batches[new[:3]][1] < batch:
+                last_batches[new[:3]] = self._note_run(new)
+            number, highest = last_batches[new[:3]]
+            # A line read back from the output names no batch. It came after those that we know.
+            place = number, new.seq, batch or (highest if new.run else 0)
+            self._db.execute("REPLACE INTO latest VALUES (?, ?, ?, ?, ?)", (*key, *place))
+            if record.moved_to is None:
+                self._db.execute("REPLACE INTO vertices VALUES (?, ?, ?)", (*key, line.decode()))
+            else:
+                self._db.execute("DELETE FROM vertices WHERE part = ? AND vertex = ?", key)
+
+    def _note_run(self, order: _Order) -> tuple[int, int]:
+        """Its id, and its highest batch."""
+        self._db.execute(
+            "INSERT INTO runs (node, epoch, run, batch) VALUES (?, ?, ?, ?)"
+            " ON CONFLICT (node, epoch, run) DO UPDATE SET batch = max(batch, excluded.batch)",
+            (*order[:3], order.batch or bool(order.run)),
+        )
+        query = "SELECT id, batch FROM runs WHERE node = ? AND epoch = ? AND run = ?"
+        number, batch = self._db.execute(query, order[:3]).fetchone()
+        return number, batch
+
+    def _order_of(self, key: tuple[int, str]) -> _Order | None:
+        query = (
+            "SELECT node, epoch, runs.run, seq, latest.batch FROM latest"
+            " JOIN runs ON runs.id = latest.run WHERE part = ? AND vertex = ?"
+        )
+        if found := self._db.execute(query, key).fetchone():
+            return _Order(*found)
+        query = "SELECT record FROM vertices WHERE part = ? AND vertex = ?"  # from version 1
+        found = self._db.execute(query, key).fetchone()
+        piece = found and piece_of(found[0].encode())
+        return _Order(piece.node, piece.epoch, piece.run, piece.start, 0) if piece else None
+
+    def keep_only(self, takes: Callable[[int], bool]) -> None:
+        """The moves of a part that has gone to another receiver would not reach us."""
+        self.commit(apply=True)
+        with _as_os_error(), self._db:
+            for name in ("vertices", "latest"):
+                parts = self._db.execute(f"SELECT DISTINCT part FROM {name}").fetchall()
+                gone = [row for row in parts if not takes(row[0])]
+                self._db.executemany(f"DELETE FROM {name} WHERE part = ?", gone)
+
+    def follow_history(self, node: str, history: dict[str, Any]) -> None:
+        """Drop the rows of batches that the gateway no longer has: it was restored, or emptied."""
+        query = "SELECT id, run, batch FROM runs WHERE node = ? AND batch > ?"
+        after, now = int(history["after"]), self._clock()
+        for number, run, batch in self._db.execute(query, (_text(node), after)).fetchall():
+            last = history["runs"].get(run, 0)  # None for the present run
+            if (
+                last is None
+                or batch <= last
+                or now - self._begun_at.get(run, -_YOUNG_RUN_S) < _YOUNG_RUN_S
+            ):
+                continue
+            self.commit(apply=True)
+            undone, values = "FROM latest WHERE run = ? AND batch > ?", (number, max(last, after))
+            with _as_os_error(), self._db:
+                rows = f"(part, vertex) IN (SELECT part, vertex {undone})"
+                self._db.execute(f"DELETE FROM vertices WHERE {rows}", values)
+                self._db.execute(f"DELETE {undone}", values)
+                self._db.execute("UPDATE runs SET batch = ? WHERE id = ?", values[::-1])
 
     def close(self) -> None:
         self._db.close()
+
+
+def _text(name: str) -> str:
+    """SQLite takes no lone surrogate."""
+    return name.encode(errors="backslashreplace").decode()

@@ -3,28 +3,44 @@
 import os
 import time
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 from hyperweir._errors import ServiceError
 from hyperweir._mqtt import network
 from hyperweir._mqtt.broker import Broker
-from hyperweir._mqtt.link import Event, Link
+from hyperweir._mqtt.link import Clock, Event, Link
 from hyperweir._mqtt.session import Login
 
 MOST_PAYLOAD_BYTES = 16 << 20
 _MOST_EVENTS = 256
 
 
+class Outside(NamedTuple):
+    """The network and the clocks, so that a simulation can stand in."""
+
+    dial: network.Dial = network.dial
+    clock: Clock = time.monotonic
+    wall_clock: Clock = time.time
+
+
+REAL = Outside()
+
+
 class Connection(Link):
     def __init__(
-        self, broker: Broker, purpose: str, session_id: str | None = None, **more: Any
+        self,
+        broker: Broker,
+        purpose: str,
+        session_id: str | None = None,
+        outside: Outside = REAL,
+        **more: Any,
     ) -> None:
         """With a `session_id`, the broker keeps our subscriptions and queues for us."""
         broker.password()  # a file that cannot be read is an error now, not a retry for ever
         broker.tls_context()
         client_id = session_id or f"hyperweir-{purpose}-{os.urandom(4).hex()}"
         login = Login(client_id, MOST_PAYLOAD_BYTES, persistent=session_id is not None, **more)
-        super().__init__(broker, login, network.dial, time.monotonic)
+        super().__init__(broker, login, outside.dial, outside.clock)
         self._down_since = time.monotonic()
 
     def events(self, timeout_s: float) -> Iterator[Event]:

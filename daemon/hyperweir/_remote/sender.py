@@ -34,9 +34,12 @@ class Sender:
         while (left_s := moment - time.monotonic()) > 0:
             self._turn(left_s)
 
-    def close(self) -> None:
+    def flush(self) -> None:
         while self._waiting or self._in_flight:
             self._turn(0.25)
+
+    def close(self) -> None:
+        self.flush()
         self._link.close()
 
     def _turn(self, timeout_s: float) -> None:

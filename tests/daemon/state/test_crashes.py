@@ -202,7 +202,7 @@ def test_without_room_for_a_snapshot_the_batches_are_kept(lab, broker, client):
 def test_state_from_a_later_release_is_left_alone(lab):
     _, _, daemon = without_broker(lab, 10)
     with sqlite3.connect(daemon.state / "spool.db") as spool:
-        spool.execute("PRAGMA user_version = 3")
+        spool.execute("PRAGMA user_version = 4")
     spool.close()
     done = cli("run", "-c", daemon.path)
     assert done.returncode == 1 and "later release" in done.stderr

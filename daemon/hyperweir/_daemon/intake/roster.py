@@ -1,19 +1,18 @@
 """Keeps the intake's inputs in step with the config, across reloads."""
 
-import zlib
 from collections.abc import Callable
+from functools import partial
 
 from hyperweir._config import Config, SerialSource
 from hyperweir._daemon.intake.reader import Intake
 from hyperweir._daemon.intake.sources import Input
-from hyperweir._daemon.intake.sources.mqtt import MqttInput
+from hyperweir._daemon.intake.sources.draining import Drain
+from hyperweir._daemon.intake.sources.mqtt import MqttInput, Surroundings
 from hyperweir._daemon.intake.sources.serial import SerialInput
 from hyperweir._daemon.plan import Plan
-from hyperweir._daemon.state.store import Store
 from hyperweir._mqtt.broker import Broker
 from hyperweir._mqtt.link import Link
 from hyperweir._mqtt.session import Login
-from hyperweir._mqtt.topics import node_topic
 
 _RETIRE_S = 0.5  # for a removed source to hand over its last lines, or to unsubscribe
 
@@ -24,11 +23,13 @@ class Roster:
         config: Config,
         plan: Plan,
         intake: Intake,
-        store: Store,
+        around: Surroundings,
         make_link: Callable[[Broker, Login], Link],
         wake: Callable[[], None],
     ) -> None:
-        self._plan, self._intake, self._store = plan, intake, store
+        self._plan, self._intake, self._around = plan, intake, around
+        self._config, self._session = config, ""
+        self._drains: dict[str, list[Drain]] = {}
         self._make_link, self._wake = make_link, wake
         self._inputs: dict[Broker | SerialSource, Input] = {}
         self._retiring: list[Input] = []
@@ -40,21 +41,62 @@ class Roster:
     def changing(self) -> bool:
         return self._next_config is not None
 
+    @property
+    def draining(self) -> list[str]:
+        return list(self._drains)
+
+    def use_session(self, session: str) -> None:
+        """Until this is called, MQTT sources wait. An earlier session stays as it is."""
+        self._session = session
+        for key in [key for key in self._inputs if isinstance(key, Broker)]:
+            self._inputs[key].stop()
+            self._retire(key)
+        self.reconfigure(self._next_config or self._config)
+
+    def _retire(self, key: Broker | SerialSource) -> None:
+        self._retiring.append(self._inputs.pop(key))
+        self._retire_at = self._intake.clock() + _RETIRE_S
+
+    def drain(self, session: str) -> None:
+        """Read what is queued in another session, with our sources, and then end it."""
+        if session in self._drains or session == self._session:
+            return
+        self._drains[session] = []
+        for broker, sources in self._config.inputs().items():
+            link = self._input_link(session, broker)
+            origin = MqttInput(link, self._around, drains=True)
+            origin.configure(sources)
+            drain = Drain(origin, link, partial(self._make_link, broker), self._intake.clock)
+            self._drains[session].append(drain)
+            self._intake.inputs.append(drain)
+
+    def take_drained(self) -> list[str]:
+        if not self._drains or self._intake.mid_message:
+            return []
+        done = [name for name, drains in self._drains.items() if all(d.done for d in drains)]
+        for session in done:
+            for drain in self._drains.pop(session):
+                self._intake.inputs.remove(drain)
+        return done
+
+    def _input_link(self, session: str, broker: Broker) -> Link:
+        client_id = self._config.input_client_id(session, broker)
+        return self._make_link(broker, Login(client_id, self._plan.max_message, persistent=True))
+
     def reconfigure(self, config: Config) -> None:
         """Change the sources. Those that stay as they are go on undisturbed."""
         self._next_config = config
         wanted = {*config.inputs(), *config.source}
         identities = {broker.identity for broker in config.inputs()}
         for key in [key for key in self._inputs if key not in wanted]:
-            retired = self._inputs.pop(key)
+            retired = self._inputs[key]
             # A login whose settings changed goes on in the same session, with its subscriptions.
             goes_on = isinstance(key, Broker) and key.identity in identities
             if isinstance(retired, MqttInput) and not goes_on:
                 retired.configure([])
             else:
                 retired.stop()
-            self._retiring.append(retired)
-            self._retire_at = self._intake.clock() + _RETIRE_S
+            self._retire(key)
         if not self._retiring:
             self._apply(config)
 
@@ -68,19 +110,12 @@ class Roster:
         for retired in self._retiring:
             retired.close()
             self._intake.inputs.remove(retired)
-        self._retiring, self._next_config = [], None
+        self._retiring, self._next_config, self._config = [], None, config
         max_record, rejects = config.limits.max_record, self._intake.rejects
         clock = self._intake.clock
-        canary = node_topic(config.mqtt.output.prefix, config.node.name, "canary")
-        for broker, sources in config.inputs().items():
+        for broker, sources in config.inputs().items() if self._session else ():
             if broker not in self._inputs:
-                client_id = f"{config.session_id or config.client_id}-in"
-                if broker.identity != config.mqtt.broker.identity:
-                    # The same after a restart, and another for each login at one broker.
-                    client_id += f"-{zlib.crc32(repr(broker.identity).encode()):08x}"
-                login = Login(client_id, self._plan.max_message, persistent=True)
-                link = self._make_link(broker, login)
-                self._add(broker, MqttInput(link, self._store, rejects, max_record, clock, canary))
+                self._add(broker, MqttInput(self._input_link(self._session, broker), self._around))
             connection = self._inputs[broker]
             assert isinstance(connection, MqttInput)
             connection.configure(sources)

@@ -75,10 +75,16 @@ class CoreStats:
                 "bars": _bars(loads),
                 **({"capacities": _bars(capacities)} if capacities else {}),
             },
-            "cut": {"estimate": cut, "random": by_chance, "sampled_share": round(share, 6)},
+            "cut": {
+                "estimate": cut,
+                "random": by_chance,
+                "sampled_share": round(share, 6),
+                "telling": placer.engine.sample.telling,
+            },
             "recent": {
                 **recent,
                 "by_part": _bars(by_part),
+                "parts_in_use": sum(map(bool, by_part)),
                 "by_receiver": {
                     name: sum(by_part[part] for part in remote.part_list())
                     for name, remote in config.nodes

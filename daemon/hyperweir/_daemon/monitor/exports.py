@@ -54,6 +54,10 @@ _METRICS = (
     ("recent_hash_cut", "gauge", "recent.hash_cut", "The cut that a hash would give them"),
     ("moves_total", "counter", "core.moves", "Vertices moved to another part"),
 )
+_OF_RECEIVERS = (
+    ("lag", "receiver_lag_records", "gauge", "Records that the receiver has not confirmed"),
+    ("lost", "receiver_lost_total", "counter", "Records that were given up unconfirmed"),
+)
 
 
 def discovery(config: Config) -> dict[str, bytes]:
@@ -89,7 +93,8 @@ def _family(
     for labels, value in samples:
         # Names hold no control characters, so JSON escapes just what Prometheus does.
         pairs = ",".join(f"{k}={json.dumps(v, ensure_ascii=False)}" for k, v in labels.items())
-        yield f"hyperweir_{name}{{{pairs}}} {(value or 0) + 0}\n"
+        if value is not None:  # what is not known has no sample
+            yield f"hyperweir_{name}{{{pairs}}} {value + 0}\n"
 
 
 def write_textfile(path: str, stats: dict[str, Any]) -> None:
@@ -103,5 +108,8 @@ def write_textfile(path: str, stats: dict[str, Any]) -> None:
         ({**node, "source": name}, s["state"] == "up") for name, s in stats["sources"].items()
     ]
     lines += _family("source_up", "gauge", "1 if the source is being read", sources)
+    for key, name, kind, help in _OF_RECEIVERS:
+        values = [({**node, "receiver": n}, own[key]) for n, own in stats["receivers"].items()]
+        lines += _family(name, kind, help, values)
     with replacing(path, draft=".new") as file:
         file.write("".join(lines).encode())

@@ -3,19 +3,19 @@
 import json
 import logging
 import time
-from typing import Any, NamedTuple
+import zlib
+from collections.abc import Callable
+from typing import Any
 
 from hyperweir import __version__
 from hyperweir._config import Config
-from hyperweir._daemon.intake.fleet import Fleet
-from hyperweir._daemon.intake.reader import Intake
+from hyperweir._config.sections import show_parts
 from hyperweir._daemon.monitor import exports, health
 from hyperweir._daemon.monitor.core_stats import CoreStats
 from hyperweir._daemon.monitor.wear import Wear
-from hyperweir._daemon.output.publisher import Publisher
-from hyperweir._daemon.peers.listener import Listener
-from hyperweir._daemon.plan import Plan, resident_bytes
-from hyperweir._daemon.state.store import Space, Store
+from hyperweir._daemon.pipeline import Pipeline
+from hyperweir._daemon.plan import resident_bytes
+from hyperweir._daemon.state.store import Space
 from hyperweir._mqtt.link import Clock
 from hyperweir._mqtt.topics import node_topic, remote_topic
 
@@ -24,57 +24,68 @@ log = logging.getLogger(__name__)
 _LEAST_INTERVAL_S = 0.5  # between stats that are asked for
 
 
-class Stages(NamedTuple):
-    intake: Intake
-    store: Store
-    publisher: Publisher
-    fleet: Fleet | None
-    listener: Listener
-
-
 class Monitor:
-    def __init__(self, config: Config, plan: Plan, stages: Stages, clock: Clock) -> None:
+    def __init__(
+        self,
+        pipeline: Pipeline,
+        clock: Clock,
+        memory: Callable[[], tuple[int, int]] = resident_bytes,
+    ) -> None:
         self.summary = "starting"
-        self._config, self._plan, self._clock = config, plan, clock
-        self._intake, self._store, self._publisher, self._fleet, self._listener = stages
+        self._pipeline, self._clock, self._memory = pipeline, clock, memory
+        self._plan, self._intake, self._store = pipeline.plan, pipeline.intake, pipeline.store
+        self._publisher, self._listener = pipeline.publisher, pipeline.listener
+        self._fleet = pipeline.fleet
+        self._reload_problem, self._mapped = "", pipeline.confirmations.addressees
+        self._retained_topics: set[str] = set()
         self._wear = Wear(clock())
         self._started_at = self._due_at = clock()
         self._announced = 0  # the connection that `state` was last sent on
         self._previous = (clock(), self._store.router.accepted, 0)
-        self._core = CoreStats(self._store, plan.options)
+        self._core = CoreStats(self._store, self._plan.options)
         self._problems: list[str] = []
         self._textfile_failed = False
+
+    @property
+    def _config(self) -> Config:
+        return self._pipeline.config
 
     def _topic(self, leaf: str) -> str:
         return node_topic(self._config.mqtt.output.prefix, self._config.node.name, leaf)
 
-    def reconfigure(self, config: Config) -> None:
-        old, new = self._retained(self._config), self._retained(config)
-        for topic in old.keys() - new.keys():
-            self._publisher.announce(topic, b"")
-        self._config, self._announced = config, 0
+    def reloaded(self, problem: str) -> None:
+        self._reload_problem, self._announced = problem, 0
 
-    def _retained(self, config: Config) -> dict[str, bytes]:
+    def _announce_retained(self) -> None:
+        config, sessions = self._config, self._pipeline.sessions
+        prefix = config.mqtt.output.prefix
         topics = exports.discovery(config) if config.monitor.home_assistant else {}
-        for name, remote in config.nodes:
-            parts = [f"{span[0]}-{span[-1]}" for span in remote.parts]
-            topic = remote_topic(config.mqtt.output.prefix, name)
-            topics[topic] = json.dumps({"v": 1, "parts": parts}).encode()
-        return topics
+        for name, parts in self._pipeline.confirmations.parts_of_receivers().items():
+            told = {"v": 1, "parts": show_parts(parts)}
+            topics[remote_topic(prefix, name)] = json.dumps(told).encode()
+        gone, self._retained_topics = self._retained_topics - topics.keys(), set(topics)
+        if sessions.former_name:
+            gone |= {node_topic(prefix, sessions.former_name, leaf) for leaf in ("state", "stats")}
+            sessions.former_name = ""
+        for topic, payload in (dict.fromkeys(sorted(gone), b"") | topics).items():
+            self._publisher.announce(topic, payload)
 
     def patience_s(self) -> float:
-        return self._due_at - self._clock()
+        return 0.1 if self._pipeline.listening else self._due_at - self._clock()
 
     def turn(self) -> None:
         publisher, now = self._publisher, self._clock()
+        if self._pipeline.listening:
+            return
         if self._listener.has_news:
             self._listener.has_news = False
             self._due_at = min(self._due_at, self._previous[0] + _LEAST_INTERVAL_S)
+        if self._mapped is not self._pipeline.confirmations.addressees:
+            self._mapped, self._announced = self._pipeline.confirmations.addressees, 0
         connected = publisher.link.terms is not None and self._announced != publisher.connections
         if connected:
             self._announced = publisher.connections
-            for topic, payload in self._retained(self._config).items():
-                publisher.announce(topic, payload)
+            self._announce_retained()
         if connected or now >= self._due_at:
             self._due_at = now + self._config.monitor.interval
             self._report()
@@ -88,6 +99,8 @@ class Monitor:
 
     def _report(self) -> None:
         stats = self.stats()
+        if any(own["parts_not_taken"] for own in stats["receivers"].values()):
+            self._announce_retained()  # a full queue at the broker may have dropped the map
         self._publisher.announce(self._topic("stats"), json.dumps(stats).encode())
         self.summary = "; ".join(stats["problems"]) or (
             f"{stats['rates']['in']:g} records/s, {stats['records']['accepted']} in all, "
@@ -102,13 +115,25 @@ class Monitor:
                     log.warning("cannot write %s: %s", path, error.strerror)
                 self._textfile_failed = True
 
+    def _shared(self) -> dict[str, Any]:
+        """What gateways that share their receivers must agree on."""
+        config, options = self._config, self._plan.options
+        owners = sorted((name, show_parts(remote.part_list())) for name, remote in config.nodes)
+        return {
+            "parts": options.parts,
+            "nodes": zlib.crc32(json.dumps(owners).encode()),
+            "repeat": options.repeat,
+            "learn": config.fleet.learn,
+        }
+
     def stats(self) -> dict[str, Any]:
         store, publisher, now = self._store, self._publisher, self._clock()
         router = store.router
         then, accepted, published = self._previous
         self._previous = (now, router.accepted, publisher.published)
         elapsed_s = max(now - then, 1e-3)
-        resident, peak = resident_bytes()
+        resident, peak = self._memory()
+        sessions = self._pipeline.sessions
         stats = {
             "v": 1,
             "node": self._config.node.name,
@@ -121,6 +146,7 @@ class Monitor:
             "records": {
                 "accepted": router.accepted,
                 "published": publisher.published,
+                "resent": publisher.resent,
                 "repeated": router.repeated,
                 "repeats_dropped": router.dropped,
                 "rejected": self._intake.rejects.counts.total(),
@@ -150,12 +176,21 @@ class Monitor:
             },
             **self._core.stats(self._config),
             **({"fleet": self._fleet.stats()} if self._fleet else {}),
-            "receivers": self._listener.receivers.stats(self._config),
+            "receivers": self._pipeline.confirmations.stats(),
+            "session": {
+                "id": sessions.id,
+                "borrowed": sessions.borrowed,
+                "left": sessions.left,
+                "draining": self._pipeline.roster.draining,
+            },
+            "history": store.history(),
+            "shared": self._shared(),
+            "reload": self._reload_problem,
             "twin": self._listener.has_twin,
             "damage": store.damage,
         }
-        problems = health.problems(stats, self._config, store, publisher)
+        problems = health.problems(stats, self._pipeline)
         for problem in set(problems) & set(health.LOGGED) - set(self._problems):
             log.warning("%s: intake waits for room", problem)
-        self._problems, notes = problems, list(health.notes(stats))
+        self._problems, notes = problems, list(health.notes(stats, self._config))
         return {**stats, "healthy": not problems, "problems": problems, "notes": notes}

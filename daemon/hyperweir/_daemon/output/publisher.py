@@ -4,26 +4,26 @@ The spool is the only queue. After a lost connection, everything
 that was not acknowledged is read from the spool again.
 """
 
-import json
 import logging
 from collections import deque
 from dataclasses import dataclass
 
 from hyperweir._config import Config
 from hyperweir._daemon.intake.rejects import Rejects
+from hyperweir._daemon.output.confirmations import Confirmations
 from hyperweir._daemon.output.inquiry import Inquiry, Verdict
+from hyperweir._daemon.output.messages import Group, Records
+from hyperweir._daemon.output.resending import Limits
 from hyperweir._daemon.plan import WINDOW_BYTES, most_row_bytes
 from hyperweir._daemon.state.store import UNDELIVERABLE, Store
 from hyperweir._mqtt.link import Clock, Link, Lost
 from hyperweir._mqtt.session import Acked, Terms
 from hyperweir._mqtt.topics import part_topic
-from hyperweir_core.stream.packing import Packer
 
 log = logging.getLogger(__name__)
 
 _MOST_IN_FLIGHT = 256
 _PACKET_OVERHEAD_BYTES = 10
-_ENVELOPE_BYTES = 46  # the keys and numbers around `records`, beyond the gateway and epoch
 _LEAST_MESSAGE_BYTES = 256
 _FIRST_PAUSE_S, _LAST_PAUSE_S = 0.5, 10.0
 _SHRUNK_S = 3600.0
@@ -31,23 +31,10 @@ _PACKET_TOO_LARGE = 0x95
 
 
 @dataclass(slots=True)
-class _Group:
-    """Rows that were read together. They count as sent when all their messages are."""
-
-    last: int
-    records: int
-    head: bytes
-    tail: bytes
-    packer: Packer | None
-    unacknowledged: int = 0
-
-
-@dataclass(slots=True)
 class _Message:
     topic: str
     payload: bytes
-    group: _Group | None = None  # None for a status message
-    records: int = 0
+    records: Records | None = None  # None for a status message
     retain: bool = False
     is_probe: bool = False
     sent_at: float = 0.0
@@ -55,18 +42,25 @@ class _Message:
 
 class Publisher:
     def __init__(
-        self, config: Config, store: Store, link: Link, rejects: Rejects, clock: Clock
+        self,
+        config: Config,
+        store: Store,
+        confirmations: Confirmations,
+        link: Link,
+        rejects: Rejects,
+        clock: Clock,
     ) -> None:
         self.link = link
         self.connections = 0
         self.published = 0  # records that the broker acknowledged
         self.undeliverable = 0
         self.problem = ""
-        self._output, self._node = config.mqtt.output, json.dumps(config.node.name).encode()
+        self.resent = 0
+        self._output, self._confirmations = config.mqtt.output, confirmations
         self._store, self._rejects, self._clock = store, rejects, clock
         self._most_bytes = self._output.max_bytes
         self._read_upto, self._group_bytes = store.sent, most_row_bytes(config.node.ram_budget)
-        self._groups: deque[_Group] = deque()
+        self._groups: deque[Group] = deque()  # each counts as sent when all its messages are
         self._in_flight: dict[int, _Message] = {}
         self._in_flight_bytes = 0
         self._denied: deque[_Message] = deque()
@@ -75,7 +69,7 @@ class Publisher:
         self._inquiry = Inquiry()
         self._probe = b""  # the last message of records that was lost, without them
         self._regrow_at = 0.0
-        self._status_denied = self._records_next = False
+        self._status_denied = self._records_next = self._resend_next = self._paused_step = False
 
     @property
     def idle(self) -> bool:
@@ -84,12 +78,14 @@ class Publisher:
     @property
     def quiet(self) -> bool:
         """Whether all status messages are through."""
-        return not self._retained and all(m.group for m in self._in_flight.values())
+        return not self._retained and all(m.records for m in self._in_flight.values())
 
     def announce(self, topic: str, payload: bytes) -> None:
         self._retained[topic] = payload
 
     def patience_s(self) -> float:
+        if self._paused_step:
+            return 0.0
         due = max(self._next_at, 0.0 if self._retained else self._resume_at) - self._clock()
         return due if due > 0 else 1.0
 
@@ -116,7 +112,7 @@ class Publisher:
 
     def _send(self, records: bool) -> None:
         terms, now = self.link.terms, self._clock()
-        inquiry = self._inquiry
+        inquiry, self._paused_step = self._inquiry, False
         most = 1 if inquiry.probe_topic or inquiry.one_at_a_time(now) else _MOST_IN_FLIGHT
         while (
             terms
@@ -131,7 +127,7 @@ class Publisher:
             message = message or self._next_status()
             if message is None:
                 break
-            self._records_next = message.group is None
+            self._records_next = message.records is None
             overhead = len(message.topic.encode()) + _PACKET_OVERHEAD_BYTES
             if len(message.payload) + overhead > terms.packet_bytes:
                 self._give_up(message)
@@ -164,24 +160,32 @@ class Publisher:
             return self._denied.popleft()
         if now >= self._regrow_at:
             self._most_bytes = self._output.max_bytes
+        prefix = self._output.prefix
+        packet_room = terms.packet_bytes - len(prefix.encode()) - 12 - _PACKET_OVERHEAD_BYTES
+        limits = Limits(self._output.max_records, min(self._most_bytes, packet_room))
+        # Live records and those that are sent again take turns.
+        records = None if self._resend_next else self._next_live(limits)
+        records = records or self._next_again(limits) or self._next_live(limits)
+        if records is None:
+            return None
+        self._resend_next = not records.group.again
+        return _Message(part_topic(prefix, records.part), records.payload, records)
+
+    def _next_again(self, limits: Limits) -> Records | None:
+        if self._paused_step or not self._confirmations.has_more:
+            return None
+        records = self._confirmations.next_message(limits)
+        self._paused_step = records is None  # it only read; the rest of the loop gets a turn
+        return records
+
+    def _next_live(self, limits: Limits) -> Records | None:
         while not (self._groups and (packer := self._groups[-1].packer)):
             if not self._read_group():
                 return None
-        group, prefix = self._groups[-1], self._output.prefix
-        packet_room = terms.packet_bytes - len(prefix.encode()) - 12 - _PACKET_OVERHEAD_BYTES
-        room = min(self._most_bytes, packet_room) - len(group.head + group.tail) - _ENVELOPE_BYTES
-        part, seq, count, text = packer.take(self._output.max_records, room)
+        records = self._groups[-1].take(*limits, self._confirmations.addressees)
         if packer.empty:
-            group.packer = None
-        group.unacknowledged += 1
-        payload = b'%b"part":%d,"seq":%d,"records":[%b]%b' % (
-            group.head,
-            part,
-            seq,
-            text,
-            group.tail,
-        )
-        return _Message(part_topic(prefix, part), payload, group, count)
+            records.group.packer = None
+        return records
 
     def _read_group(self) -> bool:
         rows = self._store.rows(self._read_upto, self._group_bytes)
@@ -190,14 +194,7 @@ class Publisher:
                 self._store.mark_sent(self._store.last, 0)
             return False
         self._read_upto = rows[-1].id
-        packer = Packer(b"".join(row.body for row in rows))
-        epoch, _, run = rows[0].epoch.encode().partition(b" ")
-        head = b'{"v":1,"node":%b,"epoch":"%b",' % (self._node, epoch)
-        tail = b',"run":"%b"}' % run if run else b"}"
-        records = sum(row.records for row in rows)
-        self._groups.append(
-            _Group(rows[-1].id, records, head, tail, None if packer.empty else packer)
-        )
+        self._groups.append(Group(rows, self._store.name))
         self._retire()
         return True
 
@@ -212,11 +209,11 @@ class Publisher:
             return
         self._in_flight_bytes -= len(message.payload)
         self._inquiry.acknowledged(message.topic, message.is_probe)
-        if message.group is None:
+        if message.records is None:
             if ack.reason and not message.is_probe:
                 self._note_denied_status(message.topic, ack.reason)
         elif ack.code == _PACKET_TOO_LARGE:
-            if message.records == 1:
+            if message.records.count == 1:
                 self._give_up(message)
             else:
                 self._shrink(message)
@@ -224,15 +221,19 @@ class Publisher:
         elif ack.reason:
             self._hold(message, f"the broker denied a publish ({ack.reason})", message.topic)
         else:
-            self.published += message.records
-            self._done(message.group)
+            if message.records.group.again:
+                self.resent += message.records.count
+                self._confirmations.broker_took(message.records)
+            else:
+                self.published += message.records.count
+            self._done(message.records.group)
 
     def _note_denied_status(self, topic: str, reason: str) -> None:
         if not self._status_denied:
             self._status_denied = True
             log.warning("the broker denied a publish to %r (%s)", topic, reason)
 
-    def _done(self, group: _Group) -> None:
+    def _done(self, group: Group) -> None:
         group.unacknowledged -= 1
         self._retire()
         if self.problem and not self._denied and not self._groups:
@@ -256,7 +257,7 @@ class Publisher:
 
     def _give_up(self, message: _Message) -> None:
         """A single record is over the broker's limit. It must not stop all those behind it."""
-        if message.group is None:
+        if (records := message.records) is None:
             return
         if not self._store.park(message.payload):
             cause = f"a record is too large for the broker and {UNDELIVERABLE} is full"
@@ -265,7 +266,9 @@ class Publisher:
         self.undeliverable += 1
         cause = f"too large for the broker ({len(message.payload)} bytes); kept in {UNDELIVERABLE}"
         self._rejects.add("output", "undeliverable", cause, message.payload)
-        self._done(message.group)
+        stop = records.seq + records.count
+        self._store.book.excuse(records.group.epoch, records.part, records.seq, stop)
+        self._done(records.group)
 
     def _shrink(self, message: _Message) -> None:
         self._most_bytes = max(
@@ -289,12 +292,11 @@ class Publisher:
         self._in_flight_bytes, self._read_upto = 0, self._store.sent
 
     def _blame(self, message: _Message) -> None:
-        if message.group:
-            self._probe = message.payload.partition(b'"records":[')[0] + b'"records":[]'
-            self._probe += message.group.tail
+        if records := message.records:
+            self._probe = records.group.envelope(records.part, records.seq)
         verdict = self._inquiry.lost_at(
             message.topic,
-            records=bool(message.group or message.is_probe),
+            records=bool(records or message.is_probe),
             retained=message.retain,
             now=self._clock(),
         )
@@ -303,7 +305,7 @@ class Publisher:
             self._pause(cause, message.topic)
         elif verdict is Verdict.STATUS_DENIED:
             self._note_denied_status(message.topic, "it closes the connection")
-        elif verdict is Verdict.TOO_LARGE and message.records > 1:
+        elif verdict is Verdict.TOO_LARGE and records and records.count > 1:
             self._shrink(message)
         elif verdict is Verdict.TOO_LARGE:
             cause = f"a record of {len(message.payload)} bytes is over the broker's limit"

@@ -3,6 +3,7 @@
 import fcntl
 import os
 import sqlite3
+import zlib
 from contextlib import AbstractContextManager, suppress
 from typing import BinaryIO
 
@@ -10,6 +11,7 @@ from hyperweir._errors import ServiceError
 from hyperweir._files import replacing, sync_directory
 
 _MARK = "mark"
+_NOTE = "book"
 _RESERVE = "reserve"
 _DAMAGED = "damaged"
 _MOST_DAMAGED = 4
@@ -81,6 +83,24 @@ class Disk:
         """Not synced: after a power cut the mark may be an older one, or garbage."""
         with suppress(OSError):
             os.pwrite(self._mark, data, 0)
+
+    def read_note(self) -> bytes:
+        """Empty unless it is whole."""
+        with suppress(OSError), self.open(_NOTE) as file:
+            size, crc = (int.from_bytes(file.read(4), "little") for _ in range(2))
+            data = file.read(min(size, self.size(_NOTE)))
+            return data if zlib.crc32(data) == crc else b""
+        return b""
+
+    def write_note(self, data: bytes) -> None:
+        """Not synced, like the mark. It is written in place, so the kernel can gather writes."""
+        head = len(data).to_bytes(4, "little") + zlib.crc32(data).to_bytes(4, "little")
+        with suppress(OSError):
+            descriptor = os.open(self.path(_NOTE), os.O_WRONLY | os.O_CREAT | os.O_CLOEXEC, 0o640)
+            try:
+                os.writev(descriptor, [head, data])
+            finally:
+                os.close(descriptor)
 
     def free_bytes(self) -> int:
         space = os.statvfs(self.directory)

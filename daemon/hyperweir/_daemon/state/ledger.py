@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 from hyperweir._daemon.state.spool import SALVAGED, Spool
 
-KEYS = ("ledger", "seqs", "loads", "subscriptions")
+KEYS = ("ledger", "seqs", "loads", "subscriptions", "session", "book")
+_MOST_RUNS = 64
 
 
 def new_epoch() -> str:
@@ -27,6 +28,10 @@ class Ledger:
     accepted: int = 0
     stamp_ms: int = 0
     learn_after: int = 0  # earlier batches belong to a core that is gone
+    # The runs that led to the present places, oldest first, each with its last batch. Up to the
+    # batch `runs_after` they are no longer listed. Receivers drop the places of any other run.
+    runs: dict[str, int] = field(default_factory=dict)
+    runs_after: int = 0
     seqs: "array[int]" = field(default_factory=lambda: array("Q"))
     loads: "array[int]" = field(default_factory=lambda: array("Q"))
 
@@ -35,14 +40,26 @@ class Ledger:
         text, seqs, loads = map(spool.get, KEYS[:3])
         if text is None or seqs is None or loads is None:
             return None
-        return cls(**json.loads(text), seqs=array("Q", seqs), loads=array("Q", loads))
+        fields = json.loads(text)
+        fields.setdefault("runs_after", fields["upto"])
+        return cls(**fields, seqs=array("Q", seqs), loads=array("Q", loads))
 
-    def write(self, spool: Spool) -> None:
+    def note_run(self, run: str, last: int) -> None:
+        self.runs[run] = last
+        if len(self.runs) > _MOST_RUNS:
+            self.runs_after = self.runs.pop(next(iter(self.runs)))
+
+    def disown_runs(self) -> None:
+        """The vertices' places are forgotten."""
+        self.runs, self.runs_after = {}, 0
+
+    def write(self, spool: Spool, book: bytes) -> None:
         fields = {key: value for key, value in vars(self).items() if key not in KEYS}
         text = json.dumps(fields).encode()
         seqs = self.seqs.tobytes().rstrip(b"\0").ljust(8 * len(self.loads), b"\0")
         seqs += bytes(-len(seqs) % 8)
-        spool.put({"ledger": text, "seqs": seqs, "loads": self.loads.tobytes(), SALVAGED: b""})
+        loads = self.loads.tobytes()
+        spool.put({"ledger": text, "seqs": seqs, "loads": loads, "book": book, SALVAGED: b""})
 
 
 class Mark(NamedTuple):

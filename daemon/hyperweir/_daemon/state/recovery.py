@@ -51,7 +51,8 @@ def _open_spool(
 
     def inspect() -> tuple[Ledger | None, int]:
         ledger = Ledger.read(spool)
-        spool.get(KEYS[-1])
+        for key in KEYS:
+            spool.get(key)
         last = ledger.upto if ledger else 0
         for row in spool.scan(0):
             last = max(last, row.id)
@@ -107,13 +108,17 @@ def recover(disk: Disk, config: Config, plan: Plan, progress: Callable[[], None]
     if found:
         ledger.loads.extend([0] * (parts - len(ledger.loads)))
     learnt.engine.meanwhile = progress
+    repeats = learnt.placer.repeats
+    if flaws and not (repeats and repeats.stats()["entries"]):
+        ledger.disown_runs()
     _replay(state, not fewer_parts, progress)
 
     if fewer_parts:
         ledger.learn_after, state.snapshot_at = last, None
+        ledger.disown_runs()
     if damage:
         # A lost batch may have been published. Its `seq`s must not name other records.
-        begin_epoch(ledger)
+        begin_epoch(ledger, new_epoch())
         damage.append(f"records may be missing, so a new epoch begins: {ledger.epoch}")
     if flaws:
         place = disk.set_aside(snapshot.NAME)
@@ -134,8 +139,8 @@ def recover(disk: Disk, config: Config, plan: Plan, progress: Callable[[], None]
     return state
 
 
-def begin_epoch(ledger: Ledger) -> None:
-    ledger.epoch = new_epoch()
+def begin_epoch(ledger: Ledger, epoch: str) -> None:
+    ledger.epoch = epoch
     memoryview(ledger.seqs).cast("B")[:] = bytes(8 * len(ledger.seqs))
 
 
@@ -152,9 +157,11 @@ def _replay(state: Recovered, parts_exist: bool, progress: Callable[[], None]) -
             router.replay(
                 row.body,
                 learn=parts_exist and row.id > learn_after,
-                count=row.id > ledger.upto and row.epoch.split()[0] == ledger.epoch,
+                count=row.id > ledger.upto and row.origin.epoch == ledger.epoch,
             )
             state.unsaved_bytes += len(row.body)
+        if row.id > ledger.upto:
+            ledger.note_run(row.origin.run, row.id)
         if row.id > state.mark.sent:
             state.unsent += row.records
         router.accepted = max(router.accepted, row.accepted)

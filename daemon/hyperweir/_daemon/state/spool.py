@@ -12,12 +12,13 @@ from hyperweir._daemon.state.disk import Disk
 from hyperweir._errors import ServiceError
 from hyperweir._schema import show_size
 
-VERSION = 2  # format 1 has the same tables, and fewer kinds of entry
+VERSION = 3  # earlier formats have the same tables, and fewer kinds of entry
 NAME, WAL = "spool.db", "spool.db-wal"
 SALVAGED = "salvaged"  # a key that is set until the ledger has a new epoch
 _DRAFT = "salvage.db"
 _WAL_MAGIC = (b"\x37\x7f\x06\x82", b"\x37\x7f\x06\x83")
 _PAGE_BYTES = 2048  # of a new spool. A small commit writes three or four pages
+_ROW_BYTES = 64  # beside its body
 _SALVAGE_STEP_BYTES = 1 << 19
 _SCHEMA = (
     """CREATE TABLE batch (
@@ -39,17 +40,29 @@ class Damaged(Exception):
     pass
 
 
+class Origin(NamedTuple):
+    """Who wrote a row. Format 1 names no run, and formats 1 and 2 name no gateway."""
+
+    epoch: str
+    run: str = ""
+    node: str = ""
+
+
 class Row(NamedTuple):
     id: int
-    epoch: str  # and from format 2, after a space, the run that wrote the row
+    label: str  # the fields of its origin, with spaces between
     stamp_ms: int  # running time, summed over restarts; never the wall clock
     accepted: int  # records taken in, up to and including this row
     records: int  # to publish from this row
     body: bytes
 
+    @property
+    def origin(self) -> Origin:
+        return Origin(*self.label.split(" ", 2))
+
     def crc(self) -> int:
         head = struct.pack("<4q", self.id, self.stamp_ms, self.accepted, self.records)
-        return zlib.crc32(self.body, zlib.crc32(head + self.epoch.encode()))
+        return zlib.crc32(self.body, zlib.crc32(head + self.label.encode()))
 
 
 def _checked(columns: Sequence[object]) -> Row:
@@ -119,7 +132,7 @@ class Spool:
             self._number(f"PRAGMA wal_autocheckpoint = {self._wal_bytes // 2 // self._page_bytes}")
             if version != VERSION:
                 with self._transaction():
-                    for statement in _SCHEMA[-1:] if version == 1 else _SCHEMA:
+                    for statement in _SCHEMA[-1:] if 0 < version < VERSION else _SCHEMA:
                         self._db.execute(statement)
 
     def verify(self) -> None:
@@ -155,13 +168,13 @@ class Spool:
             )
 
     def rows(self, after: int, most_bytes: int) -> list[Row]:
-        """The next rows of one epoch: at least one if there is any, and about `most_bytes`."""
+        """The next rows of one origin: at least one if there is any, and about `most_bytes`."""
         found: list[Row] = []
         with _noticing_damage():
             cursor = self._db.execute("SELECT * FROM batch WHERE id > ? ORDER BY id", (after,))
             for row in map(_checked, cursor):
                 most_bytes -= len(row.body) + 256  # and the objects that hold it
-                if found and row.epoch != found[0].epoch:
+                if found and row.label != found[0].label:
                     break
                 found.append(row)
                 if most_bytes < len(row.body):
@@ -178,6 +191,16 @@ class Spool:
         query = "SELECT stamp_ms FROM batch WHERE id > ? ORDER BY id LIMIT 1"
         row = self._db.execute(query, (after,)).fetchone()
         return row[0] if row else None
+
+    def reach(self, after: int, upto: int, size_bytes: int) -> int:
+        """The batch at which those after `after` come to this size, or else `upto`."""
+        query = "SELECT id, length(body) FROM batch WHERE id > ? AND id <= ? ORDER BY id"
+        with closing(self._db.execute(query, (after, upto))) as cursor:
+            for row_id, size in cursor:
+                size_bytes -= size + _ROW_BYTES
+                if size_bytes <= 0:
+                    return int(row_id)
+        return upto
 
     def delete(self, upto: int) -> bool:
         """Delete some rows, few enough to keep the log small. False once none is left."""

@@ -15,7 +15,7 @@ from hyperweir_core.text.scanner import DONE, Scanner
 
 _MOST_BYTES, _MOST_NETS = 1 << 20, 1 << 17
 _COMMENT = re.compile(rb"^[ \t]*#.*", re.MULTILINE)
-_PLACE = rb'\{"node":"(?:[^"\\\n]|\\.)*","epoch":"\w*","part":\d+,"seq":\d+,'
+_PLACE = rb'\{"node":"(?:[^"\\\n]|\\.)*","epoch":"\w*","part":\d+,"seq":\d+,(?:"run":"\w+",)?'
 _MOVE = re.compile(rb'^%b.*(?<!"repeat":true),"(?:to|from)":\d+\}$' % _PLACE, re.MULTILINE)
 _RECEIVED = re.compile(_PLACE + rb'(.*?)(,"repeat":true(,"from":\d+)?)?\}')
 _ONE_DOCUMENT = re.compile(rb"\s*(\[|\{[ \t]*\n)")

@@ -3,8 +3,8 @@
 import logging
 import math
 from collections import deque
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 from hyperweir._config import MqttSource
 from hyperweir._daemon.intake.rejects import Rejects
@@ -22,45 +22,74 @@ log = logging.getLogger(__name__)
 _MOST_SKIPPED = 256  # messages that give no delivery, before the loop gets a turn
 _HEAVY, _GATHER_S = 64, 0.002
 _LOSS_SHOWN_S = 600.0
+_ALONE_S = 12.0  # a twin with our client id would have taken the connection by then
+_MOST_HELD = 4096
+_MOST_HELD_CHARACTERS = 200
+
+
+class Surroundings(NamedTuple):
+    """What all MQTT inputs share."""
+
+    store: Store
+    rejects: Rejects
+    max_record: int
+    clock: Clock
+    canary: str
+    may_have_twin: Callable[[], bool]  # there is a sign that another gateway has our client id
+    has_twin: Callable[[], bool]
+
+
+class _Route(NamedTuple):
+    topic: str
+    matches: Callable[[str], object]
+    excludes: Callable[[str], object]
+    feed: Feed
 
 
 class MqttInput:
-    def __init__(
-        self, link: Link, store: Store, rejects: Rejects, max_record: int, clock: Clock, canary: str
-    ) -> None:
+    def __init__(self, link: Link, around: Surroundings, drains: bool = False) -> None:
+        """One that `drains` unsubscribes, and reads only what is queued."""
         self.sessions_lost = 0
         self.window = Window()
-        self._link, self._rejects, self._max_record, self._clock = link, rejects, max_record, clock
+        self._link, self._around, self._drains = link, around, drains
+        self._rejects, self._clock = around.rejects, around.clock
         key = f"{link.broker.url} {link.login.client_id}"
-        self._subscriptions = Subscriptions(store, key, canary, clock)
+        self._subscriptions = Subscriptions(around.store, key, around.canary, around.clock)
         self._sources: dict[MqttSource, Feed] = {}
         self._session: Session | None = None  # the one that `_unacknowledged` came on
         self._unacknowledged: list[int] = []
         self._in_hand: list[int] = []
         self._plain: deque[Plain] = deque()  # taken from the link, and not yet delivered
+        # Ids and topics of messages that no source takes. Unacknowledged, they reach a twin.
+        self._held: list[tuple[int, str]] = []
+        self._doubt_until: float | None = None  # while a twin may be sharing the session
         self._lost_at = self._read_at = -math.inf
         self._more = self._stopped = False
 
     def configure(self, sources: Sequence[MqttSource]) -> None:
         self._sources = {
-            source: self._sources.get(source) or Feed(source, self._max_record, self._clock)
+            source: self._sources.get(source) or Feed(source, self._around.max_record, self._clock)
             for source in sources
         }
         self._routes = [
-            (source.subscription, matcher([source.subscription.topic]), excluded, feed)
+            _Route(own.topic, matcher([own.topic]), matcher(own.exclude), feed)
             for source, feed in self._sources.items()
-            for excluded in [matcher(source.subscription.exclude)]
+            for own in [source.subscription]
         ]
         for feed in self._sources.values():
             feed.counts.setdefault("at_qos0", 0)
-        if self._session and self._link.terms:
-            self._subscriptions.change(self._session, self._filters())
+        if self._session and self._link.terms and not self._drains:
+            spare = self._doubt_until is not None
+            self._subscriptions.change(self._session, self._filters(), spare)
 
     def _filters(self) -> dict[str, int]:
         return {source.subscription.topic: source.subscription.qos for source in self._sources}
 
     def _connected(self, terms: Terms) -> None:
         self._session, self.window = self._link.session, Window()
+        if self._drains:
+            self._subscriptions.drop_all(self._session, self._filters())
+            return
         if not terms.resumed and self._subscriptions.known:
             self._note_loss("our session", "Turn on the broker's persistence")
         if terms.expiry_s < NEVER_EXPIRES_S:
@@ -68,7 +97,32 @@ class MqttInput:
                 "%s keeps our session, and what is queued for it, for only %d s while we are away",
                 *(self._link.broker.url, terms.expiry_s),
             )
-        self._subscriptions.begin(self._session, self._filters(), terms.resumed)
+        doubt = self._around.may_have_twin()
+        self._doubt_until = self._clock() + _ALONE_S if doubt else None
+        self._subscriptions.begin(self._session, self._filters(), terms.resumed, doubt)
+
+    def _end_doubt(self, session: Session) -> None:
+        self._doubt_until, held, self._held = None, self._held, []
+        self._subscriptions.drop_spared(session)
+        for mid, topic in held:
+            self._unacknowledged += [mid] * self._discards(mid, topic)
+
+    def _discards(self, mid: int, topic: str) -> bool:
+        """Of a message that no source takes. Only one for a filter of our own may go."""
+        if mid and (self._doubt_until is not None or not self._subscriptions.was_ours(topic)):
+            if len(self._held) < _MOST_HELD:
+                self._held.append((mid, topic[:_MOST_HELD_CHARACTERS]))
+            return False
+        cause = "the broker had queued it for a filter that is no longer configured"
+        self._rejects.add(self._link.login.client_id, "no_source", cause, b"", topic, 1)
+        return True
+
+    @property
+    def is_idle(self) -> bool:
+        """Connected, with all that has come acknowledged."""
+        return bool(self._session and self._link.flushed) and not (
+            self._unacknowledged or self._held
+        )
 
     def _note_loss(self, what: str, remedy: str) -> None:
         self.sessions_lost += 1
@@ -85,6 +139,9 @@ class MqttInput:
 
     def take(self) -> Delivery | None:
         self._more = False
+        due = self._doubt_until is not None and self._clock() > self._doubt_until
+        if due and self._session and not self._around.has_twin():
+            self._end_doubt(self._session)
         for _ in range(_MOST_SKIPPED):
             if not self._plain and self._subscriptions.settled:
                 self._plain += self._link.take_plain()
@@ -109,7 +166,7 @@ class MqttInput:
                     self._note_loss("our shared subscription", "mosquitto does so at each restart")
             elif isinstance(event, Lost):
                 # On the next connection the same ids name other messages.
-                self._session, self._unacknowledged = None, []
+                self._session, self._unacknowledged, self._held = None, [], []
         self._more = True
         return None
 
@@ -127,11 +184,15 @@ class MqttInput:
         self._read_at = now + _GATHER_S if gathers else -math.inf
         return event
 
-    def _feed_for(self, topic: str) -> Feed | None:
-        for _, matches, excluded, feed in self._routes:
-            if matches(topic):
-                return None if excluded(topic) else feed
+    def _route_for(self, topic: str) -> _Route | None:
+        for route in self._routes:
+            if route.matches(topic):
+                return route
         return None
+
+    def _feed_for(self, topic: str) -> Feed | None:
+        route = self._route_for(topic)
+        return route.feed if route and not route.excludes(topic) else None
 
     def _deliver_plain(self) -> Delivery | None:
         """As many as go to one source."""
@@ -155,24 +216,22 @@ class MqttInput:
         topic = message.topic
         if not self._subscriptions.settled:
             self._subscriptions.heard(message.retained)
-        for subscription, matches, excluded, feed in self._routes:
-            if not matches(topic):
-                continue
-            # A replay is of a message that came, or would have come, when it was new.
-            replayed = message.retained and self._subscriptions.replays(subscription.topic)
-            if replayed or excluded(topic) or not (message.size or message.too_large):
-                feed.counts["ignored"] += 1
-            elif message.too_large:
-                feed.counts["rejected"] += 1
-                feed.note(0, 1)
-                cause = f"the message has {message.size} bytes, more than max_message"
-                self._rejects.add(feed.name, "too_large", cause, message.payload, topic, 1)
-            else:
-                feed.counts["at_qos0"] += not message.mid
-                return Delivery(feed, [(topic, message.payload)])
+        if (route := self._route_for(topic)) is None:
+            if not self._discards(message.mid, topic):
+                self._in_hand = []
             return None
-        cause = "the broker had queued it for a filter that is no longer configured"
-        self._rejects.add(self._link.login.client_id, "no_source", cause, b"", topic, 1)
+        # A replay is of a message that came, or would have come, when it was new.
+        feed, replayed = route.feed, message.retained and self._subscriptions.replays(route.topic)
+        if replayed or route.excludes(topic) or not (message.size or message.too_large):
+            feed.counts["ignored"] += 1
+        elif message.too_large:
+            feed.counts["rejected"] += 1
+            feed.note(0, 1)
+            cause = f"the message has {message.size} bytes, more than max_message"
+            self._rejects.add(feed.name, "too_large", cause, message.payload, topic, 1)
+        else:
+            feed.counts["at_qos0"] += not message.mid
+            return Delivery(feed, [(topic, message.payload)])
         return None
 
     def finish(self, refused: bool, vertex: bytes) -> None:
@@ -210,6 +269,8 @@ class MqttInput:
                 status["session_expiry_s"] = terms.expiry_s
             if source.subscription.qos and self._clock() - self._lost_at < _LOSS_SHOWN_S:
                 status["session_lost"] = True
+            if self._held and self._doubt_until is None:
+                status["foreign_topic"] = self._held[0][1]
             yield feed.name, {"type": "mqtt", **status}
 
     def stop(self) -> None:

@@ -2,10 +2,12 @@
 
 import logging
 import math
+from collections.abc import Iterable
 
 from hyperweir._daemon.state.store import Store
 from hyperweir._mqtt.link import Clock
 from hyperweir._mqtt.session import Session, Subscribed, Unsubscribed
+from hyperweir._mqtt.topics import overlap
 
 log = logging.getLogger(__name__)
 
@@ -27,6 +29,8 @@ class Subscriptions:
         self._asked: dict[int, str] = {}
         self._deferred: list[str] = []
         self._heard_at = self._ask_by = 0.0
+        self._former: set[str] = set()  # filters that we had, and have no longer
+        self._spared: list[str] = []  # of those, the ones that a twin may be reading
 
     @property
     def known(self) -> bool:
@@ -41,7 +45,21 @@ class Subscriptions:
     def due_at(self) -> float:
         return min(self._heard_at + _QUIET_S, self._ask_by) if self._deferred else math.inf
 
-    def begin(self, session: Session, wanted: dict[str, int], resumed: bool) -> None:
+    def was_ours(self, topic: str) -> bool:
+        return any(overlap(former, topic) for former in self._former)
+
+    def drop_all(self, session: Session, filters: Iterable[str]) -> None:
+        """Let no more into the session. What is queued there still comes."""
+        self._deferred, self._wanted = [], {}
+        for topic in {*self._store.subscriptions().get(self._key, []), *filters}:
+            session.unsubscribe(topic)
+
+    def drop_spared(self, session: Session) -> None:
+        if self._spared:
+            self.change(session, self._wanted)
+            self._note_held()
+
+    def begin(self, session: Session, wanted: dict[str, int], resumed: bool, spare: bool) -> None:
         """On a new connection."""
         held = self._store.subscriptions().get(self._key, []) if resumed else []
         self._wanted, self._asked, self._canary_mid = {}, {}, 0
@@ -50,19 +68,22 @@ class Subscriptions:
         self.heard(flagged=True)
         if session.version5 and self._canary in held:
             self._canary_mid = session.unsubscribe(self._canary)
-        self.change(session, wanted)
+        self.change(session, wanted, spare)
 
-    def change(self, session: Session, wanted: dict[str, int]) -> None:
+    def change(self, session: Session, wanted: dict[str, int], spare: bool = False) -> None:
+        """With `spare`, no filter is dropped before `drop_spared`."""
         if session.version5 and any(topic.startswith("$share/") for topic in wanted):
             wanted = {**wanted, self._canary: 0}
         # A session keeps filters that the config no longer has, so we remember them for it.
         held, before = self._store.subscriptions().get(self._key, []), self._wanted
         self._store.keep_subscriptions(self._key, sorted({*held, *wanted}))
         self._wanted, self._deferred = wanted, [t for t in self._deferred if t in wanted]
-        for topic in held:
-            if topic not in wanted:
-                log.info("unsubscribing from %r, which is no longer configured", topic)
-                session.unsubscribe(topic)
+        unwanted = [topic for topic in held if topic not in wanted]
+        self._former.update(unwanted)
+        self._spared = unwanted if spare else []
+        for topic in () if spare else unwanted:
+            log.info("unsubscribing from %r, which is no longer configured", topic)
+            session.unsubscribe(topic)
         for topic, qos in wanted.items():
             asked = before.get(topic) == qos and self.states.get(topic) != "denied"
             if topic not in self._deferred and not asked:
@@ -95,11 +116,14 @@ class Subscriptions:
         elif answer.codes[0] < self._wanted[topic]:
             log.warning("the broker grants only QoS 0 on %r: its messages can be lost", topic)
         if self.settled:  # the broker answers in order, so it has unsubscribed too
-            kept = [topic for topic in self._wanted if self.states.get(topic) != "denied"]
-            self._store.keep_subscriptions(self._key, sorted(kept))
+            self._note_held()
+
+    def _note_held(self) -> None:
+        kept = [topic for topic in self._wanted if self.states.get(topic) != "denied"]
+        self._store.keep_subscriptions(self._key, sorted(kept + self._spared))
 
     def replays(self, topic: str) -> bool:
-        return topic not in self._deferred
+        return topic in self._wanted and topic not in self._deferred
 
     def shows_loss(self, answer: Unsubscribed) -> bool:
         return answer.mid == self._canary_mid and not answer.existed

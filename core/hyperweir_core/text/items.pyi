@@ -1,0 +1,16 @@
+class Items:
+    @property
+    def envelope(self) -> bytes: ...
+    @property
+    def count(self) -> int: ...
+    def __init__(self, message: bytes) -> None: ...
+    def lines(
+        self,
+        first: int,
+        stop: int,
+        seq: int,
+        before: bytes,
+        run: bytes,
+        readings_only: bool = False,
+    ) -> bytes: ...
+    def are_readings(self) -> bool: ...

@@ -1,0 +1,51 @@
+"""`hyperweir accept-loss`."""
+
+import time
+from argparse import ArgumentParser, Namespace
+from contextlib import closing
+
+from hyperweir._cli.flags import add_broker, remote_settings
+from hyperweir._cli.terminal import printable
+from hyperweir._errors import ServiceError
+from hyperweir._mqtt.topics import check_level
+from hyperweir._remote.orders import Desk
+from hyperweir._remote.watcher import Watcher
+from hyperweir._schema import within
+
+_PATIENCE_S = 5.0
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("node", nargs="?", metavar="NAME", help="only at this gateway")
+    add_broker(parser)
+
+
+def _losses(watcher: Watcher) -> dict[tuple[str, str], int]:
+    return {
+        (gateway, name): receiver["unaccepted"]
+        for gateway, node in watcher.nodes.items()
+        for name, receiver in (node.stats or {}).get("receivers", {}).items()
+        if receiver.get("unaccepted")
+    }
+
+
+def run(arguments: Namespace) -> None:
+    broker, prefix, _ = remote_settings(arguments)
+    gateway = arguments.node and within("node", check_level, arguments.node)
+    watcher = Watcher(broker, prefix, gateway)
+    with closing(watcher.link):
+        watcher.survey(_PATIENCE_S)
+        if not watcher.nodes:
+            raise ServiceError(f"no gateway has reported under {prefix}/node/")
+        losses, desk = _losses(watcher), Desk(broker, prefix)
+        with closing(desk.link):
+            desk.order("accept-loss", gateway=gateway)
+        deadline = time.monotonic() + _PATIENCE_S
+        while _losses(watcher) and time.monotonic() < deadline:
+            watcher.poll(0.1)
+    if left := sorted({name for name, _ in _losses(watcher)}):
+        raise ServiceError(printable(f"gateway {left[0]} is down, or is still losing records"))
+    for (name, receiver), count in losses.items():
+        print(printable(f"{name}: the loss of {count:,} records for {receiver} is accepted"))
+    if not losses:
+        print("no loss was waiting to be accepted")

@@ -1,0 +1,70 @@
+"""A part's message, and what is new in it."""
+
+import json
+from collections.abc import Iterator
+from functools import cached_property
+
+from hyperweir._library.options import MAX_PARTS
+from hyperweir._receiver.position import Fresh, Piece
+from hyperweir._receiver.record import Record
+from hyperweir_core.text.items import Items
+
+_MOST_SEQ = 1 << 63
+_MOST_NAME_CHARACTERS = 256
+
+
+class Batch:
+    def __init__(self, payload: bytes, name: str | None) -> None:
+        """`name` is the receiver's. Raises ValueError, TypeError or KeyError over a stranger."""
+        self._items = Items(payload)
+        head = json.loads(self._items.envelope)
+        node, epoch, part, first = (head[key] for key in ("node", "epoch", "part", "seq"))
+        kinds = [type(value) for value in (node, epoch, part, first)]
+        if head["v"] != 1 or kinds != [str, str, int, int]:
+            raise ValueError("its envelope is not that of version 1")
+        run = head.get("run")
+        run = run if isinstance(run, str) and run.isascii() and run.isalnum() else ""
+        too_long = len(node + epoch + run) > _MOST_NAME_CHARACTERS
+        if too_long or not (0 <= first < _MOST_SEQ and 0 <= part < MAX_PARTS):
+            raise ValueError("its envelope is out of bounds")
+        self.piece = Piece(node, epoch, run, part, first, first + self._items.count)
+        self.number = int(head.get("batch", 0)) % _MOST_SEQ  # of the gateway's commit
+        self.again = bool(head.get("again"))
+        floors = dict(head.get("confirmed", ()))
+        self.has_addressee = bool(floors)
+        self.floor = int(floors[name]) if name in floors else None  # None unless we must confirm
+        self.fresh: list[Fresh] = []
+        self.size = len(payload)
+
+    @property
+    def count(self) -> int:
+        return sum(span.stop - span.start for span in self.fresh)
+
+    def _lines_of(self, span: Fresh, readings_only: bool = False) -> bytes:
+        node, _, run, part, first, _ = self.piece
+        start = f'{{"node":{json.dumps(node)},"epoch":{json.dumps(span.epoch)},"part":{part},"seq":'
+        member = b',"run":"%b"' % run.encode() if run else b""
+        return self._items.lines(
+            span.start - first, span.stop - first, span.start, start.encode(), member, readings_only
+        )
+
+    @cached_property
+    def lines(self) -> bytes:
+        return b"".join(map(self._lines_of, self.fresh))
+
+    @property
+    def are_readings(self) -> bool:
+        return self._items.are_readings()
+
+    @property
+    def readings(self) -> bytes:
+        """The lines without notices of moves, and without what refinement sends again."""
+        if self.are_readings:
+            return self.lines
+        return b"".join(self._lines_of(span, readings_only=True) for span in self.fresh)
+
+    def records(self) -> Iterator[Record]:
+        lines = iter(self.lines.split(b"\n"))
+        for epoch, start, stop in self.fresh:
+            for seq in range(start, stop):
+                yield Record(self.piece.node, epoch, self.piece.part, seq, next(lines))

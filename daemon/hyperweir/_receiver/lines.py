@@ -1,0 +1,58 @@
+"""Files of a receiver's lines: appending all or nothing, and reading them after a crash."""
+
+import json
+import os
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import IO
+
+from hyperweir._errors import InputError
+from hyperweir._receiver.position import Piece
+
+_START = b'{"node":'
+_HEAD = re.compile(
+    rb'\{"node":("(?:[^"\\]|\\.)*"),"epoch":("(?:[^"\\]|\\.)*"),"part":(\d+),"seq":(\d+),'
+    rb'(?:"run":"([0-9A-Za-z]+)",)?'
+)
+
+
+def piece_of(line: bytes) -> Piece | None:
+    if not (head := _HEAD.match(line)):
+        return None
+    epoch, run, seq = json.loads(head[2]), (head[5] or b"").decode(), int(head[4])
+    # An epoch EPOCH_RUN names the run too, which matters where the line does not.
+    own_epoch, _, alias_run = epoch.rpartition("_")
+    if own_epoch and run in ("", alias_run):
+        epoch, run = own_epoch, alias_run
+    return Piece(json.loads(head[1]), epoch, run, int(head[3]), seq, seq + 1)
+
+
+def append(descriptor: int, data: bytes) -> None:
+    size, rest = os.fstat(descriptor).st_size, memoryview(data)
+    try:
+        while rest:
+            rest = rest[os.write(descriptor, rest) :]
+    except OSError:
+        with suppress(OSError):
+            os.ftruncate(descriptor, size)
+        raise
+
+
+def starts_line(file: IO[bytes], offset: int) -> bool:
+    return not offset or os.pread(file.fileno(), 1, offset - 1) == b"\n"
+
+
+def whole_lines(file: IO[bytes], offset: int) -> Iterator[tuple[Piece, bytes]]:
+    """The lines from `offset` on. A torn end is cut off: it was not acknowledged."""
+    file.seek(offset)
+    for line in file:
+        torn = line.partition(b"\0")[0]  # a power cut may leave zeros
+        if not torn.endswith(b"\n") and torn[: len(_START)] == _START[: len(torn)]:
+            file.truncate(offset)
+            return
+        if not (piece := piece_of(line)):
+            cause = f"the line at byte {offset} is not one that a receiver wrote"
+            raise InputError(f"{file.name}: {cause}")
+        yield piece, line
+        offset += len(line)
