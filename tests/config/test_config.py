@@ -159,3 +159,12 @@ def test_the_quick_matcher_agrees_with_overlap():
         matches = matcher([own])
         for topic in joined(["a", "", "$s", "."]):
             assert bool(matches(topic)) == overlap(own, topic), (own, topic)
+
+
+def test_websocket_sources_may_differ_only_in_their_path(tmp_path):
+    source = '[[source]]\ntype = "mqtt"\nname = "%s"\ntopic = "t"\nurl = "ws://host/%s"\n'
+    (tmp_path / "c").write_text(
+        "[partition]\nparts = 2\n" + source % ("a", "a") + source % ("b", "b")
+    )
+    config = load(str(tmp_path / "c"))
+    assert len({config.input_client_id("gw", broker) for broker in config.inputs()}) == 2

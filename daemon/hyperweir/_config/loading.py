@@ -141,7 +141,7 @@ def _check_source(config: Config, index: int) -> None:
         elif (
             isinstance(source, MqttSource)
             and isinstance(other, MqttSource)
-            and other.broker(shared).identity == broker.identity
+            and other.broker(shared).account == broker.account
         ):
             if overlap(topic, other.subscription.topic):
                 raise OptionError(

@@ -344,9 +344,12 @@ class Config:
 
     def input_client_id(self, session: str, broker: Broker) -> str:
         """The same after a restart, and another for each login at one broker."""
-        if broker.identity == self.mqtt.broker.identity:
+        # Of logins that differ only in their path, the first has the id that names no path.
+        first = next((own for own in self.inputs() if own.identity == broker.identity), broker)
+        key = broker.identity if first.account == broker.account else broker.account
+        if key == self.mqtt.broker.identity:
             return f"{session}-in"
-        return f"{session}-in-{zlib.crc32(repr(broker.identity).encode()):08x}"
+        return f"{session}-in-{zlib.crc32(repr(key).encode()):08x}"
 
     def inputs(self) -> dict[Broker, list[MqttSource]]:
         """The MQTT sources, by the connection that they share."""

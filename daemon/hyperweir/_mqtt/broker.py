@@ -84,6 +84,11 @@ class Broker:
         # Client ids are made from this, so its form cannot change.
         return *self.address[:3], self.username, self.cert_file
 
+    @property
+    def account(self) -> tuple[object, ...]:
+        """As `identity`, but a WebSocket's path may lead to another broker."""
+        return *self.identity, self.address.path
+
     def password(self) -> str | None:
         """Read at each connect, so that a changed password needs no restart."""
         if not self.password_file:

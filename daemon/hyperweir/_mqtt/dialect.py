@@ -1,6 +1,7 @@
 """Finds out which MQTT a broker speaks, and whether it retains, where it only hangs up.
 
-A broker that is starting or frozen hangs up too, so nothing is concluded from one case.
+A broker that is starting hangs up too, and so does a port forwarder in front of it. So a lesser
+offer is kept only if the better ones fail again right after it was accepted.
 """
 
 from typing import NamedTuple
@@ -14,11 +15,12 @@ class Offer(NamedTuple):
 class Dialect:
     def __init__(self, protocol: str, has_will: bool) -> None:
         """`protocol` is as in the config."""
-        self._offers = [Offer(True, True)] * 3 if protocol != "3.1.1" else []
+        self._offers = [Offer(True, True)] if protocol != "3.1.1" else []
         if protocol != "5":
             self._offers += [Offer(False, True), *[Offer(False, False)] * has_will]
         self._next = self._failures = 0
-        self._doubts_retain = False
+        self._guessed = False  # whether a better offer has failed without a word
+        self._on_trial: Offer | None = None  # it was accepted once, on such a guess
 
     @property
     def offer(self) -> Offer:
@@ -29,20 +31,19 @@ class Dialect:
         """Whether every offer has been tried since the last connection."""
         return self._failures >= len(self._offers)
 
-    def unanswered(self, silent: bool) -> None:
-        """Silence took long, so it counts for all tries of an offer."""
-        failed = self.offer
-        for _ in self._offers:
-            self._next, self._failures = (self._next + 1) % len(self._offers), self._failures + 1
-            if not silent or self.offer != failed:
-                break
+    def unreachable(self) -> None:
+        self._next, self._guessed, self._on_trial = 0, False, None
+
+    def unanswered(self) -> None:
+        self._next, self._failures, self._guessed = self._next + 1, self._failures + 1, True
+        if self._next == len(self._offers):
+            self.unreachable()
 
     def refuse_version5(self) -> bool:
         """False if there is nothing to fall back to."""
-        older = [i for i, offer in enumerate(self._offers) if not offer.version5]
-        if not (older and self.offer.version5):
+        if not self.offer.version5 or len(self._offers) == 1:
             return False
-        self._next = older[0]
+        self._next = 1
         return True
 
     def refuse_retain(self) -> bool:
@@ -51,12 +52,11 @@ class Dialect:
         return had_retain
 
     def accepted(self) -> bool:
-        """False if the connection should be given up, to try retaining once more."""
-        offer, self._failures = self.offer, 0
+        """False if the connection should be given up, to try the better offers once more."""
+        offer = self.offer
+        is_sure = not self._guessed or offer == self._on_trial
         if offer.version5:  # a broker that has once spoken it is never suspected
             self._offers = [offer]
-        elif not offer.retain_will and not self._doubts_retain and self._next:
-            self._doubts_retain, self._next = True, self._next - 1
-            return False
-        self._doubts_retain, self._next = False, 0
-        return True
+        self._next = self._failures = 0
+        self._guessed, self._on_trial = False, None if is_sure else offer
+        return is_sure

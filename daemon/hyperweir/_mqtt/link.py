@@ -123,7 +123,7 @@ class Link:
             elif self.terms:
                 self._keep_alive(now, self.terms.keepalive_s)
             elif now - self._opened_at > _CONNACK_TIMEOUT_S and not self._stream.has_input():
-                self._unanswered("the broker does not answer", silent=True)
+                self._unanswered("the broker does not answer")
             if self._stream and (outbound := self.session.outbound):
                 del outbound[: self._stream.write(outbound)]
         except (OSError, OptionError) as error:
@@ -193,13 +193,14 @@ class Link:
         elif self._stream:
             if self.broker.address.tls:
                 cause += "; it may require a client certificate, or refuse ours"
-            return self._unanswered(cause, silent=False)
+            return self._unanswered(cause)
         else:
             self._short_lived = 0
+            self._dialect.unreachable()
         return self.drop(cause)
 
-    def _unanswered(self, cause: str, silent: bool) -> None:
-        self._dialect.unanswered(silent)
+    def _unanswered(self, cause: str) -> None:
+        self._dialect.unanswered()
         self.drop(cause)
         if not self._dialect.exhausted:
             self.negotiating = True

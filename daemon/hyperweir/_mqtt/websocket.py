@@ -7,6 +7,7 @@ import os
 import re
 import socket
 from binascii import b2a_base64
+from contextlib import suppress
 from importlib import import_module
 
 from hyperweir._mqtt.stream import Stream
@@ -15,6 +16,7 @@ _GUID = b"258EAFA5-E914-47DA-95CA-C5AB0DC85B11"
 _MOST_HEADER_BYTES = 1 << 14
 _FRAME_BYTES = 1 << 14
 _BINARY, _CLOSE, _PING, _PONG = 2, 8, 9, 10
+_NORMAL_CLOSURE = (1000).to_bytes(2)
 
 
 def _accept_key(key: bytes) -> bytes:
@@ -55,16 +57,32 @@ def _frame(kind: int, payload: bytes | bytearray) -> bytes:
 class Frames:
     def __init__(self, inner: Stream) -> None:
         self._inner = inner
-        self.fileno, self.has_input, self.close = inner.fileno, inner.has_input, inner.close
+        self.fileno = inner.fileno
+        self._farewell: bytes | None = None  # the status of the server's Close, once it has come
         self._unread = b""  # the start of a frame's header, or of a control frame
         self._payload_left = 0
         self._unwritten = bytearray()
         self._framed = 0  # of the caller's bytes, which count as written once their frame is
         self._pong = b""
 
+    def has_input(self) -> bool:
+        return self._farewell is not None or self._inner.has_input()
+
+    def close(self) -> None:
+        """Answers the server's Close with its own status (5.5.1), or else begins the closing."""
+        status = _NORMAL_CLOSURE if self._farewell is None else self._farewell
+        with suppress(OSError):
+            self._inner.write(self._unwritten + _frame(_CLOSE, status))
+        self._inner.close()
+
+    def _check_open(self) -> None:
+        if self._farewell is not None:
+            raise ConnectionResetError("the broker closed the WebSocket")
+
     def read(self) -> bytes:
+        self._check_open()
         data, at, pieces = self._unread + self._inner.read(), 0, []
-        while at < len(data):
+        while at < len(data) and self._farewell is None:
             if self._payload_left:
                 pieces.append(data[at : at + self._payload_left])
                 self._payload_left -= len(pieces[-1])
@@ -74,6 +92,8 @@ class Frames:
             else:
                 break
         self._unread = data[at:]
+        if not pieces:
+            self._check_open()
         return b"".join(pieces)
 
     def _read_header(self, data: bytes, at: int) -> int:
@@ -92,10 +112,13 @@ class Frames:
         if kind == _PING:
             self._pong = _frame(_PONG, data[start : start + size])
             self.write(bytearray())
-        return start + size  # after a close frame the server hangs up
+        elif kind == _CLOSE:
+            self._farewell = data[start : start + min(size, 2)]
+        return start + size
 
     def write(self, data: bytearray) -> int:
         """What is not taken must be offered again."""
+        self._check_open()
         if not self._unwritten:
             self._unwritten += self._pong
             self._pong = b""

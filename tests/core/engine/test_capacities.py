@@ -53,7 +53,7 @@ def test_over_any_stretch_of_a_horizon_no_part_gets_much_more_than_its_share(cap
 
 
 @pytest.mark.parametrize("repeat", ["sticky", "follow"])
-def test_draining_moves_each_device_once_at_its_next_record(repeat):
+def test_draining_moves_each_device_at_its_next_record_and_under_sticky_never_again(repeat):
     stream, core = fleets.periodic(130_000), Partitioner(8, repeat=repeat)
     before = stream.between(0, 100_000).through(core)
     core.set_capacities([1] * 7 + [0])
@@ -61,6 +61,10 @@ def test_draining_moves_each_device_once_at_its_next_record(repeat):
     own = set(stream.devices[85_000:100_000][before[85_000:] == 7])
     moved = set(stream.devices[100_000:][stream.moved(np.concatenate((before, after)))[100_000:]])
     assert 7 not in after and own <= moved
+    devices, were_moved = stream.devices[100_000:], stream.moved(np.concatenate((before, after)))
+    for device in own:
+        its_moves = were_moved[100_000:][devices == device]
+        assert its_moves[0] and (repeat == "follow" or its_moves.sum() == 1)
     assert len(moved) <= (1.5 if repeat == "follow" else 1) * len(own)
 
 

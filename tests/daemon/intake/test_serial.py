@@ -182,3 +182,24 @@ def test_a_source_that_is_nearly_all_rejected_is_not_healthy(lab, broker, client
     assert "rejected" in client.stats(lambda s: not s["healthy"])["problems"][0]
     pty.write('{"nets":[]}\n' * 5)
     assert client.stats(lambda s: s["healthy"])["sources"]["tty"]["without_nets"] == 5
+
+
+@given(st.lists(st.integers(0, 40)))
+def test_a_byte_with_bad_parity_costs_its_line(cuts):
+    data = b"1 2\n3 \xff\x004\n5 \xff\xff\n6\xff\x00\n 7\n8 9\n"
+    framer = LineFramer(20, checksum=False, parity=True)
+    pieces = [data[a:b] for a, b in pairwise([0, *sorted(cuts), len(data)])]
+    lines = [line for line in b"".join(map(framer.feed, pieces)).split(b"\n") if line]
+    assert lines == [b"1 2", b"5 \xff", b"8 9"]
+    assert [fault.reason for fault in framer.faults] == ["parity", "parity"]
+
+
+def test_7e1_on_a_pty_opens_again_and_checks_parity(lab, broker, client):
+    pty = lab.pty().plug()
+    daemon = lab.daemon(broker, source=[serial_source(pty, data_bits=7, parity="even")])
+    for vertex in (1, 2):
+        daemon.start()
+        assert termios.tcgetattr(pty.device)[0] & termios.INPCK
+        pty.write(f"{vertex} 5\n")
+        client.expect([vertex])
+        daemon.terminate()

@@ -87,11 +87,11 @@ class Roster:
         """Change the sources. Those that stay as they are go on undisturbed."""
         self._next_config = config
         wanted = {*config.inputs(), *config.source}
-        identities = {broker.identity for broker in config.inputs()}
+        accounts = {broker.account for broker in config.inputs()}
         for key in [key for key in self._inputs if key not in wanted]:
             retired = self._inputs[key]
             # A login whose settings changed goes on in the same session, with its subscriptions.
-            goes_on = isinstance(key, Broker) and key.identity in identities
+            goes_on = isinstance(key, Broker) and key.account in accounts
             if isinstance(retired, MqttInput) and not goes_on:
                 retired.configure([])
             else:

@@ -7,6 +7,8 @@ from operator import xor
 from typing import NamedTuple
 
 _LINE_END = re.compile(rb"[\r\n]")
+# A doubled 0xFF is data; after 0xFF 0x00 comes a byte that arrived damaged.
+_MARK = re.compile(rb"\xff(?:(\xff)|\x00(.)|\x00?\Z)", re.DOTALL)
 _CHECKED = re.compile(rb"\$?(.*)\*([0-9A-Fa-f]{2})[ \t]*", re.DOTALL)
 
 
@@ -17,9 +19,11 @@ class Fault(NamedTuple):
 
 
 class LineFramer:
-    def __init__(self, most_bytes: int, checksum: bool) -> None:
+    def __init__(self, most_bytes: int, checksum: bool, parity: bool = False) -> None:
+        """With `parity`, the bytes are as the kernel gives them under PARMRK."""
         self.faults: list[Fault] = []  # for the caller to take
         self._most_bytes, self._checksum = most_bytes, checksum
+        self._parity, self._half_mark = parity, b""
         self._partial = b""
         self._skipping = False  # up to the next line end
         self._first_line_cause = ""
@@ -40,6 +44,21 @@ class LineFramer:
 
     def feed(self, data: bytes) -> bytes:
         """The lines that `data` completes, each with its line end."""
+        if not self._parity:
+            return self._frame(data)
+        data, self._half_mark, lines, at = self._half_mark + data, b"", [], 0
+        for mark in _MARK.finditer(data):
+            lines.append(self._frame(data[at : mark.start()] + (mark[1] or b"")))
+            at = mark.end()
+            if mark[2] and not self._skipping:
+                cause = "a byte has the wrong parity; check baud, data_bits and parity"
+                self.faults.append(Fault("parity", cause, self._partial))
+                self._partial, self._skipping = b"", True
+            elif not (mark[1] or mark[2]):
+                self._half_mark = mark[0]
+        return b"".join([*lines, self._frame(data[at:])])
+
+    def _frame(self, data: bytes) -> bytes:
         if self._skipping:
             end = _LINE_END.search(data)
             skipped = data[: end.start()] if end else data

@@ -41,6 +41,13 @@ class _Serial(serial.Serial):
         """Opening would flush unseen; what was waiting shows whether a line is under way."""
 
 
+def _mark_bad_parity(descriptor: int) -> None:
+    """pyserial turns the check off."""
+    settings = termios.tcgetattr(descriptor)
+    settings[0] = (settings[0] | termios.INPCK | termios.PARMRK) & ~termios.IGNPAR
+    termios.tcsetattr(descriptor, termios.TCSANOW, settings)
+
+
 def _waiting_bytes(descriptor: int) -> bytes:
     data = b""
     while len(data) < SERIAL_QUEUE_BYTES and wait([(descriptor, select.POLLIN)], 0):
@@ -115,7 +122,7 @@ class PortReader(threading.Thread):
             self._wake()
 
     def _serve_once(self) -> None:
-        framer = LineFramer(self._most_line_bytes, self._port.checksum)
+        framer = LineFramer(self._most_line_bytes, self._port.checksum, self._port.parity != "none")
         try:
             with self._open() as device:
                 self._read(device.fileno(), framer)
@@ -137,7 +144,20 @@ class PortReader(threading.Thread):
     def _open_path(self, path: str) -> serial.Serial:
         port = self._port
         framing = port.baud, port.data_bits, port.parity[0].upper(), port.stop_bits
-        return _Serial(path, *framing, timeout=0, rtscts=port.rtscts, exclusive=True)
+        try:
+            device = _Serial(path, *framing, timeout=0, rtscts=port.rtscts, exclusive=True)
+        except termios.error:
+            if os.major(os.stat(path).st_rdev) not in _PTY_MAJORS:
+                raise
+            # A pty has no frames, and may refuse all but 8N1.
+            device = _Serial(path, port.baud, timeout=0, rtscts=port.rtscts, exclusive=True)
+        if port.parity != "none":
+            try:
+                _mark_bad_parity(device.fileno())
+            except termios.error:
+                device.close()
+                raise
+        return device
 
     def _report(self, error: BaseException) -> None:
         number = getattr(error, "errno", None)
