@@ -56,7 +56,8 @@ def test_it_decides_as_the_library_does_and_keeps_the_rule_at_every_record(lab, 
 
 
 def test_the_messages_and_their_limits(lab, broker, client):
-    lab.daemon(broker, partition={"parts": 1}, mqtt={"max_records": 5, "max_bytes": 300}).start()
+    mqtt, source = {"max_records": 5, "max_bytes": 300}, [{**MQTT_SOURCE, "stamp": False}]
+    lab.daemon(broker, partition={"parts": 1}, mqtt=mqtt, source=source).start()
     client.publish("7 12 34")
     client.expect([7])
     epoch = client.arrivals[0][1]
@@ -79,7 +80,8 @@ def test_the_messages_and_their_limits(lab, broker, client):
     ("rule", "published", "load"), [("sticky", 4, 3), ("drop", 3, 3), ("new", 4, 4)]
 )
 def test_a_vertex_seen_again(lab, broker, client, rule, published, load):
-    lab.daemon(broker, partition={"repeat": rule, "algorithm": "minmax-n2p", "burst": 32}).start()
+    partition = {"repeat": rule, "algorithm": "minmax-n2p", "burst": 32}
+    lab.daemon(broker, partition=partition, source=[{**MQTT_SOURCE, "stamp": False}]).start()
     client.publish('1 10\n2 20\n{"vertex":"1","nets":[30]}\n3 30')
     stats = client.stats(
         lambda s: s["sources"]["hyperweir/in/#"]["messages"] and not s["backlog"]["records"]

@@ -192,7 +192,7 @@ def test_send_and_receive(lab, broker, tmp_path):
     )
     output = receive.process.communicate(timeout=30)[0].decode()
     records = {r["vertex"]: r["nets"] for r in map(json.loads, output.splitlines())}
-    assert records == {1: [1, 2], 2: [], 3: [9], 70: [1], "w": []} and '"payload":1.10}' in output
+    assert records == {1: [1, 2], 2: [], 3: [9], 70: [1], "w": []} and '"payload":1.10,' in output
 
 
 @pytest.mark.parametrize("command", [["send", "-"], ["status"]])

@@ -74,7 +74,9 @@ class Site:
 
     def start_gateway(self, _=None):
         config, dial = self.config(), self.broker.dialer("gateway")
-        world = World(self.disk, dial, self.clock, lambda: None, lambda: None)
+        world = World(
+            self.disk, dial, self.clock, lambda: None, lambda: None, wall_clock=self.clock
+        )
         self.gateway = Pipeline(config, make_plan(config), world)
         self.monitor = Monitor(self.gateway, self.clock, lambda: (0, 0))
         self.note_accepted()
@@ -270,7 +272,6 @@ class Site:
             with (
                 mock.patch.multiple(os, fsync=self.fsync, urandom=self.rng.randbytes),
                 mock.patch.object(wear, "_written_bytes", lambda: None),
-                mock.patch("time.time", self.clock),
             ):
                 self._run(faults)
         finally:

@@ -9,6 +9,7 @@ from libc.stdint cimport int64_t, uint8_t, uint32_t
 from hyperweir_core.base.arena cimport View
 from hyperweir_core.engine.balance cimport FINAL, RUNNING, Balance, is_drained
 from hyperweir_core.engine.loop cimport DECIDE, WAIT
+from hyperweir_core.text.record cimport bare_record
 
 
 cdef enum:
@@ -166,4 +167,4 @@ cdef class Placer:
 cdef inline Record keyed(uint64_t key, uint64_t* nets, uint32_t degree,
                          uint32_t weight) noexcept nogil:
     """A record of a vertex that is known only by its key."""
-    return Record(key, nets, NULL, <const uint8_t*>"?", NULL, 1, 0, degree, weight)
+    return bare_record(key, <const uint8_t*>"?", 1, nets, degree, weight)

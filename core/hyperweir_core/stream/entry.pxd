@@ -1,6 +1,7 @@
 # The body of a spool row: entries, one after another. This is a stored format.
 # An entry is nine varints (the fields of `Entry` up to `rest_size`), then `nets`, `name`
-# and `rest`. `nets` is one varint for each net's key.
+# and `rest`, and then a varint each for `received` and `version`, where a flag says so.
+# `nets` is one varint for each net's key.
 from libc.stdint cimport uint8_t, uint32_t, uint64_t
 from libc.string cimport memcpy
 
@@ -15,6 +16,8 @@ cdef enum:
     FROM = 64       # goes out with "from": `other`; with LEARN, its device moved
     TO = 128        # goes out with "to": `other`
     STRIDES = 256   # no record: here the capacities changed; `rest` has 32 bits a part
+    STAMPED = 512   # it has `received`
+    VERSIONED = 1024    # it has `version`
 
     FIELDS = 9
     VARINT_BYTES = 10
@@ -33,6 +36,8 @@ cdef struct Entry:
     const uint8_t* nets
     const uint8_t* name
     const uint8_t* rest
+    uint64_t received   # in microseconds since 1970
+    uint64_t version    # of its device's place, for other gateways
 
 
 cdef inline uint8_t* put_varint(uint8_t* at, uint64_t value) noexcept nogil:
@@ -59,7 +64,7 @@ cdef inline const uint8_t* get_varint(const uint8_t* at, const uint8_t* end,
 
 
 cdef inline size_t entry_room(const Entry* e) noexcept nogil:
-    return FIELDS * VARINT_BYTES + e.nets_size + e.name_size + e.rest_size
+    return (FIELDS + 2) * VARINT_BYTES + e.nets_size + e.name_size + e.rest_size
 
 
 cdef inline uint8_t* put_bytes(uint8_t* at, const void* data, size_t size) noexcept nogil:
@@ -74,7 +79,10 @@ cdef inline uint8_t* put_entry(uint8_t* at, const Entry* e) noexcept nogil:
         at = put_varint(at, (<const uint64_t*>e)[i])
     at = put_bytes(at, e.nets, e.nets_size)
     at = put_bytes(at, e.name, e.name_size)
-    return put_bytes(at, e.rest, e.rest_size)
+    at = put_bytes(at, e.rest, e.rest_size)
+    if e.flags & STAMPED:
+        at = put_varint(at, e.received)
+    return put_varint(at, e.version) if e.flags & VERSIONED else at
 
 
 cdef inline const uint8_t* get_entry(const uint8_t* at, const uint8_t* end,
@@ -94,4 +102,7 @@ cdef inline const uint8_t* get_entry(const uint8_t* at, const uint8_t* end,
     e.nets = at
     e.name = e.nets + e.nets_size
     e.rest = e.name + e.name_size
-    return e.rest + e.rest_size
+    at, e.received, e.version = e.rest + e.rest_size, 0, 0
+    if e.flags & STAMPED:
+        at = get_varint(at, end, &e.received)
+    return get_varint(at, end, &e.version) if at and e.flags & VERSIONED else at

@@ -5,11 +5,13 @@ from libc.stdlib cimport qsort
 
 from hyperweir_core.base.arena cimport View
 from hyperweir_core.base.integers cimport ascending, put_decimal
+from hyperweir_core.base.times cimport TIME_BYTES, put_time
 from hyperweir_core.stream.entry cimport (
     FIELDS,
     FROM,
     PUBLISH,
     REPEAT,
+    STAMPED,
     TO,
     Entry,
     get_entry,
@@ -18,7 +20,10 @@ from hyperweir_core.stream.entry cimport (
 
 
 cdef enum:
-    MOST_FRAMING = 64   # what `put_record` adds to a name and a rest
+    # What `put_record` adds to a name and a rest.
+    BARE_FRAMING = 40
+    STAMP_FRAMING = 14 + TIME_BYTES
+    MOST_FRAMING = BARE_FRAMING + STAMP_FRAMING
 
 RECORD_FRAMING_BYTES = MOST_FRAMING
 
@@ -27,6 +32,8 @@ cdef uint8_t* put_record(uint8_t* at, const Entry* e) noexcept nogil:
     at = put_bytes(at, b'{"vertex":', 10)
     at = put_bytes(at, e.name, e.name_size)
     at = put_bytes(at, e.rest, e.rest_size)
+    if e.flags & STAMPED:
+        at = put_bytes(put_time(put_bytes(at, b',"received":"', 13), e.received), b'"', 1)
     if e.flags & REPEAT:
         at = put_bytes(at, b',"repeat":true', 14)
     if e.flags & FROM:
@@ -116,7 +123,8 @@ cdef class Packer:
                 if count:
                     if e.part != first.part or e.seq != first.seq + count:
                         break
-                    room = most_bytes - (at - self.text.data) - MOST_FRAMING
+                    room = most_bytes - (at - self.text.data) - BARE_FRAMING
+                    room -= STAMP_FRAMING if e.flags & STAMPED else 0
                     if <Py_ssize_t>(e.name_size + e.rest_size) > room:
                         break
                     at = put_bytes(at, b",", 1)

@@ -12,6 +12,7 @@ from hyperweir_core.base.arena cimport View
 from hyperweir_core.base.hashing cimport mix, scale
 from hyperweir_core.base.integers cimport put_decimal
 from hyperweir_core.engine.loop cimport DECIDE, WAIT, Engine
+from hyperweir_core.stream.copies cimport COPY_WAYS, Copies, Seen, likeness_of, slot_for
 from hyperweir_core.stream.entry cimport (
     FIELDS,
     FROM,
@@ -21,6 +22,7 @@ from hyperweir_core.stream.entry cimport (
     PUBLISH,
     REPEAT,
     SETTLE,
+    STAMPED,
     STRIDES,
     TO,
     VARINT_BYTES,
@@ -28,11 +30,12 @@ from hyperweir_core.stream.entry cimport (
     entry_room,
     get_entry,
     get_varint,
+    put_bytes,
     put_entry,
     put_varint,
 )
 from hyperweir_core.devices.placer cimport Placer
-from hyperweir_core.text.record cimport Record, Sink
+from hyperweir_core.text.record cimport Record, Sink, bare_record
 
 from array import array
 
@@ -46,13 +49,20 @@ cdef struct Bytes:
     size_t room
 
 
-cdef int make_room(Bytes* b, size_t room) except -1:
+cdef bint has_room(Bytes* b, size_t room) noexcept nogil:
+    """It grows if need be."""
     cdef void* data
     if room > b.room:
         data = realloc(b.data, room)
         if not data:
-            raise MemoryError
+            return False
         b.data, b.room = <uint8_t*>data, room
+    return True
+
+
+cdef int make_room(Bytes* b, size_t room) except -1:
+    if not has_room(b, room):
+        raise MemoryError
     return 0
 
 
@@ -62,12 +72,12 @@ cdef inline void append(Bytes* b, const Entry* e) noexcept nogil:
 
 cdef inline Record as_record(const Entry* e, uint64_t* nets, uint32_t degree) noexcept nogil:
     cdef uint32_t name_size = 0 if e.flags & NUMBERED else e.name_size
-    return Record(e.key, nets, NULL, e.name, e.rest, name_size, e.rest_size, degree, e.weight)
+    return bare_record(e.key, e.name, name_size, nets, degree, e.weight)
 
 
 cdef inline Entry notice_of(const Entry* e, uint32_t old, uint32_t new) noexcept nogil:
     """What tells the old part that the vertex has left."""
-    return Entry(TO, old, new, 0, e.weight, e.key, 0, e.name_size, 0, NULL, e.name, NULL)
+    return Entry(TO, old, new, 0, e.weight, e.key, 0, e.name_size, 0, NULL, e.name, NULL, 0, 0)
 
 
 @cython.final
@@ -76,17 +86,25 @@ cdef class Router(Sink):
     cdef Placer placer
     cdef View seqs              # the next `seq` of each part
     cdef View unsettled         # a Bloom filter of the vertices whose parts are guesses
-    cdef Bytes row, pending, packed, keys
+    cdef Bytes row, pending, packed, keys, joined
+    cdef bytes origin           # the member that says where the records come from
+    cdef const uint8_t* origin_text
+    cdef size_t origin_size
+    cdef uint64_t now_us        # 0 if records get no time
+    cdef public uint64_t last_received_us
+    cdef View copy_slots
+    cdef Copies copies
     cdef size_t row_bytes, pending_bytes, most_bytes, most_nets
     cdef bint hold
     cdef public uint64_t accepted       # ever; also the number for a vertex without a name
-    cdef readonly uint64_t repeated, dropped, without_nets
+    cdef readonly uint64_t repeated, dropped, without_nets, duplicates
     cdef readonly uint64_t row_records  # in the row, to be published
     cdef readonly bint must_settle
     cdef readonly bint has_held         # whether `pending` has records that are not published
 
     def __init__(self, Placer placer not None, seqs, *, bint hold, size_t row_bytes,
-                 size_t pending_bytes, size_t most_bytes, size_t most_nets):
+                 size_t pending_bytes, size_t most_bytes, size_t most_nets,
+                 size_t copies_bytes=0):
         cdef Engine engine = placer.engine
         self.engine, self.placer, self.seqs = engine, placer, View(seqs, True)
         if self.seqs.size < 8 * engine.balance.parts:
@@ -94,19 +112,38 @@ cdef class Router(Sink):
         self.hold = hold and engine.refines
         self.row_bytes, self.pending_bytes = row_bytes, pending_bytes
         self.most_bytes, self.most_nets = most_bytes, most_nets
-        cdef size_t largest = (FIELDS + 3 + most_nets) * VARINT_BYTES + most_bytes
+        cdef size_t largest = (FIELDS + 5 + most_nets) * VARINT_BYTES + most_bytes
         engine.reserve(most_nets)
         make_room(&self.row, row_bytes + largest + FIELDS * VARINT_BYTES + most_bytes)  # a notice
         make_room(&self.packed, most_nets * VARINT_BYTES)
         if self.engine.refines:
             make_room(&self.pending, pending_bytes + largest)
         self.unsettled = View(bytearray(1 + pending_bytes // 16 * engine.guesses), True)
+        self.copy_slots = View(bytearray(copies_bytes), True)
+        self.copies.slots = <Seen*>self.copy_slots.data
+        self.copies.sets = copies_bytes // (COPY_WAYS * sizeof(Seen))
 
     def __dealloc__(self):
         free(self.row.data)
         free(self.pending.data)
         free(self.packed.data)
         free(self.keys.data)
+        free(self.joined.data)
+
+    def set_clocks(self, uint64_t now_us, uint64_t steady_ms, uint64_t dedupe_ms):
+        """For the records that follow. The wall clock may be 0, and so may the span of copies."""
+        self.now_us, self.copies.now_ms = now_us, steady_ms
+        self.copies.span_ms = dedupe_ms if self.copies.sets else 0
+
+    def set_origin(self, bytes member not None):
+        """It is added to the records that follow, unless they have a `source` of their own."""
+        self.origin = member
+        self.origin_text, self.origin_size = self.origin, len(member)
+
+    @property
+    def taken(self):
+        """Records that were accepted, or dropped by a rule."""
+        return self.accepted + self.dropped + self.duplicates
 
     @property
     def has_row(self):
@@ -161,20 +198,47 @@ cdef class Router(Sink):
         append(&self.pending, &e)
         self.has_held |= not e.flags & PUBLISH
 
+    cdef bint add_members(self, Entry* e, const Record* r) noexcept nogil:
+        """Join them to the entry's `rest`. False if there is no memory for that."""
+        cdef size_t origin_size = 0 if r.has_source else self.origin_size
+        cdef size_t size = r.rest_size + origin_size + r.extra_size
+        # The entry with its nets and a notice; buffers are made for a record within the limit.
+        cdef size_t room = size + 2 * r.name_size + (2 * FIELDS + 5 + r.degree) * VARINT_BYTES
+        if not (
+            has_room(&self.joined, size)
+            and has_room(&self.row, self.row.size + room)
+            and (not self.engine.refines or has_room(&self.pending, self.pending.size + room))
+        ):
+            return False
+        cdef uint8_t* at = put_bytes(self.joined.data, r.rest, r.rest_size)
+        put_bytes(put_bytes(at, self.origin_text, origin_size), r.extra, r.extra_size)
+        e.rest, e.rest_size = self.joined.data, size
+        return True
+
     cdef bint take(self, const Record* r) noexcept nogil:
         cdef uint8_t number[20]
         cdef uint8_t* at = self.packed.data
         cdef Entry e = Entry(
-            LEARN, 0, 0, 0, r.weight, r.key, 0, r.name_size, r.rest_size, at, r.name, r.rest
+            LEARN, 0, 0, 0, r.weight, r.key, 0, r.name_size, r.rest_size, at, r.name, r.rest, 0, 0
         )
         cdef Entry notice
         cdef int32_t home, part
         cdef uint32_t i
+        cdef uint64_t likeness = 0
+        cdef Seen* seen = NULL
         self.must_settle = self.pending.size > self.pending_bytes
         if self.must_settle or self.row.size >= self.row_bytes:
             return False
         if r.degree > self.most_nets or r.name_size + r.rest_size > self.most_bytes:
             return False    # a scanner with wider limits than ours: stall, rather than overrun
+        if self.copies.span_ms:
+            likeness = likeness_of(r)
+            seen = slot_for(&self.copies, likeness)
+            if seen.hashed == likeness and self.copies.now_ms < seen.until_ms:
+                self.duplicates += 1
+                return True
+        if (r.extra_size or self.origin_size) and not self.add_members(&e, r):
+            return False
         if not r.name_size:
             e.flags |= NUMBERED
             e.name, e.name_size = number, put_decimal(number, self.accepted) - number
@@ -191,6 +255,11 @@ cdef class Router(Sink):
             self.must_settle = True
             return False
         e.part = part
+        if seen:
+            seen[0] = Seen(likeness, self.copies.now_ms + self.copies.span_ms)
+        if self.now_us and not r.has_received:
+            self.last_received_us = max(self.now_us, self.last_received_us + 1)
+            e.flags, e.received = e.flags | STAMPED, self.last_received_us
         self.accepted += 1
         self.without_nets += not r.degree
         if home != DECIDE:
@@ -217,7 +286,7 @@ cdef class Router(Sink):
         cdef const uint8_t* end = at + self.pending.size
         cdef uint32_t count = self.placer.settle_buffer(), i = 0
         cdef uint64_t number = 0
-        cdef Entry e = Entry(SETTLE, 0, 0, 0, 0, 0, 0, 0, 0, NULL, NULL, NULL)
+        cdef Entry e = Entry(SETTLE, 0, 0, 0, 0, 0, 0, 0, 0, NULL, NULL, NULL, 0, 0)
         cdef int32_t part
         rows = []
         self.write(&e, rows)
@@ -239,7 +308,7 @@ cdef class Router(Sink):
     def set_strides(self, strides):
         """Change the capacities at this point of the stream, which must have been settled."""
         cdef bytes packed = array("I", strides).tobytes()
-        cdef Entry e = Entry(STRIDES, 0, 0, 0, 0, 0, 0, 0, len(packed), NULL, NULL, packed)
+        cdef Entry e = Entry(STRIDES, 0, 0, 0, 0, 0, 0, 0, len(packed), NULL, NULL, packed, 0, 0)
         self.placer.set_strides(strides)
         make_room(&self.row, self.row.size + entry_room(&e))
         append(&self.row, &e)
@@ -247,7 +316,7 @@ cdef class Router(Sink):
     cdef int settle_one(self, Entry e, uint64_t part, list rows) except -1:
         cdef Entry notice = notice_of(&e, e.part, part)
         cdef bint published = e.flags & PUBLISH
-        e.flags &= REPEAT | NUMBERED | FROM
+        e.flags &= REPEAT | NUMBERED | FROM | STAMPED
         if part != e.part:
             e.flags |= MOVED | (FROM if published else 0)
             e.other, e.part = e.part, part

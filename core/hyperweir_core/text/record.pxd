@@ -1,5 +1,5 @@
 from libc.stdint cimport uint8_t, uint32_t, uint64_t
-from libc.string cimport memcpy
+from libc.string cimport memcpy, memset
 
 from hyperweir_core.text.jsontext cimport Cursor
 
@@ -14,6 +14,12 @@ cdef struct Record:
     uint32_t rest_size
     uint32_t degree
     uint32_t weight
+    const uint8_t* payload  # what a copy has in common with it: its payload, or else `rest`
+    uint32_t payload_size
+    uint64_t likeness       # if not 0, it stands for the payload in that
+    const uint8_t* extra    # more members for `rest`, which count against no limit
+    uint32_t extra_size
+    bint has_received, has_source   # keys of its own
 
 
 cdef struct Draft:
@@ -38,6 +44,16 @@ cdef class Sink:
     cdef bint take(self, const Record* record) noexcept nogil
 
 
+cdef inline Record bare_record(uint64_t key, const uint8_t* name, uint32_t name_size,
+                               uint64_t* nets, uint32_t degree, uint32_t weight) noexcept nogil:
+    """All that placing needs."""
+    cdef Record r
+    memset(&r, 0, sizeof(Record))
+    r.key, r.name, r.name_size, r.weight = key, name, name_size, weight
+    r.nets, r.degree = nets, degree
+    return r
+
+
 cdef inline void put(Draft* d, const void* text, size_t size) noexcept nogil:
     """Append to the draft. Past the limit only the count goes on, for `finish` to see."""
     if d.used <= d.most_bytes and size <= d.most_bytes - d.used:
@@ -52,6 +68,8 @@ cdef inline void begin(Draft* d) noexcept nogil:
     d.record.name = d.text
     d.record.key = 0
     d.record.weight = 1
+    d.record.payload = NULL
+    d.record.has_received = d.record.has_source = False
 
 
 cdef inline void join_lines(Draft* d) noexcept nogil:

@@ -18,6 +18,8 @@ from hyperweir_core.base.keys import key_of
 
 
 cdef uint64_t VERTEX = key_of("vertex"), NETS = key_of("nets"), WEIGHT = key_of("weight")
+cdef uint64_t PAYLOAD = key_of("payload"), PAYLOAD_BASE64 = key_of("payload_base64")
+cdef uint64_t RECEIVED = key_of("received"), SOURCE = key_of("source")
 
 # Keys that hyperweir adds to a record on its way to a receiver's output.
 cdef uint64_t RESERVED[7]
@@ -65,6 +67,8 @@ cdef inline Fault add_net(Draft* d, Cursor* c, uint64_t key) noexcept nogil:
 cdef inline Fault finish(Draft* d, Cursor* c, uint32_t rest_start) noexcept nogil:
     d.record.rest = d.text + rest_start
     d.record.rest_size = d.used - rest_start
+    if not d.record.payload:
+        d.record.payload, d.record.payload_size = d.record.rest, d.record.rest_size
     if d.used + (d.record.name_size if rest_start == 0 else 0) > d.most_bytes:
         return refuse(c, TOO_LARGE, "longer than max_record")
     return NO_FAULT
@@ -158,6 +162,14 @@ cdef Fault read_nets(Draft* d, Cursor* c) noexcept nogil:
     return NO_FAULT
 
 
+cdef bint read_whole(const uint8_t* start, const uint8_t* end, uint64_t* value) noexcept nogil:
+    """A whole number, which may be written as 1.0."""
+    cdef const uint8_t* point = end - 1
+    while point > start and point[0] == c'0':
+        point -= 1
+    return read_decimal(start, (point if point[0] == c'.' else end) - start, value)
+
+
 cdef Fault read_member(Draft* d, Cursor* c, uint64_t key) noexcept nogil:
     cdef const uint8_t* start = c.at
     cdef uint64_t weight = 0
@@ -170,8 +182,12 @@ cdef Fault read_member(Draft* d, Cursor* c, uint64_t key) noexcept nogil:
     if key == NETS:
         return read_nets(d, c)
     skip_value(c, 0)
+    d.record.has_received |= key == RECEIVED
+    d.record.has_source |= key == SOURCE
+    if key == PAYLOAD or key == PAYLOAD_BASE64:
+        d.record.payload, d.record.payload_size = start, c.at - start
     if key == WEIGHT:
-        if not read_decimal(start, c.at - start, &weight) or not 0 < weight <= INT32_MAX:
+        if not read_whole(start, c.at, &weight) or not 0 < weight <= INT32_MAX:
             return refuse(c, BAD_RECORD, '"weight" must be an integer from 1 to 2147483647')
         d.record.weight = weight
     for i in range(7):

@@ -52,6 +52,7 @@ cdef class Scanner:
     cdef Cursor bad                 # the record last refused
     cdef Fault fault
     cdef Walk walk
+    cdef bytes extra
 
     def __init__(self, Sink sink not None, most_bytes, most_nets, bint published=False):
         self.sink, self.draft.published = sink, published
@@ -73,6 +74,12 @@ cdef class Scanner:
         self.search_bytes = 2 * self.message.size
         self.counted, self.lines = self.rest.at, 1
         self.draft.record.name_size, self.fault = 0, NO_FAULT
+        self.draft.record.extra_size = self.draft.record.likeness = 0
+
+    def attach(self, bytes extra not None, uint64_t likeness):
+        """After `start`: members to add to its records, and what tells their copies."""
+        self.extra, self.draft.record.likeness = extra, likeness
+        self.draft.record.extra, self.draft.record.extra_size = self.extra, len(extra)
 
     def run(self):
         """Go on until the message is DONE, the sink is FULL or a record is BAD."""
@@ -96,6 +103,7 @@ cdef class Scanner:
         cdef Cursor c = Cursor(message.data + start, message.data + message.size, NULL, 0)
         cdef Cursor own
         self.walk.topic = span_of(levels)
+        self.draft.record.extra_size = self.draft.record.likeness = 0
         with nogil:
             while outcome == SCANNED and peek(&c) >= 0:
                 own = Cursor(c.at, c.at + min(c.end - c.at, self.draft.most_bytes), NULL, 0)

@@ -105,6 +105,7 @@ cdef class Selector:
         if walk.tree.is_unusual or MOST_ESCAPED * (d.used + size) + c.at - start > d.most_bytes:
             return False
         put(d, start, c.at - start)
+        d.record.payload, d.record.payload_size = start, c.at - start
         join_lines(d)
         d.record.rest, d.record.rest_size = d.text + rest_start, d.used - rest_start
         return True

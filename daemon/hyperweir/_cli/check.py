@@ -4,12 +4,15 @@ import json
 import os
 import sys
 from argparse import ArgumentParser, Namespace
+from datetime import UTC, datetime
+from functools import partial
 
 from hyperweir._cli.flags import add_config
 from hyperweir._cli.terminal import printable, table
 from hyperweir._config import Config, MqttSource, SerialSource, Source, blaming, load
 from hyperweir._config.sections import Node
-from hyperweir._daemon.intake.decoder import Decoder, Refused
+from hyperweir._daemon.intake.decoder import Decoder, Pause, Refused
+from hyperweir._daemon.intake.sources import origin_member
 from hyperweir._daemon.intake.sources.lines import LineFramer
 from hyperweir._daemon.plan import make_plan
 from hyperweir._errors import InputError, OptionError
@@ -48,7 +51,7 @@ def run(arguments: Namespace) -> int:
         return 0
     source = _choose_source(config, arguments.source, arguments.topic)
     refused = _show(
-        config, source, _read_sample(arguments.sample, plan.max_message), arguments.topic
+        config, source, _read_sample(arguments.sample, plan.max_message, source), arguments.topic
     )
     return 2 if refused else 0
 
@@ -67,8 +70,8 @@ def _check_state_dir(path: str) -> None:
 
 def _choose_source(config: Config, name: str | None, topic: str | None) -> Source:
     for source in config.source:
-        on_topic = isinstance(source, MqttSource) and overlap(
-            source.subscription.topic, topic or "#"
+        on_topic = isinstance(source, MqttSource) and any(
+            overlap(own, topic or "#") for own in source.subscription.topic
         )
         if source.name == name or (name is None and (on_topic or topic is None)):
             return source
@@ -79,7 +82,7 @@ def _choose_source(config: Config, name: str | None, topic: str | None) -> Sourc
     raise OptionError("topic", f"no source subscribes to {topic!r}")
 
 
-def _read_sample(path: str, most_bytes: int) -> bytes:
+def _read_sample(path: str, most_bytes: int, source: Source) -> bytes:
     with sys.stdin.buffer if path == "-" else open(path, "rb") as file:
         data = file.read(most_bytes + 1)
     if len(data) > most_bytes:
@@ -87,7 +90,11 @@ def _read_sample(path: str, most_bytes: int) -> bytes:
             f"{path}: too_large: a message may have {show_size(most_bytes)} (max_message)"
         )
     encoding = encoding_of(data)
-    return data if "8" in encoding else data.decode(encoding, "replace").encode()
+    # A few bytes with zeros among them are more likely a number than UTF-16 without its mark.
+    is_bytes = source.reading.format == "binary" or (
+        encoding[-2:] in ("le", "be") and len(data) <= 8
+    )
+    return data if is_bytes or "8" in encoding else data.decode(encoding, "replace").encode()
 
 
 def _show(config: Config, source: Source, data: bytes, topic: str | None) -> bool:
@@ -101,7 +108,7 @@ def _show(config: Config, source: Source, data: bytes, topic: str | None) -> boo
             refused = True
             print(f"  refused ({fault.reason}): {fault.cause}: {_excerpt(fault.excerpt)}")
     elif topic is None:
-        topic = source.subscription.topic.replace("+", "any").replace("#", "any")
+        topic = source.subscription.topic[0].replace("+", "any").replace("#", "any")
         if source.reading.nets:
             print(f"  (on the topic {topic}; give --topic for another)")
     elif any(overlap(excluded, topic) for excluded in source.subscription.exclude):
@@ -110,14 +117,18 @@ def _show(config: Config, source: Source, data: bytes, topic: str | None) -> boo
     collector = Collector()
     scanner = Scanner(collector, limits.max_record, limits.max_nets)
     decoder = Decoder(source.reading, limits.max_record, isinstance(source, SerialSource))
+    origin = json.loads(b"{%b}" % origin_member(source, topic or "")[1:])
+    show_records = partial(_show_records, collector, origin, source.reading.stamp)
     for message in messages:
         for step in decoder.read(scanner, message, topic or ""):
-            _show_records(collector)
+            show_records()
+            if step is Pause.IGNORED:
+                print("  ignored: it is a bare value")
             if isinstance(step, Refused):
                 refused = True
                 cause = f"{step.cause}: {_excerpt(step.excerpt)}"
                 print(f"  line {step.line} refused ({step.reason}): {cause}")
-        _show_records(collector)
+        show_records()
     return refused
 
 
@@ -125,12 +136,16 @@ def _excerpt(data: bytes) -> str:
     return printable(data[:60].decode(errors="backslashreplace"))
 
 
-def _show_records(collector: Collector) -> None:
+def _show_records(collector: Collector, origin: dict[str, str], stamp: bool) -> None:
     for name, _, _, weight, rest in collector.records:
-        nets = json.loads(b"{%b}" % rest[1:], parse_int=lambda digits: int(digits[:21]))["nets"]
-        vertex = name.decode() or "(numbered by the daemon)"
-        weighing = f"  weight {weight}" if weight != 1 else ""
-        print(
-            printable(f"  vertex {vertex}  nets {json.dumps(nets, ensure_ascii=False)}{weighing}")
-        )
+        fields = json.loads(b"{%b}" % rest[1:], parse_int=lambda digits: int(digits[:21]))
+        now = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%S.%fZ")
+        added: dict[str, object] = {"weight": weight} if weight != 1 else {}
+        added |= {"received": now, **origin} if stamp else {}
+        shown = {
+            "nets": fields["nets"],
+            **{key: fields.get(key, own) for key, own in added.items()},
+        }
+        words = (f"  {key} {json.dumps(own, ensure_ascii=False)}" for key, own in shown.items())
+        print(printable(f"  vertex {name.decode() or '(numbered by the daemon)'}{''.join(words)}"))
     collector.records = []

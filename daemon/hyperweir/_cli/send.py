@@ -44,7 +44,7 @@ def _default_topic(arguments: Namespace, prefix: str) -> str:
     path = config_path(arguments)
     for source in load(path, open_files=False).source if path else ():
         if isinstance(source, MqttSource):
-            levels = source.subscription.topic.split("/")
+            levels = source.subscription.topic[0].split("/")
             levels = levels[2:] if levels[0] == "$share" else levels
             return "/".join("send" if level in ("+", "#") else level for level in levels)
     return f"{prefix}/in/send"

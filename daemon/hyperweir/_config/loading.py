@@ -5,6 +5,7 @@ import os
 import tomllib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import product
 from typing import Any
 
 from hyperweir._config.sections import (
@@ -124,7 +125,7 @@ def _open_files(broker: Broker) -> None:
 def _check_source(config: Config, index: int) -> None:
     source, shared = config.source[index], config.mqtt.broker
     if isinstance(source, MqttSource):
-        broker, topic, prefix = (
+        broker, topics, prefix = (
             source.broker(shared),
             source.subscription.topic,
             config.mqtt.output.prefix,
@@ -132,8 +133,10 @@ def _check_source(config: Config, index: int) -> None:
         own = [part_topic(prefix, "+"), node_topic(prefix, "+", "+"), remote_topic(prefix, "+")]
         if config.monitor.home_assistant:
             own.append(f"{config.monitor.discovery_prefix}/+/+/+/config")
-        if broker.address == shared.address and any(overlap(topic, mine) for mine in own):
-            raise OptionError("topic", f"{topic!r} would take in what hyperweir itself publishes")
+        for topic, mine in product(topics, own) if broker.address == shared.address else ():
+            if overlap(topic, mine):
+                cause = f"{topic!r} would take in what hyperweir itself publishes"
+                raise OptionError("topic", cause)
     for i, other in enumerate(config.source[:index], 1):
         if isinstance(source, SerialSource) and isinstance(other, SerialSource):
             if source.port.port == other.port.port:
@@ -143,7 +146,7 @@ def _check_source(config: Config, index: int) -> None:
             and isinstance(other, MqttSource)
             and other.broker(shared).account == broker.account
         ):
-            if overlap(topic, other.subscription.topic):
+            if any(overlap(*pair) for pair in product(topics, other.subscription.topic)):
                 raise OptionError(
                     "topic", f"overlaps that of source[{i}]: messages would come twice"
                 )

@@ -7,8 +7,17 @@ from typing import Any, NamedTuple
 
 from hyperweir._schema import one_or_more, text, within
 
-Getter = Callable[[Any, str], Any]  # from the message and its topic
 
+class Place(NamedTuple):
+    """Where a reading was found."""
+
+    topic: str
+    key: str | None = None  # under which `unwrap` found it
+
+
+Getter = Callable[[Any, Place], Any]  # from the reading
+
+_KEY = "key()"
 _TOPIC = re.compile(r"topic(?:\[(-?\d{1,3})?(:)?(-?\d{1,3})?\])?")
 _SELECTING = {
     *("field", "subexpression", "identity", "current", "index", "index_expression", "slice"),
@@ -29,9 +38,10 @@ def is_of_topic(path: str) -> bool:
 
 
 def alternatives(path: str) -> list[str]:
-    """The sides of `||`, if one is a level of the topic, which JMESPath does not know."""
+    """The sides of `||`, if one is a level of the topic or `key()`, which JMESPath lacks."""
     sides = [side.strip() for side in path.split("||")]
-    return sides if any(is_of_topic(side) and "[" in side for side in sides) else [path]
+    is_ours = any(side == _KEY or (is_of_topic(side) and "[" in side) for side in sides)
+    return sides if is_ours else [path]
 
 
 def _levels(match: re.Match[str]) -> tuple[int | None, int | None]:
@@ -43,14 +53,16 @@ def compile_path(path: str) -> Getter:
     if len(sides := alternatives(path)) > 1:
         getters = [compile_path(side) for side in sides]
 
-        def first_found(message: Any, topic: str) -> Any:
-            found = (get(message, topic) for get in getters)
+        def first_found(message: Any, place: Place) -> Any:
+            found = (get(message, place) for get in getters)
             return next((value for value in found if value not in (None, "", [], {})), None)
 
         return first_found
     if match := _TOPIC.fullmatch(path):
         first, last = _levels(match)
-        return lambda _, topic: "/".join(topic.split("/")[first:last]) or None
+        return lambda _, place: "/".join(place.topic.split("/")[first:last]) or None
+    if path == _KEY:
+        return lambda _, place: place.key
 
     import jmespath
     from jmespath.exceptions import JMESPathError
@@ -65,7 +77,7 @@ def compile_path(path: str) -> Getter:
             "a key with '-' or a space goes in double quotes"
         )
 
-    def get(message: Any, _topic: str) -> Any:
+    def get(message: Any, _place: Place) -> Any:
         try:
             return compiled.search(message)
         except (JMESPathError, ValueError):  # keys() of something that is no object
@@ -88,7 +100,10 @@ class Step(NamedTuple):
 def as_step(path: str) -> Step:
     """For a checked path. Raises ValueError if only JMESPath itself can follow it."""
     if len(sides := alternatives(path)) > 1:
-        return reduce(partial(Step, "first_found"), map(as_step, sides))
+        # A message that the selector gets is not unwrapped, and so has no key.
+        return reduce(partial(Step, "first_found"), (as_step(s) for s in sides if s != _KEY))
+    if path == _KEY:
+        raise ValueError("only what is unwrapped has a key")
     if match := _TOPIC.fullmatch(path):
         return Step("topic", None, None, "", *_levels(match))
     import jmespath

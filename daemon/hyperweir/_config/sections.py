@@ -2,6 +2,7 @@
 
 import codecs
 import dataclasses
+import itertools
 import math
 import os
 import re
@@ -23,7 +24,7 @@ from hyperweir._errors import OptionError
 from hyperweir._library.capacities import check_capacity
 from hyperweir._library.options import MAX_PARTS, Options, make_options
 from hyperweir._mqtt.broker import Broker
-from hyperweir._mqtt.topics import check_filter, check_level, check_name
+from hyperweir._mqtt.topics import check_filter, check_level, check_name, overlap
 from hyperweir._schema import (
     KIB,
     MIB,
@@ -44,6 +45,7 @@ from hyperweir._schema import (
 
 DEFAULT_PREFIX = "hyperweir"
 MOST_SOURCES = 64
+_MOST_FILTERS = 16  # of a source
 HOST_NAME = re.sub("[/+#]", "-", os.uname().nodename) or "gateway"
 
 
@@ -117,7 +119,7 @@ def _encoding(value: object) -> str:
 class Reading:
     """How a source's bytes become records."""
 
-    format: str = setting(choice("auto", "text", "json", "csv"), "auto")
+    format: str = setting(choice("auto", "text", "json", "csv", "binary"), "auto")
     ids: str = setting(choice("integers", "any"), "integers")
     vertex: tuple[str, ...] = setting(check_paths, ())
     nets: tuple[tuple[str, str], ...] = setting(check_labelled_paths, ())
@@ -127,15 +129,33 @@ class Reading:
     ignore_nets: tuple[str, ...] = setting(one_or_more(text), ())
     encoding: str = setting(_encoding, "utf-8")
     silence: float | None = setting(duration(0.1, 400 * 86400), None)
+    stamp: bool = setting(boolean, True)
+    dedupe: float | None = setting(duration(0.001, 400 * 86400), None)
+    dedupe_by: tuple[str, ...] = setting(check_paths, ())
+    bare: str = setting(choice("read", "ignore"), "read")
+    unwrap: tuple[str, ...] = setting(one_or_more(text), ())
+    subtopics: tuple[str, ...] = setting(one_or_more(text), ())
+
+    def _check_binary(self) -> None:
+        paths = [*self.vertex, *(path for _, path in self.nets), *self.dedupe_by]
+        if not self.nets or not all(is_of_topic(s) for path in paths for s in alternatives(path)):
+            raise OptionError("format", '"binary" needs nets, and paths such as topic[1] alone')
+        for key in ("each", "unwrap", "nan", "encoding", "bare"):
+            if getattr(self, key) != getattr(Reading, key):
+                raise OptionError(key, 'does not go with format = "binary"')
 
     def __post_init__(self) -> None:
+        if self.format == "binary":
+            self._check_binary()
+        if self.dedupe_by and not self.dedupe:
+            raise OptionError("dedupe", "is required with dedupe_by")
         if (self.format == "csv") != bool(self.columns):
             raise OptionError("columns", 'and format = "csv" go together')
         if len(set(self.columns)) < len(self.columns):
             raise OptionError("columns", "holds a name twice")
         if not self.nets and (self.vertex or self.columns or self.nan != "refuse"):
             raise OptionError("nets", "is required with vertex, columns or nan")
-        for key in ("each", "ignore_nets"):
+        for key in ("each", "ignore_nets", "dedupe_by", "unwrap", "subtopics"):
             if getattr(self, key) and not self.nets:
                 raise OptionError("nets", f"is required with {key}")
         if self.each and (self.columns or any(map(is_of_topic, alternatives(self.each)))):
@@ -144,9 +164,19 @@ class Reading:
             raise OptionError("format", 'cannot be "text" with mapped nets; use "json" or "csv"')
 
 
+def _filters(value: object) -> tuple[str, ...]:
+    filters: tuple[str, ...] = one_or_more(check_filter)(value)
+    if not 0 < len(filters) <= _MOST_FILTERS:
+        raise ValueError(f"needs from 1 to {_MOST_FILTERS} filters")
+    for first, second in itertools.combinations(filters, 2):
+        if overlap(first, second):
+            raise ValueError(f"{first!r} overlaps {second!r}: messages would come twice")
+    return filters
+
+
 @dataclass(frozen=True)
 class Subscription:
-    topic: str = setting(check_filter)
+    topic: tuple[str, ...] = setting(_filters)
     exclude: tuple[str, ...] = setting(one_or_more(check_filter), ())
     qos: int = setting(integer(0, 1), 1)
 
@@ -210,10 +240,12 @@ def _source(values: object) -> Source:
     if heading.type == "serial":
         _, reading, own = split(values, _Heading, Reading, Port)
         port = build(Port, own)
+        if reading.get("format") == "binary":
+            raise OptionError("format", 'cannot be "binary" for a port, which carries lines')
         return SerialSource(heading.name or port.port, build(Reading, reading), port)
     _, reading, own, login = split(values, _Heading, Reading, Subscription, Broker)
     subscription = build(Subscription, own)
-    name = heading.name or subscription.topic
+    name = heading.name or subscription.topic[0]
     return MqttSource(name, build(Reading, reading), subscription, tuple(sorted(login.items())))
 
 

@@ -4,6 +4,7 @@ The clock, the network and the disk are passed in, so that a simulation can run 
 """
 
 import logging
+import time
 from collections.abc import Callable
 from enum import Enum, auto
 from typing import NamedTuple
@@ -33,6 +34,7 @@ from hyperweir._mqtt.topics import node_topic
 log = logging.getLogger(__name__)
 
 _STALL_S = 30.0
+_MOST_AHEAD_S = 1.0  # that records' times may run ahead of a wall clock that was set back
 _LISTEN_S = 1.5  # for the broker to say who is there, before any record gets a `seq`
 
 
@@ -43,6 +45,7 @@ class World(NamedTuple):
     wake: Callable[[], None]  # may be called from any thread
     progress: Callable[[], None]  # is called now and then during long work
     inherited: Callable[[list[str]], set[str]] = lambda _: set()  # which sessions came with a copy
+    wall_clock: Clock = time.time  # only for the times in records and stats
 
 
 class Phase(Enum):
@@ -73,7 +76,10 @@ class Pipeline:
         self.listener = Listener(config, self.store, self.confirmations, world.dial, world.clock)
         prefix, name = config.mqtt.output.prefix, config.node.name
         self.rejects = Rejects(node_topic(prefix, name, "rejected"), world.clock)
-        self.intake = Intake(self.store.router, config.limits, self.rejects, world.clock)
+        self.intake = Intake(
+            self.store.router, config.limits, self.rejects, world.clock, world.wall_clock
+        )
+        self.wall_clock = world.wall_clock
         will = (node_topic(prefix, name, "state"), b"offline")
         link = self._link(config.mqtt.broker, Login(f"{config.client_id}-out", 0, will=will))
         self.publisher = Publisher(
@@ -87,7 +93,9 @@ class Pipeline:
             self.fleet = Fleet(config, self.store.learnt.engine, link, world.clock)
         around = Surroundings(
             *(self.store, self.rejects, config.limits.max_record, world.clock),
+            own_address=config.mqtt.broker.address,
             canary=node_topic(prefix, name, "canary"),
+            probe=node_topic(prefix, "+", "probe"),
             may_have_twin=lambda: (
                 self.listener.has_twin
                 or self.listener.name_was_taken
@@ -149,6 +157,9 @@ class Pipeline:
         self._mind_peers()
         if self._config_due:
             self._apply_config()
+        ahead_s = store.router.last_received_us / 1e6 - self.wall_clock()
+        if ahead_s > _MOST_AHEAD_S and not intake.mid_message:
+            store.begin_run()
         running, was_busy = self._phase is Phase.RUNNING, self._demand is Demand.INPUT
         fleet_busy = bool(self.fleet and running and self.fleet.turn(was_busy))
         busy = not store.blocked and intake.run()
@@ -181,6 +192,9 @@ class Pipeline:
 
     def _mind_peers(self) -> None:
         listener, sessions = self.listener, self.sessions
+        if listener.wants_probe:
+            listener.wants_probe = False
+            self.roster.probe()
         if sessions.turn(listener.neighbours):
             self.roster.use_session(sessions.id)
         for session in self.roster.take_drained():

@@ -94,6 +94,11 @@ def report_bytes(parts: int) -> int:
     return 64 * KIB + 20 * parts
 
 
+def copies_bytes(config: Config, budget: int) -> int:
+    """The table behind `dedupe`, which takes 16 bytes a record."""
+    return min(budget // 128, 4 * MIB) * any(source.reading.dedupe for source in config.source)
+
+
 def buffer_bytes(config: Config, budget: int) -> int:
     """The most that can be in flight at once, with room for a few sources added by a reload."""
     limits, parts = config.limits, config.partition.options.parts
@@ -109,7 +114,7 @@ def buffer_bytes(config: Config, budget: int) -> int:
         + record + 46 * limits.max_nets  # scanning, and the core's room for a wide vertex
         + 3 * row + SQLITE_CACHE_BYTES  # a row being written, committed and read back
         + 3 * WINDOW_BYTES  # the messages, their packets, and those about to be added
-        + _CONFIRMING_PART_BYTES * parts
+        + _CONFIRMING_PART_BYTES * parts + copies_bytes(config, budget)
         + (80 + PART_BYTES) * parts  # `seq`s, shares, traffic, and loads as Python integers
     )  # fmt: skip
 

@@ -1,6 +1,7 @@
 """A record, as a receiver hands it out."""
 
 import json
+from base64 import b64decode
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -35,6 +36,26 @@ class Record:
     @property
     def payload(self) -> Any:
         return self.fields.get("payload")
+
+    @property
+    def payload_bytes(self) -> bytes | None:
+        """The message, from a source with `format = "binary"`."""
+        encoded = self.fields.get("payload_base64")
+        return None if encoded is None else b64decode(encoded)
+
+    @property
+    def received(self) -> Any:
+        """When the gateway read it, in UTC, as text that `datetime.fromisoformat` reads."""
+        return self.fields.get("received")
+
+    @property
+    def topic(self) -> Any:
+        return self.fields.get("topic")
+
+    @property
+    def source(self) -> Any:
+        """The name of the serial source that it came from."""
+        return self.fields.get("source")
 
     @property
     def moved_from(self) -> int | None:

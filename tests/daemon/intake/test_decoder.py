@@ -1,5 +1,6 @@
 """What ordinary devices send."""
 
+import base64
 import json
 
 import pytest
@@ -70,3 +71,23 @@ def test_each_makes_a_record_of_every_reading():
     assert decode(b'{"all":%b}' % message, **ROOMS, each="all")[0] == records
     assert 'each = "@"' in decode(message, **ROOMS)[1][0]
     assert decode(b"{}", **ROOMS, each="all")[1] == ["no list of readings at all"]
+
+
+@pytest.mark.parametrize("data", [b"\1\x2c\0\0", b"\0\x31", b"\0\0", b"\x08\x96\1\0", b"\x90\1"])
+@pytest.mark.parametrize(
+    "reading",
+    [{}, ROOMS, BY_TOPIC, {**BY_TOPIC, "encoding": "latin-1"}, {**BY_TOPIC, "bare": "ignore"}]
+    + [{"ids": "any"}, {**ROOMS, "format": "csv", "columns": "id"}],
+    ids=str,
+)
+def test_bytes_are_refused_with_a_hint_and_never_altered(data, reading):
+    records, causes = decode(data, **reading)
+    assert not records and 'format = "binary"' in causes[0]
+    (record,) = decode(data, **BY_TOPIC, format="binary")[0]
+    assert base64.b64decode(json.loads(record)["payload_base64"]) == data
+
+
+@pytest.mark.parametrize("value", ["[W] low", "[1] low", "{x}", "\x1b[0;32m[I] up"])
+def test_a_bare_value_may_begin_with_a_bracket(value):
+    assert json.loads(decode(value.encode(), **BY_TOPIC)[0][0])["payload"] == value
+    assert decode(b'{"cut":', **BY_TOPIC)[0] == decode(b'[{"cut"', **BY_TOPIC)[0] == []

@@ -27,12 +27,12 @@ CASES = {
         (
             "v3/farm@ttn/devices/tank-4/up",
             json.dumps(TTS, indent=2),
-            ("tank-4", ["gateway=barn", "gateway=mast", "roaming=B8"]),
+            ("farm/tank-4", ["gateway=barn", "gateway=mast", "roaming=B8"]),
         ),
         (
             "v3/farm@ttn/devices/b/up",
-            '{"end_device_ids":{"device_id":"b"},"uplink_message":{}}',
-            ("b", []),
+            '{"end_device_ids":{"device_id":"tank-4","application_ids":{"application_id":"yard"}}}',
+            ("yard/tank-4", []),
         ),
     ],
     "rtl_433": [
@@ -119,7 +119,7 @@ def test_mqtt_presets(lab, broker, client, name):
     }
     for _, message in expected.values():
         verbatim = message.replace("\n", " ").replace(":nan", ":null")
-        assert f'"payload":{verbatim}}}'.encode() in b"".join(client.raw)
+        assert f'"payload":{verbatim},"topic":'.encode() in b"".join(client.raw)
     assert client.stats(lambda s: s["records"]["accepted"] == len(expected))["rejects"] == {}
 
 
@@ -145,12 +145,41 @@ def test_arduino_csv(lab, broker, client):
             json.dumps(TTS),
             None,
             0,
-            'vertex "tank-4"  nets ["gateway=barn", "gateway=mast", "roaming=B8"]',
+            'vertex "farm/tank-4"  nets ["gateway=barn", "gateway=mast", "roaming=B8"]  received "',
         ),
-        ("the-things-stack", "{}", None, 2, "no vertex at end_device_ids.device_id"),
+        ("the-things-stack", "{}", None, 2, "no vertex at end_device_ids."),
         ("the-things-stack", '{"a": nan}', None, 2, "nan and inf are not JSON"),
         ("zigbee2mqtt", "{}", "zigbee2mqtt/bridge/x", 0, "the topic is excluded"),
-        ("zigbee2mqtt", "online", "zigbee2mqtt/x", 2, "refused (bad_json)"),
+        ("zigbee2mqtt", "OFF", "zigbee2mqtt/led/state", 0, "ignored: it is a bare value"),
+        ("zigbee2mqtt", '{"a":', "zigbee2mqtt/x", 2, "refused (bad_json)"),
+        (
+            "zigbee2mqtt",
+            '{"a":1}',
+            "zigbee2mqtt/up/led/l1",
+            0,
+            'vertex "up/led"  nets ["group=up"]',
+        ),
+        ("zigbee2mqtt", '{"a":1}', "zigbee2mqtt/l1", 0, 'topic "zigbee2mqtt/l1"'),
+        (
+            "sparkplug",
+            "\x08\x01\0",
+            "spBv1.0/g/DDATA/n/d",
+            0,
+            '"g/n/d"  nets ["group=g", "node=n"]',
+        ),
+        ("sparkplug", "\x08\0", "spBv1.0/g/NBIRTH/n", 0, 'vertex "g/n/"'),
+        ("rtl_433", '{"model":"M","sensor_id":7}', None, 0, 'vertex "M/7/"'),
+        *[
+            ("tasmota", sample, f"tele/{topic}", 0, f'vertex "{vertex}"  nets ["sensor=Power"]')
+            for sample, topic, vertex in [
+                ('{"ZbReceived":{"0x4701":{"Power":true}}}', "zb/SENSOR", "0x4701"),
+                ('{"0x4701":{"Power":1}}', "zb/4701/SENSOR", "0x4701"),
+                ('{"Lamp":{"Device":"0x4701","Power":1}}', "zb/Lamp/ZbReceived", "0x4701"),
+                ('{"Time":"t","ZbReceived":{"Device":"0x4701","Power":1}}', "zb/SENSOR", "0x4701"),
+                ('{"ZbReceived":{"Power":1}}', "zb/5301/SENSOR", "zb/5301"),
+                ('{"Device":"0x4701","Power":1}', "zb/4701/SENSOR", "0x4701"),
+            ]
+        ],
         (
             "tasmota",
             '{"ZbReceived":{"0x1A":{"Device":"0x1A","Humidity":5,"Endpoint":1}}}',
@@ -159,6 +188,7 @@ def test_arduino_csv(lab, broker, client):
             'vertex "0x1A"  nets ["sensor=Humidity"]',
         ),
         ("arduino-csv", "1,2,3,4", None, 0, 'nets ["sensor=2", "room=3"]'),
+        ("arduino-csv", "1,2,3,4", None, 0, 'source "arduino"'),
     ],
 )
 def test_check_shows_how_a_sample_is_read(tmp_path, name, sample, topic, status, shown):

@@ -40,7 +40,7 @@ def test_framing_does_not_depend_on_how_bytes_arrive(cuts, distrust):
 def test_half_lines_and_boot_noise(lab, broker, client):
     pty = lab.pty().plug()
     pty.write("1 2\n7 12")  # under way before the port is opened
-    lab.daemon(broker, source=[serial_source(pty, line_timeout="1s")]).start()
+    lab.daemon(broker, source=[serial_source(pty, line_timeout="1s", stamp=False)]).start()
     pty.write(b" 34 56\n\x00\xfe\xffets Jun  8 2016\r\nrst:0x1 (POWERON)\r\n[boot] 1 2\r\n10 1")
     time.sleep(0.3)
     pty.write("1 12\r\n20 2")  # and the sensor resets

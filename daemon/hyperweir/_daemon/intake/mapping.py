@@ -1,4 +1,4 @@
-"""Makes records of messages that sensors send in their own shape: other JSON, or CSV."""
+"""Makes records of messages that sensors send in their own shape: JSON, CSV, values or bytes."""
 
 import csv
 import json
@@ -6,22 +6,32 @@ import re
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
-from hyperweir._config.paths import as_step, compile_path, is_of_topic
+from hyperweir._config.paths import Place, as_step, compile_path, is_of_topic
 from hyperweir._config.sections import Reading
+from hyperweir._daemon.intake import shapes
 from hyperweir._daemon.plan import MOST_MAPPED_VALUES
+from hyperweir_core.base.keys import key_of
 from hyperweir_core.text.jsontext import value_end
 from hyperweir_core.text.selector import Selector
 
 _NOT_BLANK = re.compile(rb"[^ \t\r\n\0]")
 _LINE = re.compile(rb"[^\r\n]+")
-# A string is matched too, closed or not, so that nothing inside one is replaced.
-_STRING_OR_NAN = re.compile(rb'("(?:[^"\\]++|\\.)*+"?)|-?\b(?:nan|inf(?:inity)?)\b', re.IGNORECASE)
 
 
 class Refusal(NamedTuple):
     reason: str
     cause: str
     excerpt: bytes
+
+
+class Mapped(NamedTuple):
+    record: bytes  # as JSON
+    payload: bytes
+    likeness: int  # what its copies share under `dedupe_by`; else 0
+    is_split_off: bool = False  # it is one of its message's readings
+
+
+Outcome = Mapped | Refusal
 
 
 class _Number(str):
@@ -34,47 +44,64 @@ class Mapper:
         self._vertex = [compile_path(path) for path in reading.vertex]
         self._nets = [(label, compile_path(path)) for label, path in reading.nets]
         self._each = compile_path(reading.each) if reading.each else None
+        self._dedupe_by = [compile_path(path) for path in reading.dedupe_by]
+        self.unwrapper = shapes.Unwrapper(reading.unwrap) if reading.unwrap else None
         paths = [*reading.vertex, *(path for _, path in reading.nets)]
-        self._takes_bare = all(map(is_of_topic, paths)) and not reading.each
-        self.selector = None if reading.columns else _selector_for(reading)
+        self.takes_bare = all(map(is_of_topic, paths)) and not (reading.each or reading.columns)
+        general = reading.columns or reading.dedupe_by or reading.format == "binary"
+        self.selector = None if general else _selector_for(reading)
 
-    def next_records(
-        self, view: memoryview, at: int, topic: str, is_first: bool
-    ) -> tuple[Iterable[bytes | Refusal], int]:
-        """The JSON records or refusals for the message at `at`, and where that ends."""
+    def next_records(self, view: memoryview, at: int, topic: str) -> tuple[Iterable[Outcome], int]:
+        """For the line or the JSON value at `at`; and where that ends."""
         if self._reading.columns:
             line = _LINE.search(view, at)
             records = self._from_csv(line[0].strip(b"\0"), topic) if line else ()
             return records, line.end() if line else len(view)
         if not (start := _NOT_BLANK.search(view, at)):
             return (), len(view)
-        if self._takes_bare and is_first and start[0] not in b"{[":
-            return [self._from_bare(view[start.start() :], topic)], len(view)
         found, at = self._next_value(view, start.start())
         return [found] if isinstance(found, Refusal) else self._from_json(found, topic), at
 
-    def _from_bare(self, view: memoryview, topic: str) -> bytes | Refusal:
+    def _too_large(self, data: bytes | memoryview) -> Refusal:
+        return Refusal("too_large", "longer than max_record", bytes(data[: self._max_record]))
+
+    def from_bytes(self, data: bytes | memoryview, topic: str) -> Outcome:
+        if len(data) > self._max_record:
+            return self._too_large(data)
+        return self._record(None, shapes.as_base64(data), Place(topic), b"payload_base64")
+
+    def from_bare(self, data: bytes, topic: str) -> Outcome:
         """A value such as 21.5 or ON. What is not JSON becomes a string."""
-        if len(view) > self._max_record:
-            return Refusal("too_large", "longer than max_record", bytes(view[: self._max_record]))
-        text = bytes(view).rstrip(b" \t\r\n\0")
+        if len(data) > self._max_record:
+            return self._too_large(data)
+        text = data.rstrip(b" \t\r\n\0").lstrip(b" \t\r\n")
+        if not text or shapes.is_binary(data):
+            return Refusal("bad_text", f"it is not text; {shapes.BINARY_HINT}", data)
         try:
-            payload = text if _is_one_value(text) else json.dumps(text.decode()).encode()
+            payload = text if shapes.is_one_value(text) else json.dumps(text.decode()).encode()
         except UnicodeDecodeError:
             return Refusal("bad_text", "not UTF-8", text)
-        return self._record(None, payload, topic)
+        return self._record(None, payload, Place(topic))
 
-    def _from_json(self, text: bytes, topic: str) -> Iterator[bytes | Refusal]:
+    def _from_json(self, text: bytes, topic: str) -> Iterator[Outcome]:
         message = json.loads(text.decode(), parse_float=_Number, parse_int=_integer)
-        if self._each is None:
-            yield self._record(message, text, topic)
-            return
-        readings = self._each(message, topic)
-        if not isinstance(readings, list | dict):
+        found = self._each(message, Place(topic)) if self._each else [message]
+        if not isinstance(found, list | dict):
             yield Refusal("bad_record", f"no list of readings at {self._reading.each}", text)
             return
-        for reading in readings if isinstance(readings, list) else [readings]:
-            yield self._record(reading, text if reading is message else _as_json(reading), topic)
+        readings = [(own, None) for own in (found if isinstance(found, list) else [found])]
+        is_listed = not readings or readings[0][0] is not message
+        inner = (
+            [pair for own, _ in readings for pair in self.unwrapper.readings(own)]
+            if self.unwrapper
+            else readings
+        )
+        for reading, key in inner:
+            payload = text if reading is message else _as_json(reading)
+            outcome = self._record(reading, payload, Place(topic, key))
+            if isinstance(outcome, Mapped) and (is_listed or len(inner) > 1):
+                outcome = outcome._replace(is_split_off=True)
+            yield outcome
 
     def _next_value(self, view: memoryview, start: int) -> tuple[bytes | Refusal, int]:
         window = view[start : start + self._max_record + 1]
@@ -90,8 +117,8 @@ class Mapper:
             if end - start > self._max_record:
                 return Refusal("too_large", "longer than max_record", text), end
             if self._reading.nan == "null":
-                text = _STRING_OR_NAN.sub(lambda match: match[1] or b"null", text).rstrip()
-            if self._reading.nan != "null" or not _is_one_value(text):
+                text = shapes.without_nan(text)
+            if self._reading.nan != "null" or not shapes.is_one_value(text):
                 return Refusal("bad_json", str(error), text), end
         if text[:1] not in b"{[":
             line = _LINE.match(view, start)
@@ -101,10 +128,10 @@ class Mapper:
             ), end
         return text, end
 
-    def _from_csv(self, line: bytes, topic: str) -> Iterator[bytes | Refusal]:
+    def _from_csv(self, line: bytes, topic: str) -> Iterator[Outcome]:
         columns = list(self._reading.columns)
         if len(line) > self._max_record:
-            yield Refusal("too_large", "longer than max_record", line[: self._max_record])
+            yield self._too_large(line)
             return
         try:
             fields = _split_csv(line.decode(), len(columns))
@@ -118,11 +145,11 @@ class Mapper:
             yield Refusal("bad_text", f"expected {len(columns)} columns, got {len(fields)}", line)
             return
         message = dict(zip(columns, fields, strict=True))
-        yield self._record(message, json.dumps(message).encode(), topic)
+        yield self._record(message, json.dumps(message).encode(), Place(topic))
 
-    def _record(self, message: Any, text: bytes, topic: str) -> bytes | Refusal:
+    def _record(self, message: Any, text: bytes, place: Place, name: bytes = b"payload") -> Outcome:
         record: dict[str, Any] = {}
-        fields = [get(message, topic) for get in self._vertex]
+        fields = [get(message, place) for get in self._vertex]
         if any(isinstance(field, list | dict) for field in fields):
             return Refusal("bad_record", "the vertex is a list or an object", text)
         if fields and all(field in (None, "") for field in fields):
@@ -139,14 +166,22 @@ class Mapper:
         nets: dict[str, None] = {}
         room = self._max_record
         for label, get in self._nets:
-            for value in _leaves(get(message, topic)):
+            for value in _leaves(get(message, place)):
                 net = f"{label}={_word(value)}"
                 nets[net], room = None, room - len(net)
                 if room < 0:
                     return Refusal("too_large", "its nets are longer than max_record", text)
         record["nets"] = [net for net in nets if net not in self._reading.ignore_nets]
         head = json.dumps(record, separators=(",", ":")).encode()
-        return b'%b,"payload":%b}' % (head[:-1], text)
+        return Mapped(
+            b'%b,"%b":%b}' % (head[:-1], name, text), text, self._likeness(message, place)
+        )
+
+    def _likeness(self, message: Any, place: Place) -> int:
+        """Where none of the paths finds anything, the payload is compared."""
+        values = [get(message, place) for get in self._dedupe_by]
+        is_found = any(value is not None for value in values)
+        return key_of(_as_json(values).decode()) if is_found else 0
 
 
 def _selector_for(reading: Reading) -> Selector | None:
@@ -168,13 +203,6 @@ def _split_csv(line: str, count: int) -> list[str]:
         if len(fields) == count:
             break
     return [field.strip() for field in fields]
-
-
-def _is_one_value(text: bytes) -> bool:
-    try:
-        return value_end(text, 0, MOST_MAPPED_VALUES, 1) == len(text)
-    except ValueError:
-        return False
 
 
 def _integer(text: str) -> int | str:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from hyperweir._config.sections import Limits
 from hyperweir._daemon.intake.decoder import Event, Pause, Refused
 from hyperweir._daemon.intake.rejects import Rejects
-from hyperweir._daemon.intake.sources import Delivery, Input
+from hyperweir._daemon.intake.sources import Delivery, Input, origin_member
 from hyperweir._daemon.intake.sources.mqtt import MqttInput
 from hyperweir._mqtt.link import Clock
 from hyperweir_core.stream.router import Router
@@ -17,11 +17,14 @@ _MOST_UNCOMMITTED = 4096  # messages; bounds the acknowledgements that wait
 
 
 class Intake:
-    def __init__(self, router: Router, limits: Limits, rejects: Rejects, clock: Clock) -> None:
+    def __init__(
+        self, router: Router, limits: Limits, rejects: Rejects, clock: Clock, wall_clock: Clock
+    ) -> None:
         self.inputs: deque[Input] = deque()
         self.steps = 0  # a sign of life
         self.must_commit = False
         self._router, self.rejects, self.clock = router, rejects, clock
+        self._wall_clock = wall_clock
         self._scanner = Scanner(router, limits.max_record, limits.max_nets)
         self._job: Iterator[Event] | None = None
         self._uncommitted = 0
@@ -59,16 +62,23 @@ class Intake:
         feed, messages = delivery
         router, scanner, read = self._router, self._scanner, feed.decoder.read
         accepted, without_nets, clean = router.accepted, router.without_nets, 0
+        duplicates, named = router.duplicates, None
+        now_us = max(int(self._wall_clock() * 1e6), 1) if feed.stamps else 0
+        router.set_clocks(now_us, int(self.clock() * 1000), feed.dedupe_ms)
         for topic, data in messages:
-            before, refused = router.accepted + router.dropped, 0
+            if named is None or (feed.names_topic and topic != named):
+                router.set_origin(origin_member(feed.source, named := topic))
+            before, refused = router.taken, 0
             for step in read(scanner, data, topic):
                 if isinstance(step, Refused):
                     refused += 1
                     feed.counts["rejected"] += 1
                     line = step.line if topic else 0
                     self.rejects.add(feed.name, step.reason, step.cause, step.excerpt, topic, line)
+                elif step is Pause.IGNORED:
+                    feed.counts["ignored"] += 1
                 yield step
-            good = router.accepted + router.dropped - before
+            good = router.taken - before
             if not topic:  # each line is a message
                 feed.note(good, refused)
             elif good:
@@ -80,6 +90,7 @@ class Intake:
         feed.note(clean, 0)
         feed.counts["messages"] += len(messages)
         feed.counts["records"] += router.accepted - accepted
+        feed.counts["duplicates"] += router.duplicates - duplicates
         feed.counts["without_nets"] += router.without_nets - without_nets
         self._uncommitted += len(messages)
         vertex = b"" if topic else scanner.last_vertex()

@@ -8,11 +8,13 @@ from hyperweir._daemon.intake.reader import Intake
 from hyperweir._daemon.intake.sources import Input
 from hyperweir._daemon.intake.sources.draining import Drain
 from hyperweir._daemon.intake.sources.mqtt import MqttInput, Surroundings
+from hyperweir._daemon.intake.sources.probing import Probe
 from hyperweir._daemon.intake.sources.serial import SerialInput
 from hyperweir._daemon.plan import Plan
 from hyperweir._mqtt.broker import Broker
 from hyperweir._mqtt.link import Link
 from hyperweir._mqtt.session import Login
+from hyperweir._mqtt.topics import node_topic
 
 _RETIRE_S = 0.5  # for a removed source to hand over its last lines, or to unsubscribe
 
@@ -30,6 +32,7 @@ class Roster:
         self._plan, self._intake, self._around = plan, intake, around
         self._config, self._session = config, ""
         self._drains: dict[str, list[Drain]] = {}
+        self._probes: list[Probe] = []
         self._make_link, self._wake = make_link, wake
         self._inputs: dict[Broker | SerialSource, Input] = {}
         self._retiring: list[Input] = []
@@ -70,9 +73,26 @@ class Roster:
             self._drains[session].append(drain)
             self._intake.inputs.append(drain)
 
+    def probe(self) -> None:
+        """Say our filters on each input's broker, so that no receiver republishes into them."""
+        if self._probes:
+            return
+        config = self._config
+        topic = node_topic(config.mqtt.output.prefix, config.node.name, "probe")
+        for broker, sources in config.inputs().items():
+            filters = {own: bool(s.reading.nets) for s in sources for own in s.subscription.topic}
+            login = Login(
+                f"{config.input_client_id(self._session, broker)}-probe", 0, optional=True
+            )
+            self._probes.append(Probe(self._make_link(broker, login), topic, filters))
+        self._intake.inputs += self._probes
+
     def take_drained(self) -> list[str]:
-        if not self._drains or self._intake.mid_message:
+        if not (self._drains or self._probes) or self._intake.mid_message:
             return []
+        for probe in [probe for probe in self._probes if probe.done]:
+            self._probes.remove(probe)
+            self._intake.inputs.remove(probe)
         done = [name for name, drains in self._drains.items() if all(d.done for d in drains)]
         for session in done:
             for drain in self._drains.pop(session):

@@ -41,6 +41,8 @@ def notes(stats: dict[str, Any], config: Config) -> Iterator[str]:
         yield f"{count} records were too large for the broker, and are kept in {UNDELIVERABLE}"
     if _is_overloaded(stats, config) and _is_as_even_as_can_be(stats["recent"], config):
         yield "there are too few devices to load the parts evenly"
+    if not stats["clock_is_set"]:
+        yield "the clock is not set, so records get a wrong time in `received`"
     if not config.nodes:
         yield "delivery is not confirmed beyond the broker: name your receivers in [nodes]"
 

@@ -2,7 +2,6 @@
 
 import json
 import logging
-import time
 import zlib
 from collections.abc import Callable
 from typing import Any
@@ -10,7 +9,7 @@ from typing import Any
 from hyperweir import __version__
 from hyperweir._config import Config
 from hyperweir._config.sections import show_parts
-from hyperweir._daemon.monitor import exports, health
+from hyperweir._daemon.monitor import exports, health, wall
 from hyperweir._daemon.monitor.core_stats import CoreStats
 from hyperweir._daemon.monitor.wear import Wear
 from hyperweir._daemon.pipeline import Pipeline
@@ -133,14 +132,15 @@ class Monitor:
         self._previous = (now, router.accepted, publisher.published)
         elapsed_s = max(now - then, 1e-3)
         resident, peak = self._memory()
-        sessions = self._pipeline.sessions
+        sessions, wall_s = self._pipeline.sessions, self._pipeline.wall_clock()
         stats = {
             "v": 1,
             "node": self._config.node.name,
             "epoch": store.epoch,
             "run": store.run,
             "version": __version__,
-            "time": round(time.time(), 3),  # for readers only; nothing here depends on it
+            "time": round(wall_s, 3),
+            "clock_is_set": wall.is_set(wall_s),
             "uptime_s": round(now - self._started_at, 1),
             "interval_s": self._config.monitor.interval,
             "records": {
@@ -149,6 +149,7 @@ class Monitor:
                 "resent": publisher.resent,
                 "repeated": router.repeated,
                 "repeats_dropped": router.dropped,
+                "duplicates": router.duplicates,
                 "rejected": self._intake.rejects.counts.total(),
             },
             "rates": {

@@ -36,6 +36,7 @@ class Listener:
         self.neighbours = Neighbours(clock)
         self.orders: deque[dict[str, Any]] = deque(maxlen=_MOST_ORDERS)  # for the owner to take
         self.has_news = False  # for the monitor to report at once, and to clear
+        self.wants_probe = False  # a receiver asks which brokers feed us; for the owner to clear
         self.name_was_taken = False  # the broker had our name as online before we were
         self._store, self._confirmations, self._clock = store, confirmations, clock
         self._prefix, self._name = config.mqtt.output.prefix, config.node.name
@@ -94,6 +95,7 @@ class Listener:
         payload = b"" if message.too_large else bytes(message.payload)
         if message.topic == poll_topic(self._prefix):
             self.has_news = True
+            self.wants_probe |= payload == b"probe"
         elif message.topic == order_topic(self._prefix):
             if not message.retained:
                 self.orders.append(dict(json.loads(payload)))

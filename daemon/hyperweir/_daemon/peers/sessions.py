@@ -31,7 +31,8 @@ class Sessions:
         self._last_name = str(noted.get("name") or self._last.removeprefix(_NAMED))
         self._is_copy = self._last in inherited
         filters = {topic for key in held if session_of(key) == self._last for topic in held[key]}
-        wanted = {s.subscription.topic for sources in config.inputs().values() for s in sources}
+        sources = [source for own in config.inputs().values() for source in own]
+        wanted = {topic for source in sources for topic in source.subscription.topic}
         reads_the_same = {topic for topic in filters if not topic.endswith("/canary")} == wanted
         self._may_borrow = not config.mqtt.output.client_id and (
             self._last_name == self._name or (reads_the_same and not self._is_copy)

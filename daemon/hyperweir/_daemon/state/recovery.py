@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from hyperweir._config import Config
-from hyperweir._daemon.plan import Plan, most_row_bytes
+from hyperweir._daemon.plan import Plan, copies_bytes, most_row_bytes
 from hyperweir._daemon.state import snapshot
 from hyperweir._daemon.state.disk import Disk
 from hyperweir._daemon.state.ledger import KEYS, Ledger, Mark, new_epoch
@@ -100,6 +100,7 @@ def recover(disk: Disk, config: Config, plan: Plan, progress: Callable[[], None]
         pending_bytes=min(plan.pending, config.spool.max_size // 8),
         most_bytes=config.limits.max_record,
         most_nets=config.limits.max_nets,
+        copies_bytes=copies_bytes(config, plan.budget),
     )
     router.accepted = ledger.accepted
     mark = Mark(last, min(max(mark.sent, ledger.sent), last))

@@ -33,6 +33,7 @@ _MOST_UNDELIVERABLE_BYTES = 16 * MIB
 _RETRY_S = 1.0
 _SAVE_RETRY_S = 300.0
 _ROW_OVERHEAD_BYTES = 48
+_MOST_OWN_RUNS = 8  # whose stats may still come back to us
 _GIVE_UP_STEPS = 32  # a full spool gives up this share of itself at a time
 _LAST_CHANCE_S = 5.0  # that intake waits for a receiver that is there, before it loses records
 _NOTE_BYTES_PER_S = 4096  # at which the book may be written to its unsynced file
@@ -198,6 +199,14 @@ class Store:
             self.epoch_is_new, self.saving = True, Saving.DUE
             log.warning("a new epoch begins, %s, as %s", self.epoch, cause)
             self.checkpoint()
+
+    def begin_run(self) -> None:
+        """For when the wall clock was set back: no two records of a run have the same time."""
+        if self.commit(settle=True):
+            self.book.close_run(self.run, self.last)
+            self.run, self.router.last_received_us = os.urandom(4).hex(), 0
+            self.own_runs = [*self.own_runs[-_MOST_OWN_RUNS:], self.run]
+            log.info("the clock was set back, so a new run begins, %s", self.run)
 
     @property
     def seqs(self) -> "array[int]":

@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterator, Sequence
+from json.encoder import encode_basestring
 from typing import Any, NamedTuple, Protocol
 
 from hyperweir._config import SerialSource, Source
@@ -9,8 +10,17 @@ from hyperweir._daemon.intake.decoder import Decoder
 from hyperweir._mqtt.link import Clock
 from hyperweir._mqtt.pacing import Window
 
-_COUNTS = ("messages", "records", "rejected", "ignored", "without_nets")
+_COUNTS = ("messages", "records", "rejected", "ignored", "duplicates", "without_nets")
 _JUDGED = 20  # the latest messages
+
+
+def origin_member(source: Source, topic: str) -> bytes:
+    """What says, in a record, where it came from."""
+    if source.reading.stamp and isinstance(source, SerialSource):
+        return b',"source":%b' % encode_basestring(source.name).encode()
+    if source.reading.stamp and source.reading.nets:
+        return b',"topic":%b' % encode_basestring(topic).encode()
+    return b""
 
 
 class Feed:
@@ -19,6 +29,9 @@ class Feed:
     def __init__(self, source: Source, max_record: int, clock: Clock) -> None:
         self.name, self._silence_s, self._clock = source.name, source.reading.silence, clock
         self.decoder = Decoder(source.reading, max_record, isinstance(source, SerialSource))
+        self.source, self.stamps = source, source.reading.stamp
+        self.names_topic = bool(self.stamps and source.reading.nets)
+        self.dedupe_ms = round(1000 * (source.reading.dedupe or 0))
         self.counts = dict.fromkeys(_COUNTS, 0)
         self._in_vain: deque[bool] = deque(maxlen=_JUDGED)
         self._heard_at = clock()

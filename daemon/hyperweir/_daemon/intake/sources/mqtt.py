@@ -11,6 +11,7 @@ from hyperweir._daemon.intake.rejects import Rejects
 from hyperweir._daemon.intake.sources import Delivery, Feed
 from hyperweir._daemon.intake.sources.subscriptions import Subscriptions
 from hyperweir._daemon.state.store import Store
+from hyperweir._mqtt.broker import Address
 from hyperweir._mqtt.framing import Message, Plain
 from hyperweir._mqtt.link import Clock, Event, Link, Lost
 from hyperweir._mqtt.pacing import Window
@@ -22,6 +23,7 @@ log = logging.getLogger(__name__)
 _MOST_SKIPPED = 256  # messages that give no delivery, before the loop gets a turn
 _HEAVY, _GATHER_S = 64, 0.002
 _LOSS_SHOWN_S = 600.0
+_STATES = ("denied", "subscribing", "up")  # of a filter, the worst first
 _ALONE_S = 12.0  # a twin with our client id would have taken the connection by then
 _MOST_HELD = 4096
 _MOST_HELD_CHARACTERS = 200
@@ -34,7 +36,9 @@ class Surroundings(NamedTuple):
     rejects: Rejects
     max_record: int
     clock: Clock
+    own_address: Address  # of the broker that the gateway publishes to
     canary: str
+    probe: str  # a filter for what gateways themselves send to their inputs' brokers
     may_have_twin: Callable[[], bool]  # there is a sign that another gateway has our client id
     has_twin: Callable[[], bool]
 
@@ -72,9 +76,10 @@ class MqttInput:
             for source in sources
         }
         self._routes = [
-            _Route(own.topic, matcher([own.topic]), matcher(own.exclude), feed)
+            _Route(topic, matcher([topic]), matcher([*own.exclude, self._around.probe]), feed)
             for source, feed in self._sources.items()
             for own in [source.subscription]
+            for topic in own.topic
         ]
         for feed in self._sources.values():
             feed.counts.setdefault("at_qos0", 0)
@@ -83,7 +88,8 @@ class MqttInput:
             self._subscriptions.change(self._session, self._filters(), spare)
 
     def _filters(self) -> dict[str, int]:
-        return {source.subscription.topic: source.subscription.qos for source in self._sources}
+        subscriptions = (source.subscription for source in self._sources)
+        return {topic: own.qos for own in subscriptions for topic in own.topic}
 
     def _connected(self, terms: Terms) -> None:
         self._session, self.window = self._link.session, Window()
@@ -261,7 +267,8 @@ class MqttInput:
     def states(self) -> Iterator[tuple[str, dict[str, Any]]]:
         terms, error = self._link.terms, self._link.error
         for source, feed in self._sources.items():
-            state = self._subscriptions.states.get(source.subscription.topic, "subscribing")
+            topics, known = source.subscription.topic, self._subscriptions.states
+            state = min((known.get(topic, "subscribing") for topic in topics), key=_STATES.index)
             status = feed.describe(state if terms else "down" if error else "connecting")
             if error:
                 status["error"] = error
@@ -271,6 +278,8 @@ class MqttInput:
                 status["session_lost"] = True
             if self._held and self._doubt_until is None:
                 status["foreign_topic"] = self._held[0][1]
+            status |= {"topics": topics, "mapped": bool(source.reading.nets)}
+            status["own_broker"] = self._link.broker.address == self._around.own_address
             yield feed.name, {"type": "mqtt", **status}
 
     def stop(self) -> None:
