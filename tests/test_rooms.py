@@ -14,7 +14,7 @@ LAYERS = [
     [CORE + "engine"],
     [CORE + "algorithms"],
     [CORE + "multilevel", CORE + "text"],
-    [CORE + "devices"],
+    [CORE + "devices", CORE + "store"],
     [CORE + "stream"],
     [CORE + "files"],
     ["hyperweir"],  # the modules directly in the package

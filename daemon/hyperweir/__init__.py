@@ -8,14 +8,17 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from hyperweir._errors import InputError, OptionError, SnapshotError
+    from hyperweir._errors import Incomplete, InputError, OptionError, SnapshotError
     from hyperweir._library.partitioner import Partitioner
     from hyperweir._offline.api import evaluate, partition
+    from hyperweir._receiver.finding import Holders, query, where
     from hyperweir._receiver.receiver import Gap, Receiver, Record
 
 __version__ = "0.3.0"
 __all__ = [
     "Gap",
+    "Holders",
+    "Incomplete",
     "InputError",
     "OptionError",
     "Partitioner",
@@ -24,12 +27,15 @@ __all__ = [
     "SnapshotError",
     "evaluate",
     "partition",
+    "query",
+    "where",
 ]
 
 _HOMES = {
-    "_errors": ("InputError", "OptionError", "SnapshotError"),
+    "_errors": ("Incomplete", "InputError", "OptionError", "SnapshotError"),
     "_offline.api": ("evaluate", "partition"),
     "_library.partitioner": ("Partitioner",),
+    "_receiver.finding": ("Holders", "query", "where"),
     "_receiver.receiver": ("Gap", "Receiver", "Record"),
 }
 

@@ -31,3 +31,19 @@ class ConfigError(Exception):
 
 class ServiceError(Exception):
     """Something outside the configuration stops the command: exit status 1."""
+
+
+class Incomplete(Exception):
+    """A query has ended without some receivers' records. `causes` says why, by their names."""
+
+    def __init__(self, causes: dict[str, str]) -> None:
+        super().__init__(causes)
+        self.causes = causes
+
+    def __str__(self) -> str:
+        named = (f"{name} ({cause})" for name, cause in self.causes.items())
+        return f"the records of {' and of '.join(named)} are missing"
+
+
+# What reading a stranger's message as one of ours may raise.
+ODD_MESSAGE = (ValueError, TypeError, LookupError, AttributeError, RecursionError, OverflowError)

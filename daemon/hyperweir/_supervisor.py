@@ -9,14 +9,14 @@ from hyperweir._errors import ConfigError
 
 
 class Supervisor:
-    def __init__(self) -> None:
+    def __init__(self, notifies: bool = True) -> None:
         self._notify = None
         self._ready = False
         self._status = ""
         self._fed_at = 0.0
         self.watching = "NOTIFY_SOCKET" in os.environ and "WATCHDOG_USEC" in os.environ
         self.feed_every_s = int(os.environ.get("WATCHDOG_USEC", 0)) / 1e6 / 4 or 10.0
-        if "NOTIFY_SOCKET" in os.environ:
+        if notifies and "NOTIFY_SOCKET" in os.environ:
             try:
                 from systemd.daemon import notify
             except ImportError:

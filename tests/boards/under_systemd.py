@@ -11,6 +11,7 @@ from pathlib import Path
 
 CONFIG, STATE = Path("/etc/hyperweir/hyperweir.toml"), Path("/var/lib/hyperweir")
 OUTPUT = Path("/root/records.jsonl")
+RECEIVER, STORE = "hyperweir-receiver", Path("/var/lib/hyperweir-receiver")
 sent = 0
 
 
@@ -21,8 +22,8 @@ def sh(command, ok=True, **options):
     return (done.stdout + done.stderr).strip()
 
 
-def unit(name):
-    command = ["systemctl", "show", "--value", "-p", name, "hyperweir"]
+def unit(name, service="hyperweir"):
+    command = ["systemctl", "show", "--value", "-p", name, service]
     return subprocess.check_output(command, text=True).strip()
 
 
@@ -63,6 +64,7 @@ def edit(old, new):
 def install():
     sh("systemctl stop mosquitto")
     sh("apt-get install -y /root/first.deb")
+    assert unit("ActiveState", RECEIVER) == "inactive"
     assert unit("ActiveState") == "active" and sh("systemctl is-enabled hyperweir") == "enabled"
     until(lambda: "waiting for the broker" in unit("StatusText"), "the status")
     assert unit("MemoryMax") == str(96 << 20)
@@ -70,7 +72,7 @@ def install():
     print(sh("systemd-analyze security --threshold=20 hyperweir.service").splitlines()[-1])
     sh("cp /usr/share/hyperweir/mosquitto.conf /etc/mosquitto/conf.d/hyperweir.conf")
     sh("systemctl start mosquitto")
-    sh(f"systemd-run --unit receiver hyperweir receive --node all --parts 0-7 -o {OUTPUT}")
+    sh(f"systemd-run --unit receiver hyperweir receive --node all --parts 0-1 -o {OUTPUT}")
     until(lambda: "subscribed" in sh("journalctl -u receiver"), "the receiver")
     until(lambda: subprocess.run(["hyperweir", "status"]).returncode == 0, "a healthy status")
     send(500)
@@ -96,10 +98,10 @@ def reload():
     tty.setraw(device)
     shutil.chown(os.ttyname(device), group="dialout")
     os.chmod(os.ttyname(device), 0o660)
-    edit("parts = 8", "partz = 8")
+    edit("\nparts = 2", "\npartz = 2")
     sh("systemctl reload hyperweir", ok=False)
     until(lambda: "did you mean 'parts'" in journal(), "the refusal")
-    edit("partz = 8", "parts = 8\nburst = 5")
+    edit("partz = 2", "parts = 2\nburst = 5")
     edit("[spool]", f'[[source]]\ntype = "serial"\nport = "{os.ttyname(device)}"\n[spool]')
     sh("systemctl reload hyperweir")
     until(lambda: "a restart is needed for [partition]" in unit("StatusText"), "the notice")
@@ -124,12 +126,39 @@ def watchdog():
     sh("rm -r /run/systemd/system/hyperweir.service.d && systemctl daemon-reload")
 
 
+def be_a_receiver():
+    path = CONFIG.with_name("receiver.toml")
+    sh(f"systemd-analyze verify --man=no --recursive-errors=no {RECEIVER}.service")
+    print(sh(f"systemd-analyze security --threshold=20 {RECEIVER}.service").splitlines()[-1])
+    sh(f"systemctl start {RECEIVER}", ok=False)
+    assert unit("ExecMainStatus", RECEIVER) == "78"
+    text = path.read_text().replace("# name", 'parts = "0-1"\nname').replace("# answer", "answer")
+    path.write_text(text)
+    drop_in = Path(f"/run/systemd/system/{RECEIVER}.service.d/test.conf")
+    drop_in.parent.mkdir()
+    drop_in.write_text("[Service]\nWatchdogSec=4")
+    sh(f"systemctl daemon-reload && systemctl enable --now {RECEIVER}")
+    until(lambda: unit("StatusText", RECEIVER) == "receiving", "the receiver's status")
+    pid = unit("MainPID", RECEIVER)
+    time.sleep(6)
+    assert unit("MainPID", RECEIVER) == pid
+    os.kill(int(pid), signal.SIGSTOP)
+    send(130)
+
+    def found():
+        query = ["hyperweir", "query", "--since", "1h"]
+        return subprocess.run(query, capture_output=True).stdout.count(b"\n")
+
+    until(lambda: unit("MainPID", RECEIVER) not in (pid, "0") and found() == 130, "the query")
+    sh(f"systemctl disable --now {RECEIVER} && hyperweir retire north")
+
+
 def bad_config():
-    edit("parts = 8", "parts = 0")
+    edit("parts = 2", "parts = 0")
     sh("systemctl restart hyperweir", ok=False)
     time.sleep(4)
     assert (unit("ActiveState"), unit("ExecMainStatus")) == ("failed", "78")
-    edit("parts = 0", "parts = 8")
+    edit("parts = 0", "parts = 2")
     sh("systemctl start hyperweir")
 
 
@@ -145,7 +174,7 @@ def upgrade_remove_and_purge():
     sh("apt-get remove -y hyperweir")
     assert unit("ActiveState") == "inactive" and CONFIG.exists() and (STATE / "spool.db").exists()
     sh("apt-get purge -y hyperweir")
-    assert not CONFIG.parent.exists() and not STATE.exists()
+    assert not CONFIG.parent.exists() and not STATE.exists() and list(STORE.glob("*/*.jsonl*"))
     assert not list(Path("/usr/lib/python3/dist-packages").glob("hyperweir*"))
 
 
@@ -154,21 +183,20 @@ def install_from_a_wheel():
     (site,) = Path("/opt/venv/lib").glob("*/site-packages")
     sh(f"python3 -m zipfile -e /root/hyperweir.whl {site} && cp -r /root/paho {site}")
     sh("/opt/venv/bin/python -m hyperweir install-service")
-    edit("parts = 8", "parts = 3")
+    edit("parts = 2", "parts = 3")
     sh("/opt/venv/bin/python -m hyperweir install-service")
     assert unit("MemoryMax") == str(96 << 20) and "parts = 3" in CONFIG.read_text()
     sh("systemctl reload hyperweir")
     status = ["/opt/venv/bin/python", "-m", "hyperweir", "status"]
     until(lambda: b"all is away" in subprocess.run(status, capture_output=True).stdout, "a problem")
-    for leaf in ("state", "position"):  # as the manual says, to forget a receiver
-        sh(f"mosquitto_pub -r -n -t hyperweir/remote/all/{leaf}")
+    sh("/opt/venv/bin/python -m hyperweir retire all")
     until(lambda: subprocess.run(status).returncode == 0, "a healthy status")
 
 
 if __name__ == "__main__":
-    steps = [install, log_in_by_name, reload, watchdog, bad_config, upgrade_remove_and_purge]
+    steps = [install, log_in_by_name, reload, watchdog, be_a_receiver, bad_config]
     try:
-        for step in [*steps, install_from_a_wheel]:
+        for step in [*steps, upgrade_remove_and_purge, install_from_a_wheel]:
             print("==", step.__name__, flush=True)
             step()
     except BaseException:

@@ -119,6 +119,7 @@ class Proxy:
             sock.close()
 
     def stop(self):
-        self._server.shutdown(socket.SHUT_RDWR)
+        with contextlib.suppress(OSError):
+            self._server.shutdown(socket.SHUT_RDWR)
         self._server.close()
         self.cut()

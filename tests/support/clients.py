@@ -6,6 +6,7 @@ import socket
 import threading
 import tty
 from collections import defaultdict
+from contextlib import suppress
 
 import paho.mqtt.client as mqtt
 from paho.mqtt.packettypes import PacketTypes
@@ -53,8 +54,10 @@ class Client:
 
     def _heard(self, _client, _data, message):
         if "/part/" not in message.topic:
-            text = message.payload.decode()
-            self.messages[message.topic].append(json.loads(text) if text[:1] == "{" else text)
+            text = message.payload.decode(errors="replace")
+            with suppress(ValueError):
+                text = json.loads(text) if text[:1] == "{" else text
+            self.messages[message.topic].append(text)
             return
         self.raw.append(message.payload)
         body = json.loads(message.payload)

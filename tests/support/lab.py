@@ -31,5 +31,8 @@ class Lab:
     def receiver(self, broker, name, *flags):
         return self.keep(ReceiverProcess(self.directory, broker.url, name, *flags))
 
+    def store(self, broker, name, *flags):
+        return self.receiver(broker, name, "--store", self.directory / f"{name}.store", *flags)
+
     def pty(self, name="tty"):
         return self.keep(Pty(self.directory / name))

@@ -11,6 +11,7 @@ from functools import partial
 from importlib import import_module
 
 from hyperweir import __version__
+from hyperweir._cli.abbreviations import spell_out
 from hyperweir._errors import ConfigError, InputError, OptionError, ServiceError
 
 EXIT_FAILED, EXIT_BAD_INPUT, EXIT_BAD_CONFIG = 1, 2, 78
@@ -24,6 +25,8 @@ _COMMANDS = {
     "send": "replay a file to the daemon",
     "receive": "be a receiver: write the records of some parts as JSON lines",
     "status": "show the health of the gateways",
+    "where": "name the receivers that hold a net's or a device's records",
+    "query": "fetch those records",
     "retire": "forget a gateway or a receiver that will not come back",
     "accept-loss": "let the gateways be healthy again after records were lost",
     "partition": "partition a file",
@@ -54,6 +57,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if argv[:1] == [name]:
             module = import_module(f"hyperweir._cli.{name.replace('-', '_')}")
             module.add_arguments(command)
+            argv = spell_out(argv, name, command._option_string_actions)
     arguments = parser.parse_args(argv)
     if arguments.command != "run":
         logging.basicConfig(format="hyperweir: %(message)s", level=logging.WARNING)

@@ -7,9 +7,22 @@ from argparse import ArgumentParser, Namespace
 from datetime import UTC, datetime
 from functools import partial
 
+from hyperweir._cli.advice import advice
 from hyperweir._cli.flags import add_config
+from hyperweir._cli.receive import check_service
 from hyperweir._cli.terminal import printable, table
-from hyperweir._config import Config, MqttSource, SerialSource, Source, blaming, load
+from hyperweir._config import (
+    Config,
+    MqttSource,
+    SerialSource,
+    Source,
+    blaming,
+    is_only_for_a_receiver,
+    load,
+    load_receiver,
+    load_remote,
+)
+from hyperweir._config.receiver import Settings
 from hyperweir._config.sections import Node
 from hyperweir._daemon.intake.decoder import Decoder, Pause, Refused
 from hyperweir._daemon.intake.sources import origin_member
@@ -18,7 +31,8 @@ from hyperweir._daemon.plan import make_plan
 from hyperweir._errors import InputError, OptionError
 from hyperweir._files import encoding_of
 from hyperweir._mqtt.topics import overlap
-from hyperweir._schema import show_size, suggest
+from hyperweir._schema import show_size, suggest, within
+from hyperweir._schema import table as as_table
 from hyperweir_core.text.record import Collector
 from hyperweir_core.text.scanner import Scanner
 
@@ -33,11 +47,34 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("-q", "--quiet", action="store_true", help="leave out the memory plan")
 
 
+def _check_receiver(path: str, quiet: bool) -> None:
+    values, (mqtt, _) = load_receiver(path), load_remote(path)
+    with blaming(path):
+        check_service(values)
+        settings = within("receiver", as_table(Settings), values)
+        for key, broker in (("mqtt", mqtt.broker), ("receiver", settings.republish_broker())):
+            within(key, lambda own: own and (own.password(), own.tls_context()), broker)
+        if settings.store:
+            _check_directory("receiver.store", settings.store)
+    if not quiet:
+        print(f"{path} is valid: receiver {settings.name} of {mqtt.broker.url}")
+        if settings.store and not (settings.keep or settings.max_size):
+            print("note: with neither keep nor max_size, the store grows until its disk is full")
+        if settings.store and not settings.answer:
+            print("note: `hyperweir query` gets no records from it without answer = true")
+
+
 def run(arguments: Namespace) -> int:
+    if load_receiver(arguments.config) or is_only_for_a_receiver(arguments.config):
+        _check_receiver(arguments.config, arguments.quiet)
+    if is_only_for_a_receiver(arguments.config):
+        return 0
     config = load(arguments.config)
     with blaming(arguments.config):
         plan = make_plan(config)
-        _check_state_dir(config.node.state_dir)
+        _check_directory("node.state_dir", config.node.state_dir)
+    for warning in advice(config):
+        print(f"warning: {warning}")
     if not arguments.quiet:
         print(
             f"{arguments.config} is valid: gateway {config.node.name}, {plan.options.parts} parts"
@@ -56,16 +93,20 @@ def run(arguments: Namespace) -> int:
     return 2 if refused else 0
 
 
-def _check_state_dir(path: str) -> None:
-    """The default may be missing: systemd makes it."""
+def _check_directory(key: str, path: str) -> None:
+    """The services' own may be missing: systemd makes them."""
     nearest = path
     while not os.path.lexists(nearest):
         nearest = os.path.dirname(nearest)
     if not os.path.isdir(nearest):
-        raise OptionError("node.state_dir", f"{nearest} is not a directory")
+        raise OptionError(key, f"{nearest} is not a directory")
     unwritable = not os.access(nearest, os.W_OK | os.X_OK) or f"{nearest}/".startswith(_VIRTUAL)
-    if nearest != path and path != Node.state_dir and unwritable:
-        raise OptionError("node.state_dir", f"{path} cannot be made: {nearest} is not writable")
+    if (
+        nearest != path
+        and path not in (Node.state_dir, f"{Node.state_dir}-receiver")
+        and unwritable
+    ):
+        raise OptionError(key, f"{path} cannot be made: {nearest} is not writable")
 
 
 def _choose_source(config: Config, name: str | None, topic: str | None) -> Source:

@@ -19,6 +19,7 @@ _HIDDEN = ("/home", "/root", "/run/user", "/tmp", "/var/tmp")  # by the unit's s
 _PLACES = {
     "hyperweir.sysusers": "etc/sysusers.d/hyperweir.conf",
     "hyperweir.1": "usr/local/share/man/man1/hyperweir.1",
+    "mosquitto.acl": "usr/local/share/hyperweir/mosquitto.acl",
     "mosquitto.conf": "usr/local/share/hyperweir/mosquitto.conf",
     "70-hyperweir-serial.rules": "usr/local/share/hyperweir/70-hyperweir-serial.rules",
 }
@@ -26,6 +27,9 @@ _PLACES = {
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--no-start", action="store_true", help="neither enable nor start it")
+    parser.add_argument(
+        "--receiver", action="store_true", help="for a machine that is no gateway: start nothing"
+    )
     parser.add_argument("--root", metavar="DIR", help="only write the files, under DIR")
 
 
@@ -62,18 +66,20 @@ def run(arguments: Namespace) -> None:
         raise ServiceError(f"a unit cannot run {sys.executable!r}; install at a plainer path")
     os.umask(0o022)
     root = Path(arguments.root or "/")
-    unit = (_FILES / "hyperweir.service").read_text()
-    for prefix in ("-+", ""):  # systemd wants the prefix inside the quotes
-        command = f'="{prefix}{sys.executable}" -I -m hyperweir'
-        unit = unit.replace(f"={prefix}/usr/bin/hyperweir", command)
-    _write(root / "etc/systemd/system/hyperweir.service", unit)
+    for name in ("hyperweir.service", "hyperweir-receiver.service"):
+        unit = (_FILES / name).read_text()
+        for prefix in ("-+", ""):  # systemd wants the prefix inside the quotes
+            command = f'="{prefix}{sys.executable}" -I -m hyperweir'
+            unit = unit.replace(f"={prefix}/usr/bin/hyperweir", command)
+        _write(root / "etc/systemd/system" / name, unit)
     for name, place in _PLACES.items():
         _write(root / place, (_FILES / name).read_text())
     config, credentials = root / "etc/hyperweir/hyperweir.toml", root / "etc/hyperweir/credentials"
-    if os.path.lexists(config):
-        print(f"kept {config}")
-    else:
-        _write(config, (_FILES / "hyperweir.toml").read_text())
+    for path in (config, config.with_name("receiver.toml")):
+        if os.path.lexists(path):
+            print(f"kept {path}")
+        else:
+            _write(path, (_FILES / path.name).read_text())
     credentials.mkdir(0o700, exist_ok=True)
     if arguments.root:
         return
@@ -81,6 +87,11 @@ def run(arguments: Namespace) -> None:
     shutil.chown(credentials, "hyperweir", "hyperweir")
     _call("systemctl", "daemon-reload")
     if not arguments.no_start:
+        _call("systemctl", "try-restart", "hyperweir-receiver")
+    if arguments.receiver:
+        own = config.with_name("receiver.toml")
+        print(f"edit {own}, then `systemctl enable --now hyperweir-receiver`")
+    elif not arguments.no_start:
         _call("systemctl", "enable", "hyperweir")
         _call("systemctl", "restart", "hyperweir")
         print(f"hyperweir is running; edit {config}, then `systemctl restart hyperweir`")

@@ -1,51 +1,91 @@
 """`hyperweir receive`."""
 
+import dataclasses
 import logging
 import math
 import os
 import signal
 import sys
 import time
-from argparse import ArgumentParser, Namespace
+from argparse import SUPPRESS, ArgumentParser, BooleanOptionalAction, Namespace
 
 from hyperweir._cli.flags import add_broker, remote_settings
+from hyperweir._config import blaming, load_receiver
 from hyperweir._config.receiver import Settings
-from hyperweir._config.sections import check_parts
+from hyperweir._config.sections import part_list, show_parts
 from hyperweir._errors import OptionError, ServiceError
-from hyperweir._mqtt.topics import check_level
-from hyperweir._receiver.receiver import next_batches, shut_down
+from hyperweir._mqtt.broker import Broker
+from hyperweir._receiver.receiver import checked_settings, next_batches, shut_down
 from hyperweir._receiver.station import Station
 from hyperweir._remote.watcher import Watcher
 from hyperweir._schema import duration, integer, suggest, within
+from hyperweir._supervisor import Supervisor
 
 log = logging.getLogger(__name__)
 
 _ENDLESS = 1 << 62
+# A flag, what it takes, and its help.
+_FLAGS = (
+    ("--node", "NAME", "be this receiver: take its parts, and confirm its records"),
+    ("--parts", "LIST", "take these parts, such as 0-3,8 (default: all)"),
+    ("--state", "F", "keep the position here (default: beside the output, or in the store)"),
+    ("--table", "F", "keep each part's vertices, moves applied, in SQLite"),
+    ("--store", "DIR", "keep the records here, for `where` and `query`"),
+    ("--keep", "TIME", "delete older records from the store"),
+    ("--max-size", "SIZE", "delete the oldest records of a larger store"),
+    ("--republish", "URL", "publish each record at this broker, as its sensor sent it"),
+    ("--republish-prefix", "TEXT", "put this before each topic there"),
+    ("--republish-username", "NAME", "log in there with this name"),
+    ("--republish-password-file", "F", "and with the first line of this file"),
+    ("--republish-ca-file", "F", "the CA to trust there instead of the system's"),
+    ("--idle", "TIME", "stop when nothing has come for this long"),
+)
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "--node", metavar="NAME", help="take this receiver's parts, in a persistent session"
-    )
-    parser.add_argument(
-        "--parts", metavar="LIST", help="take these parts, such as 0-3,8 (default: all)"
-    )
     parser.add_argument("-o", "--output", metavar="F", help="append here, each record exactly once")
-    parser.add_argument(
-        "--state", metavar="F", help="keep the position here (default: OUTPUT.state)"
-    )
-    parser.add_argument(
-        "--table", metavar="F", help="keep each part's vertices, moves applied, in SQLite"
-    )
+    for flag, metavar, help in _FLAGS:
+        parser.add_argument(flag, metavar=metavar, help=help)
+    parser.add_argument("--answer", action=BooleanOptionalAction, help="answer `query` (no)")
     parser.add_argument("--count", type=int, metavar="N", help="stop once N records have come")
-    parser.add_argument("--idle", metavar="TIME", help="stop when nothing has come for this long")
+    parser.add_argument("--service", action="store_true", help=SUPPRESS)  # as the unit runs it
     add_broker(parser)
 
 
 def _default_state(prefix: str, node: str) -> str:
-    root = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")
-    os.makedirs(f"{root}/hyperweir", exist_ok=True)
-    return f"{root}/hyperweir/{prefix.replace('/', '-')}-{within('node', check_level, node)}.state"
+    home = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")
+    folder = os.environ.get("STATE_DIRECTORY") or f"{home}/hyperweir"
+    os.makedirs(folder, exist_ok=True)
+    return f"{folder}/{prefix.replace('/', '-')}-{node}.state"
+
+
+def _settings(arguments: Namespace, prefix: str, nodes: dict[str, tuple[range, ...]]) -> Settings:
+    """Flags override the file's [receiver]."""
+    values = load_receiver(arguments.config) if arguments.config else {}
+    if arguments.service:
+        with blaming(arguments.config):
+            check_service(values)
+    flags = {**vars(arguments), "name": arguments.node}
+    values |= {
+        f.name: flags[f.name] for f in dataclasses.fields(Settings) if flags[f.name] is not None
+    }
+    name = values.get("name")
+    if name and nodes and not values.get("parts"):
+        if name not in nodes:
+            raise OptionError("node", f"[nodes] has no {name!r}{suggest(name, nodes)}")
+        values["parts"] = show_parts(part_list(nodes[name]))
+    settings = checked_settings(values)
+    if settings.name and not settings.state_file:
+        return dataclasses.replace(settings, state=_default_state(prefix, settings.name))
+    return settings
+
+
+def check_service(values: dict[str, object]) -> None:
+    """A service has nobody to read its standard output."""
+    if not values.get("name"):
+        raise OptionError("receiver.name", "is required: give the name that [nodes] has for it")
+    if not any(values.get(key) for key in ("store", "output", "republish")):
+        raise OptionError("receiver", "needs a store, an output or republish")
 
 
 def _check_parts(gateways: Watcher, spans: tuple[range, ...]) -> bool:
@@ -64,46 +104,58 @@ def _check_parts(gateways: Watcher, spans: tuple[range, ...]) -> bool:
     return bool(counts)
 
 
+class _Loop:
+    def __init__(self, broker: Broker, prefix: str, settings: Settings) -> None:
+        self.count, self.has_subscribed, self.is_stopped = 0, False, False
+        for number in (signal.SIGTERM, signal.SIGINT):
+            signal.signal(number, lambda *_: setattr(self, "is_stopped", True))
+        signal.signal(signal.SIGHUP, lambda *_: None)  # a rotated file is noticed without it
+        self._url, self._spans = broker.url, settings.parts or ()
+        # Where a position is kept, the rest of the last messages would never come again.
+        self._cuts_messages = not (settings.state_file or settings.table)
+        self._gateways = Watcher(broker, prefix, None, optional=True) if self._spans else None
+        self.station = Station(broker, prefix, settings)
+
+    def turn(self, most: int) -> bool:
+        """Whether records came."""
+        station, before = self.station, self.count
+        for batch in next_batches(station, 0.2 if self.has_subscribed else 0.02):
+            taken = min(batch.count, most - self.count) if self._cuts_messages else batch.count
+            self.count += taken
+            if not station.has_output:
+                sys.stdout.buffer.writelines(batch.lines.splitlines(keepends=True)[:taken])
+                sys.stdout.buffer.flush()
+        if self._gateways and _check_parts(self._gateways, self._spans):
+            self._gateways.link.close()
+            self._gateways = None
+        if station.subscribed and not self.has_subscribed:
+            self.has_subscribed = True
+            print(f"hyperweir: subscribed at {self._url}", file=sys.stderr, flush=True)
+        return self.count > before
+
+
 def run(arguments: Namespace) -> None:
     broker, prefix, nodes = remote_settings(arguments)
-    node, state = arguments.node, arguments.state
-    spans = within("parts", check_parts, arguments.parts) if arguments.parts else nodes.get(node)
-    if node and nodes and spans is None:
-        raise OptionError("node", f"[nodes] has no {node!r}{suggest(node, nodes)}")
-    if node and not (state or arguments.output):
-        state = _default_state(prefix, node)
+    settings = _settings(arguments, prefix, nodes)
     idle_s = within("idle", duration(0, 1e9), arguments.idle) if arguments.idle else math.inf
     most = _ENDLESS if arguments.count is None else arguments.count
     within("count", integer(1, _ENDLESS), most)
-    # Where a position is kept, the rest of the last messages would never come again.
-    keeps_position = node or state or arguments.output or arguments.table
-    gateways = Watcher(broker, prefix, None, optional=True) if spans else None
-    stop: list[int] = []
-    for number in (signal.SIGTERM, signal.SIGINT):
-        signal.signal(number, lambda received, _: stop.append(received))
-    signal.signal(signal.SIGHUP, lambda *_: None)  # a rotated file is noticed anyway
-    name = node and within("node", check_level, node)
-    settings = Settings(name, spans, arguments.output, state, arguments.table)
-    station, handled = Station(broker, prefix, settings), False
+    supervisor = Supervisor(notifies=arguments.service)
+    loop, handled = _Loop(broker, prefix, settings), False
     try:
-        count, heard_at, announced = 0, time.monotonic(), False
-        while not stop and count < most and time.monotonic() - heard_at < idle_s:
-            for batch in next_batches(station, 0.2 if announced else 0.02):
-                taken = batch.count if keeps_position else min(batch.count, most - count)
-                count, heard_at = count + taken, time.monotonic()
-                if not station.has_output:
-                    sys.stdout.buffer.writelines(batch.lines.splitlines(keepends=True)[:taken])
-                    sys.stdout.buffer.flush()
-            if gateways and _check_parts(gateways, spans or ()):
-                gateways.link.close()
-                gateways = None
-            if station.subscribed and not announced:
-                announced = True
-                print(f"hyperweir: subscribed at {broker.url}", file=sys.stderr, flush=True)
+        supervisor.ready()
+        heard_at = time.monotonic()
+        while not loop.is_stopped and loop.count < most and time.monotonic() - heard_at < idle_s:
+            heard_at = time.monotonic() if loop.turn(most) else heard_at
+            supervisor.progress()
+            supervisor.status(loop.station.summary)
         handled = True
     finally:
-        shut_down(station, handled)
-    if not (announced or stop or count):
-        hint = f"; is {node!r} in a gateway's [nodes]?" if node and spans is None else ""
+        supervisor.stopping()
+        shut_down(loop.station, handled)
+    if not (loop.has_subscribed or loop.is_stopped or loop.count):
+        name = settings.name
+        hint = f"; is {name!r} in a gateway's [nodes]?" if name and not settings.parts else ""
         raise ServiceError(f"never got to subscribe at {broker.url}{hint}")
-    print(f"hyperweir: {count} records; {station.duplicates} duplicates dropped", file=sys.stderr)
+    duplicates = loop.station.duplicates
+    print(f"hyperweir: {loop.count} records; {duplicates} duplicates dropped", file=sys.stderr)

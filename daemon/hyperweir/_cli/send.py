@@ -8,7 +8,7 @@ from argparse import ArgumentParser, Namespace
 from collections.abc import Iterable, Iterator
 
 from hyperweir._cli.flags import add_broker, add_settings, config_path, given, remote_settings
-from hyperweir._config import MqttSource, load
+from hyperweir._config import MqttSource, is_only_for_a_receiver, load
 from hyperweir._errors import OptionError
 from hyperweir._mqtt.topics import check_name
 from hyperweir._offline import formats
@@ -42,7 +42,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def _default_topic(arguments: Namespace, prefix: str) -> str:
     path = config_path(arguments)
-    for source in load(path, open_files=False).source if path else ():
+    has_sources = path and not is_only_for_a_receiver(path)
+    for source in load(path, open_files=False).source if path and has_sources else ():
         if isinstance(source, MqttSource):
             levels = source.subscription.topic[0].split("/")
             levels = levels[2:] if levels[0] == "$share" else levels

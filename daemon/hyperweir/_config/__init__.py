@@ -1,6 +1,14 @@
 """The config file. docs/configuration.md is its reference."""
 
-from hyperweir._config.loading import DEFAULT_PATH, blaming, load, load_remote, parse
+from hyperweir._config.loading import (
+    DEFAULT_PATH,
+    blaming,
+    is_only_for_a_receiver,
+    load,
+    load_receiver,
+    load_remote,
+    parse,
+)
 from hyperweir._config.sections import Config, MqttSource, SerialSource, Source
 
 __all__ = [
@@ -10,7 +18,9 @@ __all__ = [
     "SerialSource",
     "Source",
     "blaming",
+    "is_only_for_a_receiver",
     "load",
+    "load_receiver",
     "load_remote",
     "parse",
 ]

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from itertools import product
 from typing import Any
 
+from hyperweir._config.receiver import PATH_KEYS, Settings
 from hyperweir._config.sections import (
     MOST_SOURCES,
     Config,
@@ -27,11 +28,11 @@ from hyperweir._files import encoding_of
 from hyperweir._library.capacities import check_capacities
 from hyperweir._mqtt.broker import FILE_KEYS, Broker
 from hyperweir._mqtt.topics import node_topic, overlap, part_topic, remote_topic
-from hyperweir._schema import build, show_size, within
+from hyperweir._schema import build, show_size, suggest, table, within
 
 DEFAULT_PATH = "/etc/hyperweir/hyperweir.toml"
 _MOST_BYTES = 1 << 16
-_PATH_KEYS = (*FILE_KEYS, "state_dir", "prometheus_file")
+_PATH_KEYS = (*FILE_KEYS, "state_dir", "prometheus_file", *PATH_KEYS)
 _PLAIN_SECTIONS = (Node, Limits, Spool, Monitor, Fleet)
 
 
@@ -46,7 +47,9 @@ def blaming(path: str) -> Iterator[None]:
 
 def load(path: str, *, open_files: bool = True) -> Config:
     with blaming(path):
-        config = parse(_read(path))
+        values = _read(path)
+        values.pop("receiver", None)
+        config = parse(values)
         if open_files:
             within("mqtt", _open_files, config.mqtt.broker)
             for i, source in enumerate(config.source, 1):
@@ -62,6 +65,26 @@ def load_remote(path: str) -> tuple[Mqtt, dict[str, tuple[range, ...]]]:
         mqtt = within("mqtt", check_mqtt, values.get("mqtt", {}))
         nodes = within("nodes", check_nodes, values.get("nodes", {}))
         return mqtt, {name: remote.parts for name, remote in nodes}
+
+
+def load_receiver(path: str) -> dict[str, Any]:
+    """The keys of [receiver], checked but as they are written; empty if there is none."""
+    values = _read(path)
+    with blaming(path):
+        known = ["receiver", *(field.name for field in dataclasses.fields(Config))]
+        for key in values.keys() - known if "receiver" in values else ():
+            raise UnknownKey(repr(key), f"unknown table{suggest(key, known)}")
+        own = values.get("receiver", {})
+        # A flag may give the name.
+        within(
+            "receiver", table(Settings), {"name": "any", **own} if isinstance(own, dict) else own
+        )
+        return dict(own)
+
+
+def is_only_for_a_receiver(path: str) -> bool:
+    values = _read(path)
+    return "receiver" in values and not values.keys() & {"partition", "source"}
 
 
 def parse(values: dict[str, Any]) -> Config:
@@ -133,7 +156,7 @@ def _check_source(config: Config, index: int) -> None:
         own = [part_topic(prefix, "+"), node_topic(prefix, "+", "+"), remote_topic(prefix, "+")]
         if config.monitor.home_assistant:
             own.append(f"{config.monitor.discovery_prefix}/+/+/+/config")
-        for topic, mine in product(topics, own) if broker.address == shared.address else ():
+        for topic, mine in product(topics, own) if broker.shares_a_server(shared) else ():
             if overlap(topic, mine):
                 cause = f"{topic!r} would take in what hyperweir itself publishes"
                 raise OptionError("topic", cause)

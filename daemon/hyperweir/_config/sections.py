@@ -23,7 +23,7 @@ from hyperweir._config.paths import (
 from hyperweir._errors import OptionError
 from hyperweir._library.capacities import check_capacity
 from hyperweir._library.options import MAX_PARTS, Options, make_options
-from hyperweir._mqtt.broker import Broker
+from hyperweir._mqtt.broker import Broker, check_url
 from hyperweir._mqtt.topics import check_filter, check_level, check_name, overlap
 from hyperweir._schema import (
     KIB,
@@ -245,6 +245,7 @@ def _source(values: object) -> Source:
         return SerialSource(heading.name or port.port, build(Reading, reading), port)
     _, reading, own, login = split(values, _Heading, Reading, Subscription, Broker)
     subscription = build(Subscription, own)
+    login |= {"url": within("url", check_url, login["url"])} if "url" in login else {}
     name = heading.name or subscription.topic[0]
     return MqttSource(name, build(Reading, reading), subscription, tuple(sorted(login.items())))
 
@@ -382,6 +383,11 @@ class Config:
         if key == self.mqtt.broker.identity:
             return f"{session}-in"
         return f"{session}-in-{zlib.crc32(repr(key).encode()):08x}"
+
+    def shared_filters(self) -> set[str]:
+        """Those by which gateways may be dealt one device's records in turn."""
+        sources = [source for group in self.inputs().values() for source in group]
+        return {own for s in sources for own in s.subscription.topic if own.startswith("$share/")}
 
     def inputs(self) -> dict[Broker, list[MqttSource]]:
         """The MQTT sources, by the connection that they share."""

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from hyperweir._errors import OptionError
 from hyperweir._files import encoding_of
@@ -18,6 +19,8 @@ FILE_KEYS = ("password_file", "ca_file", "cert_file", "key_file")
 _URL = re.compile(
     r"(mqtts?|wss?)://(?:\[([0-9A-Fa-f:.]+)\]|([A-Za-z0-9_.-]+))(?::([0-9]{1,5}))?(/[!-~]*)?"
 )
+_NEXT_URL = re.compile(r",\s*(?=(?:mqtts?|wss?)://)")
+_MOST_URLS = 16
 _PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
 
 
@@ -44,9 +47,17 @@ def _address(url: object) -> Address:
     return Address(tls, match[2] or match[3], port, path if scheme.startswith("ws") else "")
 
 
-def _url(value: object) -> str:
-    _address(value)
-    return str(value)
+def check_url(value: object) -> str:
+    """One URL, or those of a cluster's servers, which are kept joined by commas."""
+    given: Sequence[Any] = value if isinstance(value, list | tuple) and value else [value]
+    urls: list[str] = []
+    for url in given:
+        urls += _NEXT_URL.split(url) if isinstance(url, str) else [url]
+    if len({_address(url).tls for url in urls}) > 1:
+        raise ValueError("must all use TLS, or none")
+    if len(urls) > _MOST_URLS:
+        raise ValueError(f"may list at most {_MOST_URLS} servers")
+    return ",".join(urls)
 
 
 def _protocol(value: object) -> str:
@@ -56,7 +67,7 @@ def _protocol(value: object) -> str:
 
 @dataclass(frozen=True)
 class Broker:
-    url: str = setting(_url, DEFAULT_URL, f"the broker ({DEFAULT_URL})")
+    url: str = setting(check_url, DEFAULT_URL, f"the broker ({DEFAULT_URL}), or A,B,C")
     username: str | None = setting(text, None, "the name to log in with")
     password_file: str | None = setting(text, None, "a file whose first line is the password")
     ca_file: str | None = setting(text, None, "mqtts: the CA to trust instead of the system's")
@@ -76,7 +87,18 @@ class Broker:
 
     @property
     def address(self) -> Address:
-        return _address(self.url)
+        """Of its first server."""
+        return _address(self.urls[0])
+
+    @property
+    def urls(self) -> list[str]:
+        return _NEXT_URL.split(self.url)
+
+    def servers(self) -> list[Broker]:
+        return [replace(self, url=url) for url in self.urls]
+
+    def shares_a_server(self, other: Broker) -> bool:
+        return not set(map(_address, self.urls)).isdisjoint(map(_address, other.urls))
 
     @property
     def identity(self) -> tuple[object, ...]:

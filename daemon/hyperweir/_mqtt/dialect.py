@@ -31,6 +31,10 @@ class Dialect:
         """Whether every offer has been tried since the last connection."""
         return self._failures >= len(self._offers)
 
+    @property
+    def is_at_first(self) -> bool:
+        return not self._next
+
     def unreachable(self) -> None:
         self._next, self._guessed, self._on_trial = 0, False, None
 

@@ -6,6 +6,7 @@ The owner calls `take` for as long as it wants input, and `tick` once a turn. No
 
 import logging
 import select
+from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
@@ -53,6 +54,8 @@ class Link:
         self._stream: Stream | None = None
         self._session: Session | None = None
         self._dialect = Dialect(broker.protocol, login.will is not None)
+        self._servers = deque(broker.servers())  # the one in use is first
+        self._untried = len(self._servers) - 1  # since the last connection
         self._lost = False
         self.is_read_out = True  # whether the last read found little
         self.negotiating = False  # the last attempt failed, and another offer may succeed
@@ -131,7 +134,7 @@ class Link:
 
     def _connect(self, now: float) -> None:
         if self._attempt is None and now >= self._dial_at:
-            self._opened_at, self._attempt = now, self._dial(self.broker)
+            self._opened_at, self._attempt = now, self._dial(self._servers[0])
         if self._attempt and (stream := self._attempt()):
             self._attempt, self._stream, self._opened_at = None, stream, now
             self._session = Session(
@@ -157,10 +160,11 @@ class Link:
     def _connected(self, terms: Terms) -> Terms:
         self.terms, self.error, self.negotiating = terms, "", False
         self._heard_at = self._pinged_at = self._clock()
+        self._untried = len(self._servers) - 1
         if self._short_lived < 3:
             self._logged = ""
             version = "5" if self.session.version5 else "3.1.1"
-            self._log(logging.INFO, f"connected to {self.broker.url} (MQTT {version})")
+            self._log(logging.INFO, f"connected to {self._servers[0].url} (MQTT {version})")
         return terms
 
     def _log(self, level: int, text: str) -> None:
@@ -201,26 +205,34 @@ class Link:
 
     def _unanswered(self, cause: str) -> None:
         self._dialect.unanswered()
-        self.drop(cause)
+        self.drop(cause, same_server=not self._dialect.is_at_first)
         if not self._dialect.exhausted:
-            self.negotiating = True
-            self._retry_s, self._dial_at = _FIRST_RETRY_S, self._clock() + _FIRST_RETRY_S / 2
+            self._try_soon()
 
-    def drop(self, cause: str) -> None:
+    def _try_soon(self) -> None:
+        self.negotiating = True
+        self._retry_s, self._dial_at = _FIRST_RETRY_S, self._clock() + _FIRST_RETRY_S / 2
+
+    def drop(self, cause: str, same_server: bool = False) -> None:
         """End the connection and plan the next. An empty cause retries at once, unlogged."""
         now = self._clock()
         if self.terms and now - self._opened_at >= _STEADY_S:
             self._retry_s, self._logged = _FIRST_RETRY_S, ""
         self._lost = self._lost or self.terms is not None
         self._release()
-        self.negotiating = False
+        self.negotiating = not cause
         self._dial_at = now + (self._retry_s if cause else 0)
         if cause:
             self.error = cause
             self._retry_s = min(self._retry_s * 2, _LAST_RETRY_S)
             if cause != self._logged:
                 self._logged = cause
-                self._log(logging.WARNING, f"{self.broker.url}: {cause}; retrying")
+                self._log(logging.WARNING, f"{self._servers[0].url}: {cause}; retrying")
+        if cause and not same_server:
+            self._servers.rotate(-1)
+            if self._untried:
+                self._untried -= 1
+                self._try_soon()
 
     def hurry(self) -> None:
         """The owner has changed what it will send, so the next attempt need not wait long."""

@@ -8,6 +8,7 @@ from hyperweir._config.receiver import Settings
 from hyperweir._receiver.batch import Batch
 from hyperweir._receiver.journal import Journal, Marks
 from hyperweir._receiver.output import Keeper, Output
+from hyperweir._receiver.store.files import Store
 from hyperweir._receiver.table import VertexTable
 from hyperweir._remote.connection import Outside
 
@@ -21,10 +22,16 @@ class Keeping:
         self._keepers: dict[str, Keeper] = {}
         self._written: set[str] = set()  # the keepers that have the batches in hand
         with ExitStack() as stack:
-            self._output = Output(settings.output) if settings.output else None
-            if self._output:
-                self._keepers["output"] = self._output
-                stack.callback(self._output.close)
+            self.store = None
+            if settings.store:
+                limits = settings.keep, settings.max_size
+                self._keepers["store"] = self.store = Store(
+                    settings.store, *limits, outside.wall_clock
+                )
+                stack.callback(self.store.close)
+            if settings.output:
+                self._keepers["output"] = Output(settings.output)
+                stack.callback(self._keepers["output"].close)
             self.table = VertexTable(settings.table, outside.clock) if settings.table else None
             if self.table:
                 stack.callback(self.table.close)
@@ -51,6 +58,8 @@ class Keeping:
                         self.table.commit()
         try:
             self.save()
+            if self.store:
+                self.store.catch_up()
         except OSError as error:
             if not is_lack_of_room(error):
                 raise
@@ -68,12 +77,13 @@ class Keeping:
     @property
     def is_due(self) -> bool:
         """Whether `turn_over` must come before the next write."""
-        return self.journal.is_long or bool(self._output and self._output.was_rotated)
+        return self.journal.is_long or any(own.is_due for own in self._keepers.values())
 
     def turn_over(self) -> None:
         """Call only when all is committed."""
-        if self._output and self._output.was_rotated:
-            self._output.reopen()
+        for keeper in self._keepers.values():
+            if keeper.is_due:
+                keeper.turn_over()
         self.save()
 
     def write(self, batches: Sequence[Batch]) -> None:
@@ -95,13 +105,18 @@ class Keeping:
         if journal.is_long and is_whole:
             journal.save(marks)
         elif pieces:
-            journal.append(pieces, marks, sync=list(self._keepers) != ["output"])
+            # One output has all that the journal would say, unless it leaves notices out.
+            has_all = "output" in self._keepers or all(batch.are_readings for batch in batches)
+            journal.append(pieces, marks, sync=not (len(self._keepers) == 1 and has_all))
 
     def finish(self) -> None:
         with suppress(OSError):
             if self.table:
                 self.table.commit(apply=True)
             self.save()
+            if self.store:
+                self.store.turn_over()
+                self.save()
 
 
 def is_lack_of_room(error: OSError) -> bool:

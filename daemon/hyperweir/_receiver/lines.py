@@ -9,6 +9,7 @@ from typing import IO
 
 from hyperweir._errors import InputError
 from hyperweir._receiver.position import Piece
+from hyperweir._receiver.record import Record
 
 _START = b'{"node":'
 _HEAD = re.compile(
@@ -26,6 +27,20 @@ def piece_of(line: bytes) -> Piece | None:
     if own_epoch and run in ("", alias_run):
         epoch, run = own_epoch, alias_run
     return Piece(json.loads(head[1]), epoch, run, int(head[3]), seq, seq + 1)
+
+
+def identity_of(line: bytes) -> bytes:
+    """The same for two receivers' lines of one record."""
+    if not (head := _HEAD.match(line)):
+        return line
+    origin = head[5] or head[1] + head[2]
+    return b"%b %b %b %b" % (origin, head[2].partition(b"_")[0].rstrip(b'"'), head[3], head[4])
+
+
+def record_of(line: bytes) -> Record:
+    if not (head := _HEAD.match(line)):
+        raise InputError("a receiver has answered with what is not a record")
+    return Record(json.loads(head[1]), json.loads(head[2]), int(head[3]), int(head[4]), line)
 
 
 def append(descriptor: int, data: bytes) -> None:

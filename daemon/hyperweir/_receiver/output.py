@@ -28,6 +28,13 @@ class Keeper(Protocol):
     def sync(self) -> Any:
         """Returns a mark."""
 
+    @property
+    def is_due(self) -> bool:
+        """Whether `turn_over` must come before the next write."""
+
+    def turn_over(self) -> None:
+        """Go on in another file. Call when all is synced, and then save the mark."""
+
     def close(self) -> None: ...
 
 
@@ -71,14 +78,14 @@ class Output:
             self._file.truncate(mark[1])
 
     @property
-    def was_rotated(self) -> bool:
+    def is_due(self) -> bool:
+        """Whether it was rotated."""
         try:
             return os.stat(self._path).st_ino != self._inode()
         except FileNotFoundError:
             return True
 
-    def reopen(self) -> None:
-        """Call when all is synced."""
+    def turn_over(self) -> None:
         file = self._open(self._path)
         self._file.close()
         self._file = file

@@ -20,7 +20,15 @@ from hyperweir._schema import build, within
 
 __all__ = ["Gap", "Receiver", "Record"]
 
-_CLOSING_S = 1.0
+_CLOSING_S = 2.0
+
+
+def checked_settings(values: dict[str, Any]) -> Settings:
+    """As flags and arguments name them, where the name is `node`."""
+    try:
+        return build(Settings, values)
+    except OptionError as error:
+        raise OptionError("node" if error.key == "name" else error.key, error.cause) from None
 
 
 def next_batches(station: Station, timeout_s: float) -> list[Batch]:
@@ -46,9 +54,10 @@ class Receiver:
     It takes the `parts` given, else those that the gateways' [nodes] table gives to `node`,
     else all. With a `node`, it confirms its records, and those that it misses are sent again.
 
-    With `output`, records are appended there, exactly once, before they are returned.
+    With `output` or `store`, records are kept there, exactly once, before they are returned.
     Without, they count as handled at the next `poll` or at `close`; `state` keeps that
     position. `table` is an SQLite file of the vertices in each part, with moves applied.
+    `name` is the same as `node`; the other arguments are the keys of [receiver].
     `login` takes the keys of [mqtt] that say how to log in, such as `username` and `ca_file`.
     """
 
@@ -63,15 +72,21 @@ class Receiver:
         state: Path | None = None,
         table: Path | None = None,
         on_gap: OnGap = log_gap,
+        name: str | None = None,
+        store: Path | None = None,
+        keep: str | float | None = None,
+        max_size: str | int | None = None,
+        answer: bool = False,
+        republish: str | None = None,
+        republish_prefix: str = "",
         **login: Any,
     ) -> None:
         listed = parts if parts is None or isinstance(parts, str) else list(parts)
-        given: dict[str, object] = {"name": node or None, "parts": listed}
-        given |= {"output": output, "state": state, "table": table}
-        try:
-            settings = build(Settings, given)
-        except OptionError as error:
-            raise OptionError("node" if error.key == "name" else error.key, error.cause) from None
+        given = {key: login.pop(key) for key in list(login) if key.startswith("republish_")}
+        given |= {"name": node or name or None, "parts": listed, "output": output, "state": state}
+        given |= {"table": table, "store": store, "keep": keep, "max_size": max_size}
+        given |= {"answer": answer, "republish": republish, "republish_prefix": republish_prefix}
+        settings = checked_settings(given)
         broker, prefix = build(Broker, {"url": url, **login}), within("prefix", check_name, prefix)
         self._station = Station(broker, prefix, settings, on_gap)
         self._unread: deque[Record] = deque()

@@ -1,6 +1,5 @@
 """One turn of a receiver: read, keep, commit, acknowledge and confirm. Nothing here blocks."""
 
-import json
 import logging
 import math
 from collections.abc import Callable
@@ -8,15 +7,18 @@ from contextlib import suppress
 from typing import Any
 
 from hyperweir._config.receiver import Settings
+from hyperweir._errors import ODD_MESSAGE
 from hyperweir._mqtt.broker import Broker
 from hyperweir._mqtt.framing import Message
+from hyperweir._mqtt.link import Link
 from hyperweir._mqtt.pacing import Pace, Window
 from hyperweir._mqtt.session import Session, Subscribed, Terms
-from hyperweir._mqtt.topics import node_topic, poll_topic, receiver_client_id, report_topic
+from hyperweir._mqtt.topics import receiver_client_id
 from hyperweir._receiver.batch import Batch
 from hyperweir._receiver.keeping import Keeping, is_lack_of_room
 from hyperweir._receiver.position import Gap
-from hyperweir._receiver.reporter import Reporter
+from hyperweir._receiver.republishing import Republisher
+from hyperweir._receiver.side import Side
 from hyperweir._receiver.subscription import Subscription
 from hyperweir._remote.connection import REAL, Connection, Outside
 
@@ -24,10 +26,11 @@ log = logging.getLogger(__name__)
 
 _MOST_EVENTS, _MOST_BYTES = 256, 512 << 10  # read in one turn
 _MOST_UNCOMMITTED, _MOST_UNCOMMITTED_BYTES = 512, 1 << 20
-_COMMIT_S, _TABLE_COMMIT_S = 0.5, 1.0  # apart, in a steady stream
+_COMMIT_S, _TABLE_COMMIT_S = 0.5, 1.5  # apart, in a steady stream
+_MOST_STATS_BYTES = 256 << 10
 _RETRY_S = 1.0
+_FULL_DISK_S = 30.0  # between tries to compress a file on a full disk
 _IDLE_S = 0.25
-ODD = (ValueError, TypeError, LookupError, AttributeError, RecursionError, OverflowError)
 
 OnGap = Callable[[Gap], object]
 
@@ -49,30 +52,25 @@ class Station:
         outside: Outside = REAL,
     ) -> None:
         self.duplicates = 0
-        self.problem = ""  # why it keeps no more records for now
+        self._trouble = ""  # with its disk
         self.is_torn = False  # a turn was interrupted, so the position is ahead of the outputs
         self._name, self._prefix, self._on_gap = settings.name, prefix, on_gap
         name, self._clock = settings.name, outside.clock
         self._link = Connection(
             broker, "receive", name and receiver_client_id(prefix, name), outside
         )
-        # A broker may deny the other topics, or hang up over them. That must cost no record.
-        will = (report_topic(prefix, name, "state"), b"offline") if name else None
-        needed = name or settings.table
-        self._side = (
-            Connection(broker, "report", None, outside, will=will, optional=True)
-            if needed
-            else None
-        )
+        self._republisher = None
+        if target := settings.republish_broker():
+            link = Connection(target, "republish", None, outside, _MOST_STATS_BYTES)
+            self._republisher = Republisher(link, prefix, settings.republish_prefix, self._clock)
         self._keeping = Keeping(settings, outside)
         journal = self._keeping.journal
         self._position = journal.position
         self._subscription = Subscription(
             self._link, prefix, name, settings.parts, journal.session, self._clock
         )
-        self._reporter = None
-        if name and self._side:
-            self._reporter = Reporter(self._side, prefix, name, self._position, self._clock)
+        needs_side = name or settings.table or target
+        self._side = Side(broker, prefix, settings, self._keeping, outside) if needs_side else None
         # A batch is read, then written or handed out, then committed.
         self._read: list[Batch] = []
         self._handed_out: list[Batch] = []
@@ -81,7 +79,8 @@ class Station:
         self._written_ids: list[tuple[Session, int]] = []
         self._pace = Pace(None, _TABLE_COMMIT_S if settings.table else _COMMIT_S)
         self._window = Window()
-        self._retry_at, self._more = -math.inf, False
+        self._retry_at = self._work_at = -math.inf
+        self._more = self._is_republished = False
 
     @property
     def subscribed(self) -> bool:
@@ -89,51 +88,83 @@ class Station:
 
     @property
     def has_output(self) -> bool:
-        return self._keeping.has_output
+        return self._keeping.has_output or self._republisher is not None
+
+    @property
+    def problem(self) -> str:
+        """Why it takes no more records for now."""
+        return self._trouble or (self._republisher.problem if self._republisher else "")
+
+    @property
+    def summary(self) -> str:
+        return self.problem or self._link.error or ("receiving" if self.subscribed else "starting")
+
+    def _other_links(self) -> list[Link]:
+        return [own.link for own in (self._side, self._republisher) if own]
 
     def watched(self) -> list[tuple[int, int]]:
-        reading = not (self._read or self.problem)
-        return self._link.watched(reading) + (self._side.watched() if self._side else [])
+        others = [pair for link in self._other_links() for pair in link.watched()]
+        return self._link.watched(not (self._read or self._trouble)) + others
 
     def patience_s(self) -> float:
-        if not self.problem and (self._more or self._handed_out or self._is_commit_due()):
-            return 0.0
-        waits = [_IDLE_S, self._link.patience_s(), self._side.patience_s() if self._side else 1]
-        if self._written_ids and not self.problem:
-            waits.append(self._commit_at() - self._clock())
+        waits = [
+            _IDLE_S,
+            self._link.patience_s(),
+            *(own.patience_s() for own in self._other_links()),
+        ]
+        waits += [self._side.patience_s()] if self._side else []
+        waits += [self._work_at - self._clock()] if self._keeping.store else []
+        if not self._trouble:
+            if (self._more and not self._read) or self._handed_out or self._is_commit_due():
+                return 0.0
+            waits += [self._commit_at() - self._clock()] if self._written_ids else []
         return min(waits)
 
     def turn(self) -> list[Batch]:
         """The batches that have new records. Without an output, the next turn commits them."""
-        self.is_torn = True
-        self._hear_side()
-        found: list[Batch] = []
-        if self._clock() >= self._retry_at:
-            try:
+        self.is_torn, found = True, []
+        if self._side:
+            self._side.listen()
+        if republisher := self._republisher:
+            republisher.turn()
+        try:
+            if self._clock() >= self._retry_at:
                 found = self._move()
-            except OSError as error:
-                if not is_lack_of_room(error):
-                    raise
-                self._complain(error.strerror if error.errno == 0 else "its disk is full")
+        except OSError as error:
+            if not is_lack_of_room(error):
+                raise
+            self._complain(error.strerror if error.errno == 0 else "its disk is full")
         self.is_torn = False
         self._subscription.turn()
         self._link.tick()
-        if self._reporter and self.subscribed:
-            self._reporter.turn(self._told())
         if self._side:
-            self._side.tick()
+            if republisher and republisher.wants_probe and self._side.ask_for_probes():
+                republisher.probed()
+            self._side.speak(self._told() if self.subscribed else None)
+        self._tend_store()
         return found
+
+    def _tend_store(self) -> None:
+        """On a full disk too, as this may make room."""
+        if self._keeping.store and self._clock() >= self._work_at:
+            self._work_at = self._clock() + _RETRY_S
+            try:
+                if self._keeping.store.work():
+                    self._work_at = -math.inf
+            except OSError as error:
+                if not is_lack_of_room(error):
+                    raise
+                self._work_at += _FULL_DISK_S
 
     def _told(self) -> dict[str, Any]:
         return {"parts": self._subscription.describe(), "problem": self.problem}
 
     def _complain(self, problem: str | None) -> None:
-        if problem != self.problem:
+        if problem != self._trouble:
             log.error("%s; records wait until that is mended", problem)
-        self.problem, self._retry_at = str(problem), self._clock() + _RETRY_S
+        self._trouble, self._retry_at = str(problem), self._clock() + _RETRY_S
 
     def _move(self) -> list[Batch]:
-        keeping = self._keeping
         if self._handed_out:
             self._write(self._handed_out)
             self._handed_out = []
@@ -141,15 +172,27 @@ class Station:
             self._tidy()
             self._take_messages()
         found = [batch for batch in self._read if batch.fresh]
-        if found and not keeping.has_output:
+        if found and not self._may_keep(found):
+            if self._is_commit_due():
+                self._commit()
+            return []
+        if found and not self.has_output:
             self._handed_out, self._read = self._read, []
         else:
             self._write(self._read)
-            self._read = []
-        if self.problem:
+            self._read, self._is_republished = [], False
+        if self._trouble:
             log.warning("records are being kept again")
-            self.problem = ""
+            self._trouble = ""
         return found
+
+    def _may_keep(self, batches: list[Batch]) -> bool:
+        """What is kept never comes again, so the other broker must have it first."""
+        if self._republisher and not self._is_republished:
+            self._is_republished = self._republisher.is_through(batches)
+            if not self._is_republished:
+                return False
+        return self._side is None or self._side.may_write()
 
     def _tidy(self) -> None:
         """Call when all that was read has been written."""
@@ -165,6 +208,7 @@ class Station:
                 keeping.table.keep_only(self._subscription.takes)
             keeping.journal.session = session
             keeping.turn_over()
+            self._work_at = -math.inf
         elif self._is_commit_due():
             self._commit()
         if keeping.table and not self._written:
@@ -195,8 +239,8 @@ class Station:
         for session, mid in self._written_ids:
             if mid:
                 session.acknowledge(mid)
-        if self._reporter:
-            self._reporter.confirm(self._written)
+        if self._side and self._side.reporter:
+            self._side.reporter.confirm(self._written)
         if any(batch.fresh for batch in self._written):
             self._pace.committed(self._clock())
         self._window.acknowledged(self._clock())
@@ -213,6 +257,8 @@ class Station:
                 room -= event.size
             elif isinstance(event, Terms):
                 self._subscription.connected(event)
+                if self._side:
+                    self._side.expect_back()
             elif isinstance(event, Subscribed):
                 self._subscription.answered(event)
             elif event is None:
@@ -226,7 +272,7 @@ class Station:
             if message.topic == self._subscription.map_topic:
                 return self._subscription.hear_map(bytes(message.payload))
             batch = Batch(bytes(message.payload), self._name)
-        except ODD as error:
+        except ODD_MESSAGE as error:
             return log.warning(
                 "skipped a message on %r that is not hyperweir's: %s", message.topic, error
             )
@@ -245,26 +291,6 @@ class Station:
             self._on_gap(gap)
         return None
 
-    def _hear_side(self) -> None:
-        while self._side and (event := self._side.take()) is not None:
-            if self._reporter:
-                self._reporter.hear(event)
-            if isinstance(event, Terms):
-                self._side.session.subscribe(poll_topic(self._prefix), 0)
-                if self._keeping.table:
-                    self._side.session.subscribe(node_topic(self._prefix, "+", "stats"), 0)
-            elif isinstance(event, Message) and not event.retained:
-                with suppress(OSError, *ODD):
-                    self._hear(event.topic, bytes(event.payload))
-
-    def _hear(self, topic: str, payload: bytes) -> None:
-        if topic == poll_topic(self._prefix):
-            if self._reporter:
-                self._reporter.hurry()
-        elif self._keeping.table:
-            stats = json.loads(payload)
-            self._keeping.table.follow_history(stats["node"], stats["history"])
-
     def finish(self, handled: bool) -> None:
         """Commit, and say goodbye. Unless `handled`, what was last handed out will come again."""
         if not self.is_torn:
@@ -280,15 +306,12 @@ class Station:
 
     def sign_off(self) -> bool:
         """Call until it is true, or for as long as you can wait."""
-        self._hear_side()
-        if not (self._reporter and self._side and self._side.terms):
-            return True
-        through = self._reporter.sign_off(self._told())
-        self._side.tick()
-        return through
+        return self._side is None or self._side.sign_off(self._told())
 
     def close(self) -> None:
         self._link.close()
         if self._side:
             self._side.close()
+        if self._republisher:
+            self._republisher.link.close()
         self._keeping.close()

@@ -5,26 +5,33 @@ Updating a row rewrites its page. To spare the card, a commit only adds its reco
 """
 
 import math
+import re
 import sqlite3
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from itertools import chain
 from typing import Any, NamedTuple
 
 from hyperweir._errors import InputError
 from hyperweir._files import Path
 from hyperweir._mqtt.link import Clock
-from hyperweir._receiver.lines import piece_of
-from hyperweir._receiver.record import Record
+from hyperweir._receiver.lines import piece_of, record_of
 
 _VERSION = 2
 _PAGE_BYTES = 2048  # of a new file
-_RECORDS_A_PAGE = 32  # that are gathered for each page of the file, in a steady stream
+_RECORDS_A_PAGE = 96  # that are gathered for each page of the file, in a steady stream
+_MOST_PENDING = 100_000  # records; applying them holds up the receiver
+_MOST_COMPARED = 8192  # vertices whose latest lines are held in memory
 _QUIET_S = 1.0  # after this long without a record, all are applied
 _LONE_WRITES, _RESTED_S = 8, 10.0  # so many are applied at once after so long a rest
 _BURST_RECORDS, _BURST_S = 1000, 2.0  # and so is a burst, of so many records in this time
 _LONGEST_WAIT_S = 3600.0
 _YOUNG_RUN_S = 2.0  # stats from before a run may reach us just after its first records
+_STREAM_AND_VERTEX = re.compile(
+    rb'(\{"node":"[^"\\]*","epoch":"\w*","part":\d+),"seq":(\d+),'
+    rb'((?:"run":"\w+",)?"vertex":(?:-?\d+|"[^"\\]*"),)'
+)
 _SCHEMA = f"""
     CREATE TABLE IF NOT EXISTS vertices (
         part INTEGER, vertex TEXT, record TEXT, PRIMARY KEY (part, vertex)) WITHOUT ROWID;
@@ -56,6 +63,26 @@ def _supersedes(new: _Order, old: _Order, again: bool) -> bool:
         return new.seq > old.seq
     # Live records come in order. After a restore, the batches of later ones can be lower.
     return not again or new.batch >= old.batch
+
+
+def _latest_lines(texts: Iterable[bytes]) -> Iterator[tuple[int, bytes, int, int]]:
+    """(`seq`, line, batch, again), less the lines that a later one of their stream replaces."""
+    latest: dict[object, tuple[int, bytes, int, int]] = {}
+    batch = again = 0
+    for text in texts:
+        for line in text.split(b"\n")[:-1]:
+            if line[:1] != b"{":
+                batch, again = map(int, line.split())
+                continue
+            found = _STREAM_AND_VERTEX.match(line)
+            key, seq = (found.group(1, 3), int(found[2])) if found else (line, 0)
+            if key not in latest or latest[key][0] < seq:
+                latest.pop(key, None)  # so that they stay in their order
+                latest[key] = seq, line, batch, again
+        if len(latest) >= _MOST_COMPARED:
+            yield from latest.values()
+            latest.clear()
+    yield from latest.values()
 
 
 @contextmanager
@@ -112,15 +139,14 @@ class VertexTable:
         """Make what was added durable."""
         if not (self._staged or (apply and self._pending)):
             return
-        worth = _RECORDS_A_PAGE * self._number("PRAGMA page_count")
+        worth = min(_RECORDS_A_PAGE * self._number("PRAGMA page_count"), _MOST_PENDING)
         overdue = self._clock() - self._applied_at > _LONGEST_WAIT_S
         apply = apply or overdue or self._pending >= worth
         with _as_os_error(), self._db:
             text = b"".join(self._staged)
             if apply:
-                for (packed,) in self._db.execute("SELECT lines FROM pending ORDER BY id"):
-                    self._apply(zlib.decompress(packed))
-                self._apply(text)
+                rows = self._db.execute("SELECT lines FROM pending ORDER BY id")
+                self._apply(chain((zlib.decompress(packed) for (packed,) in rows), [text]))
                 self._db.execute("DELETE FROM pending")
             else:
                 self._db.execute("INSERT INTO pending (lines) VALUES (?)", (zlib.compress(text),))
@@ -132,18 +158,13 @@ class VertexTable:
         if self._pending and self._clock() - self._added_at > _QUIET_S:
             self.commit(apply=True)
 
-    def _apply(self, text: bytes) -> None:
-        batch = again = 0
+    def _apply(self, texts: Iterable[bytes]) -> None:
         last_batches: dict[tuple[str, str, str], tuple[int, int]] = {}  # with the run's id
-        for line in text.split(b"\n")[:-1]:
-            if not (piece := piece_of(line)):
-                batch, again = map(int, line.split())
-                continue
-            record = Record(piece.node, piece.epoch, piece.part, piece.start, line)
+        for _, line, batch, again in _latest_lines(texts):
+            piece, record = piece_of(line), record_of(line)
+            assert piece
             key = record.part, _text(str(record.vertex))
-            new = _Order(
-                _text(piece.node), _text(record.fields["epoch"]), piece.run, piece.start, batch
-            )
+            new = _Order(_text(piece.node), _text(record.epoch), piece.run, piece.start, batch)
             if (old := self._order_of(key)) and not _supersedes(new, old, bool(again)):
                 continue
             if new[:3] not in last_batches or last_batches[new[:3]][1] < batch:

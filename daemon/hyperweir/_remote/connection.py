@@ -33,13 +33,14 @@ class Connection(Link):
         purpose: str,
         session_id: str | None = None,
         outside: Outside = REAL,
+        most_bytes: int = MOST_PAYLOAD_BYTES,
         **more: Any,
     ) -> None:
         """With a `session_id`, the broker keeps our subscriptions and queues for us."""
         broker.password()  # a file that cannot be read is an error now, not a retry for ever
         broker.tls_context()
         client_id = session_id or f"hyperweir-{purpose}-{os.urandom(4).hex()}"
-        login = Login(client_id, MOST_PAYLOAD_BYTES, persistent=session_id is not None, **more)
+        login = Login(client_id, most_bytes, persistent=session_id is not None, **more)
         super().__init__(broker, login, outside.dial, outside.clock)
         self._down_since = time.monotonic()
 

@@ -76,8 +76,15 @@ def test_each_makes_a_record_of_every_reading():
 @pytest.mark.parametrize("data", [b"\1\x2c\0\0", b"\0\x31", b"\0\0", b"\x08\x96\1\0", b"\x90\1"])
 @pytest.mark.parametrize(
     "reading",
-    [{}, ROOMS, BY_TOPIC, {**BY_TOPIC, "encoding": "latin-1"}, {**BY_TOPIC, "bare": "ignore"}]
-    + [{"ids": "any"}, {**ROOMS, "format": "csv", "columns": "id"}],
+    [
+        {},
+        ROOMS,
+        BY_TOPIC,
+        {**BY_TOPIC, "encoding": "latin-1"},
+        {**BY_TOPIC, "bare": "ignore"},
+        {"ids": "any"},
+        {**ROOMS, "format": "csv", "columns": "id"},
+    ],
     ids=str,
 )
 def test_bytes_are_refused_with_a_hint_and_never_altered(data, reading):

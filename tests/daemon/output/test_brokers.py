@@ -292,7 +292,7 @@ def test_with_our_snippet_qos_0_sensors_lose_nothing_to_a_kill(lab):
 def test_without_it_qos_0_is_noted(lab, broker, client):
     lab.daemon(broker).start()
     client.publish("1 2", qos=0)
-    assert "upgrade_outgoing_qos" in client.stats(lambda s: s["notes"])["notes"][0]
+    assert "upgrade_outgoing_qos" in client.stats(lambda s: s["records"]["accepted"])["notes"][0]
 
 
 def test_a_short_session_expiry_is_shown(lab, broker, client):

@@ -15,6 +15,13 @@ from hyperweir_core.text.scanner import BAD, DONE, FULL, Scanner
 _BOM = b"\xef\xbb\xbf"
 _NOT_BLANK = re.compile(rb"[^ \t\r\n\0]")
 _OPENING, _ENDINGS = b"{"[0], b"}\n"
+_LINE_END = re.compile(rb"\n(?!\Z)")
+
+
+def _is_on_several_lines(text: "Data") -> bool:
+    """Whether the first line ends within an object. A record is put on one line."""
+    end = _LINE_END.search(text)
+    return end is not None and text[end.end()] != _OPENING
 
 
 class Refused(NamedTuple):
@@ -74,6 +81,7 @@ class Decoder:
             return
         selector, at, number = mapper.selector, 3 * (text[:3] == _BOM), 0
         is_object = bool(text) and text[0] == _OPENING and text[-1] in _ENDINGS
+        is_object = is_object and not _is_on_several_lines(text)
         if self._keeps_original and not (is_object and (text is original or text == original)):
             selector = None  # it would leave out what a receiver needs to give the message back
         if mapper.unwrapper and mapper.unwrapper.may_apply(text):

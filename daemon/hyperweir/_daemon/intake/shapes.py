@@ -58,6 +58,7 @@ def original_member(message: bytes, payload: bytes) -> bytes:
         is_same = json.loads(payload).encode(errors="surrogatepass") == message
     else:
         is_same = payload == (message.strip(b"\r\n") if payload[:1] in b"{[" else message)
+        is_same &= b"\n" not in payload and b"\r" not in payload
     if is_same:
         return b""
     try:

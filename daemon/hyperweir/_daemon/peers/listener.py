@@ -15,6 +15,7 @@ from hyperweir._daemon.output.confirmations import Confirmations
 from hyperweir._daemon.peers.neighbours import Neighbours, alive_until
 from hyperweir._daemon.plan import report_bytes
 from hyperweir._daemon.state.store import Store
+from hyperweir._errors import ODD_MESSAGE
 from hyperweir._mqtt.framing import Message
 from hyperweir._mqtt.link import Clock, Link, Lost
 from hyperweir._mqtt.network import Dial
@@ -26,7 +27,6 @@ log = logging.getLogger(__name__)
 _MOST_NAMED = 16  # receivers to ask for by name, for brokers that retain for no wildcard
 _MOST_EVENTS = 64  # in a turn
 _MOST_ORDERS = 16
-_ODD = (ValueError, TypeError, LookupError, AttributeError, RecursionError, OverflowError)
 
 
 class Listener:
@@ -65,7 +65,7 @@ class Listener:
             event = self.link.take()
             self._more = event is not None
             if isinstance(event, Message):
-                with suppress(*_ODD):
+                with suppress(*ODD_MESSAGE):
                     self._hear(event)
             elif isinstance(event, Terms):
                 self._subscribe()

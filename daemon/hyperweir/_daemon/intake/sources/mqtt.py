@@ -11,7 +11,7 @@ from hyperweir._daemon.intake.rejects import Rejects
 from hyperweir._daemon.intake.sources import Delivery, Feed
 from hyperweir._daemon.intake.sources.subscriptions import Subscriptions
 from hyperweir._daemon.state.store import Store
-from hyperweir._mqtt.broker import Address
+from hyperweir._mqtt.broker import Broker
 from hyperweir._mqtt.framing import Message, Plain
 from hyperweir._mqtt.link import Clock, Event, Link, Lost
 from hyperweir._mqtt.pacing import Window
@@ -36,7 +36,7 @@ class Surroundings(NamedTuple):
     rejects: Rejects
     max_record: int
     clock: Clock
-    own_address: Address  # of the broker that the gateway publishes to
+    own_broker: Broker  # that the gateway publishes to
     canary: str
     probe: str  # a filter for what gateways themselves send to their inputs' brokers
     may_have_twin: Callable[[], bool]  # there is a sign that another gateway has our client id
@@ -57,7 +57,7 @@ class MqttInput:
         self.window = Window()
         self._link, self._around, self._drains = link, around, drains
         self._rejects, self._clock = around.rejects, around.clock
-        key = f"{link.broker.url} {link.login.client_id}"
+        key = f"{link.broker.urls[0]} {link.login.client_id}"
         self._subscriptions = Subscriptions(around.store, key, around.canary, around.clock)
         self._sources: dict[MqttSource, Feed] = {}
         self._session: Session | None = None  # the one that `_unacknowledged` came on
@@ -279,7 +279,7 @@ class MqttInput:
             if self._held and self._doubt_until is None:
                 status["foreign_topic"] = self._held[0][1]
             status |= {"topics": topics, "mapped": bool(source.reading.nets)}
-            status["own_broker"] = self._link.broker.address == self._around.own_address
+            status["own_broker"] = self._link.broker.shares_a_server(self._around.own_broker)
             yield feed.name, {"type": "mqtt", **status}
 
     def stop(self) -> None:

@@ -1,0 +1,1 @@
+"""The index of a receiver's store."""

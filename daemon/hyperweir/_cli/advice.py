@@ -1,0 +1,38 @@
+"""What `check` says of a config that is valid, but probably not what its author wants."""
+
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+
+from hyperweir._config import Config
+from hyperweir._daemon.state import snapshot
+from hyperweir._library import container
+
+
+def _saved_parts(config: Config) -> int:
+    path = os.path.join(config.node.state_dir, snapshot.NAME)
+    with suppress(OSError, ValueError, KeyError, TypeError), open(path, "rb") as file:
+        return int(container.Reader(file).meta["layout"]["parts"])
+    return 0
+
+
+def advice(config: Config) -> Iterator[str]:
+    parts, receivers = config.partition.options.parts, len(config.nodes)
+    crowded = [name for name, remote in config.nodes if len(remote.part_list()) > 1]
+    if crowded and receivers > 1:
+        yield (
+            f"receiver {crowded[0]} has several parts. Related records are kept in one part, not "
+            "on one machine, so a question will need more receivers: on one recording, 1.4 x the "
+            f"cut with two parts each, and 1.9 x with four. Use parts = {receivers}, one for each, "
+            "and `capacity` for receivers that differ"
+        )
+    if (before := _saved_parts(config)) > parts:
+        yield (
+            f"the state is of {before} parts. With fewer, every device's place is forgotten; to "
+            "keep the others' places, give a part the capacity 0 instead"
+        )
+    if config.shared_filters() and not config.fleet.learn:
+        yield (
+            "gateways that share an input send one device to different parts, "
+            "unless each has learn = true under [fleet]"
+        )

@@ -1,0 +1,82 @@
+"""The small file beside each file of records, and beside each day's. docs/storage.md has more."""
+
+import json
+import zlib
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from hyperweir._errors import InputError
+from hyperweir._files import replacing
+from hyperweir_core.store.index import Sightings
+
+_VERSION = 1
+KINDS = ("nets", "vertices")
+_SET_CLOCKS_US = 1_577_836_800 * 10**6  # a time before 2020 is from a clock that was not set
+
+
+class Segment(NamedTuple):
+    """One file of records. Times are in microseconds since 1970."""
+
+    name: str  # HOUR.NUMBER, without an ending
+    first: int  # of `received`
+    last: int
+    opened: int  # by the receiver's clock
+    closed: int
+
+    @property
+    def number(self) -> int:
+        return int(self.name.partition(".")[2])
+
+    @property
+    def newest(self) -> int:
+        """What its age is judged by."""
+        return believable(self.last, self.closed)
+
+
+def believable(received: int, arrived: int) -> int:
+    return received if received >= _SET_CLOCKS_US else arrived
+
+
+class Summary(NamedTuple):
+    segments: list[Segment]
+    sizes: list[int]  # of the sightings of each kind; -1 where there were too many
+
+
+def write(path: str, segments: Sequence[Segment], tables: Sequence[Sightings]) -> None:
+    packed = [table.packed() for table in tables]
+    sizes = [-1 if table.full else len(own) for table, own in zip(tables, packed, strict=True)]
+    head = {"v": _VERSION, "segments": segments, "sizes": sizes, "crcs": [*map(zlib.crc32, packed)]}
+    with replacing(path, durable=True, draft=".draft") as file:
+        file.writelines([json.dumps(head).encode(), b"\n", *packed])
+
+
+def _head(path: str, line: bytes) -> Any:
+    head = json.loads(line)
+    if head["v"] > _VERSION:
+        raise InputError(f"{path}: it was written by a later release")
+    return head
+
+
+def read_summary(path: str) -> Summary | None:
+    """None if it is missing or damaged. It can be made again from the records."""
+    try:
+        with open(path, "rb") as file:
+            head = _head(path, file.readline())
+        return Summary([Segment(*own) for own in head["segments"]], [*map(int, head["sizes"])])
+    except InputError:
+        raise
+    except (FileNotFoundError, ValueError, TypeError, KeyError):
+        return None
+
+
+def read_sightings(path: str, kind: int) -> bytes | None:
+    """None if they tell nothing."""
+    try:
+        with open(path, "rb") as file:
+            head = _head(path, file.readline())
+            file.seek(sum(max(size, 0) for size in head["sizes"][:kind]), 1)
+            packed = file.read(max(head["sizes"][kind], 0))
+        is_whole = head["sizes"][kind] >= 0 and zlib.crc32(packed) == head["crcs"][kind]
+    except (OSError, ValueError, TypeError, LookupError):
+        return None
+    return packed if is_whole else None
