@@ -37,12 +37,17 @@ def recordings():
     goal("follow: the worst peak", max(peaks), 1.22)
     goal("follow: cut / hash", geomean(cuts), 0.55)
     goal("follow: the most moves", max(moves), 5)
-    forms = ("{:.2f}", "{:.2f} / {:.2f}", "{:.2f} / {:.2f} / {:.1f}", "{:.2f} / {:.2f} / {:.0f}")
+    forms = (
+        "{:.2f}",
+        "{:.2f} / {:.2f}",
+        "{:.2f} / {:.2f} / {:.1f}",
+        *["{:.2f} / {:.2f} / {:.0f}"] * 2,
+    )
     cells = [
         (name, k, *(form.format(*own) for form, own in zip(forms, figures, strict=True)))
         for name, k, *figures in rows
     ]
-    headings = ("peak / cut / moves", "K", "hash", "`sticky`", "`follow`", "`new`")
+    headings = ("peak / cut / moves", "K", "hash", "`sticky`", "`follow`", "`new`", "first net")
     publish("devices.md", "devices", table(headings, cells))
 
 

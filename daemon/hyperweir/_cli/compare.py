@@ -12,8 +12,9 @@ from math import prod
 from typing import Any, NamedTuple
 
 from hyperweir._cli.flags import add_settings, given
+from hyperweir._cli.recording import read_messages
 from hyperweir._cli.terminal import Progress, table
-from hyperweir._config import parse
+from hyperweir._config import load, parse
 from hyperweir._daemon.plan import budget_for
 from hyperweir._errors import InputError, OptionError
 from hyperweir._library.options import ALGORITHMS, IMBALANCE_TOLERANCE, make_options
@@ -33,7 +34,10 @@ _GET_MATPLOTLIB = "`pip install matplotlib`, or with the Debian package, python3
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("file", metavar="FILE", help="a recording, or any hypergraph file")
-    parser.add_argument("-k", "--parts", type=int, required=True, metavar="K")
+    parser.add_argument("-k", "--parts", type=int, metavar="K", help="required without --config")
+    parser.add_argument(
+        "-c", "--config", metavar="F", help="read FILE, from `mosquitto_sub -v`, with its sources"
+    )
     for key, usual in _USUAL.items():
         parser.add_argument(f"--{key}", default=usual, metavar="A,B", help="default: %(default)s")
     parser.add_argument("--imbalance", type=float, default=0.1, help="default: %(default)s")
@@ -139,6 +143,11 @@ def _of_devices(block: Block, arguments: Namespace) -> _Findings:
 
 
 def run(arguments: Namespace) -> None:
+    config = load(arguments.config) if arguments.config else None
+    if arguments.parts is None:
+        if config is None:
+            raise OptionError("parts", "is required, unless --config gives it")
+        arguments.parts = config.partition.options.parts
     checked = {key: getattr(arguments, key) for key in ("parts", "imbalance", "churn", "horizon")}
     make_options({**checked, "repeat": "follow"})
     chose_settings = any(getattr(arguments, key) != usual for key, usual in _USUAL.items())
@@ -150,7 +159,11 @@ def run(arguments: Namespace) -> None:
         raise OptionError("plot", f"needs {_GET_MATPLOTLIB}")
     if arguments.plot and not arguments.plot.lower().endswith((".png", ".svg", ".pdf")):
         raise OptionError("plot", "the name must end in .png, .svg or .pdf")
-    block = formats.read(arguments.file, build(FileOptions, given(arguments, FileOptions))).whole()
+    if config:
+        block = read_messages(arguments.file, config)
+    else:
+        options = build(FileOptions, given(arguments, FileOptions))
+        block = formats.read(arguments.file, options).whole()
     if not len(block):
         raise InputError(f"{arguments.file}: there are no records")
     found = [_of_devices(block, arguments)] if devices.are_devices(block.names) else []

@@ -1,4 +1,4 @@
-"""`hyperweir demo`: the real daemon between simulated sensors and two receivers."""
+"""`hyperweir demo`: the real daemon between simulated sensors and four receivers."""
 
 import json
 import os
@@ -14,19 +14,21 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from contextlib import ExitStack, contextmanager, suppress
 from threading import Thread
+from typing import Any
 
 from hyperweir._cli.terminal import Progress, bar, table
 from hyperweir._demo import broker, sensors
 from hyperweir._errors import ServiceError
 from hyperweir._mqtt.broker import Broker
 from hyperweir._offline.devices import hashed
+from hyperweir._receiver.finding import query, where
 from hyperweir._receiver.receiver import Receiver, Record
 from hyperweir._remote.sender import Sender
 from hyperweir._remote.watcher import Watcher
 from hyperweir._schema import integer, show_size, within
 
-_PARTS = 8
-_NODES = {"north": range(4), "south": range(4, 8)}
+_NODES = ("north", "east", "south", "west")  # a part each
+_PARTS = len(_NODES)
 _PATIENCE_S = 20
 _CONFIG = """
 [node]
@@ -36,6 +38,8 @@ state_dir = "state"
 [partition]
 parts = {parts}
 repeat = "follow"
+[nodes]
+{nodes}
 [mqtt]
 url = "{url}"
 protocol = "{protocol}"
@@ -108,16 +112,15 @@ def _play(lines: list[bytes], login: Broker, pty: int, outcome: "Future[Sender]"
         outcome.set_exception(error)
 
 
-def _collect(receivers: list[Receiver], count: int, check: Callable[[], None]) -> list[Record]:
+def _collect(receiver: Receiver, count: int, check: Callable[[], None]) -> list[Record]:
     records: list[Record] = []
     heard_at, quarter = time.monotonic(), 1
     with Progress("received") as progress:
         while len(records) < count:
             check()
-            for receiver in receivers:
-                if fresh := receiver.poll(0.01):
-                    records += [record for record in fresh if record.moved_to is None]
-                    heard_at = time.monotonic()
+            if fresh := receiver.poll(0.05):
+                records += [record for record in fresh if record.moved_to is None]
+                heard_at = time.monotonic()
             progress(len(records), count, f"{len(records):,} records")
             if not progress.on_terminal and 4 * len(records) >= quarter * count:
                 quarter = 4 * len(records) // count + 1
@@ -140,10 +143,9 @@ def _summary(records: list[Record], seconds: float, memory: dict[str, int]) -> s
     loads = [Counter(parts) for parts in sides]
     top = max(max(side.values()) for side in loads)
     rows = [("", "hyperweir", "a hash of the device")]
-    for name, span in _NODES.items():
-        for part in span:
-            ours, theirs = (f"{bar(side[part] / top, 20)} {side[part]:,}" for side in loads)
-            rows.append((f"part {part} ({name})", ours, theirs))
+    for part, name in enumerate(_NODES):
+        ours, theirs = (f"{bar(side[part] / top, 20)} {side[part]:,}" for side in loads)
+        rows.append((f"part {part} ({name})", ours, theirs))
     peaks = [f"{max(side.values()) * _PARTS / len(late):.2f} x the mean" for side in loads]
     cuts = [f"{_cut(late, parts):,}" for parts in sides]
     rows += [("busiest part", peaks[0], peaks[1]), ("cut", cuts[0], cuts[1])]
@@ -157,6 +159,31 @@ def _summary(records: list[Record], seconds: float, memory: dict[str, int]) -> s
     ]
     heading = "The second half of the records. The cut counts each room's parts beyond its first."
     return "\n".join(["", heading, table(rows, 3), "", table(facts, 2)])
+
+
+def _start_receiver(
+    stack: ExitStack, directory: str, login: Broker, name: str
+) -> Callable[[], None]:
+    command = [sys.executable, "-m", "hyperweir", "receive", "--url", login.url, "--node", name]
+    command += ["--protocol", login.protocol, "--parts", str(_NODES.index(name))]
+    command += ["--store", os.path.join(directory, name), "--answer"]
+    return stack.enter_context(_process(name, command, directory))
+
+
+def _ask_for_a_room(records: list[Record], login: Broker) -> str:
+    """For the last record's room, over the second half of the run."""
+    ordered = sorted(records, key=lambda record: record.fields["received"])
+    room, since = ordered[-1].nets[0], ordered[len(ordered) // 2].fields["received"]
+    asking: dict[str, Any] = {"since": since, "url": login.url, "protocol": login.protocol}
+    holders, found = where(room, **asking), list(query(room, **asking))
+    by_hash = {_NODES[hashed(record.vertex, _PARTS)] for record in found}
+    rows = [
+        ("held by", ", ".join(holders.receivers + holders.unknown)),
+        ("under a hash", ", ".join(sorted(by_hash))),
+        ("records", f"{len(found):,}, of {len({r.vertex for r in found})} devices, such as"),
+        ("", json.dumps(found[-1].fields)),
+    ]
+    return f"\nhyperweir query {room} --since {since}\n{table(rows, 2)}"
 
 
 def run(arguments: Namespace) -> None:
@@ -184,6 +211,7 @@ def run(arguments: Namespace) -> None:
             file.write(
                 _CONFIG.format(
                     parts=_PARTS,
+                    nodes="\n".join(f"{name} = {part}" for part, name in enumerate(_NODES)),
                     url=url,
                     protocol=login.protocol,
                     port=json.dumps(os.ttyname(device)),
@@ -191,18 +219,23 @@ def run(arguments: Namespace) -> None:
             )
         _say(f"Starting the daemon: {_PARTS} parts, reading MQTT and {os.ttyname(device)}")
         command = [sys.executable, "-m", "hyperweir", "run", "--config", config]
-        running = stack.enter_context(_process("the daemon", command, directory))
+        daemon = stack.enter_context(_process("the daemon", command, directory))
         watcher = Watcher(login, "hyperweir", "demo")
         stack.callback(watcher.link.close)
-        receivers = [
-            stack.enter_context(Receiver(url, parts=span, protocol=login.protocol))
-            for span in _NODES.values()
-        ]
+        _say(f"Starting the receivers: {', '.join(_NODES)}")
+        checks = [daemon, *(_start_receiver(stack, directory, login, name) for name in _NODES)]
+        onlooker = stack.enter_context(Receiver(url, protocol=login.protocol))
+
+        def running() -> None:
+            for check in checks:
+                check()
 
         def ready() -> bool:
             watcher.poll(0)
-            subscribed = [not r.poll(0) and r.subscribed for r in receivers]
-            return all(subscribed) and any(node.healthy for node in watcher.nodes.values())
+            onlooker.poll(0)
+            stats = watcher.nodes["demo"].stats if "demo" in watcher.nodes else None
+            states = [own["state"] for own in stats["receivers"].values()] if stats else []
+            return onlooker.subscribed and states == ["online"] * _PARTS
 
         _until(ready, running, "the daemon")
         _say(f"Sending {count:,} records of {sensors.DEVICES} devices in {sensors.ROOMS} rooms")
@@ -214,13 +247,16 @@ def run(arguments: Namespace) -> None:
             if played.done():
                 played.result()
 
-        records = _collect(receivers, count, check)
+        records = _collect(onlooker, count, check)
         seconds = time.monotonic() - started
 
         def final_memory() -> dict[str, int]:
             watcher.poll(0)
             stats = watcher.nodes["demo"].stats
-            return stats["memory"] if stats and stats["records"]["published"] >= count else {}
+            if not stats or any(own["lag"] for own in stats["receivers"].values()):
+                return {}
+            return dict(stats["memory"]) if stats["records"]["published"] >= count else {}
 
         _until(final_memory, running, "the daemon's stats")
         print(_summary(records, seconds, final_memory()))
+        print(_ask_for_a_room(records, login))

@@ -12,7 +12,7 @@ from hyperweir._offline.graph import Block
 from hyperweir._offline.metrics import Scorer
 
 WINDOW_RECORDS = 10_000
-CONTENDERS = ("hash", "sticky", "follow", "new")
+CONTENDERS = ("hash", "sticky", "follow", "new", "first-net hash")
 _LEAST_REPEATS = 0.5  # of the records of a recording of devices
 _ACCEPTED_PEAK = 0.05  # that `follow` must gain to be worth its moves,
 _ACCEPTED_CUT = 0.9  # or this share of the cut
@@ -66,17 +66,29 @@ def run_contenders(block: Block, parts: int, **options: Any) -> Iterator[Result]
     measure, names = Measure(block), block.names or []
     homes = {name: hashed(name, parts) for name in set(names)}
     yield measure.of("hash", np.array([homes[name] for name in names]), parts)
-    for repeat in CONTENDERS[1:]:
+    for repeat in CONTENDERS[1:-1]:
         own = {key: value for key, value in options.items() if key != "churn" or repeat == "follow"}
         chosen = Partitioner(parts, repeat=repeat, **own).assign_many(
             block.indptr, block.nets, block.weights, vertices=measure.keys
         )
         yield measure.of(repeat, chosen, parts)
+    yield measure.of(CONTENDERS[-1], by_first_net(block, parts), parts)
+
+
+def by_first_net(block: Block, parts: int) -> Ints:
+    """A hash of each record's first net, or of its device if it has none."""
+    firsts = np.append(block.nets, np.zeros(1, block.nets.dtype))[block.indptr[:-1]].tolist()
+    keys = [
+        net if degree else name
+        for net, degree, name in zip(firsts, np.diff(block.indptr), block.names or [], strict=True)
+    ]
+    homes = {key: hashed(key, parts) for key in set(keys)}
+    return np.array([homes[key] for key in keys])
 
 
 def pick(results: Sequence[Result]) -> Result:
     """`new` is never picked: it scatters each device."""
-    _, sticky, follow, _ = results
+    _, sticky, follow, *_ = results
     gains = follow.peak < sticky.peak - _ACCEPTED_PEAK or follow.cut < _ACCEPTED_CUT * sticky.cut
     return follow if gains else sticky
 
@@ -88,7 +100,8 @@ def plot(results: Sequence[Result], title: str, path: str) -> None:
     labels = ("peak: busiest part / mean", "cut of a window", "moves for 1,000 records")
     for field, (axes, label) in enumerate(zip(figure.subplots(1, 3), labels, strict=True), 1):
         values = [float(result[field]) for result in results]
-        bars = axes.bar(CONTENDERS, values, color=["0.6", "C0", "C2", "C1"])
+        bars = axes.bar(CONTENDERS, values, color=["0.6", "C0", "C2", "C1", "0.4"])
+        axes.tick_params("x", labelrotation=20)
         axes.bar_label(bars, [f"{value:,.2f}".rstrip("0").rstrip(".") for value in values])
         axes.set(title=label, ylim=(field == 1, 1.12 * max(*values, 1)))
     figure.suptitle(title, parse_math=False)

@@ -1,0 +1,76 @@
+"""Reads what `mosquitto_sub -v` printed, as a gateway with a given config would have."""
+
+import re
+import warnings
+from collections.abc import Iterator
+from itertools import accumulate
+
+import numpy as np
+
+from hyperweir._config import Config, MqttSource
+from hyperweir._daemon.intake.decoder import Decoder, Refused
+from hyperweir._errors import InputError
+from hyperweir._mqtt.topics import overlap
+from hyperweir._offline.graph import Block
+from hyperweir_core.text.record import Collector
+from hyperweir_core.text.scanner import Scanner
+
+_MOST_LINE_BYTES = 16 << 20
+_BEFORE_JSON = re.compile(rb' (?=[{"]|\[[{"\d\s])')  # a topic may hold spaces
+_WITHIN_JSON = re.compile(rb'[\s}\]"]')  # how the later lines of a pretty message start
+
+
+def _messages(path: str) -> Iterator[tuple[int, str, bytes]]:
+    """Each with its line's number and its topic."""
+    number, topic, lines = 0, b"", list[bytes]()
+    with open(path, "rb") as file:
+        for at, line in enumerate(iter(lambda: file.readline(_MOST_LINE_BYTES), b""), 1):
+            line = line.removeprefix(b"\xef\xbb\xbf")
+            if len(line) >= _MOST_LINE_BYTES:
+                raise InputError(f"{path}:{at}: the line is longer than 16MiB")
+            if lines and (_WITHIN_JSON.match(line) or line[:1] == b"{"):
+                lines.append(line)
+                continue
+            if lines:
+                yield number, topic.decode(errors="replace"), b"".join(lines).rstrip(b"\r\n")
+            end = match.start() if (match := _BEFORE_JSON.search(line)) else line.find(b" ")
+            if any(mark in line[:end] for mark in (b"{", b'"', b",")):
+                end = line.find(b" ")
+            number, topic, lines = at, line[: max(end, 0)], [line[end + 1 :]]
+    if lines:
+        yield number, topic.decode(errors="replace"), b"".join(lines).rstrip(b"\r\n")
+
+
+def _takes(source: MqttSource, topic: str) -> bool:
+    filters = source.subscription
+    return any(overlap(own, topic) for own in filters.topic) and not any(
+        overlap(own, topic) for own in filters.exclude
+    )
+
+
+def read_messages(path: str, config: Config) -> Block:
+    limits, collector = config.limits, Collector()
+    scanner = Scanner(collector, limits.max_record, limits.max_nets)
+    decoders = [
+        (source, Decoder(source.reading, limits.max_record, False))
+        for source in config.source
+        if isinstance(source, MqttSource)
+    ]
+    names, rows, refusals, first_refusal = list[str](), list[bytes](), 0, ""
+    for number, topic, payload in _messages(path):
+        decoder = next((own for source, own in decoders if topic and _takes(source, topic)), None)
+        for step in decoder.read(scanner, payload, topic) if decoder else ():
+            if isinstance(step, Refused):
+                refusals += 1
+                first_refusal = first_refusal or f"{path}:{number}: {step.cause}"
+        for name, _, nets, _, _ in collector.records:
+            names.append(name.decode() or f"#{len(names)}")
+            rows.append(nets)
+        collector.records = []
+    if not rows:
+        cause = "no source takes its topics. Record with `mosquitto_sub -v`"
+        raise InputError(first_refusal or f"{path}: {cause}")
+    if refusals:
+        warnings.warn(f"{refusals:,} were refused, first {first_refusal}", stacklevel=1)
+    indptr = np.array([0, *accumulate(len(row) // 8 for row in rows)])
+    return Block(indptr, np.frombuffer(b"".join(rows), np.uint64), names=names)

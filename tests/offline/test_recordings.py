@@ -1,0 +1,39 @@
+"""`compare --config` on the sensors' own messages."""
+
+import json
+
+from support import cli, fleets
+
+CONFIG = """
+[partition]
+parts = 4
+[[source]]
+type = "mqtt"
+topic = "site/#"
+exclude = ["site/bridge"]
+vertex = "topic[1]"
+nets = ["room"]
+"""
+
+
+def compare(folder, text, *flags):
+    (folder / "c.toml").write_text(CONFIG)
+    (folder / "messages.txt").write_text(text)
+    return cli("compare", folder / "messages.txt", "-c", folder / "c.toml", "--no-plot", *flags)
+
+
+def test_messages_are_read_as_the_gateway_would(tmp_path):
+    stream = fleets.periodic(4000)
+    lines = [
+        f"site/lamp {device} {json.dumps({'room': room}, indent=2 if device % 2 else None)}\n"
+        for device, room in zip(stream.devices.tolist(), stream.nets.tolist(), strict=True)
+    ]
+    done = compare(tmp_path, "site/bridge online\nother/x 1\n" + "".join(lines))
+    assert f"4,000 records of {len(set(stream.devices))} devices" in done.stdout and not done.stderr
+    (row,) = [line.split() for line in done.stdout.splitlines() if "first-net hash" in line]
+    assert row[3] == "0"  # each room is in one part, by definition
+
+
+def test_a_recording_without_topics_says_how_to_make_one(tmp_path):
+    done = compare(tmp_path, '{"room":1}\n')
+    assert done.returncode == 2 and "mosquitto_sub -v" in done.stderr
