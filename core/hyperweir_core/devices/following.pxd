@@ -36,7 +36,10 @@ cdef class Follower:
     cdef int64_t band       # within which a part need not make up for what it got
 
     cdef bint observe(self, const Record* r, uint32_t part, uint32_t expected) noexcept nogil
-    cdef bint only_hops(self, uint32_t home, uint32_t part, uint64_t load) noexcept nogil
+    cdef void spend(self, uint64_t millionths) noexcept nogil
+    cdef bint is_worth(self, uint32_t home, uint32_t part, uint64_t load,
+                       bint lowers_cut) noexcept nogil
+    cdef int64_t past(self, uint32_t part) noexcept nogil
     cdef uint32_t propose(self, const Record* r, uint32_t home) noexcept nogil
     cdef uint32_t welcome(self, const Record* r) noexcept nogil
     cdef void move(self, const Record* r, uint32_t home, uint32_t part) noexcept nogil

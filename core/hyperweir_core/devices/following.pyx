@@ -4,7 +4,7 @@ It keeps fading counts of each device's nets, and their sums by net and part. A 
 sum h is taken to miss the net in the near future with the chance C / (C + h), which gives an
 expected cut that has a slope even where all parts have all nets. A move's gain is the fall in
 that, plus the fall in a square penalty on load. It is made if the gain is above a price that
-rises as the allowance of moves runs low. docs/devices.md has the rest.
+rises as the allowance of moves runs low. The constants were chosen on the benchmark.
 
 Time is counted in ticks of so many records. Fractions are in 65,536ths.
 """
@@ -48,8 +48,25 @@ cdef enum:
     MOST_PAST = ONE // 4
     LEAST_DEVICES_A_PART = 8
 
+    # A move for load alone must leave its new part clearly lighter than its old one was, by
+    # these two together. Else equal devices that do not divide evenly would go round for ever.
+    MARGIN_THIRDS = 2           # of the device's own load
+    CHANCE_LOAD = ONE // 7      # of a part's share: what two parts may differ by through chance
+    LARGE_DEVICE = 2            # times the mean: it may overfill a part, as smaller ones then leave
+    HUGE_DEVICE = 3 * ONE // 4  # of a part's share: it would only take the overload along
+
     LEAST_PRICE = ONE // 20     # in nets
     PRICE_A_MOVE = 2 * ONE // 5     # for each of the device's own recent moves
+    PAIRS_A_PRICE = 1600        # (net, part) pairs, for a price of one net at a scarcity of one
+    LEAST_FULLNESS = ONE // 50  # of the bank; keeps the price finite when it is empty
+
+    BANK_THIRDS = 2             # of a horizon's moves may be saved up, for a surge
+    BAND_PERCENT = 45           # of `imbalance`: a part need not make up for less than this
+    WELCOME_PERCENT = 80        # of a part's excess counts against a new device's nets there
+    # The penalty on a part with twice its share, before it is divided by K**1.25.
+    OVER_PERCENT = 160          # of the expected pairs, so that load weighs as the cut does
+    EVEN_NETS_A_DEVICE = 3      # keeps load worth a move where there is little cut to lose
+    LONGEST_GAP_TICKS = 1024    # a device that was silent for longer says nothing of the fleet
 
 
 cdef inline uint32_t device_owner(uint64_t key) noexcept nogil:
@@ -84,8 +101,8 @@ cdef class Follower:
         cdef uint32_t parts = engine.balance.parts
         self.engine, self.arena, self.horizon = engine, Arena(memory_bytes), horizon
         self.churn = MILLION * churn[0] // churn[1]
-        self.bank = max(self.churn * horizon * 2 // 3, 2 * MILLION)
-        self.band = ONE * imbalance[0] * 9 // (20 * imbalance[1])
+        self.bank = max(self.churn * horizon * BANK_THIRDS // 3, 2 * MILLION)
+        self.band = ONE * imbalance[0] * BAND_PERCENT // (100 * imbalance[1])
         self.state = <FollowState*>self.arena.state(sizeof(FollowState))
         self.parts = <PartLoad*>self.arena.state(sizeof(PartLoad) * parts)
         self.tally.scores = <uint64_t*>self.arena.scratch(8 * parts)
@@ -161,7 +178,7 @@ cdef class Follower:
             return True
         page = find_page(self.fading, page_tag(device, 0))
         if page:
-            gap = min(s.clock.tick - page.tick, 1024U) * self.tick_records()
+            gap = min(s.clock.tick - page.tick, <uint32_t>LONGEST_GAP_TICKS) * self.tick_records()
             s.gap += (gap >> 4) - (s.gap >> 12)
             refresh(self.fading, page)
         else:
@@ -190,7 +207,7 @@ cdef class Follower:
         cdef FollowState* s = self.state
         cdef bint must = is_drained(&self.engine.balance, home)
         cdef uint32_t device = device_owner(r.key), best = home, voted, part, i
-        cdef int64_t alone = 0, most, gain, relief
+        cdef int64_t alone = 0, most, least, gain, cut_gain, relief
         cdef Item moves[PAGE_ITEMS]
         if not must and (s.credit < MILLION or s.effort < 0):
             return home
@@ -207,24 +224,37 @@ cdef class Follower:
             relief = self.strain(home, here - min(load, here), min(load, here))
             if read_counts(self.fading, moves_owner(device), 1, moves):
                 most += <int64_t>PRICE_A_MOVE * moves[0].count // COUNT_ONE
+        least = most
         for i in range(voted):
             part = self.tally.voted[i]
-            gain = <int64_t>self.tally.scores[part] + alone + relief
+            cut_gain = <int64_t>self.tally.scores[part] + alone
+            gain = cut_gain + relief
             self.tally.scores[part] = 0
             if gain > most and part != home and not is_drained(&self.engine.balance, part):
                 gain -= self.strain(part, self.parts[part].load, load)
-                if gain > most and (must or not self.only_hops(home, part, load)):
+                if gain > most and (must or self.is_worth(home, part, load, cut_gain > least)):
                     most, best = gain, part
         return best
 
-    cdef bint only_hops(self, uint32_t home, uint32_t part, uint64_t load) noexcept nogil:
-        """Whether a very busy device would just take its overload along."""
+    cdef bint is_worth(self, uint32_t home, uint32_t part, uint64_t load,
+                       bint lowers_cut) noexcept nogil:
+        """False for a move that would take an overload along, or answer mere chance."""
         cdef const uint32_t* shares = self.engine.balance.shares
         cdef uint64_t total = self.state.all.load
-        return fullness(load, total, shares[home]) > ONE // 2 and (
-            fullness(self.parts[part].load + load, total, shares[part])
-            >= fullness(self.parts[home].load, total, shares[home])
-        )
+        cdef int64_t own = fullness(load, total, shares[home])
+        cdef int64_t here = fullness(self.parts[home].load, total, shares[home])
+        cdef int64_t there = fullness(self.parts[part].load + load, total, shares[part])
+        cdef int64_t mean = ONE * self.engine.balance.parts // max(self.state.gap >> 8, 1)
+        cdef bint needs_margin = not lowers_cut and own <= LARGE_DEVICE * mean
+        if own > HUGE_DEVICE:
+            return here - there > (own // 2 if needs_margin else 0)
+        return not needs_margin or here - there > own * MARGIN_THIRDS // 3 + CHANCE_LOAD
+
+    cdef int64_t past(self, uint32_t part) noexcept nogil:
+        """How far what the part got lately is outside its band."""
+        cdef uint32_t share = self.engine.balance.shares[part]
+        cdef int64_t over = fullness(self.parts[part].got, self.state.all.got, share) - ONE
+        return max(over - self.band, 0) + min(over + self.band, 0)
 
     cdef uint32_t welcome(self, const Record* r) noexcept nogil:
         """The part for a new device: where most of its nets are, less for a part's excess."""
@@ -239,7 +269,7 @@ cdef class Follower:
         for i in range(voted):
             part = self.tally.voted[i]
             score = self.tally.scores[part] // max(count, 1)
-            score -= self.excess(part, self.parts[part].load) * 4 // 5
+            score -= self.excess(part, self.parts[part].load) * WELCOME_PERCENT // 100
             self.tally.scores[part] = 0
             if score > most and not is_drained(&self.engine.balance, part):
                 most, best = score, part
@@ -268,6 +298,9 @@ cdef class Follower:
                         voted = vote(self.tally, voted, part, pull)
         return voted
 
+    cdef void spend(self, uint64_t millionths) noexcept nogil:
+        self.state.credit -= min(self.state.credit, millionths)
+
     cdef void move(self, const Record* r, uint32_t home, uint32_t part) noexcept nogil:
         cdef Item nets[DEVICE_NETS]
         cdef uint32_t device = device_owner(r.key), i
@@ -279,7 +312,7 @@ cdef class Follower:
         self.state.all.load += load - counted
         if not is_drained(&self.engine.balance, home):
             count_in(self.fading, moves_owner(device), 1, 1, &displaced)[0] += COUNT_ONE
-            self.state.credit -= min(self.state.credit, <uint64_t>MILLION)
+            self.spend(MILLION)
         self.parts[part].load += load
         for i in range(read_counts(self.fading, device, DEVICE_PAGES, nets)):
             self.change(nets[i].id, home, -<int64_t>nets[i].count)
@@ -291,9 +324,7 @@ cdef class Follower:
         a part that had too much gets less for a while."""
         cdef uint32_t share = self.engine.balance.shares[part]
         cdef int64_t now = fullness(load, self.state.all.load, share) - ONE
-        cdef int64_t past = fullness(self.parts[part].got, self.state.all.got, share) - ONE
-        past = max(past - self.band, 0) + min(past + self.band, 0)
-        return now + min(max(past, -MOST_PAST), MOST_PAST) * PAST_FACTOR
+        return now + min(max(self.past(part), -MOST_PAST), MOST_PAST) * PAST_FACTOR
 
     cdef int64_t strain(self, uint32_t part, uint64_t load, uint64_t more) noexcept nogil:
         """What `more` adds to the penalty on a part with `load`, in nets."""
@@ -304,9 +335,9 @@ cdef class Follower:
 
     cdef int64_t price(self) noexcept nogil:
         cdef int64_t full = min(ratio(self.state.credit, self.bank), <uint64_t>ONE)
-        cdef int64_t scarcity = (ONE - full) * (ONE - full) // (ONE // 50 + full)
+        cdef int64_t scarcity = (ONE - full) * (ONE - full) // (LEAST_FULLNESS + full)
         cdef int64_t spread = min(self.state.spread >> 8, <uint64_t>1 << 32)
-        return LEAST_PRICE + (spread * scarcity >> 8) // 1600
+        return LEAST_PRICE + (spread * scarcity >> 8) // PAIRS_A_PRICE
 
     cdef uint64_t tick_records(self) noexcept nogil:
         # In a large fleet time slows down, so that a device is heard more than once in it.
@@ -319,7 +350,7 @@ cdef class Follower:
     cdef void tick(self) noexcept nogil:
         cdef FollowState* s = self.state
         cdef uint32_t part
-        cdef uint64_t parts = self.engine.balance.parts
+        cdef uint64_t parts = self.engine.balance.parts, devices
         cdef uint64_t divisor = parts * square_root(square_root(parts << 32))   # 256 x K**1.25
         s.records, s.all = 0, PartLoad(0, 0)
         s.clock.tick += 1
@@ -330,9 +361,9 @@ cdef class Follower:
             self.parts[part].got -= self.parts[part].got // TICKS_A_HORIZON
             s.all.load += self.parts[part].load
             s.all.got += self.parts[part].got
-        # The second keeps load worth a move where there is little cut to lose.
-        s.over_unit = s.spread * 8 // 5 // divisor
-        s.even_unit = (max(s.gap >> 8, LEAST_DEVICES_A_PART * parts) * ONE) * 3 // divisor
+        s.over_unit = s.spread * OVER_PERCENT // 100 // divisor
+        devices = max(s.gap >> 8, LEAST_DEVICES_A_PART * parts)
+        s.even_unit = devices * ONE * EVEN_NETS_A_DEVICE // divisor
         self.find_lightest()
 
     cdef uint32_t find_lightest(self) noexcept nogil:

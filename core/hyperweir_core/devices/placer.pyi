@@ -9,6 +9,7 @@ PART_BYTES: int
 
 # Arguments typed `object` are the options, or contiguous buffers.
 class Placer:
+    versions: Repeats | None
     @property
     def engine(self) -> Engine: ...
     @property

@@ -16,6 +16,8 @@ cdef enum:
     LEAST_HORIZON = 10000
     HORIZON_A_PART = 625
     VERTICES_A_BURST = 5    # in the mean part, for each step that the default burst grows by
+    # A gateway that only hears saves up no moves, or it would spend them as it takes over.
+    SPARE_AFTER_RECORDS = 2000
 
 DEFAULT_CHURN = 5, 1000
 PART_BYTES = 48     # for the strides and the traffic
@@ -99,16 +101,45 @@ cdef class Placer:
         cdef int32_t part = self.repeats.get(r.key)
         return part if part < <int32_t>self.engine.balance.parts else DECIDE
 
+    cdef uint32_t version_of(self, uint64_t key) noexcept nogil:
+        cdef int32_t entry = self.versions.get(key)
+        return max(entry, 0)
+
+    cdef void adopt(self, uint64_t key, uint32_t part, uint32_t version) noexcept nogil:
+        """Put a device where another gateway has."""
+        cdef Record r = keyed(key, NULL, 0, 1)
+        cdef int32_t home = self.home_of(&r)
+        if home != DECIDE and <uint32_t>home != part:
+            self.traffic.count_move()
+            if self.follower is not None:
+                self.follower.move(&r, home, part)
+        self.repeats.put(key, part)
+        self.versions.put(key, version)
+
+    cdef void hear(self, const Record* r, int32_t home, uint32_t part) noexcept nogil:
+        """Count another gateway's record. The engine's loads stay those of our own."""
+        cdef bint had_room = True
+        self.engine.hear(r.nets, r.degree, part)
+        if self.follower is not None:
+            had_room = self.follower.observe(
+                r, part, self.traffic.expected_share() if home == DECIDE else 0
+            )
+            self.heard_in_a_row += 1
+            if self.heard_in_a_row > SPARE_AFTER_RECORDS:
+                self.follower.state.credit = 0
+        self.traffic.count(r, home, part, not had_room)
+
     cdef int32_t place(self, const Record* r, int32_t home, int32_t part) noexcept nogil:
         """Returns the part, which may be given, or WAIT."""
         cdef Balance* b = &self.engine.balance
-        cdef int32_t wish = home
+        cdef int32_t proposed = home
         cdef uint32_t weight = r.weight if self.by_records or self.follower is not None else 0
-        cdef bint held = True
+        cdef bint had_room = True
+        self.heard_in_a_row = 0
         if home == DECIDE:
             if self.follower is not None and r.name_size:
-                wish = self.follower.welcome(r)
-                part = wish if part == DECIDE else part
+                proposed = self.follower.welcome(r)
+                part = proposed if part == DECIDE else part
             part = self.settle_in(r, part, True)
             if part == WAIT:
                 return WAIT
@@ -116,14 +147,14 @@ cdef class Placer:
                 self.follower.observe(r, part, self.traffic.expected_share() if r.name_size else 0)
         else:
             if self.follower is not None:
-                held = self.follower.observe(r, home, 0)
-                wish = self.follower.propose(r, home)
+                had_room = self.follower.observe(r, home, 0)
+                proposed = self.follower.propose(r, home)
             elif is_drained(b, home):
-                wish = DECIDE
-            if wish == DECIDE:
+                proposed = DECIDE
+            if proposed == DECIDE:
                 part, weight = self.settle_in(r, part, False), r.weight
             else:
-                part = wish if part == DECIDE else part
+                part = proposed if part == DECIDE else part
                 self.engine.place_keys(r.nets, r.costs, r.degree, weight, part, False)
             if self.follower is None:
                 b.totals[part] -= weight    # which count a vertex once
@@ -132,8 +163,8 @@ cdef class Placer:
             if self.by_records:
                 self.engine.rules.count_repeat(self.horizon)
         if self.repeats is not None and r.name_size:
-            held &= self.repeats.put(r.key, part)
-        self.traffic.count(r, home, part, not held)
+            had_room &= self.repeats.put(r.key, part)
+        self.traffic.count(r, home, part, not had_room)
         return part
 
     cdef int32_t settle_in(self, const Record* r, int32_t part, bint counted) noexcept nogil:

@@ -5,6 +5,7 @@ its second. None is evicted until the table is nearly full.
 """
 from hyperweir_core.base.arena cimport View
 from hyperweir_core.base.hashing cimport mix, scale
+from hyperweir_core.base.simd cimport prefetch
 
 from libc.string cimport memcpy
 
@@ -81,6 +82,7 @@ cdef class Repeats:
     cdef int32_t get(self, uint64_t key) noexcept nogil:
         """The vertex's part, or -1."""
         cdef Bucket* bucket = self.first_of(key)
+        prefetch(self.second_of(key))   # so that the two misses of the cache overlap
         cdef int32_t way = way_of(bucket, key)
         if way < 0 and bucket.used == WAYS:
             bucket = self.second_of(key)

@@ -66,6 +66,7 @@ cdef class Traffic:
 
     cdef void count(self, const Record* r, int32_t home, int32_t part,
                     bint forgotten) noexcept nogil
+    cdef void count_move(self) noexcept nogil
     cdef void shift(self, uint32_t old, uint32_t new, uint64_t weight) noexcept nogil
     cdef uint32_t expected_repeats(self) noexcept nogil
     cdef uint32_t expected_share(self) noexcept nogil

@@ -88,9 +88,9 @@ cdef class Traffic:
         s.spans[0].repeats += r.weight if repeat else 0
         s.spans[0].vertices += not word[0] >> (hashed & 63) & 1
         word[0] |= <uint64_t>1 << (hashed & 63)
-        s.spans[0].moves += moved
         s.spans[0].forgotten += forgotten
-        s.moves += moved
+        if moved:
+            self.count_move()
         self.parts[part].weights[0] += r.weight
         if repeat:
             self.vote_majority(r, part)
@@ -98,6 +98,10 @@ cdef class Traffic:
             self.sampled_records += 1
             self.ours.add(r.nets, r.degree, part)
             self.hashed.add(r.nets, r.degree, scale(hashed, self.engine.balance.parts))
+
+    cdef void count_move(self) noexcept nogil:
+        self.state.spans[0].moves += 1
+        self.state.moves += 1
 
     cdef void shift(self, uint32_t old, uint32_t new, uint64_t weight) noexcept nogil:
         """Refinement has moved a record, which may have been counted in either span."""

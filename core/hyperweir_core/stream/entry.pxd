@@ -18,6 +18,7 @@ cdef enum:
     STRIDES = 256   # no record: here the capacities changed; `rest` has 32 bits a part
     STAMPED = 512   # it has `received`
     VERSIONED = 1024    # it has `version`
+    HEARD = 2048    # no record: another gateway has put the device `key` in `part`
 
     FIELDS = 9
     VARINT_BYTES = 10

@@ -1,10 +1,10 @@
 """Turns the bodies of spool rows into the `records` of messages, part by part."""
 cimport cython
-from libc.stdint cimport uint8_t, uint32_t, uint64_t
-from libc.stdlib cimport qsort
+from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
+from libc.string cimport memset
 
 from hyperweir_core.base.arena cimport View
-from hyperweir_core.base.integers cimport ascending, put_decimal
+from hyperweir_core.base.integers cimport put_decimal
 from hyperweir_core.base.times cimport TIME_BYTES, put_time
 from hyperweir_core.stream.entry cimport (
     FIELDS,
@@ -13,6 +13,7 @@ from hyperweir_core.stream.entry cimport (
     REPEAT,
     STAMPED,
     TO,
+    VERSIONED,
     Entry,
     get_entry,
     put_bytes,
@@ -24,6 +25,7 @@ cdef enum:
     BARE_FRAMING = 40
     STAMP_FRAMING = 14 + TIME_BYTES
     MOST_FRAMING = BARE_FRAMING + STAMP_FRAMING
+    VERSION_BYTES = 6   # in `versions`, with its comma
 
 RECORD_FRAMING_BYTES = MOST_FRAMING
 
@@ -43,6 +45,21 @@ cdef uint8_t* put_record(uint8_t* at, const Entry* e) noexcept nogil:
     return put_bytes(at, b"}", 1)
 
 
+cdef void sort_by_byte(const uint64_t* items, uint64_t* out, size_t count,
+                       int shift) noexcept nogil:
+    """A stable counting sort, by the byte at that bit."""
+    cdef size_t starts[257]
+    cdef size_t i
+    memset(starts, 0, sizeof(starts))
+    for i in range(count):
+        starts[(items[i] >> shift & 255) + 1] += 1
+    for i in range(256):
+        starts[i + 1] += starts[i]
+    for i in range(count):
+        out[starts[items[i] >> shift & 255]] = items[i]
+        starts[items[i] >> shift & 255] += 1
+
+
 @cython.final
 cdef class Packer:
     """Yields (part, seq, count, records joined by commas), each part's in order."""
@@ -51,12 +68,15 @@ cdef class Packer:
     cdef View index         # part << 32 | offset, for each entry to publish
     cdef View text
     cdef Py_ssize_t position, count
+    cdef Py_ssize_t taken_from      # the place of the last message's first record
+    cdef readonly bint has_versions
 
     def __init__(self, bodies):
         cdef const uint8_t* at
         cdef const uint8_t* after
         cdef const uint8_t* end
         cdef uint64_t* index
+        cdef uint64_t* spare
         cdef Entry e
         self.bodies = View(bodies)
         self.index = View(bytearray(8 * (self.bodies.size // FIELDS + 1)), True)
@@ -68,8 +88,13 @@ cdef class Packer:
                 if after and e.flags & PUBLISH:
                     index[self.count] = e.part << 32 | <uint32_t>(at - self.bodies.data)
                     self.count += 1
+                    self.has_versions |= e.flags & VERSIONED != 0
                 at = after
-            qsort(index, self.count, 8, ascending)
+        cdef View scratch = View(bytearray(8 * self.count), True)
+        spare = <uint64_t*>scratch.data
+        with nogil:
+            sort_by_byte(index, spare, self.count, 32)
+            sort_by_byte(spare, index, self.count, 40)
         if self.bodies.size and not at:
             raise ValueError("a spool row holds a broken entry")
 
@@ -102,7 +127,7 @@ cdef class Packer:
         """`take` goes on at this record. Those of a span have consecutive places."""
         if not 0 <= place <= self.count:
             raise IndexError(place)
-        self.position = place
+        self.position = self.taken_from = place
 
     def take(self, Py_ssize_t most_records, Py_ssize_t most_bytes):
         """The next message. It exceeds `most_bytes` only if it is a single record."""
@@ -112,6 +137,7 @@ cdef class Packer:
         if self.empty:
             raise IndexError("no records are left")
         self.read(self.position, &first)
+        self.taken_from = self.position
         room = max(most_bytes, <Py_ssize_t>(first.name_size + first.rest_size)) + 2 * MOST_FRAMING
         room = min(room, self.bodies.size + MOST_FRAMING * self.count)
         if self.text is None or self.text.size < room:
@@ -125,6 +151,7 @@ cdef class Packer:
                         break
                     room = most_bytes - (at - self.text.data) - BARE_FRAMING
                     room -= STAMP_FRAMING if e.flags & STAMPED else 0
+                    room -= VERSION_BYTES * (count + 1) * self.has_versions
                     if <Py_ssize_t>(e.name_size + e.rest_size) > room:
                         break
                     at = put_bytes(at, b",", 1)
@@ -132,3 +159,15 @@ cdef class Packer:
                 count += 1
                 self.position += 1
         return first.part, first.seq, count, (<char*>self.text.data)[:at - self.text.data]
+
+    def versions(self):
+        """Those of the last message's records, joined by commas."""
+        cdef View text = View(bytearray(VERSION_BYTES * (self.position - self.taken_from)), True)
+        cdef uint8_t* at = text.data
+        cdef Py_ssize_t place
+        cdef Entry e
+        with nogil:
+            for place in range(self.taken_from, self.position):
+                self.read(place, &e)
+                at = put_bytes(put_decimal(at, <uint16_t>e.version), b",", 1)
+        return (<char*>text.data)[:max(at - text.data - 1, 0)]

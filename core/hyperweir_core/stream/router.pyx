@@ -3,7 +3,6 @@
 Replaying those bodies after a snapshot rebuilds the same state. With refinement, the records
 that are not yet settled are also kept in `pending`, so that they can be released or moved.
 """
-cimport cython
 from libc.stdint cimport int32_t, uint8_t, uint32_t, uint64_t
 from libc.stdlib cimport free, realloc
 from libc.string cimport memset
@@ -12,10 +11,11 @@ from hyperweir_core.base.arena cimport View
 from hyperweir_core.base.hashing cimport mix, scale
 from hyperweir_core.base.integers cimport put_decimal
 from hyperweir_core.engine.loop cimport DECIDE, WAIT, Engine
-from hyperweir_core.stream.copies cimport COPY_WAYS, Copies, Seen, likeness_of, slot_for
+from hyperweir_core.stream.copies cimport COPY_WAYS, Seen, likeness_of, slot_for
 from hyperweir_core.stream.entry cimport (
     FIELDS,
     FROM,
+    HEARD,
     LEARN,
     MOVED,
     NUMBERED,
@@ -26,6 +26,7 @@ from hyperweir_core.stream.entry cimport (
     STRIDES,
     TO,
     VARINT_BYTES,
+    VERSIONED,
     Entry,
     entry_room,
     get_entry,
@@ -35,18 +36,13 @@ from hyperweir_core.stream.entry cimport (
     put_varint,
 )
 from hyperweir_core.devices.placer cimport Placer
+from hyperweir_core.devices.versions cimport MOST_VERSION, SENT_THERE, next_version
 from hyperweir_core.text.record cimport Record, Sink, bare_record
 
 from array import array
 
 
 cdef uint64_t NO_NUMBER = ~<uint64_t>0    # of a pending record that the engine has not seen
-
-
-cdef struct Bytes:
-    uint8_t* data
-    size_t size
-    size_t room
 
 
 cdef bint has_room(Bytes* b, size_t room) noexcept nogil:
@@ -77,31 +73,13 @@ cdef inline Record as_record(const Entry* e, uint64_t* nets, uint32_t degree) no
 
 cdef inline Entry notice_of(const Entry* e, uint32_t old, uint32_t new) noexcept nogil:
     """What tells the old part that the vertex has left."""
-    return Entry(TO, old, new, 0, e.weight, e.key, 0, e.name_size, 0, NULL, e.name, NULL, 0, 0)
+    return Entry(
+        TO | e.flags & VERSIONED, old, new, 0, e.weight, e.key, 0, e.name_size, 0, NULL, e.name,
+        NULL, 0, e.version
+    )
 
 
-@cython.final
 cdef class Router(Sink):
-    cdef Engine engine
-    cdef Placer placer
-    cdef View seqs              # the next `seq` of each part
-    cdef View unsettled         # a Bloom filter of the vertices whose parts are guesses
-    cdef Bytes row, pending, packed, keys, joined
-    cdef bytes origin           # the member that says where the records come from
-    cdef const uint8_t* origin_text
-    cdef size_t origin_size
-    cdef uint64_t now_us        # 0 if records get no time
-    cdef public uint64_t last_received_us
-    cdef View copy_slots
-    cdef Copies copies
-    cdef size_t row_bytes, pending_bytes, most_bytes, most_nets
-    cdef bint hold
-    cdef public uint64_t accepted       # ever; also the number for a vertex without a name
-    cdef readonly uint64_t repeated, dropped, without_nets, duplicates
-    cdef readonly uint64_t row_records  # in the row, to be published
-    cdef readonly bint must_settle
-    cdef readonly bint has_held         # whether `pending` has records that are not published
-
     def __init__(self, Placer placer not None, seqs, *, bint hold, size_t row_bytes,
                  size_t pending_bytes, size_t most_bytes, size_t most_nets,
                  size_t copies_bytes=0):
@@ -112,7 +90,7 @@ cdef class Router(Sink):
         self.hold = hold and engine.refines
         self.row_bytes, self.pending_bytes = row_bytes, pending_bytes
         self.most_bytes, self.most_nets = most_bytes, most_nets
-        cdef size_t largest = (FIELDS + 5 + most_nets) * VARINT_BYTES + most_bytes
+        cdef size_t largest = (FIELDS + 8 + most_nets) * VARINT_BYTES + most_bytes
         engine.reserve(most_nets)
         make_room(&self.row, row_bytes + largest + FIELDS * VARINT_BYTES + most_bytes)  # a notice
         make_room(&self.packed, most_nets * VARINT_BYTES)
@@ -156,27 +134,30 @@ cdef class Router(Sink):
     def take_row(self):
         """The body written so far and how many records it publishes; a new one begins."""
         row = (<char*>self.row.data)[:self.row.size], self.row_records
-        self.row.size = self.row_records = 0
+        self.row.size = self.row_records = self.row_has_news = 0
         return row
 
-    cdef inline void publish(self, Entry* e) noexcept nogil:
+    cdef bint is_full(self) noexcept nogil:
+        return self.row.size >= self.row_bytes
+
+    cdef void publish(self, Entry* e) noexcept nogil:
         cdef uint64_t* seqs = <uint64_t*>self.seqs.data
         e.flags |= PUBLISH
         e.seq = seqs[e.part]
         seqs[e.part] += 1
         self.row_records += 1
 
-    cdef inline void note_move(self, const Entry* e) noexcept nogil:
+    cdef void note_move(self, const Entry* e) noexcept nogil:
         if e.other < self.engine.balance.parts:
             self.placer.traffic.shift(e.other, e.part, e.weight)
         if self.placer.repeats is not None and not e.flags & NUMBERED:
             self.placer.repeats.put(e.key, e.part)
 
-    cdef inline int32_t known_part(self, const Entry* e) noexcept nogil:
+    cdef int32_t known_part(self, const Entry* e) noexcept nogil:
         cdef Record r = as_record(e, NULL, 0)
         return self.placer.home_of(&r)
 
-    cdef inline bint is_unsettled(self, uint64_t key, bint mark) noexcept nogil:
+    cdef bint is_unsettled(self, uint64_t key, bint mark) noexcept nogil:
         cdef uint64_t hashed = mix(key)
         cdef uint8_t* byte = self.unsettled.data + scale(hashed, self.unsettled.size)
         cdef uint8_t bits = 1 << (hashed & 7) | 1 << (hashed >> 3 & 7) | 1 << (hashed >> 6 & 7)
@@ -187,7 +168,7 @@ cdef class Router(Sink):
         self.pending.size = self.has_held = 0
         memset(self.unsettled.data, 0, self.unsettled.size)
 
-    cdef inline void keep_pending(self, Entry e, uint64_t number) noexcept nogil:
+    cdef void keep_pending(self, Entry e, uint64_t number) noexcept nogil:
         """`number` is what the engine knows the vertex by."""
         if self.engine.guesses and not e.flags & (REPEAT | NUMBERED):
             self.is_unsettled(e.key, True)
@@ -203,7 +184,7 @@ cdef class Router(Sink):
         cdef size_t origin_size = 0 if r.has_source else self.origin_size
         cdef size_t size = r.rest_size + origin_size + r.extra_size
         # The entry with its nets and a notice; buffers are made for a record within the limit.
-        cdef size_t room = size + 2 * r.name_size + (2 * FIELDS + 5 + r.degree) * VARINT_BYTES
+        cdef size_t room = size + 2 * r.name_size + (2 * FIELDS + 8 + r.degree) * VARINT_BYTES
         if not (
             has_room(&self.joined, size)
             and has_room(&self.row, self.row.size + room)
@@ -214,6 +195,31 @@ cdef class Router(Sink):
         put_bytes(put_bytes(at, self.origin_text, origin_size), r.extra, r.extra_size)
         e.rest, e.rest_size = self.joined.data, size
         return True
+
+    cdef void give_version(self, Entry* e, bint is_new_place) noexcept nogil:
+        cdef uint32_t version = self.placer.version_of(e.key) & MOST_VERSION
+        e.flags |= VERSIONED
+        e.version = next_version(version) if is_new_place or not version else version
+        self.placer.versions.put(e.key, e.version | SENT_THERE)
+
+    cdef void announce(self, const Record* r, uint32_t old, uint32_t new,
+                       uint32_t version) noexcept nogil:
+        """Tell `old` that the device is on `new`. The row must not be full."""
+        cdef Entry e = Entry(
+            TO | VERSIONED, old, new, 0, 1, r.key, 0, r.name_size, 0, NULL, r.name, NULL, 0, version
+        )
+        if has_room(&self.row, self.row.size + 2 * entry_room(&e)):    # and for `adopt`
+            self.publish(&e)
+            append(&self.row, &e)
+
+    cdef void adopt(self, uint64_t key, uint32_t part, uint32_t version) noexcept nogil:
+        """Take over another gateway's place for a device, and keep that through a crash."""
+        cdef Entry e = Entry(
+            HEARD | VERSIONED, part, 0, 0, 1, key, 0, 0, 0, NULL, NULL, NULL, 0, version
+        )
+        self.placer.adopt(key, part, version)
+        if has_room(&self.row, self.row.size + entry_room(&e)):
+            append(&self.row, &e)
 
     cdef bint take(self, const Record* r) noexcept nogil:
         cdef uint8_t number[20]
@@ -227,7 +233,7 @@ cdef class Router(Sink):
         cdef uint64_t likeness = 0
         cdef Seen* seen = NULL
         self.must_settle = self.pending.size > self.pending_bytes
-        if self.must_settle or self.row.size >= self.row_bytes:
+        if self.must_settle or self.is_full():
             return False
         if r.degree > self.most_nets or r.name_size + r.rest_size > self.most_bytes:
             return False    # a scanner with wider limits than ours: stall, rather than overrun
@@ -260,6 +266,9 @@ cdef class Router(Sink):
         if self.now_us and not r.has_received:
             self.last_received_us = max(self.now_us, self.last_received_us + 1)
             e.flags, e.received = e.flags | STAMPED, self.last_received_us
+        if self.placer.versions is not None and r.name_size:
+            self.give_version(&e, part != home)
+        self.row_has_news |= part != home
         self.accepted += 1
         self.without_nets += not r.degree
         if home != DECIDE:
@@ -329,7 +338,7 @@ cdef class Router(Sink):
         return 0
 
     cdef int write(self, Entry* e, list rows) except -1:
-        if self.row.size >= self.row_bytes:
+        if self.is_full():
             rows.append(self.take_row())
         if not e.flags & SETTLE:
             self.publish(e)
@@ -373,8 +382,12 @@ cdef class Router(Sink):
         cdef int32_t home = DECIDE
         if e.flags & MOVED:
             self.note_move(e)
+        if e.flags & HEARD and self.placer.versions is not None:
+            self.placer.adopt(e.key, e.part, e.version)
         if not e.flags & LEARN:
             return 0
+        if e.flags & VERSIONED and self.placer.versions is not None:
+            self.placer.versions.put(e.key, e.version | SENT_THERE)
         make_room(&self.keys, 8 * e.nets_size)
         keys = <uint64_t*>self.keys.data
         while at and at < e.name:
@@ -398,20 +411,3 @@ cdef class Router(Sink):
         self.engine.forget_buffer()
         if not self.has_held:
             self.clear_pending()
-
-
-cdef class Listener(Sink):
-    """Shows the core where another gateway put its records. No load is counted."""
-
-    cdef Engine engine
-    cdef public uint32_t part
-    cdef readonly uint64_t heard
-
-    def __init__(self, Engine engine not None):
-        self.engine = engine
-
-    cdef bint take(self, const Record* r) noexcept nogil:
-        if self.part < self.engine.balance.parts and r.degree <= self.engine.room:
-            self.engine.hear(r.nets, r.degree, self.part)
-            self.heard += 1
-        return True

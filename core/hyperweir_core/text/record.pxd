@@ -29,6 +29,7 @@ cdef struct Draft:
     uint32_t most_bytes
     uint32_t most_nets
     bint published          # the record comes from a part topic, so it may hold reserved keys
+    bint takes_notices      # of moves, which have no nets
 
 
 cdef enum Fault:

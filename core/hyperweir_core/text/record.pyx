@@ -224,7 +224,7 @@ cdef Fault read_object(Draft* d, Cursor* c) noexcept nogil:
             put(d, b",", 1)
             put(d, start, c.at - start)
         accept(c, c',')
-    if not seen & 1:
+    if not (seen & 1 or d.takes_notices):
         return refuse(c, BAD_RECORD, '"nets" is missing')
     join_lines(d)
     return finish(d, c, 0)

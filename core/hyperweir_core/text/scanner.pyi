@@ -7,7 +7,12 @@ BAD: int
 
 class Scanner:
     def __init__(
-        self, sink: Sink, most_bytes: int, most_nets: int, published: bool = False
+        self,
+        sink: Sink,
+        most_bytes: int,
+        most_nets: int,
+        published: bool = False,
+        takes_notices: bool = False,
     ) -> None: ...
     def start(
         self, data: bytes | memoryview, format: str, words: bool, by_line: bool = False

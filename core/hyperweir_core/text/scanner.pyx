@@ -54,8 +54,9 @@ cdef class Scanner:
     cdef Walk walk
     cdef bytes extra
 
-    def __init__(self, Sink sink not None, most_bytes, most_nets, bint published=False):
-        self.sink, self.draft.published = sink, published
+    def __init__(self, Sink sink not None, most_bytes, most_nets, bint published=False,
+                 bint takes_notices=False):
+        self.sink, self.draft.published, self.draft.takes_notices = sink, published, takes_notices
         self.arena = Arena(UINT64_MAX)
         self.draft.most_bytes, self.draft.most_nets = most_bytes, most_nets
         self.draft.text = <uint8_t*>self.arena.scratch(most_bytes)

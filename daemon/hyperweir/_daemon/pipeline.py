@@ -90,10 +90,10 @@ class Pipeline:
             link = self._link(
                 config.mqtt.broker, Login(f"{config.client_id}-fleet", MOST_MESSAGE_BYTES)
             )
-            self.fleet = Fleet(config, self.store.learnt.engine, link, world.clock)
+            self.fleet = Fleet(config, self.store, link, world.clock)
         around = Surroundings(
             *(self.store, self.rejects, config.limits.max_record, world.clock),
-            own_address=config.mqtt.broker.address,
+            own_broker=config.mqtt.broker,
             canary=node_topic(prefix, name, "canary"),
             probe=node_topic(prefix, "+", "probe"),
             may_have_twin=lambda: (
@@ -110,6 +110,7 @@ class Pipeline:
         # Records that were held before a crash are overdue, whatever the config says now.
         self._settle_at: float | None = 0.0 if self.store.router.has_held else None
         self._pace = Pace(config.spool.commit_interval)
+        self._paces_itself = config.spool.commit_interval is None
         self._phase, self._demand = Phase.LISTENING, Demand.NONE
         self._listen_until: float | None = None
         self._was_blocked, self._config_due = False, True
@@ -239,6 +240,7 @@ class Pipeline:
         settle = router.must_settle or due or self._phase is Phase.DRAINED
         if router.has_row:
             urgent = settle or self.intake.must_commit or self._phase is not Phase.RUNNING
+            urgent |= bool(self.fleet and self.fleet.is_late and self._paces_itself)
             if now < self._commit_at() and not urgent:
                 return False
             self._pace.committed(now)
@@ -295,7 +297,7 @@ class Pipeline:
         for origin in self.intake.inputs:
             origin.close()
         if self.fleet:
-            self.fleet.link.close()
+            self.fleet.close()
         self.listener.link.close()
         self.publisher.link.close()
         self.store.close()

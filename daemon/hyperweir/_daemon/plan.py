@@ -19,6 +19,7 @@ WINDOW_BYTES = 128 * KIB  # published and not yet acknowledged
 SQLITE_CACHE_BYTES = 128 * KIB
 SERIAL_QUEUE_BYTES = 64 * KIB
 MOST_MAPPED_VALUES = 4096
+DEVICE_MODES = ("sticky", "follow")  # of `repeat`
 # A window that is left to its default is solved before a serial queue fills, on a slow board too.
 _MOST_WINDOW_PINS = 1 << 20
 _WINDOW_FILLS_BYTES = 192 * MIB
@@ -41,10 +42,11 @@ class Plan:
     sample: int
     options: Options  # with the core's `memory`
     max_message: int
+    versions: int = 0  # of the devices' places, as large as `repeats` where gateways share them
 
     @property
     def table_bytes(self) -> int:
-        return self.options.memory + self.repeats + self.follower + self.sample
+        return self.options.memory + self.repeats + self.versions + self.follower + self.sample
 
     @property
     def recent_sample(self) -> int:
@@ -55,7 +57,7 @@ class Plan:
             ("interpreter and libraries", self.interpreter),
             ("buffers", self.buffers),
             (f"core ({self.options.refine or self.options.algorithm})", self.options.memory),
-            ("table of recent vertices", self.repeats),
+            ("table of recent vertices", self.repeats + self.versions),
             *([("traffic of devices", self.follower)] if self.follower else []),
             ("samples for the cut", self.sample + self.recent_sample),
         ]
@@ -99,7 +101,7 @@ def copies_bytes(config: Config, budget: int) -> int:
     return min(budget // 128, 4 * MIB) * any(source.reading.dedupe for source in config.source)
 
 
-def buffer_bytes(config: Config, budget: int) -> int:
+def in_flight_bytes(config: Config, budget: int) -> int:
     """The most that can be in flight at once, with room for a few sources added by a reload."""
     limits, parts = config.limits, config.partition.options.parts
     record = limits.max_record + 10 * limits.max_nets
@@ -120,15 +122,20 @@ def buffer_bytes(config: Config, budget: int) -> int:
 
 
 def _divide(config: Config, budget: int, interpreter: int) -> Plan:
-    options, buffers = config.partition.options, buffer_bytes(config, budget)
+    options, buffers = config.partition.options, in_flight_bytes(config, budget)
     free = min(budget - interpreter - buffers, _MOST_TABLE_BYTES)
     pending = max(free // 12, _LEAST_TABLE_BYTES) if options.refine else 0
     sample = max(min(free // 8, 4 * MIB), _LEAST_TABLE_BYTES)
     repeats, follower = tables_for(options, free - (sample if options.repeat == "follow" else 0))
+    versions = repeats * (
+        config.fleet.learn and options.repeat in DEVICE_MODES and not options.refine
+    )
     # Settling writes what is pending again, and a notice for each move.
     settling = 3 * pending + pending // 16 * (options.refine == MULTILEVEL)
     buffers += settling
-    memory = (free - settling - repeats - follower - sample - _recent(sample)) // KIB * KIB
+    memory = (
+        (free - settling - repeats - versions - follower - sample - _recent(sample)) // KIB * KIB
+    )
     options = dataclasses.replace(options, memory=memory)
     if options.refine == MULTILEVEL and not options.buffer and memory > _WINDOW_FILLS_BYTES:
         options = dataclasses.replace(options, buffer=_MOST_WINDOW_PINS)
@@ -142,6 +149,7 @@ def _divide(config: Config, budget: int, interpreter: int) -> Plan:
         sample,
         options,
         _max_message(config, budget),
+        versions,
     )
 
 

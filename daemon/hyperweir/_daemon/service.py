@@ -15,7 +15,7 @@ from hyperweir import __version__
 from hyperweir._config import Config, blaming, load
 from hyperweir._daemon.monitor.stats import Monitor
 from hyperweir._daemon.pipeline import Pipeline, World
-from hyperweir._daemon.plan import buffer_bytes, interpreter_bytes, make_plan, resident_bytes
+from hyperweir._daemon.plan import in_flight_bytes, interpreter_bytes, make_plan, resident_bytes
 from hyperweir._daemon.state import snapshot
 from hyperweir._daemon.state.disk import Disk
 from hyperweir._daemon.state.identity import Origin
@@ -48,7 +48,7 @@ def live_changes(old: Config, new: Config, running: Config) -> tuple[Config, lis
     if live.partition != new.partition:
         live = dataclasses.replace(live, nodes=running.nodes, partition=running.partition)
     budget = old.node.ram_budget
-    grown = buffer_bytes(live, budget) > buffer_bytes(old, budget)
+    grown = in_flight_bytes(live, budget) > in_flight_bytes(old, budget)
     # The new sources were checked against the new [mqtt], which is not the one running.
     moved = (new.mqtt.broker, new.mqtt.output.prefix) != (old.mqtt.broker, old.mqtt.output.prefix)
     if new.source != running.source and (

@@ -58,6 +58,7 @@ def sections_of(placer: Placer) -> dict[str, Table]:
     engine = placer.engine
     tables: dict[str, Table | None] = {
         "repeats": placer.repeats,
+        "versions": placer.versions,
         "engine": engine,
         "sample": engine.sample,
         "rules": engine.rules,

@@ -58,7 +58,7 @@ def test_a_periodic_fleet_settles_and_recovers_from_a_surge(seed):
 def test_moves_stay_within_churn_over_every_stretch(churn):
     rng, count = np.random.default_rng(1), 60_000
     devices = rng.integers(300, size=count)
-    stream = fleets.Stream(devices, np.arange(count + 1), (devices + np.arange(count) // 70) // 20)
+    stream = fleets.Stream(devices, np.arange(count + 1), (devices + np.arange(count) // 20) // 20)
     core = following(churn=churn)
     moves = np.cumsum(stream.moved(stream.through(core)))
     assert (moves <= churn * np.arange(1, count + 1)).all()
@@ -136,3 +136,10 @@ def test_the_table_of_vertices_forgets_none_until_it_is_nearly_full(first):
     parts = core.assign_many(*rows, vertices=first + np.arange(count))
     assert (repeats.stats()["entries"], repeats.stats()["evictions"]) == (count, 0)
     assert (core.assign_many(*rows, vertices=first + np.arange(count)) == parts).all()
+
+
+@pytest.mark.parametrize("devices", [9, 10, 12, 17, 20, 50])
+def test_a_steady_fleet_comes_to_rest(devices):
+    owners = np.arange(80_000) % devices
+    stream = fleets.Stream(owners, np.arange(80_001), owners // 3)
+    assert not stream.moved(stream.through(Partitioner(8, repeat="follow")))[40_000:].any()

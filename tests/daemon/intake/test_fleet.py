@@ -17,6 +17,7 @@ def test_gateways_that_listen_cut_less_and_outlive_one_another(lab, broker, clie
                 broker,
                 name=name,
                 fleet={"learn": learn},
+                spool={"commit_interval": "0s"},
                 source=[{"type": "mqtt", "topic": f"in/{name}"}],
             ).start()
             for name in names

@@ -7,6 +7,7 @@ from typing import Any
 from hyperweir._config import Config
 from hyperweir._daemon.output.publisher import Publisher
 from hyperweir._daemon.pipeline import Pipeline
+from hyperweir._daemon.plan import DEVICE_MODES
 from hyperweir._daemon.state.store import UNDELIVERABLE, Saving, Space, Store
 
 LOGGED = _DISK_FULL, _SPOOL_FULL = "the disk is full", "the spool is full"
@@ -15,6 +16,7 @@ _LASTING_SPANS = 2
 _LASTING_SPANS_FOLLOWING = 4  # it gets time to mend the overload itself
 _FEW_DEVICES_A_PART = 4  # with more, some placing is nearly even
 _SHARED = {"parts": "`parts`", "nodes": "[nodes]", "repeat": "`repeat`"}
+_NEEDS_LEARN = "so a device goes to two parts: give both learn = true under [fleet]"
 _MOST_FORGOTTEN = 0.05  # of recent records
 
 
@@ -107,6 +109,11 @@ def _of_gateways(stats: dict[str, Any], pipeline: Pipeline) -> Iterator[str]:
         ]
         if differing:
             yield f"gateway {name} differs from this one in {' and '.join(differing)}"
+        shares = [one for one in own["shares"] if one in other.shared.get("shares", ())]
+        if shares and own["repeat"] in DEVICE_MODES and not own["learn"]:
+            yield f"gateway {name} shares {shares[0]!r} with this one, {_NEEDS_LEARN}"
+    if rival := pipeline.fleet and pipeline.fleet.rival:
+        yield f"gateway {rival} routes some of this one's devices, {_NEEDS_LEARN}"
 
 
 def _of_receivers(stats: dict[str, Any], config: Config) -> Iterator[str]:

@@ -123,6 +123,7 @@ class Monitor:
             "nodes": zlib.crc32(json.dumps(owners).encode()),
             "repeat": options.repeat,
             "learn": config.fleet.learn,
+            "shares": sorted(config.shared_filters()),
         }
 
     def stats(self) -> dict[str, Any]:

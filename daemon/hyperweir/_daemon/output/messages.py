@@ -11,6 +11,7 @@ from hyperweir_core.stream.packing import Packer
 
 _NUMBERS_BYTES = 46  # the keys and numbers around `records`
 _FLOOR_BYTES = 22  # a receiver's number in `confirmed`, with its colon and comma
+_VERSIONS = b',"versions":[%b]'
 _SEVERAL = -1
 
 
@@ -75,9 +76,11 @@ class Group:
     def take(self, most_records: int, most_bytes: int, addressees: Addressees) -> Records:
         assert self.packer is not None
         envelope = len(self._head) + len(self._tail) + _NUMBERS_BYTES + addressees.most_bytes
+        envelope += len(_VERSIONS) * self.packer.has_versions
         part, seq, count, text = self.packer.take(most_records, most_bytes - envelope)
         self.unacknowledged += 1
-        payload = self.envelope(part, seq, text, addressees.member(self.epoch, part))
+        more = _VERSIONS % self.packer.versions() if self.packer.has_versions else b""
+        payload = self.envelope(part, seq, text, addressees.member(self.epoch, part) + more)
         return Records(self, part, seq, count, payload)
 
     def envelope(self, part: int, seq: int, records: bytes = b"", more: bytes = b"") -> bytes:

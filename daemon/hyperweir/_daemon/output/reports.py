@@ -1,4 +1,4 @@
-"""Reads a receiver's report of its position. docs/monitoring.md describes it."""
+"""Reads a receiver's report of its position, which _receiver/reporter.py writes."""
 
 import json
 import re

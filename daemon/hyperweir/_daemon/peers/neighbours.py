@@ -45,6 +45,7 @@ class Neighbours:
         if session := stats.get("session"):
             neighbour.session, neighbour.borrowed = str(session["id"]), bool(session["borrowed"])
         neighbour.shared = dict(stats.get("shared") or {"parts": stats["loads"]["parts"]})
+        neighbour.shared["shares"] = list(neighbour.shared.get("shares", ()))
         if not retained:
             neighbour.alive_until = alive_until(stats, self._clock())
 

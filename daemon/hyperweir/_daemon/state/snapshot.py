@@ -40,6 +40,7 @@ def keeping_sizes(plan: Plan, disk: Disk) -> Plan:
         budget, repeats, sample, follower = [*meta["sizes"], 0][:4]
         options = replace(plan.options, memory=meta["layout"]["memory"])
         kept = replace(plan, options=options, repeats=repeats, sample=sample, follower=follower)
+        kept = replace(kept, versions=repeats * bool(plan.versions))
         uses = (budget, bool(repeats), bool(follower))
         alike = uses == (plan.budget, bool(plan.repeats), bool(plan.follower))
         fits = kept.table_bytes <= plan.table_bytes + _SIZE_TOLERANCE_BYTES
@@ -98,6 +99,7 @@ class Learnt:
         engine = make_engine(plan.options)
         engine.sample = CutSample(plan.sample)
         self.placer = Placer(engine, plan.options, plan.repeats, plan.follower, plan.recent_sample)
+        self.placer.versions = Repeats(plan.versions) if plan.versions else None
 
     def save(self, disk: Disk, batch: int) -> None:
         def put(data: bytes | memoryview) -> None:

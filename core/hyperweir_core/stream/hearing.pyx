@@ -1,0 +1,88 @@
+"""Takes in the records that other gateways have published."""
+from libc.stdint cimport int32_t, uint8_t, uint16_t, uint32_t, uint64_t
+from libc.string cimport memcmp
+
+from hyperweir_core.base.arena cimport View
+from hyperweir_core.devices.placer cimport Placer
+from hyperweir_core.devices.versions cimport MOST_VERSION, SENT_THERE, next_version, outranks
+from hyperweir_core.engine.loop cimport DECIDE
+from hyperweir_core.stream.router cimport Router
+from hyperweir_core.text.record cimport Record, Sink
+
+
+cdef enum:
+    # In millionths of a move. A record that goes to a part that its device has left splits a
+    # history too, so gateways that hear each other late move less eagerly.
+    LATE_RECORD_COST = 125000
+
+
+cdef inline int32_t notice_target(const Record* r) noexcept nogil:
+    """The part that a notice says its vertex has gone to, or -1 if this is a record."""
+    cdef int32_t part = 0
+    cdef const uint8_t* at = r.rest + 6
+    if not 6 < r.rest_size <= 11 or memcmp(r.rest, b',"to":', 6):
+        return -1
+    while at < r.rest + r.rest_size:
+        part, at = 10 * part + min(<uint8_t>(at[0] - c'0'), 9), at + 1
+    return part
+
+
+cdef class Listener(Sink):
+    """Shows the core where nets live. With a table of versions, it follows devices too."""
+
+    cdef Router router
+    cdef Placer placer
+    cdef View versions              # of the message's records; None if it has none
+    cdef uint32_t part
+    cdef public Py_ssize_t position     # in the message
+    cdef readonly uint64_t heard, adopted
+    cdef readonly uint64_t contested    # our devices, sent elsewhere by one that does not learn
+
+    def __init__(self, Router router not None):
+        self.router, self.placer = router, router.placer
+
+    def begin(self, uint32_t part, versions):
+        self.part, self.position = part, 0
+        self.versions = None if versions is None else View(versions)
+
+    cdef bint take(self, const Record* r) noexcept nogil:
+        cdef int32_t target = notice_target(r)
+        cdef uint32_t part = self.part if target < 0 else target, version = 0
+        if self.router.is_full():
+            return False
+        if self.versions is not None and self.position < self.versions.size // 2:
+            version = (<const uint16_t*>self.versions.data)[self.position] & MOST_VERSION
+        self.position += 1
+        if part >= self.placer.engine.balance.parts or r.degree > self.placer.engine.room:
+            return True
+        self.heard += target < 0
+        if self.placer.versions is not None and r.name_size and (version or self.versions is None):
+            self.follow(r, part, version, target >= 0)
+        elif target < 0:
+            self.placer.engine.hear(r.nets, r.degree, part)
+        return True
+
+    cdef void follow(self, const Record* r, uint32_t part, uint32_t version,
+                     bint is_notice) noexcept nogil:
+        """A gateway that gives no version does not listen to us, so it is right."""
+        cdef int32_t home = self.placer.home_of(r)
+        cdef uint32_t entry = 0 if home == DECIDE else self.placer.version_of(r.key)
+        cdef uint32_t ours = entry & MOST_VERSION, place = part
+        cdef bint differs = home != DECIDE and part != <uint32_t>home
+        if not version:
+            self.contested += differs and entry & SENT_THERE != 0
+            version = next_version(ours) if differs or not ours else ours
+        if home != DECIDE and not outranks(version, part, ours, home):
+            place, version = home, ours
+            if differs and not is_notice and self.placer.follower is not None:
+                self.placer.follower.spend(LATE_RECORD_COST)
+        # The part that lost is told by whoever has sent records to either. If the other gateway
+        # has missed a move, it learns of it from this notice. A notice that lost gets no answer,
+        # or each answer that came late would bring more.
+        if differs and entry & SENT_THERE and (place == part or not is_notice):
+            self.router.announce(r, home if place == part else part, place, version)
+        if place != <uint32_t>home or version != ours:
+            self.adopted += place != <uint32_t>home
+            self.router.adopt(r.key, place, version | (0 if differs else entry & SENT_THERE))
+        if not is_notice:
+            self.placer.hear(r, DECIDE if home == DECIDE else <int32_t>place, place)
