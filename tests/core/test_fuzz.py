@@ -7,6 +7,7 @@ import io
 import json
 import os
 import random
+import re
 from array import array
 
 import pytest
@@ -107,7 +108,7 @@ def test_rows_of_numbers_agree_with_a_plain_parser():
             for line in text.split(b"\n")[:-1]
             if line.lstrip(b" \t")[:1] not in (b"%", b"#")
         ]
-        words = [word for row in rows for word in row if word]
+        words = [re.sub(rb"(?<=.)\.0+$", b"", word) for row in rows for word in row if word]
         values, ends, lines = (
             array("q", bytes(8 * n)) for n in (len(text) // 2 + 1, len(rows) + 2, len(rows) + 1)
         )

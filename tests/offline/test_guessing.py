@@ -5,7 +5,10 @@ import gzip
 import json
 import resource
 import subprocess
+import tarfile
 import warnings
+from collections import Counter
+from pathlib import Path
 
 import networkx as nx
 import pandas as pd
@@ -14,7 +17,7 @@ import xgi
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from hyperweir import InputError, OptionError, evaluate
+from hyperweir import InputError, OptionError, evaluate, partition
 from hyperweir._cli import main
 from hyperweir._offline import formats
 from hyperweir._offline.reading import FileOptions
@@ -49,9 +52,9 @@ def read(path, text=None, **options):
         ("a.csv", "sep=;\nnode;edge\na,b;x\n", "a,b", 1, 1, ""),
         ("a.csv", "#a,x\nb,x\n", "b", 1, 1, ":1: passed over"),
         ("a.tsv", "node\tedge\n#a\tx\nb\tx\n", "#a b", 1, 2, ":2: taken as a row"),
-        ("a.txt", "1,2,3\n3,4\n4,5,6\n", "1 2 3 4 5 6", 3, 8, "read as hyperedges"),
+        ("a.txt", "1,2,3\n3,4\n4,5,6\n", "1 3 4", 5, 5, "hyperedges, baskets"),
         ("a.txt", "9 2 3\n4\n", "9 2 3 4", 2, 4, "read as hyperedges"),
-        ("a.txt", "1 2 5\n2 3 7\n", "1 2", 2, 2, "read as an edge list"),
+        ("a.txt", "1 2 5\n2 3 7\n", "1 2", 4, 4, "read as records"),
         ("a.txt", "1 7 0.5\n2 7 1\n3 8 2\n", "1 2 3", 2, 3, "read as an edge list"),
         ("a.txt", "3 6\n4 5 6\n3 4\n1 2 3\n", 6, 3, 8, "read as hMETIS"),
         ("a.txt", "4 5\n2 3 4\n1 3\n1 2 4\n1 3\n", 4, 5, 10, "read as a METIS"),
@@ -134,7 +137,7 @@ def test_what_xgi_writes(tmp_path):
     xgi.write_hif(graph, tmp_path / "a.json")
     assert evaluate(tmp_path / "a.json", [0, 0, 0, 1, 1, 1])["connectivity"] == 5
     for name, writer in [
-        ("a.txt", xgi.write_edgelist),
+        ("hyperedges.txt", xgi.write_edgelist),
         ("a.edgelist", xgi.write_edgelist),
         ("b.txt", xgi.write_bipartite_edgelist),
     ]:
@@ -201,3 +204,61 @@ def test_an_endless_line_is_refused_in_little_memory(tmp_path, name, start):
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_AS, (1 << 30, 1 << 30)),
     )
     assert done.returncode == 2 and "is longer than 32 MiB" in done.stderr
+
+
+def test_what_a_release_has_guessed_stays(tmp_path):
+    with tarfile.open(Path(__file__).parents[1] / "fixtures/guesses.tar.xz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    rows = [line.split("\t") for line in (tmp_path / "counts.tsv").read_text().splitlines()]
+    assert len(rows) > 20
+    for name, *counts in rows:
+        vertices, nets, pins, _ = read(tmp_path / name)
+        found = [vertices if isinstance(vertices, int) else len(vertices), nets, pins]
+        assert [name, *map(str, found)] == [name, *counts]
+
+
+def test_a_separator_is_named_doubted_and_given(tmp_path):
+    path = tmp_path / "a.hyperedges"
+    assert "give --separator" in read(path, "Smith, J.; Lee, K.\nLee, K.; Wu, X.\n")[3]
+    assert read(path, separator=";") == (["Smith, J.", "Lee, K.", "Wu, X."], 2, 4, "")
+    assert "split at each comma" in cli("partition", path, "-k", 1).stderr
+    assert "'1,2'" in read(path, "7\n" * 1_200_000 + "1,2\n")[3]
+    assert "'[2'" in read(path, "1 [2 3]\n")[3]
+    assert read(tmp_path / "a.csv", "a|x,y\nb|x,y\n", separator="|")[:3] == (["a", "b"], 1, 2)
+    with pytest.raises(OptionError, match="one mark"):
+        read(path, separator="ab")
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("a.hgr", "1 2 10\n1 2\n2.0\n3.00\n"),
+        ("a.netl", "2 1 10\n2.0 1\n3 1\n"),
+        ("a.jsonl", '{"nets":[1],"weight":2.0}\n%\n{"nets":[1],"weight":3}\n'),
+        ("a.json", '[{"nets":[1],"weight":2.0},\n{"nets":[1],"weight":3}]\n'),
+        ("a.json", '{"nodes":[{"node":1,"weight":2.0},{"node":2,"weight":3}],"incidences":[]}'),
+    ],
+)
+def test_comments_and_whole_floats_are_taken_everywhere(tmp_path, name, text):
+    (tmp_path / name).write_text(
+        "% made by a script\n" + text.replace('s":[]', 's":[{"node":1,"edge":1}]')
+    )
+    assert evaluate(tmp_path / name, [0, 1])["imbalance"] == 0.2
+    assert sorted(partition(tmp_path / name, 2, balance="final")) == [0, 1]
+
+
+def test_weights_among_attributes_are_told_of(tmp_path):
+    nodes = [{"node": "ann", "attrs": {"weight": 61}}, {"node": "bo", "attrs": {"weight": 95}}]
+    path = tmp_path / "a.hif"
+    path.write_text(json.dumps({"nodes": nodes, "incidences": [{"node": "ann", "edge": 1}]}))
+    done = cli("partition", path, "-k", 2, "--balance", "final")
+    assert "--unweighted" in done.stderr and "over the limit of 86" in done.stderr
+    assert "lower --imbalance" not in done.stderr
+    assert evaluate(path, [0, 1], unweighted=True)["imbalance"] == 0
+
+
+@pytest.mark.parametrize("repeat", ["sticky", "drop"])
+def test_final_counts_a_device_once(tmp_path, repeat):
+    (tmp_path / "a.records").write_text("".join(f"{i % 40} 100\n" for i in range(400)))
+    parts = partition(tmp_path / "a.records", 4, repeat=repeat, balance="final")
+    assert max(Counter(parts.tolist()).values()) == 110

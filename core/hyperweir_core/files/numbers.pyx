@@ -58,6 +58,17 @@ cdef inline const uint8_t* scan_plain(const uint8_t* at, const uint8_t* end,
     return at
 
 
+cdef inline bint read_whole(const uint8_t* at, size_t size, uint64_t* value) noexcept nogil:
+    """Digits, which may be followed by a point and zeros."""
+    if read_decimal(at, size, value):
+        return True
+    if at[size - 1] != c'0':
+        return False
+    while size and at[size - 1] == c'0':
+        size -= 1
+    return size > 1 and at[size - 1] == c'.' and read_decimal(at, size - 1, value)
+
+
 cdef bint scan_line(Scan* s) noexcept nogil:
     """Read up to and including the newline. On a bad field, stop at it and return false."""
     cdef const uint8_t* at = s.at
@@ -77,7 +88,7 @@ cdef bint scan_line(Scan* s) noexcept nogil:
                 after += 1
             if after == at:
                 continue
-            if not read_decimal(at, after - at, value) or value[0] > <uint64_t>INT64_MAX:
+            if not read_whole(at, after - at, value) or value[0] > <uint64_t>INT64_MAX:
                 s.at = at
                 return False
             value += 1

@@ -54,6 +54,18 @@ def _places(block: Block, options: dict[str, Any]) -> int:
     return len(block.nets) + int(np.count_nonzero(isolated))
 
 
+def _weight(block: Block, seen: set[str] | None) -> int:
+    """With `seen`, a vertex counts only at its first record, as it does under `final`."""
+    if seen is None or block.names is None:
+        return block.total_weight
+    weights, total = block.weights, 0
+    for number, name in enumerate(block.names):
+        if name not in seen:
+            seen.add(name)
+            total += 1 if weights is None else int(weights[number])
+    return total
+
+
 class Job:
     def __init__(
         self,
@@ -88,11 +100,13 @@ class Job:
         self._graph, self._shuffle = open_graph(False), shuffle
         self._from_file = reopen  # a pipe could hold a reading thread past Ctrl-C
         total = self._graph.total_weight
-        if share or (needs_total and total is None):
+        counts_once = needs_total and options.get("repeat", "new") != "new"
+        if share or counts_once or (needs_total and total is None):
             if shuffle is not None or not reopen:
                 self._graph.whole()
             in_memory = isinstance(self._graph.blocks, list)
-            sizes = [(b.total_weight, _places(b, options)) for b in self._graph.blocks]
+            seen: set[str] | None = set() if counts_once else None
+            sizes = [(_weight(b, seen), _places(b, options)) for b in self._graph.blocks]
             self._graph = self._graph if in_memory else open_graph(True)
             total = sum(weight for weight, _ in sizes)
             if share:
@@ -112,7 +126,7 @@ class Job:
         self._engine, self._names_repeat = self._partitioner._engine, "repeat" in self._options
         self._engine.sample = CutSample(_SAMPLE_BYTES) if self._estimate else None
         self._unsettled: Ints = np.zeros(0, np.int32)
-        self._settled = 0
+        self._settled, self._heaviest = 0, 1
 
     def _move(self, vertex: int, _old: int, new: int) -> None:
         self._unsettled[vertex - self._settled] = new
@@ -160,14 +174,33 @@ class Job:
         return 0.0 if is_level or over <= IMBALANCE_TOLERANCE else over
 
     def _warn_if_uneven(self) -> None:
-        rule = self._partitioner._options.balance
-        if rule == "final" and self._excess() > _ROUNDING:
+        """With advice only where it would help."""
+        loads, options = self._partitioner.loads, self._partitioner._options
+        step, divisor = self._asked[0] + self._asked[1], self._asked[1] * len(loads)
+        limit = -(-(options.total or sum(loads)) * step // divisor)
+        is_plain = not self._options.keys() & {"capacities", "max_lead"}
+        if options.balance == "final" and is_plain and max(loads) > limit:
+            cause = (
+                f"a vertex fitted nowhere: a part has {max(loads):,}, over the limit of {limit:,}"
+            )
+        elif options.balance == "final" and self._excess() > _ROUNDING:
             cause = "a part takes vertices until it reaches its limit, which is rounded up"
-            cause += "; a lower --imbalance may help"
-        elif not self._options.keys() & {"balance", "burst"} and rule != "final" and self._excess():
-            cause = "the default rule is for endless streams; --balance final suits a file"
-        else:
+            can_fall = self._asked[0] and max(loads) > self._heaviest
+            cause += "; a lower --imbalance may help" if can_fall else ""
+        elif (
+            self._options.keys() & {"balance", "burst"}
+            or options.balance == "final"
+            or not self._excess()
+        ):
             return
+        elif options.repeat != "new":
+            cause = (
+                "a device's records all go to its part, and there are few devices or few records"
+            )
+        elif max(loads) <= self._heaviest:
+            cause = "one vertex is that heavy"
+        else:
+            cause = "the default rule is for endless streams; --balance final suits a file"
         imbalance = self._partitioner.stats()["imbalance"]
         warnings.warn(f"the imbalance is {imbalance:.0%}, as {cause}", stacklevel=4)
 
@@ -199,6 +232,8 @@ class Job:
         yield self._unsettled, names or None
 
     def _assign(self, block: Block) -> None:
+        if block.weights is not None and len(block):
+            self._heaviest = max(self._heaviest, int(block.weights.max()))
         if block.costs is not None:
             self._engine.sample = None  # it knows no costs
         parts = self._partitioner.assign_many(

@@ -1,5 +1,6 @@
 """The options for reading a file."""
 
+import re
 from dataclasses import dataclass
 
 from hyperweir._schema import boolean, choice, describe, integer, setting
@@ -46,6 +47,20 @@ def _columns(value: object) -> tuple[str | int, ...]:
     return tuple(c if isinstance(c, str) else integer(1, 1 << 20)(c) for c in value)
 
 
+SEPARATORS = {"blank": " ", "tab": "\t", "comma": ",", "semicolon": ";"}
+
+
+def _separator(value: object) -> str:
+    mark = {**SEPARATORS, "space": " ", "\\t": "\t"}.get(str(value), value)
+    if (
+        not isinstance(mark, str)
+        or not re.fullmatch(r"[\t -~]", mark)
+        or re.match(r'[\w"#%]', mark)
+    ):
+        raise ValueError(f"expected {', '.join(SEPARATORS)} or one mark, got {describe(value)}")
+    return mark
+
+
 @dataclass(frozen=True)
 class FileOptions:
     format: str | None = setting(_format, None, ", ".join(FORMATS) + "; by default from the name")
@@ -56,3 +71,7 @@ class FileOptions:
     )
     undirected: bool = setting(boolean, False, "edges: take each row both ways")
     column_net: bool = setting(boolean, False, "metis: a net for each vertex, not for each edge")
+    separator: str | None = setting(
+        _separator, None, f"hyperedges, baskets, edges: {', '.join(SEPARATORS)}, or a mark"
+    )
+    unweighted: bool = setting(boolean, False, "hif: pass over all weights")

@@ -1,6 +1,7 @@
 """The one place where files are read: unpacked, decoded, and cut into chunks of whole lines."""
 
 import codecs
+import copy
 import io
 import os
 import re
@@ -10,6 +11,7 @@ import warnings
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
+from itertools import chain
 from typing import IO, Any
 
 from hyperweir._errors import InputError
@@ -20,6 +22,8 @@ Progress = Callable[[int, int], object]  # bytes read, and of how many (0 if unk
 MOST_LINE_BYTES = 32 << 20
 _CHUNK_BYTES = 1 << 20
 _PACKED = {b"\x1f\x8b": "gzip", b"\xfd7zXZ": "lzma", rb"BZh\d(1AY&SY|\x17rE8P)": "bz2"}
+_MOST_COPIED_BYTES = 256 << 20
+_FIRST_COMMENTS = re.compile(rb"(?:\s*[#%].*\n)++")
 PACKED_SUFFIXES = (".gz", ".xz", ".bz2")
 
 
@@ -74,6 +78,10 @@ class Text:
 
     def next_piece(self) -> bytes:
         """What comes next, cut anywhere; empty at the end."""
+        if len(self._ahead) > 4 * _CHUNK_BYTES:  # after `again`; readers count on small pieces
+            data, self._ahead = self._ahead, b""
+            steps = range(0, len(data), _CHUNK_BYTES)
+            self._pieces = chain((data[at : at + _CHUNK_BYTES] for at in steps), self._pieces)
         piece, self._ahead = self._ahead or next(self._pieces, b""), b""
         return piece
 
@@ -88,6 +96,28 @@ class Text:
                 break
             self._ahead += piece
         return self._ahead
+
+    def blank_first_comments(self) -> None:
+        """For JSON, which has none of its own."""
+        if found := _FIRST_COMMENTS.match(self.peek(wait=False)):
+            self._ahead = b"\n" * found[0].count(b"\n") + self._ahead[found.end() :]
+
+    def again(self, most_lines: int) -> "Text | None":
+        """A quiet copy to try a reading on. None if there are more lines, or over 256 MiB."""
+        pieces, lines, size = [self._ahead], self._ahead.count(b"\n"), len(self._ahead)
+        while not self.is_all_ahead and lines <= most_lines and size < _MOST_COPIED_BYTES:
+            pieces.append(piece := next(self._pieces, b""))
+            lines, size, self.is_all_ahead = (
+                lines + piece.count(b"\n"),
+                size + len(piece),
+                not piece,
+            )
+        self._ahead = b"".join(pieces)
+        if not self.is_all_ahead:
+            return None
+        other = copy.copy(self)
+        other.quiet = True
+        return other
 
     def check_length(self, size: int, what: str = "line", line: int | None = None) -> None:
         if size > MOST_LINE_BYTES:

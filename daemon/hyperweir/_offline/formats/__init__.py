@@ -23,7 +23,12 @@ _READERS: dict[str, Callable[[Text, Layout], Hypergraph]] = {
     "baskets": lists.read_baskets,
     "records": records.read,
 }
-_OWNERS = {"undirected": "edges", "header": "edges", "columns": "edges", "column_net": "metis"}
+_OWNERS = {
+    **dict.fromkeys(("undirected", "header", "columns"), ("edges",)),
+    "column_net": ("metis",),
+    "unweighted": ("hif",),
+    "separator": ("hyperedges", "baskets", "edges"),
+}
 
 
 def read(
@@ -36,7 +41,8 @@ def read(
 
 def read_text(text: Text, options: FileOptions) -> Hypergraph:
     layout = decide(text, options)
-    for key, owner in _OWNERS.items():
-        if getattr(options, key) and layout.format != owner:
+    for key, owners in _OWNERS.items():
+        if getattr(options, key) and layout.format not in owners:
+            owner = " or ".join(owners)
             raise OptionError(key, f"is for the format {owner}, and this file is {layout.format}")
     return _READERS[layout.format](text, layout)

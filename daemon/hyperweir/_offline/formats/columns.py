@@ -14,6 +14,19 @@ _FROM, _TO = "source|src|from", "target|dst|dest|destination|to"
 _VERTEX, _NET = f"{_FROM}|vertex|vertices|node|row", f"{_TO}|net|edge|hyperedge|col|column"
 _ENDING = r"s?([ _-]?(node|id|name|[12]))*"
 _KNOWN = re.compile(f"({_VERTEX}|{_NET}|id){_ENDING}", re.IGNORECASE)
+# Names that go together, and whether they tell even after two columns with names of their own.
+_PAIRS = (
+    ("source|src", "target|dst|dest|destination", True),
+    ("vertex|vertices|node", "net|edge|hyperedge", True),
+    (_FROM, _TO, False),
+    ("row", "col|column", False),
+    (_VERTEX, _NET, False),
+)
+_NO_ID = re.compile(
+    r"|id|(edge|link|row)[ _-]?id|index|key|unnamed.*|.*(time|date).*|ts"
+    r"|weight|value|count|type|label",
+    re.IGNORECASE,
+)
 
 
 class Guess(NamedTuple):
@@ -61,17 +74,21 @@ def _given(names: list[str], column: str | int) -> int:
 
 
 def _by_names(names: list[str]) -> tuple[tuple[int, int], bool]:
-    """The columns, and whether they are beyond doubt."""
+    """The columns, and whether they are beyond doubt. The first two, unless names tell."""
     first = int(not names[0] and len(names) > 2)
-    for exactly in (True, False):
-        vertex, net = _find(names, _VERTEX, exactly), _find(names, _NET, exactly)
-        if (
-            vertex is not None
-            and net is not None
-            and (exactly or (net, vertex) == (first, first + 1))
-        ):
-            return (vertex, net), exactly and max(vertex, net) == first + 1
-    return (first, first + 1), len(names) == first + 2 or names[first].lower() != "id"
+    for vertex_words, net_words, is_telling in _PAIRS:
+        vertex, net = _find(names, vertex_words, True), _find(names, net_words, True)
+        if vertex is None or net is None:
+            continue
+        passed_over = [names[i] for i in (first, first + 1) if i not in (vertex, net)]
+        if is_telling or all(map(_NO_ID.fullmatch, passed_over)):
+            return (vertex, net), max(vertex, net) == first + 1
+    if (_find(names, _NET, False), _find(names, _VERTEX, False)) == (first, first + 1):
+        return (first + 1, first), False
+    has_others = any(map(_KNOWN.fullmatch, names[first + 2 :]))
+    return (first, first + 1), len(names) == first + 2 or not (
+        has_others or names[first].lower() == "id"
+    )
 
 
 def _has(row: list[str], layout: Layout) -> bool:

@@ -4,15 +4,15 @@ import json
 import logging
 import os
 import re
-from collections.abc import Iterable
 from contextlib import suppress
-from itertools import pairwise
+from itertools import chain
 
 from hyperweir._files import Path
 from hyperweir._offline.formats.columns import guess_columns
 from hyperweir._offline.formats.layout import Layout
+from hyperweir._offline.formats.plain import text_format
 from hyperweir._offline.formats.sample import Sample, take_sample
-from hyperweir._offline.reading import FORMATS, FileOptions
+from hyperweir._offline.reading import FORMATS, SEPARATORS, FileOptions
 from hyperweir._offline.text import PACKED_SUFFIXES, Text
 
 log = logging.getLogger(__name__)
@@ -39,6 +39,8 @@ _MEANINGS = {
     "records": "records (a vertex a line, then its nets)",
     "hyperedges": "hyperedges (a net a line)",
 }
+_ALIKE = ("records", "hyperedges", "baskets", "edges")
+_FIRST_COMMENTS = re.compile(rb"\A(?:[#%].*\n\s*)++(?=[{\[])")
 _HIF_KEY = re.compile(rb'"(incidences|nodes|edges|network-type|metadata)"\s*:')
 _RECORD_KEY = re.compile(rb'"nets"\s*:')
 
@@ -60,6 +62,7 @@ def plain_format(text: Text, options: FileOptions, wait: bool = True) -> str | N
     """By the option, the name or an unmistakable start; None for mere lines of ids."""
     start = text.peek(wait).lstrip()
     is_matrix = start[:14].lower() == b"%%matrixmarket"
+    is_snap, start = SNAP_COUNTS.search(start[:4096]), _FIRST_COMMENTS.sub(b"", start)
     name = options.format or _SUFFIXES.get(_suffix_of(text.name))
     if name and name != "mtx" and is_matrix:
         raise text.error(1, f"this is a Matrix Market file, not {name}; use --format mtx")
@@ -67,88 +70,7 @@ def plain_format(text: Text, options: FileOptions, wait: bool = True) -> str | N
         return name or "mtx"
     if start[:1] in (b"{", b"["):
         return "hif" if _is_hif(start) else "records"
-    return "edges" if SNAP_COUNTS.search(start[:4096]) else None
-
-
-def _share(some: Iterable[str], among: Iterable[str]) -> float:
-    own = set(some)
-    return len(own & set(among)) / max(len(own), 1)
-
-
-def _as_numbers(rows: list[list[str]]) -> list[list[int]]:
-    """Empty unless all are."""
-    if all(word.isascii() and word.isdigit() and len(word) < 21 for row in rows for word in row):
-        return [list(map(int, row)) for row in rows]
-    return []
-
-
-def _is_numbered(numbers: list[list[int]]) -> bool:
-    """Whether the rows begin with their own numbers."""
-    steps = [second[0] - first[0] == 1 for first, second in pairwise(numbers)]
-    return len(steps) > 1 and sum(steps) >= 0.9 * len(steps)
-
-
-def _with_header(numbers: list[list[int]], is_all: bool) -> str | None:
-    """The format, if the first row counts what follows it and most of its ids occur."""
-    (count, size, code, *_), rows = [*numbers[0], 0, 0], numbers[1:]
-    if len(numbers[0]) not in (2, 3) or code not in (0, 1, 10, 11) or len(rows) < 2:
-        return None
-    pins = {(i, pin) for i, row in enumerate(rows[:count], 1) for pin in row[code % 10 :]}
-    if is_all and len(rows) == count and len(pins) == 2 * size and {p[::-1] for p in pins} == pins:
-        return "metis"
-    ids, due = {pin for _, pin in pins}, count + size * (code >= 10)
-    fits = len(rows) == due and 4 * len(ids) >= 3 * size if is_all else len(rows) < due
-    return "hmetis" if fits and ids and 0 < min(ids) <= max(ids) <= size else None
-
-
-def _is_weighted_edges(rows: list[list[str]], is_numbered: bool) -> bool:
-    """Three columns, the last of which is not of a kind with the second."""
-    first, second, third = zip(*rows, strict=True)
-    if any(word[:1] == "{" or re.fullmatch(r"-?\d*\.\d+(e-?\d+)?", word) for word in third):
-        return True
-    if _share(third, second) >= 0.5 and _share(second, third) >= 0.5:
-        return False
-    is_graph = _share(second, first) >= 0.5  # else the first column may as well be of devices
-    return is_graph and all(map(str.isdigit, third[1:])) and not (is_numbered and len(rows) > 9)
-
-
-def _is_hyperedges(sample: Sample, numbers: list[list[int]], options: FileOptions) -> bool:
-    """A record begins with its vertex; in a hyperedge, the first id is one like the others."""
-    rows = sample.rows
-    if sample.delimiter in (",", ";") and any(
-        re.fullmatch(r"[\d ;]*\d[ ;]\d[\d ;]*", row[0]) for row in rows
-    ):
-        return False  # records may mix their separators
-    if any(len(row) == 1 for row in rows):
-        return True
-    if options.ids == "any" or _is_numbered(numbers) or any(row[0] in row[1:] for row in rows):
-        return False
-    is_shared = _share((row[0] for row in rows), (w for row in rows for w in row[1:])) >= 0.3
-    is_sorted = sum(row == sorted(row) for row in numbers) >= 0.9 * len(numbers)
-    return is_shared and (is_sorted or bool(sample.delimiter))
-
-
-def _text_format(text: Text, options: FileOptions) -> str | None:
-    if b'"nets"' in text.peek():
-        return "records"
-    if "hyperedges" in os.path.basename(text.name).lower():
-        return "hyperedges"
-    sample = take_sample(text, ragged=True)
-    sample.rows = rows = [[word for word in row if word] for row in sample.rows]
-    if not rows:
-        return "records"
-    numbers, table = _as_numbers(rows), take_sample(text).rows
-    is_numbered, widths = _is_numbered(numbers), {len(row) for row in table}
-    if numbers and not is_numbered and (name := _with_header(numbers, sample.is_all)):
-        return name
-    if widths == {2} or (
-        widths == {3} and options.ids != "any" and _is_weighted_edges(table, is_numbered)
-    ):
-        return "edges"
-    counts_rest = len(numbers) > 1 and len(rows[0]) <= 3 and numbers[0][0] >= len(rows) - 1
-    if counts_rest and sample.is_all and numbers[0][0] == len(rows) - 1 != numbers[1][0] - 1:
-        return None  # as well a net-list as hMETIS
-    return "hyperedges" if _is_hyperedges(sample, numbers, options) else "records"
+    return "edges" if is_snap else None
 
 
 def _is_ragged(sample: Sample) -> bool:
@@ -161,7 +83,9 @@ def decide(text: Text, options: FileOptions) -> Layout:
     if name is None and (options.header is not None or options.columns or options.undirected):
         name, is_guess = "edges", False
     elif name is None and suffix in (".txt", ".log"):
-        name, doubt = _text_format(text, options), ""
+        name, is_told = text_format(text, options)
+        others = ", ".join(own for own in _ALIKE if own != name)
+        doubt = "" if is_told else f"nothing tells it from the formats {others}; it is "
     elif not options.format and suffix == ".edgelist" and _is_ragged(take_sample(text)):
         name, is_guess, doubt = "hyperedges", True, ""  # as XGI names them
     if name is None:
@@ -169,11 +93,17 @@ def decide(text: Text, options: FileOptions) -> Layout:
     layout = Layout(name, options)
     told, flags = [_MEANINGS.get(name, name)], ["--format"] * is_guess
     if name == "edges":
-        columns = guess_columns(text, take_sample(text), layout)
+        columns = guess_columns(text, take_sample(text, False, options.separator), layout)
         told, flags = told + columns.told, flags + columns.flags
         doubt = doubt if columns.doubt is None else columns.doubt
     elif name in ("hyperedges", "baskets"):
-        layout.delimiter = take_sample(text, ragged=True).delimiter
+        sample = take_sample(text, True, options.separator)
+        layout.delimiter = sample.delimiter
+        is_plain = not sample.delimiter and all(map(str.isdigit, chain(*sample.rows)))
+        if not (options.separator or (is_plain and not flags)):
+            marks = {mark: word for word, mark in SEPARATORS.items()}
+            told.append(f"split at each {marks.get(sample.delimiter or ' ', sample.delimiter)}")
+            flags.append("--separator")
     notice = f"read as {', '.join(told)}; overrule that with {' or '.join(flags)}"
     if flags and doubt is not None:
         text.warn(layout.first_line if doubt else None, doubt + notice)

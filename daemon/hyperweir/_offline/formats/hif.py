@@ -1,5 +1,6 @@
 """HIF, the Hypergraph Interchange Format. Only its ids and weights are kept in memory."""
 
+import logging
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ from hyperweir._offline.graph import Hypergraph, from_pins, join
 from hyperweir._offline.jsonstream import JsonStream
 from hyperweir._offline.text import Text
 from hyperweir_core.files.names import Names
+
+log = logging.getLogger(__name__)
 
 
 def _weight(item: dict[str, Any]) -> object:
@@ -27,6 +30,7 @@ class _Side:
         self.text, self.key, self.names = text, key, Names()
         self.found: dict[str, list[Ints]] = {f"{key}s": [], "incidences": []}
         self.weights: dict[int, Any] = {}
+        self.has_weight_attributes = False
 
     def add(self, section: str, items: list[Any]) -> None:
         ids = [item.get(self.key) if isinstance(item, dict) else None for item in items]
@@ -40,6 +44,7 @@ class _Side:
         if section != "incidences":
             pairs = zip(numbers.tolist(), map(_weight, items), strict=True)
             self.weights.update(pair for pair in pairs if pair[1] is not None)
+            self.has_weight_attributes |= any(_weight(one) != one.get("weight") for one in items)
 
     def finish(self) -> tuple[Ints, Ints, Ints | None]:
         """The order of the names, the pins and the weights. Those that are listed come first."""
@@ -62,7 +67,8 @@ class _Side:
         return None if (amounts == 1).all() else amounts
 
 
-def read(text: Text, _layout: Layout) -> Hypergraph:
+def read(text: Text, layout: Layout) -> Hypergraph:
+    text.blank_first_comments()
     stream, nodes, edges = JsonStream(text), _Side(text, "node"), _Side(text, "edge")
     sections = {"nodes": [nodes], "edges": [edges], "incidences": [nodes, edges]}
     if stream.peek() != b"{":
@@ -81,6 +87,15 @@ def read(text: Text, _layout: Layout) -> Hypergraph:
         raise text.error(1, 'it has no "incidences", so it is not HIF')
     if stream.peek():
         raise text.error(stream.line, "not JSON: more follows the end of the document")
+    for side in (nodes, edges):
+        if layout.options.unweighted:
+            side.weights.clear()
+        elif side.has_weight_attributes and not text.quiet:
+            use = "load" if side is nodes else "cost"
+            told = (
+                f"the attrs.weight of each {side.key} is its {use}; turn that off with --unweighted"
+            )
+            log.info("%s: %s", text.name, told)
     (order, vertices, weights), (_, nets, costs) = nodes.finish(), edges.finish()
     block = from_pins(len(order), vertices, nets, None if costs is None else costs[nets])
     block.weights, block.names = weights, np.array(texts_of(nodes.names), object)[order].tolist()

@@ -1,5 +1,6 @@
 """Formats with nothing but a list of ids on each line: `hyperedges` and `baskets`."""
 
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -10,14 +11,47 @@ from hyperweir._offline.graph import Block, Hypergraph, from_pins, indptr_of, jo
 from hyperweir._offline.text import Text
 from hyperweir_core.files.names import Names
 
-_MOST_EMPTY = 1 << 16
+_MOST_EMPTY = _START_BYTES = 1 << 16
+_MOST_DOUBTED = 200  # rows of a chunk
+_DATA_LINE = re.compile(rb"^[ \t]*[^\s#%].*", re.MULTILINE)
+_WRAPPED = re.compile(rb"^[ \t]*[\[({]([^\[\](){}\n]*)[\])}],?[ \t]*$", re.MULTILINE)
+_MARKS = b",;|\t []{}()"
+_MARK = re.compile(b"[%b]" % re.escape(_MARKS))
+_ODD_ID = re.compile(r"[,;|\t\[\]{}]|^\d+( +\d+)+$|^\([^)]*$|^[^(]*\)$")
+
+
+def _is_wrapped(text: Text) -> bool:
+    """Whether the lines are lists as Python prints them: [1, 2, 3]."""
+    lines = _DATA_LINE.findall(text.peek()[:_START_BYTES])
+    return bool(lines) and all(map(_WRAPPED.fullmatch, lines[:-1] or lines))
+
+
+def _warn_of_odd_id(text: Text, rows: Fields) -> bool:
+    """Of the first that holds a bracket, or what may be the true separator."""
+    words = rows.words[: rows.ends[rows.firsts[-1] + rows.widths[-1]]] if len(rows) else b""
+    if not _MARK.search(bytes(words)):
+        return False
+    places = np.flatnonzero(np.isin(words, list(_MARKS)))
+    fields = np.unique(
+        np.searchsorted(rows.ends[: rows.firsts[-1] + rows.widths[-1]], places, "right") - 1
+    )
+    for index in np.unique(np.searchsorted(rows.firsts, fields, "right") - 1)[
+        :_MOST_DOUBTED
+    ].tolist():
+        if odd := next(filter(_ODD_ID.search, rows.row(max(index, 0))), None):
+            cause = f"{odd[:40]!r} is taken for one id; if it is not, give --separator"
+            text.warn(rows.lines[max(index, 0)], cause)
+            return True
+    return False
 
 
 def _rows(text: Text, layout: Layout) -> Iterator[Fields]:
     if text.peek().lstrip()[:2] in (b'{"', b"[{", b"[["):
         raise text.error(1, f"this is JSON, not {layout.format}")
-    warned = False
-    for fields in split(text, text, layout.delimiter):
+    warned, is_doubted = False, not layout.options.separator
+    chunks = (_WRAPPED.sub(rb"\1", chunk) for chunk in text) if _is_wrapped(text) else text
+    for fields in split(text, chunks, layout.delimiter):
+        is_doubted = is_doubted and not _warn_of_odd_id(text, fields.only(~fields.is_comment))
         comments = np.flatnonzero(fields.is_comment & (fields.widths > 0))
         for index in [] if warned else comments.tolist():
             if (first := fields.row(index)[0])[1:2].isalnum():

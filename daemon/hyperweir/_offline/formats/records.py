@@ -14,7 +14,7 @@ from hyperweir_core.text.record import Collector
 from hyperweir_core.text.scanner import DONE, Scanner
 
 _MOST_BYTES, _MOST_NETS = 1 << 20, 1 << 17
-_COMMENT = re.compile(rb"^[ \t]*#.*", re.MULTILINE)
+_COMMENT = re.compile(rb"^[ \t]*[#%].*", re.MULTILINE)
 _PLACE = rb'\{"node":"(?:[^"\\\n]|\\.)*","epoch":"\w*","part":\d+,"seq":\d+,(?:"run":"\w+",)?'
 _MOVE = re.compile(rb'^%b.*(?<!"repeat":true),"(?:to|from)":\d+\}$' % _PLACE, re.MULTILINE)
 _RECEIVED = re.compile(_PLACE + rb'(.*?)(,"repeat":true(,"from":\d+)?)?\}')
@@ -33,6 +33,7 @@ def as_sent(line: bytes) -> bytes:
 
 def chunks(text: Text) -> Iterator[tuple[int, bytes]]:
     """Lines and pieces that no record straddles, with comments and notices of moves emptied."""
+    text.blank_first_comments()
     line, is_whole = 1, is_one_document(text)
     if text.peek(wait=False).lstrip()[:1] == b"[":
         stream = JsonStream(text)
@@ -42,7 +43,7 @@ def chunks(text: Text) -> Iterator[tuple[int, bytes]]:
     for chunk in [b"".join(text)] if is_whole else text:
         if b'"to":' in chunk or b'"from":' in chunk:
             chunk = _MOVE.sub(b"", chunk)
-        yield line, _COMMENT.sub(b"", chunk) if b"#" in chunk else chunk
+        yield line, _COMMENT.sub(b"", chunk) if b"#" in chunk or b"%" in chunk else chunk
         line += chunk.count(b"\n")
 
 

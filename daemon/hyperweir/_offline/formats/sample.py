@@ -10,10 +10,11 @@ from hyperweir._errors import InputError
 from hyperweir._offline.fields import split
 from hyperweir._offline.text import Text
 
-_MOST_ROWS, _MOST_FIELDS = 2000, 50_000
+_MOST_ROWS, _MOST_FIELDS, _MOST_BYTES = 2000, 50_000, 2 << 20
 _DATA_LINE = re.compile(rb"^(?![ \t]*[#%]|sep=.$)[ \t,;]*+[^\s,;].*", re.MULTILINE)
 _NOT_SYNTAX = re.compile(rb"""(?:^|(?<=[,;\t])) *"[^"]*+"|\{['"].*""", re.MULTILINE)
-_NAME_WITH_BLANK = re.compile(rb"[^\d\s] [^\d\s]")
+_NAME_WITH_BLANK = re.compile(rb"[^\d\s] \S|\S [^\d\s]")
+_COMMENT = re.compile(rb"^[ \t]*[#%].*", re.MULTILINE)
 _DECLARED = re.compile(rb"sep=(.)\n")
 
 
@@ -25,16 +26,22 @@ class Sample:
     is_all: bool
 
 
+def _list_delimiter(data: bytes) -> str:
+    """A row of one id has none, so any row may be the first to show it."""
+    bare = _COMMENT.sub(b"", _NOT_SYNTAX.sub(b"x", data))
+    marks = b",;\t" if _NAME_WITH_BLANK.search(bare) else b",;"
+    return next((chr(mark) for mark in marks if mark in bare), "")
+
+
 def _delimiter(data: bytes, ragged: bool) -> str:
     declared = _DECLARED.match(data)
     if declared and declared[1].isascii() and declared[1] in data[declared.end() :]:
         return declared[1].decode()
+    if ragged:
+        return _list_delimiter(data)
     bare = _NOT_SYNTAX.sub(b"x", data[: 1 << 17])
     lines = [line.strip() for line in _DATA_LINE.findall(bare)[:_MOST_ROWS]]
     lines = lines[:-1] or lines if len(data) > 1 << 17 else lines
-    if ragged:  # a row of one id has none
-        marks = b",;\t" if any(_NAME_WITH_BLANK.search(line) for line in lines) else b",;"
-        return next((chr(mark) for mark in marks if any(mark in line for line in lines)), "")
     everywhere = [mark for mark in b"\t;," if lines and all(mark in line for line in lines)]
     regular = [mark for mark in everywhere if len({line.count(mark) for line in lines}) == 1]
     # If some line lacks it, that is an error in CSV; with tabs, it may have blanks instead.
@@ -42,10 +49,13 @@ def _delimiter(data: bytes, ragged: bool) -> str:
     return next(map(chr, regular + everywhere + in_first), "")
 
 
-def take_sample(text: Text, ragged: bool = False) -> Sample:
+def take_sample(text: Text, ragged: bool = False, separator: str | None = None) -> Sample:
     data = text.peek()
-    data = data + b"\n" if text.is_all_ahead else data[: data.rfind(b"\n") + 1] or data + b"\n"
-    sample = Sample(_delimiter(data, ragged), [], 1, text.is_all_ahead)
+    is_all = text.is_all_ahead and len(data) <= _MOST_BYTES
+    data = data[:_MOST_BYTES]
+    data = data + b"\n" if is_all else data[: data.rfind(b"\n") + 1] or data + b"\n"
+    delimiter = separator.strip(" ") if separator else _delimiter(data, ragged)
+    sample = Sample(delimiter, [], 1, is_all)
     skipped, size = bool(_DECLARED.match(data)), 0
     with suppress(InputError):  # the reader will come to it
         for fields in split(text, [data], sample.delimiter, attributes=not ragged):
