@@ -19,7 +19,7 @@ class Rule:
         elif self.balance == "running":
             limit = max(ceil((1 + self.e) * i / k), least + self.burst)
         else:
-            limit = ceil((1 + self.e) * self.total / k)
+            limit = ceil((1 + self.e) * self.total / k) - max(arriving - 1, 0)
         return max(min(limit, least + (self.max_lead or limit)), least + 1)
 
     def admit(self, part, weight=1):

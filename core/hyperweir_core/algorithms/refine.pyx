@@ -124,7 +124,7 @@ cdef class Refiner(NetToPart):
         for pin in range(v.degree):
             self.remove_pin(v.nets[pin], part)
         remove_load(b, part, v.weight)
-        set_limit(b)
+        set_limit(b, v.weight)
         voted = self.count_votes(v)
         # The relaxed kinds leave on a tie: a move that costs nothing often opens a better one.
         for i in range(voted if self.relaxed else 0):

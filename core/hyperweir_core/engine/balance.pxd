@@ -65,14 +65,15 @@ cdef inline bint lighter(const Balance* b, uint32_t part, uint32_t other) noexce
     return (b.loads[part] < b.loads[other]) | ((b.loads[part] == b.loads[other]) & (part < other))
 
 
-cdef inline void set_limit(Balance* b) noexcept nogil:
+cdef inline void set_limit(Balance* b, uint32_t weight) noexcept nogil:
+    """For a vertex of that weight. Under FINAL, a part is open only if all of it fits."""
     cdef uint64_t least = b.loads[lightest(b)], limit
     if b.rule == SPREAD:
         limit = least + (b.fixed if b.fixed else b.quotient)
     elif b.rule == RUNNING:
         limit = max(b.quotient + (b.remainder != 0), least + b.fixed)
     else:
-        limit = b.fixed
+        limit = b.fixed - min(b.fixed, (weight - (weight > 0)) * (b.unit if b.strides else 1))
     if b.max_lead:
         limit = min(limit, least + b.max_lead)
     if b.strides:
@@ -86,7 +87,7 @@ cdef inline void admit(Balance* b, uint32_t weight) noexcept nogil:
     if b.remainder >= b.divisor:
         b.quotient += b.remainder // b.divisor
         b.remainder %= b.divisor
-    set_limit(b)
+    set_limit(b, weight)
 
 
 cdef inline void replay_match(Balance* b, uint32_t node) noexcept nogil:

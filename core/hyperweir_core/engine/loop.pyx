@@ -156,15 +156,19 @@ cdef class Engine:
         return count
 
     def refine(self):
-        """Settle the buffer. Returns (vertex number, old part, new part) of each move."""
-        cdef uint32_t count = self.settle_now(), i
+        """Settle the buffer. Gives (vertex number, old part, new part) of each move.
+
+        Take them all before the next vertex is placed.
+        """
+        return self._moves(self.settle_now())
+
+    def _moves(self, uint32_t count):
+        cdef uint32_t i
         cdef Outcome found
-        moves = []
         for i in range(count):
             found = self.outcome(i)
             if found.part != found.first_part:
-                moves.append((found.number, found.first_part, found.part))
-        return moves
+                yield found.number, found.first_part, found.part
 
     def first_unsettled(self):
         """The number of the first vertex that may still move."""

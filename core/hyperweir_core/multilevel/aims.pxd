@@ -36,7 +36,13 @@ cdef enum:
     WIDEST_SPANNED = 64
     LOCAL_CLUSTER = 12      # in a local stream, a cluster may have this many more shares
     OVERFILL = 3            # the ceiling is this much further from the even load than the limit
-    PASSES_A_CYCLE = 4
+    PASSES_A_CYCLE = 4      # a cycle is one way down the levels and back up
+    # Rounds of moves on each level. Later windows can mend little of the first and the last,
+    # and nothing of one that is the whole stream, so those are worth more.
+    ROUNDS = 2
+    END_ROUNDS = 3
+    WHOLE_ROUNDS = 4
+    WHOLE_CYCLES = 3        # times the usual
     HEAT = 7000             # 0.43 of a net
 
 
@@ -95,12 +101,15 @@ cdef inline Effort effort_for(const Level* level, const Balance* b, Outlook outl
     cdef uint64_t share = outlook.weight // b.parts + 1, free = freedom_of(level)
     cdef uint32_t cycles = (passes + PASSES_A_CYCLE - 1) // PASSES_A_CYCLE
     if is_whole(outlook):
-        return Effort(share, 4, 3 * cycles, HEAT, FULL_SAMPLE)
+        return Effort(
+            most_weight=share, rounds=WHOLE_ROUNDS, cycles=WHOLE_CYCLES * cycles, heat=HEAT,
+            sample=FULL_SAMPLE,
+        )
     share = share_of(share, min(free * free // ONE + outlook.local, <uint64_t>ONE) << 15) + 1
     share += share * (LOCAL_CLUSTER * outlook.local * outlook.to_come >> 28) >> 4
     if cycles > 1 and (outlook.is_first or not outlook.to_come):
-        return Effort(share, 3, cycles, HEAT, 1)
-    return Effort(share, 2, cycles, 0, 1)
+        return Effort(most_weight=share, rounds=END_ROUNDS, cycles=cycles, heat=HEAT, sample=1)
+    return Effort(most_weight=share, rounds=ROUNDS, cycles=cycles, heat=0, sample=1)
 
 
 cdef inline uint64_t water_level(const Balance* b, uint64_t weight) noexcept nogil:
@@ -124,7 +133,7 @@ cdef inline void set_goal(Goal* goal, const Level* level, Outlook outlook) noexc
     """All but its `balance` and `tally`. The window's vertices are in no part."""
     cdef Balance* b = goal.balance
     cdef uint64_t lead = b.max_lead, even = water_level(b, outlook.weight)
-    set_limit(b)
+    set_limit(b, 1)
     goal.limit, goal.floor = b.limit, 0
     if b.rule == SPREAD:
         lead = min(lead or DRAINED, max(b.fixed or b.quotient, 1))

@@ -1,6 +1,6 @@
 """Groups the vertices of a level: each joins the cluster that it shares most narrow nets with."""
 from hyperweir_core.base.integers cimport square_root
-from hyperweir_core.multilevel.level cimport borrow, degree_of, draw, goes_on, net_size
+from hyperweir_core.multilevel.level cimport take_high, degree_of, draw, may_work, net_size
 
 
 cdef enum:
@@ -69,9 +69,9 @@ cdef uint32_t cluster(const Level* level, Pool* pool, uint64_t most_weight, uint
     """Number each vertex's cluster, and return how many there are. None spans two of `parts`."""
     cdef uint32_t* mark = pool.high
     cdef uint32_t count = level.vertex_count, left = count, runs = (count + RUN - 1) // RUN
-    cdef Cluster* found = <Cluster*>borrow(pool, 6 * <size_t>count, 0)
-    cdef uint32_t* rated = borrow(pool, count + 1, 0)
-    cdef uint32_t* order = borrow(pool, runs, 0)
+    cdef Cluster* found = <Cluster*>take_high(pool, 6 * <size_t>count, 0)
+    cdef uint32_t* rated = take_high(pool, count + 1, 0)
+    cdef uint32_t* order = take_high(pool, runs, 0)
     cdef uint32_t vertex, best, other, turn, i, j, k
     cdef uint64_t most, score, weight
     for vertex in range(count):
@@ -88,7 +88,7 @@ cdef uint32_t cluster(const Level* level, Pool* pool, uint64_t most_weight, uint
             vertex = RUN * order[i] + (j * 27 + turn) % RUN
             if vertex >= count or found[vertex].members != level.members[vertex]:
                 continue
-            if left < count // MOST_SHRINKING or not goes_on(pool, degree_of(level, vertex)):
+            if left < count // MOST_SHRINKING or not may_work(pool, degree_of(level, vertex)):
                 break
             best, most, weight = vertex, 0, level.weights[vertex]
             for k in range(rate(level, pool, vertex, thorough, clusters, found, rated)):

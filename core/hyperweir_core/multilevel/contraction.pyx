@@ -6,10 +6,10 @@ from hyperweir_core.base.hashing cimport mix, scale
 from hyperweir_core.multilevel.level cimport (
     MOST_COST,
     anchors_of,
-    borrow,
-    goes_on,
+    take_high,
+    may_work,
     has_room,
-    keep,
+    take_low,
     net_size,
     pin_count,
     transpose,
@@ -33,15 +33,15 @@ cdef bint contract(const Level* fine, Pool* pool, const uint32_t* clusters, uint
     cdef uint64_t hashed
     if not has_room(pool, pin_count(fine) + 5 * <uint64_t>fine.net_count + slots + 4 * count):
         return False
-    cdef uint32_t* starts = borrow(pool, fine.net_count + 1, 0)
-    cdef uint32_t* costs = borrow(pool, fine.net_count, 0)
-    cdef uint32_t* anchor_starts = borrow(pool, fine.net_count, 0)
-    cdef uint64_t* hashes = <uint64_t*>borrow(pool, 2 * <size_t>fine.net_count, 0)
-    cdef uint32_t* table = borrow(pool, slots, 0)    # nets by their hashes, counted from 1
-    cdef uint32_t* last_net = borrow(pool, count, 0xFF)
+    cdef uint32_t* starts = take_high(pool, fine.net_count + 1, 0)
+    cdef uint32_t* costs = take_high(pool, fine.net_count, 0)
+    cdef uint32_t* anchor_starts = take_high(pool, fine.net_count, 0)
+    cdef uint64_t* hashes = <uint64_t*>take_high(pool, 2 * <size_t>fine.net_count, 0)
+    cdef uint32_t* table = take_high(pool, slots, 0)    # nets by their hashes, counted from 1
+    cdef uint32_t* last_net = take_high(pool, count, 0xFF)
     cdef uint32_t* pins = pool.low
     for net in range(fine.net_count):
-        if not goes_on(pool, net_size(fine, net)):
+        if not may_work(pool, net_size(fine, net)):
             pool.high = mark
             return False
         start, hashed = used, 0
@@ -74,16 +74,16 @@ cdef bint contract(const Level* fine, Pool* pool, const uint32_t* clusters, uint
         pool.high = mark
         return False
     coarse.vertex_count, coarse.net_count, coarse.anchors = count, nets, fine.anchors
-    coarse.pins = keep(pool, used)
-    coarse.net_starts = <uint32_t*>memcpy(keep(pool, nets + 1), starts, 4 * (<size_t>nets + 1))
-    coarse.costs = <uint32_t*>memcpy(keep(pool, nets), costs, 4 * <size_t>nets)
-    coarse.anchor_starts = <uint32_t*>memcpy(keep(pool, nets), anchor_starts, 4 * <size_t>nets)
+    coarse.pins = take_low(pool, used)
+    coarse.net_starts = <uint32_t*>memcpy(take_low(pool, nets + 1), starts, 4 * (<size_t>nets + 1))
+    coarse.costs = <uint32_t*>memcpy(take_low(pool, nets), costs, 4 * <size_t>nets)
+    coarse.anchor_starts = <uint32_t*>memcpy(take_low(pool, nets), anchor_starts, 4 * <size_t>nets)
     pool.high = mark
-    coarse.weights = <uint64_t*>memset(keep(pool, 2 * <size_t>count), 0, 8 * <size_t>count)
-    coarse.members = <uint32_t*>memset(keep(pool, count), 0, 4 * <size_t>count)
+    coarse.weights = <uint64_t*>memset(take_low(pool, 2 * <size_t>count), 0, 8 * <size_t>count)
+    coarse.members = <uint32_t*>memset(take_low(pool, count), 0, 4 * <size_t>count)
     for vertex in range(fine.vertex_count):
         coarse.weights[clusters[vertex]] += fine.weights[vertex]
         coarse.members[clusters[vertex]] += fine.members[vertex]
-    coarse.vertex_starts, coarse.nets = keep(pool, count + 1), keep(pool, used)
+    coarse.vertex_starts, coarse.nets = take_low(pool, count + 1), take_low(pool, used)
     transpose(nets, coarse.net_starts, coarse.pins, count, coarse.vertex_starts, coarse.nets)
     return True

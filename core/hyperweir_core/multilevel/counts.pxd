@@ -2,7 +2,7 @@
 # many parts, a byte for every part.
 from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
 
-from hyperweir_core.multilevel.level cimport Level, Pool, anchors_of, borrow, net_size
+from hyperweir_core.multilevel.level cimport Level, Pool, anchors_of, take_high, net_size
 
 
 cdef enum:
@@ -77,7 +77,7 @@ cdef inline Counts anchored_counts(const Level* level, Pool* pool, uint32_t part
     cdef uint32_t wide_words = (parts + 15) // 16 * 4
     cdef uint64_t spare = pool.high - pool.low
     spare -= min(spare, search_words(level, parts) + 32)
-    counts.nets = <NetCounts*>borrow(pool, 4 * <size_t>level.net_count, 0)
+    counts.nets = <NetCounts*>take_high(pool, 4 * <size_t>level.net_count, 0)
     for net in range(level.net_count):
         own, words = counts.nets + net, most_parts(level, net, parts)
         own[0] = NetCounts(start, anchors_of(level, net)[0], level.costs[net], 0, False)
@@ -86,7 +86,7 @@ cdef inline Counts anchored_counts(const Level* level, Pool* pool, uint32_t part
         if own.is_wide:
             spare, words = spare + words - wide_words, wide_words
         start += words
-    counts.held = <Held*>borrow(pool, start, 0)
+    counts.held = <Held*>take_high(pool, start, 0)
     for net in range(level.net_count):
         own, anchors = counts.nets + net, anchors_of(level, net)
         for i in range(anchors[0]):

@@ -11,9 +11,9 @@ from hyperweir_core.multilevel.level cimport (
     COST_SHIFT,
     Level,
     Pool,
-    borrow,
-    goes_on,
-    keep,
+    take_high,
+    may_work,
+    take_low,
     transpose,
 )
 from hyperweir_core.multilevel.masks cimport MOST_MASKED_PARTS, Masks, find_mask, list_marked
@@ -43,7 +43,7 @@ cdef inline uint32_t number_nets(Window window, Pool* pool, uint32_t* numbers,
     """Give each pin the number of its net, and note each net's first pin. Returns how many."""
     cdef uint32_t* mark = pool.high
     cdef uint32_t slots = window.fill.pins + window.fill.pins // 2 + 1, count = 0, slot, pin
-    cdef uint32_t* table = borrow(pool, slots, 0)   # nets, counted from 1
+    cdef uint32_t* table = take_high(pool, slots, 0)   # nets, counted from 1
     cdef uint64_t key
     for pin in range(window.fill.pins):
         key = window.nets[pin]
@@ -55,7 +55,7 @@ cdef inline uint32_t number_nets(Window window, Pool* pool, uint32_t* numbers,
             count += 1
             table[slot] = count
         numbers[pin] = table[slot] - 1
-    goes_on(pool, window.fill.pins)
+    may_work(pool, window.fill.pins)
     pool.high = mark
     return count
 
@@ -63,7 +63,8 @@ cdef inline uint32_t number_nets(Window window, Pool* pool, uint32_t* numbers,
 cdef inline void anchor_nets(WeirTable table, Masks masks, Window window, Pool* pool, Level* level,
                              const uint32_t* first_pins, uint64_t room) noexcept nogil:
     """Set the costs and the anchors. A net whose anchors find no `room` counts for little."""
-    level.costs, level.anchor_starts = keep(pool, level.net_count), keep(pool, level.net_count)
+    level.costs = take_low(pool, level.net_count)
+    level.anchor_starts = take_low(pool, level.net_count)
     cdef uint16_t* anchors = <uint16_t*>pool.low
     cdef uint16_t listed[MOST_MASKED_PARTS]
     cdef uint32_t used = 1, all_costs = 1, count, net
@@ -85,24 +86,25 @@ cdef inline void anchor_nets(WeirTable table, Masks masks, Window window, Pool* 
         elif count:
             cost = 0
         level.costs[net] = max(cost, 1)
-    level.anchors = <uint16_t*>keep(pool, (used + 1) // 2)
+    level.anchors = <uint16_t*>take_low(pool, (used + 1) // 2)
 
 
 cdef inline void build_finest(WeirTable table, Masks masks, Window window, Pool* pool,
                               Level* level, uint64_t anchor_room) noexcept nogil:
     cdef uint32_t* mark = pool.high
     cdef uint32_t count = window.fill.vertices, pins = window.fill.pins, i
-    cdef uint32_t* first_pins = borrow(pool, pins, 0)
+    cdef uint32_t* first_pins = take_high(pool, pins, 0)
     level.vertex_count = count
-    level.weights, level.members = <uint64_t*>keep(pool, 2 * <size_t>count), keep(pool, count)
-    level.vertex_starts, level.nets = keep(pool, count + 1), keep(pool, pins)
+    level.weights = <uint64_t*>take_low(pool, 2 * <size_t>count)
+    level.members = take_low(pool, count)
+    level.vertex_starts, level.nets = take_low(pool, count + 1), take_low(pool, pins)
     level.vertex_starts[0] = 0
     for i in range(count):
         level.weights[i], level.members[i] = window.waiting[i].weight, 1
         level.vertex_starts[i + 1] = window.waiting[i].end
     level.net_count = number_nets(window, pool, level.nets, first_pins)
-    level.net_starts, level.pins = keep(pool, level.net_count + 1), keep(pool, pins)
+    level.net_starts, level.pins = take_low(pool, level.net_count + 1), take_low(pool, pins)
     transpose(count, level.vertex_starts, level.nets, level.net_count, level.net_starts, level.pins)
-    goes_on(pool, pins)
+    may_work(pool, pins)
     anchor_nets(table, masks, window, pool, level, first_pins, anchor_room)
     pool.high = mark

@@ -37,7 +37,7 @@ cdef struct Pool:
     bint abandoned
 
 
-cdef inline bint goes_on(Pool* pool, uint32_t pins) noexcept nogil:
+cdef inline bint may_work(Pool* pool, uint32_t pins) noexcept nogil:
     """Count work. Once this is false the result will not be used, so only loads must stay right."""
     pool.work += pins + 1
     if pool.work > PAUSE_AFTER and not pool.abandoned:
@@ -50,12 +50,12 @@ cdef inline bint has_room(const Pool* pool, uint64_t words) noexcept nogil:
     return words + 32 <= <uint64_t>(pool.high - pool.low)
 
 
-cdef inline uint32_t* keep(Pool* pool, size_t words) noexcept nogil:
+cdef inline uint32_t* take_low(Pool* pool, size_t words) noexcept nogil:
     pool.low += words + (words & 1)
     return pool.low - words - (words & 1)
 
 
-cdef inline uint32_t* borrow(Pool* pool, size_t words, int byte) noexcept nogil:
+cdef inline uint32_t* take_high(Pool* pool, size_t words, int byte) noexcept nogil:
     """Filled with `byte`."""
     pool.high -= words + (words & 1)
     memset(pool.high, byte, 4 * words)

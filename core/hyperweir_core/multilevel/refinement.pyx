@@ -17,7 +17,14 @@ from hyperweir_core.multilevel.gains cimport (
     charge,
     standing_of,
 )
-from hyperweir_core.multilevel.level cimport COST_SHIFT, borrow, degree_of, draw, goes_on, net_size
+from hyperweir_core.multilevel.level cimport (
+    COST_SHIFT,
+    degree_of,
+    draw,
+    may_work,
+    net_size,
+    take_high,
+)
 
 
 cdef enum:
@@ -35,7 +42,7 @@ cdef void begin_search(Search* s, const Level* level, const Goal* goal, Pool* po
     s.limit, s.penalty = goal.limit, goal.penalty
     s.counts = anchored_counts(level, pool, goal.balance.parts, parts if placed else NULL)
     for net in range(level.net_count if placed else 0):
-        goes_on(pool, net_size(level, net))
+        may_work(pool, net_size(level, net))
         for i in range(level.net_starts[net], level.net_starts[net + 1]):
             add_pin(s.counts, net, parts[level.pins[i]], 0)
 
@@ -67,7 +74,7 @@ cdef Move look(Search* s, uint32_t vertex, uint32_t home, int64_t least,
 cdef void place_all(Search* s) noexcept nogil:
     """Those with most nets first, by weir's kind of vote; what fits nowhere, in the lightest."""
     cdef uint32_t count = s.level.vertex_count, vertex, part, i
-    cdef uint64_t* order = <uint64_t*>borrow(s.pool, 2 * <size_t>count, 0)
+    cdef uint64_t* order = <uint64_t*>take_high(s.pool, 2 * <size_t>count, 0)
     for i in range(256):
         s.votes[i] = 0x10000 // square_root(max(i, 1) << 16)
     for vertex in range(count):
@@ -75,7 +82,7 @@ cdef void place_all(Search* s) noexcept nogil:
     qsort(order, count, 8, ascending)
     for i in range(count):
         vertex, part = <uint32_t>order[count - 1 - i], UNPLACED
-        if goes_on(s.pool, degree_of(s.level, vertex)):
+        if may_work(s.pool, degree_of(s.level, vertex)):
             part = look(s, vertex, UNPLACED, NEVER, s.limit).part
         put(s, vertex, lightest(s.goal.balance) if part == UNPLACED else part)
     s.pool.high += 2 * <size_t>count
@@ -108,7 +115,7 @@ cdef int64_t make_round(Search* s, uint32_t noise, bint all_vertices) noexcept n
     cdef Standing standing
     s.round += 1
     for vertex in range(s.level.vertex_count):
-        if not goes_on(s.pool, degree_of(s.level, vertex)):
+        if not may_work(s.pool, degree_of(s.level, vertex)):
             break
         if not (all_vertices or is_stirred(s, vertex)) or not may_leave(s, vertex):
             continue
@@ -139,11 +146,11 @@ cdef int64_t rebalance(Search* s) noexcept nogil:
     cdef const Balance* b = goal.balance
     cdef uint32_t count = s.level.vertex_count, vertex, home
     # A vertex's loss when it was last looked at, in quarters of a net; 0 if it never was.
-    cdef uint32_t* losses = borrow(s.pool, count, 0)
+    cdef uint32_t* losses = take_high(s.pool, count, 0)
     cdef uint64_t allowed = 0, next_allowed = 1
     cdef int64_t total = 0
     cdef Move move
-    while next_allowed < 0xFFFFFFFFU and goes_on(s.pool, count // 4):
+    while next_allowed < 0xFFFFFFFFU and may_work(s.pool, count // 4):
         allowed, next_allowed = max(next_allowed, 2 * allowed), 0xFFFFFFFFU
         for vertex in range(count):
             home = s.parts[vertex]
@@ -151,7 +158,7 @@ cdef int64_t rebalance(Search* s) noexcept nogil:
                 b.loads[lightest(b)] >= goal.floor or not may_leave(s, vertex)
             ):
                 continue
-            if losses[vertex] <= allowed and goes_on(s.pool, degree_of(s.level, vertex)):
+            if losses[vertex] <= allowed and may_work(s.pool, degree_of(s.level, vertex)):
                 move = look(
                     s, vertex, home, NEVER, goal.limit if b.loads[home] > goal.limit else goal.floor
                 )

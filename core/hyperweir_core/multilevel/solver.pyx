@@ -3,7 +3,7 @@ from hyperweir_core.multilevel.clustering cimport CLUSTERING_WORDS, cluster
 from hyperweir_core.multilevel.contraction cimport contract
 from hyperweir_core.multilevel.counts cimport search_words
 from hyperweir_core.multilevel.gains cimport Search
-from hyperweir_core.multilevel.level cimport has_room, keep
+from hyperweir_core.multilevel.level cimport has_room, take_low
 from hyperweir_core.multilevel.refinement cimport begin_search, improve, place_all
 
 
@@ -23,7 +23,7 @@ cdef bint coarsen(const Level* level, const Goal* goal, Effort effort, Pool* poo
         return False
     if not has_room(pool, <uint64_t>(CLUSTERING_WORDS + 1) * count):
         return False
-    clusters[0] = keep(pool, count)
+    clusters[0] = take_low(pool, count)
     count = cluster(level, pool, effort.most_weight, effort.sample, parts, clusters[0])
     if count > level.vertex_count - 1 - level.vertex_count // 10:
         return False
@@ -42,7 +42,7 @@ cdef void descend(const Level* level, const Goal* goal, Effort effort, Pool* poo
     cdef Level coarse
     cdef Search search
     if coarsen(level, goal, effort, pool, parts if placed else NULL, &clusters, &coarse):
-        coarse_parts = <uint16_t*>keep(pool, (coarse.vertex_count + 1) // 2)
+        coarse_parts = <uint16_t*>take_low(pool, (coarse.vertex_count + 1) // 2)
         for vertex in range(level.vertex_count if placed else 0):
             coarse_parts[clusters[vertex]] = parts[vertex]
         descend(&coarse, goal, effort, pool, coarse_parts, placed)

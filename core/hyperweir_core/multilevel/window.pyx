@@ -25,7 +25,7 @@ from hyperweir_core.multilevel.aims cimport ONE, Outlook, effort_for, locality_o
 from hyperweir_core.multilevel.finest cimport build_finest
 from hyperweir_core.multilevel.gains cimport Goal
 from hyperweir_core.multilevel.held cimport Fill, Waiting, Window
-from hyperweir_core.multilevel.level cimport Level, Pool, keep
+from hyperweir_core.multilevel.level cimport Level, Pool, take_low
 from hyperweir_core.multilevel.masks cimport (
     MASK_WAYS,
     MOST_MASKED_PARTS,
@@ -171,7 +171,7 @@ cdef class Multilevel(WeirTable):
         if not count:
             return
         pool.draws = mix(self.salt + self.counters.steps)
-        cdef uint16_t* parts = <uint16_t*>keep(&pool, (count + 1) // 2)
+        cdef uint16_t* parts = <uint16_t*>take_low(&pool, (count + 1) // 2)
         build_finest(self, self.masks, self.window, &pool, &level, anchor_room)
         if pool.abandoned:
             return
@@ -208,7 +208,7 @@ cdef class Multilevel(WeirTable):
         """Whether each part that got vertices was open before it got the heaviest."""
         cdef Balance* b = &self.balance
         cdef uint32_t heaviest = 0, i
-        set_limit(b)
+        set_limit(b, 1)
         for i in range(self.window.fill.vertices):
             heaviest = max(heaviest, self.window.waiting[i].weight)
         for i in range(self.window.fill.vertices):

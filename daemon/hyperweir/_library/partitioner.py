@@ -236,20 +236,27 @@ class Partitioner:
                 while (done := engine.place_rows(*rows, parts, done, stop)) != stop:
                     if done < 0:
                         raise ValueError("indptr was changed during the call")
-                    for vertex, old, new in engine.refine():
-                        if vertex >= first:
-                            parts[vertex - first] = new
-                        elif self._on_move:
-                            self._on_move(vertex, old, new)
+                    self._refine(parts, first)
             self._check_exact()
         return parts
 
     def flush(self) -> None:
         """With `refine`: refine the buffer now, as at the end of a stream."""
         with self._lock:
-            for move in self._engine.refine():
-                if self._on_move:
-                    self._on_move(*move)
+            self._refine(None, 0)
+
+    def _refine(self, parts: NDArray[np.int32] | None, first: int) -> None:
+        """`parts` are those of the vertices from `first` on, which the caller has not yet seen."""
+        vertices, places = array("Q"), array("H")  # packed, as a window may have a million
+        for vertex, old, new in self._engine.refine():
+            if parts is not None and vertex >= first:
+                parts[vertex - first] = new
+            elif self._on_move:
+                vertices.append(vertex)
+                places.extend((old, new))
+        for at, vertex in enumerate(vertices):
+            assert self._on_move
+            self._on_move(vertex, places[2 * at], places[2 * at + 1])
 
     def _check_exact(self) -> None:
         if self._warn and self._engine.stats()["evictions"]:
