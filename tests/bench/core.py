@@ -137,10 +137,10 @@ def against_freight():
 
 
 def across_parts():
-    """weir alone, at more K, and on dense and banded inputs too."""
+    """weir alone, at more K, and on dense, banded and skewed inputs too."""
     if not freight_partition:
         return print("skipped: there is no FREIGHT")
-    graphs = [*data.graphs(), data.dense(), data.banded()]
+    graphs = [*data.graphs(), data.dense(), data.banded(), data.bundle()]
     graphs = [ordered for graph in graphs for ordered in (graph, graph.shuffled())]
     rows = []
     for k in (8, 32, 100, 256, 1000):
@@ -155,9 +155,9 @@ def across_parts():
             goal(f"K = {k}, the worst {name} ({worst.name}, {worst.order})", max(ratios), most)
         goal(f"K = {k}, time", geomean(times), 1.0)
         figures = [f(ratios) for ratios in (cuts, times) for f in (geomean, max)]
-        figures += [geomean(cuts[-4:]), geomean(times[-4:])]
+        figures += [geomean(cuts[-6:]), geomean(times[-6:])]
         rows.append((k, *(f"{figure:.2f}" for figure in figures)))
-    headings = ("K", "cut", "worst", "time", "worst", "dense and banded: cut", "time")
+    headings = ("K", "cut", "worst", "time", "worst", "the three dense ones: cut", "time")
     return publish("benchmarks.md", "parts", table(headings, rows))
 
 

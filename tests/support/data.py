@@ -113,6 +113,25 @@ def banded(side=18, unknowns=3):
     return _from_pairs("banded", unknowns * side**3, *pairs)
 
 
+def bundle(cameras=35, points=3400, seed=1):
+    """A bundle-adjustment matrix: first 9 wide rows for each camera, then 3 narrow ones a point."""
+    rng = np.random.default_rng(seed)
+    seen = np.repeat(np.arange(points), 2 + rng.poisson(2, points))
+    by = (rng.integers(cameras, size=points)[seen] + rng.normal(0, 3, len(seen))).astype(
+        int
+    ) % cameras
+    blocks = [9 * np.arange(cameras)[:, None] + np.arange(9)]
+    blocks.append(9 * cameras + 3 * np.arange(points)[:, None] + np.arange(3))
+    pairs = (
+        (blocks[0][by], blocks[1][seen]),
+        (blocks[1][seen], blocks[0][by]),
+        *zip(blocks, blocks, strict=True),
+    )
+    both = [np.broadcast_arrays(rows[:, :, None], columns[:, None]) for rows, columns in pairs]
+    rows, columns = (np.concatenate([own[i].ravel() for own in both]) for i in (0, 1))
+    return _from_pairs("bundle", 9 * cameras + 3 * points, rows, columns)
+
+
 def graphs(vertices=100_000):
     """The public hypergraphs, or generated ones where there are none."""
     if names():

@@ -47,9 +47,6 @@ from hyperweir_core.engine.tally cimport Tally, vote
 
 cdef enum:
     BOARD_DEGREES = (1 << 15) // FULL_VOTE
-    # The nets that a mean vertex of a dense stream keeps. The votes of a ring cost more.
-    MASK_KEPT = 28
-    RING_KEPT = 14
     BOARD_FROM_DEGREE = 3   # below it, visiting the parts with votes is faster than a ring's board
 
 
@@ -61,12 +58,10 @@ cdef class Weir(WeirTable):
     cdef uint64_t kept_nets[MOST_KEPT_NETS + LOOKAHEAD]
     cdef uint32_t kept_costs[MOST_KEPT_NETS]
     cdef const Vertex* voter
-    cdef uint32_t mean_kept
 
     def __init__(self, options):
         super().__init__(options)
         self.board = take_board(self.arena, options.parts)
-        self.mean_kept = MASK_KEPT if self.layout == MASK else RING_KEPT
         self.take_table()
 
     # An override cannot be inlined, so these two only pass the calls on.
@@ -92,7 +87,7 @@ cdef class Weir(WeirTable):
 
     cdef inline const Vertex* thin(self, const Vertex* v) noexcept nogil:
         """Nets are chosen by their fingerprints, so all vertices agree. Costly ones more often."""
-        cdef uint32_t share = kept_share(v.degree, self.counters, self.mean_kept)
+        cdef uint32_t share = kept_share(v.degree, self.counters)
         cdef uint64_t below = <uint64_t>share << 16
         cdef const uint64_t* nets = v.nets
         cdef uint64_t* kept = self.kept_nets

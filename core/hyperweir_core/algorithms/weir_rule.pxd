@@ -1,9 +1,14 @@
-# weir's rule, apart from how nets are stored. docs/algorithms.md gives the reasons.
+# weir's rule, apart from how nets are stored.
 #
 #     score(part) = the sum, over the vertex's nets that are on the part, of cost x `net_votes`
 #                   - `penalty` x (the part's lead over the lightest / the lead allowed)
 #
 # The open part with the best score wins; if none is above 0, the lightest.
+#
+# A net that is already spread out will probably spread further whatever is done now, so it votes
+# less. The penalty keeps room in a part for the later vertices that belong there. A local stream
+# is done with its nets soon, so it can fill parts one after another, and its penalty is low.
+# The constants were chosen on the benchmark's hypergraphs, and are the same for every input.
 from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
 
 from hyperweir_core.base.counters cimport Counters
@@ -26,8 +31,9 @@ cdef enum:
     SHUFFLED = 16
     LOCAL = 102
 
-    # In a dense stream a vertex keeps a sample of its nets.
-    LEAST_KEPT = 10
+    # In a dense stream a vertex keeps a sample of its nets. Smaller ones cost cut.
+    LEAST_KEPT = 64         # nets, of every vertex, and so of the mean one
+    FIRST_WHOLE = 1024      # vertices; a stream may begin with the hubs that all others follow
     DENSE_NET = 14          # pins; with fewer, wide vertices may be hubs that narrow ones follow
     MOST_KEPT_NETS = 512
 
@@ -48,14 +54,13 @@ cdef inline uint32_t net_votes(uint32_t count, uint32_t parts) noexcept nogil:
     return (root * (2 * parts - min(count, parts)) // parts + 256) >> 9
 
 
-cdef inline uint32_t kept_share(uint32_t degree, const Counters* c,
-                                uint32_t mean_kept) noexcept nogil:
+cdef inline uint32_t kept_share(uint32_t degree, const Counters* c) noexcept nogil:
     """Of a vertex's nets, in 65,536ths; 0 for all."""
-    if degree <= LEAST_KEPT or c.pins <= (mean_kept + mean_kept // 4) * c.vertices:
+    if degree <= LEAST_KEPT or c.pins <= 3 * LEAST_KEPT // 2 * c.vertices:
         return 0
-    if c.pins < DENSE_NET * (c.entries + c.evictions):
+    if c.vertices < FIRST_WHOLE or c.pins < DENSE_NET * (c.entries + c.evictions):
         return 0
-    cdef uint64_t share = max(ratio(mean_kept * c.vertices, c.pins), (LEAST_KEPT << 16) // degree)
+    cdef uint64_t share = max(ratio(LEAST_KEPT * c.vertices, c.pins), (LEAST_KEPT << 16) // degree)
     return max(min(share, (MOST_KEPT_NETS << 15) // degree), 2)
 
 

@@ -199,3 +199,15 @@ def test_the_most_parts(algorithm):
     count = 200 if algorithm in ("minmax", "minmax-bf") else 65_536
     parts = core.assign_many(np.arange(count + 1), np.arange(count) // 3)
     assert len(set(parts.tolist())) == count
+
+
+def test_hubs_that_come_first_are_not_sampled_away():
+    graph = data.bundle()
+    cuts = [
+        graph.cut(core.assign_many(graph.indptr, graph.nets))
+        for core in (
+            Partitioner(300, name, balance="final", total=graph.vertices)
+            for name in ("weir", "minmax-n2p")
+        )
+    ]
+    assert cuts[0] < 1.2 * cuts[1], cuts
