@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from hyperweir import Receiver
+from hyperweir import Receiver, query
 from support import wait_for
 
 ARCHIVE = Path(__file__).parents[1] / "fixtures/receiver-1.tar.xz"
@@ -46,3 +46,20 @@ def test_and_from_files_that_name_runs(broker, client, tmp_path, files):
         got = []
         wait_for(lambda: got.extend(r.vertex for r in receiver.poll(0.05)) or 20 in got)
     assert got == [4, 13, 20]
+
+
+def test_a_releases_store_is_answered_from_and_takes_no_record_twice(lab, broker, client):
+    archive, folder = ARCHIVE.with_name("format-3.tar.xz"), lab.directory
+    subprocess.run(["tar", "-xf", archive, "-C", folder, "--no-same-owner"], check=True)
+    flags = "--store", folder / "store", "--table", folder / "table", "--parts", "0-7", "--answer"
+    receiver = lab.receiver(broker, "r", *flags).start()
+    for message in (folder / "messages").read_bytes().splitlines():
+        client.publish(message, f"hyperweir/part/{json.loads(message)['part']}")
+    new = {"v": 1, "node": "x", "epoch": "e", "part": 0, "seq": 0}
+    client.publish(json.dumps(new | {"records": [{"vertex": 300, "nets": []}]}), "hyperweir/part/0")
+    receiver.expect(301)
+    found = query(since="2020-01-01T00:00Z", url=broker.url)
+    assert sorted(record.vertex for record in found) == list(range(301))
+    receiver.terminate()
+    with closing(sqlite3.connect(folder / "table")) as table:
+        assert table.execute("SELECT count(*) FROM vertices").fetchone() == (301,)

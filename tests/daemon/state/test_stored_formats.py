@@ -49,10 +49,11 @@ def test_state_directories(lab, broker, client, contents, tmp_path, name):
     if name not in contents["daemons"]:
         pytest.skip("it came with a later format")
     settings, lines = contents["daemons"][name], contents["lines"]
-    daemon = lab.daemon(broker, **settings).configure(node={"state_dir": tmp_path / name}).start()
+    daemon = lab.daemon(broker, name, **settings)
+    daemon.configure(node={"state_dir": tmp_path / name}).start()
     client.expect(range(300))
     client.publish_lines(lines)
-    stats = client.stats(lambda s: s["records"]["accepted"] == 700)
+    stats = client.stats(lambda s: s["records"]["accepted"] == 700, name)
     daemon.terminate()
     client.expect(range(400))
     assert "WARNING" not in daemon.log and "ERROR" not in daemon.log

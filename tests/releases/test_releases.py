@@ -1,0 +1,81 @@
+"""Each release's gateway and receiver against this one's. Run `make test-releases`."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from support.daemon import stream
+
+ROOT = Path(__file__).parents[2]
+BUILT = Path(os.environ.get("HYPERWEIR_RELEASES", ROOT / "build/releases"))
+REPORTING = {"e84b6f7": False, "ee8fe42": True}  # whether its receiver reports
+pytestmark = pytest.mark.timeout(1800)
+
+
+@pytest.fixture(scope="module", params=REPORTING)
+def release(request):
+    folder = BUILT / request.param
+    if not list(folder.glob("core/**/*.so")):
+        folder.mkdir(parents=True, exist_ok=True)
+        source = subprocess.check_output(["git", "-C", ROOT, "archive", request.param])
+        subprocess.run(["tar", "-x", "-C", folder], input=source, check=True)
+        build = [sys.executable, "setup.py", "-q", "build_ext", "--inplace"]
+        subprocess.run(build, cwd=folder, check=True)
+    command = [
+        "env",
+        f"PYTHONPATH={folder}/core:{folder}/daemon",
+        sys.executable,
+        "-m",
+        "hyperweir",
+    ]
+    assert b"0.1.0" in subprocess.check_output([*command, "--version"])
+    return command, REPORTING[request.param]
+
+
+def vertices(receiver, count):
+    return sorted(record["vertex"] for record in receiver.expect(count))
+
+
+def test_its_receiver_with_our_gateway(lab, broker, client, release):
+    command, reports = release
+    lab.daemon(broker, nodes={"r": {"parts": "0-7", "confirms": reports}}).start()
+    receiver = lab.receiver(broker, "r")
+    receiver.command = command
+    receiver.start()
+    client.publish_lines(stream(3000))
+    assert vertices(receiver, 3000) == list(range(3000))
+    client.stats(
+        lambda s: (
+            s["healthy"] and s["records"]["accepted"] == 3000 and not s["receivers"]["r"]["lag"]
+        )
+    )
+    receiver.terminate()
+    client.publish_lines(stream(1000, 3000))
+    upgraded = lab.receiver(broker, "r").start()
+    assert vertices(upgraded, 4000) == list(range(4000))
+
+
+def test_its_gateway_with_our_receiver_and_then_an_upgrade_with_a_backlog(lab, broker, release):
+    pty, proxy = lab.pty().plug(), lab.proxy(broker)
+    source = [{"type": "serial", "port": str(pty.link), "ack": True}]
+    daemon, receiver = (
+        lab.daemon(proxy, nodes={"r": "0-7"}, source=source),
+        lab.receiver(broker, "r"),
+    )
+    ours, daemon.command = daemon.command, release[0]
+    daemon.start()
+    receiver.start()
+    pty.send_acknowledged(stream(500))
+    assert vertices(receiver, 500) == list(range(500))
+    proxy.stop()
+    pty.send_acknowledged(stream(500, 500))
+    daemon.stop()
+    daemon.command = ours
+    daemon.configure(mqtt={"url": broker.url}).start()
+    pty.send_acknowledged(stream(500, 1000))
+    receiver.expect(1500)
+    lab.client(broker).stats(lambda s: s["healthy"] and not s["receivers"]["r"]["lag"])
+    assert vertices(receiver, 1500) == list(range(1500))
