@@ -3,12 +3,13 @@
 # lint         ruff, cython-lint and mypy
 # test-checked the core's tests and the fuzzers, under AddressSanitizer and UBSan
 # test-install the demo from a wheel and from a git URL, outside the checkout
-# test-brokers the commands against RabbitMQ, NATS and aedes
+# test-brokers the commands against RabbitMQ, NATS and aedes, and the recipes for other tools
+# test-releases earlier releases, built from git, against this one
 # deb          wheels and Debian packages for arm64, armhf and amd64, in dist/
 # test-boards  those packages under qemu and under a real systemd
 # bench        cut and speed against FREIGHT, and the daemon against a bare relay
 # paper        the paper's experiments
-# soak         kills, broker restarts, ten million records, disk writes, a fleet
+# soak         kills, broker restarts, ten million records, disk writes, receivers, a fleet
 
 VENV ?= .venv
 BIN := $(VENV)/bin
@@ -16,14 +17,15 @@ SOURCES := pyproject.toml setup.py $(wildcard core/*/*/*.pyx core/*/*/*.pxd core
 ARCHITECTURES ?= arm64 armhf amd64
 BENCH := PYTHONPATH=tests OPENBLAS_NUM_THREADS=1 $(BIN)/python -m bench
 
-.PHONY: demo test lint test-checked test-install test-brokers deb test-boards bench paper soak clean \
+.PHONY: demo test lint test-checked test-install test-brokers test-releases deb test-boards bench paper soak clean \
 	test-packages cross-packages
 
 demo: $(VENV)/.has-demo
 	PATH="$$PATH:/usr/sbin" $(BIN)/hyperweir demo
 
 test: $(VENV)/.has-dev
-	$(BIN)/pytest -q -n 3 --ignore tests/boards --ignore tests/install --ignore tests/brokers
+	$(BIN)/pytest -q -n 3 --ignore tests/boards --ignore tests/install --ignore tests/brokers \
+		--ignore tests/releases
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .
@@ -44,9 +46,12 @@ test-install: $(VENV)/.has-dev
 	$(BIN)/pytest -q -n 2 tests/install
 
 test-brokers: $(VENV)/.has-dev
-	@scripts/need-packages rabbitmq-server nats-server
-	@scripts/need-npm aedes@1.2
+	@scripts/need-packages rabbitmq-server nats-server influxdb
+	@scripts/need-npm aedes@1.2 node-red@4
 	$(BIN)/pytest -q tests/brokers
+
+test-releases: $(VENV)/.has-dev
+	$(BIN)/pytest -q tests/releases
 
 deb: $(VENV)/.has-dev cross-packages
 	for architecture in $(ARCHITECTURES); do \
@@ -80,7 +85,7 @@ $(VENV)/.has-bench: $(VENV)/.has-dev
 	@touch $@
 
 test-packages:
-	@scripts/need-packages mosquitto libsystemd-dev pkg-config gcc libc6-dev openssl
+	@scripts/need-packages mosquitto logrotate libsystemd-dev pkg-config gcc libc6-dev openssl
 
 cross-packages:
 	@cross/can-build

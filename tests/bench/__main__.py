@@ -1,7 +1,7 @@
 import sys
 import warnings
 
-from bench import core, devices, paper, programs, soak, uplinks, windows
+from bench import core, devices, gateways, paper, programs, receivers, soak, uplinks, windows
 
 GROUPS = {
     "bench": [
@@ -13,6 +13,8 @@ GROUPS = {
         devices.recordings,
         devices.periodic,
         devices.rates,
+        receivers.asked,
+        gateways.simulated,
         core.long_streams,
         core.estimates,
         programs.files,
@@ -21,7 +23,19 @@ GROUPS = {
         uplinks.sensors,
     ],
     "paper": [paper.reference, paper.published, paper.experiments],
-    "soak": [soak.kills, soak.endurance, soak.wear, soak.real_streams, soak.fleet, devices.unequal],
+    "soak": [
+        soak.kills,
+        soak.endurance,
+        soak.wear,
+        soak.real_streams,
+        soak.fleet,
+        devices.unequal,
+        soak.faults,
+        receivers.keeping,
+        receivers.answering,
+        gateways.real,
+        gateways.shedding,
+    ],
 }
 PARTS = {part.__name__: [part] for parts in GROUPS.values() for part in parts}
 

@@ -11,6 +11,7 @@ from bench.wire import Wire
 from hyperweir import Partitioner
 from support import data
 from support.daemon import MQTT_SOURCE, serial_source, stream
+from support.simulated_site import Site
 
 
 def public_or_generated(name, kind, vertices):
@@ -238,7 +239,7 @@ def fleet():
         )
         for name, parts in results.items()
     ]
-    goal("4 gateways / 1", graph.cut(results["4 gateways with `learn`"]) / single, 1.25)
+    goal("4 gateways / 1", graph.cut(results["4 gateways with `learn`"]) / single, 1.12)
     publish(
         "fleet.md",
         "fleet",
@@ -246,3 +247,12 @@ def fleet():
         "one mosquitto.",
         table(("", "arrived", "cut", "against one", "imbalance"), rows),
     )
+
+
+def faults(sites=100, each=100):
+    """See support/simulated_site.py, which raises over a record that is lost in silence."""
+    for seed in range(1000, 1000 + sites):
+        with laboratory() as lab:
+            Site(seed, lab.directory).run(each)
+    text = f"{sites * each:,} faults in {sites} simulated sites: every check held."
+    publish("durability.md", "faults", text)

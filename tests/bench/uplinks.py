@@ -4,17 +4,15 @@ import base64
 import json
 import random
 import statistics
-import subprocess
 import time
 from pathlib import Path
-from types import SimpleNamespace
 from typing import NamedTuple
 
 from bench import cpu_seconds, goal, laboratory, publish, table
 from bench.programs import start
 from bench.wire import Wire
-from support import wait_for
 from support.daemon import MQTT_SOURCE
+from support.node_red import node_red
 from support.other_brokers import NODE_MODULES
 
 MAPPED = {**MQTT_SOURCE, "vertex": "devEUI", "nets": ["rxInfo[*].gatewayID"]}
@@ -70,28 +68,14 @@ def as_record(uplink):
     return {"vertex": uplink["devEUI"], "nets": nets, "payload": uplink}
 
 
-def node_red(lab, broker):
-    flow = [
-        {"id": "tab", "type": "tab"},
-        {"id": "broker", "type": "mqtt-broker", "broker": "127.0.0.1", "port": broker.port},
-        {"id": "in", "type": "mqtt in", "topic": "hyperweir/in/#", "datatype": "json"},
-        {"id": "route", "type": "function", "func": ROUTE, "outputs": 1, "wires": [["out"]]},
-        {"id": "out", "type": "mqtt out", "wires": []},
-    ]
-    flow[2]["wires"] = [["route"]]
-    for node in flow[2:]:
-        node |= {"z": "tab", "broker": "broker", "qos": "1"}
-    settings = {"httpRoot": False, "uiHost": "127.0.0.1", "telemetry": {"enabled": False}}
-    folder, log = lab.directory, lab.directory / "node-red.log"
-    (folder / "flows.json").write_text(json.dumps(flow))
-    (folder / "settings.js").write_text(f"module.exports = {json.dumps(settings)}")
-    command = ["node", NODE_MODULES / "node-red/red.js", "-u", folder, folder / "flows.json"]
-    with open(log, "w") as output:
-        process = subprocess.Popen(command, stdout=output, stderr=output)
-    program = lab.keep(SimpleNamespace(process=process, stop=process.kill))
-    wait_for(lambda: "Connected to broker" in log.read_text(), 120, log.read_text)
-    time.sleep(1)  # for its subscription
-    return program
+def routing_flow(lab, broker):
+    return node_red(
+        lab,
+        broker,
+        {"type": "mqtt in", "topic": "hyperweir/in/#", "datatype": "json"},
+        {"type": "function", "func": ROUTE, "outputs": 1},
+        {"type": "mqtt out"},
+    )
 
 
 def cost(kind, batch, count):
@@ -102,7 +86,7 @@ def cost(kind, batch, count):
     with laboratory() as lab:
         broker = lab.broker("persistence false", "max_inflight_messages 1000")
         if kind == "Node-RED":
-            program = node_red(lab, broker)
+            program = routing_flow(lab, broker)
         else:
             source = [MAPPED if kind == "mapped" else MQTT_SOURCE]
             program = start(lab, broker, "relay" if kind == "relay" else "daemon", source=source)

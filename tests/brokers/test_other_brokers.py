@@ -124,3 +124,27 @@ def test_a_denied_publish_is_not_taken_for_a_limit_on_size(lab, other):
     site.expect(2000)
     assert "max_bytes" not in site.daemon.log
     wait_for(lambda: site.status().returncode == 0)
+
+
+def test_where_and_query(lab, other):
+    prefix = f"t{os.urandom(3).hex()}"
+    flags, topic = ("--url", other.url, "--prefix", prefix), f"{prefix}/in/x"
+    lab.daemon(
+        other,
+        partition={"parts": 2, "repeat": "follow"},
+        nodes={"north": 0, "south": 1},
+        mqtt={"prefix": prefix, "client_id": prefix},
+        source=[{"type": "mqtt", "topic": topic}],
+    ).start()
+    stores = {
+        name: lab.store(other, name, "--answer", *flags).start() for name in ("north", "south")
+    }
+    text = "".join(f"{number % 40} {number % 10}\n" for number in range(2000)).encode()
+    assert cli("send", "-", *flags, "--topic", topic, input=text).returncode == 0
+    wait_for(lambda: sum(store.count() for store in stores.values()) == 2000, 60)
+    holders = [name for name, own in stores.items() if any(r["nets"] == [3] for r in own.records())]
+    done = cli("query", 3, *flags)
+    assert (done.returncode, len(done.stdout.splitlines())) == (0, 200), done.stderr
+    stores[holders[0]].terminate()
+    done = cli("where", 3, *flags)
+    assert (done.returncode, done.stdout.split()) == (0, holders), done.stderr

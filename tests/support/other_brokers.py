@@ -46,7 +46,8 @@ class Server:
         return self
 
     def stop(self):
-        for process in reversed(self._processes):
+        while self._processes:
+            process = self._processes.pop()
             os.killpg(process.pid, signal.SIGKILL)
             process.wait()
 
@@ -82,9 +83,11 @@ class Nats(Server):
     PROGRAM = shutil.which("nats-server", path=SEARCH_PATH)
     missing = not PROGRAM and "nats-server is not installed"
 
-    def start(self):
+    def start(self, name="test", cluster_port=None, routes=()):
+        peers = ", ".join(f'"nats://127.0.0.1:{port}"' for port in routes)
+        cluster = f'cluster {{ name: c, listen: "127.0.0.1:{cluster_port}", routes: [{peers}] }}\n'
         (self.directory / "nats.conf").write_text(
-            f'server_name: test\nlisten: "127.0.0.1:{free_port()}"\n'
+            f'{cluster if routes else ""}server_name: {name}\nlisten: "127.0.0.1:{free_port()}"\n'
             f'jetstream {{ store_dir: "{self.directory}" }}\n'
             f'mqtt {{ listen: "127.0.0.1:{self.port}" }}\n'
         )
