@@ -18,7 +18,7 @@ nets = ["room"]
 
 def compare(folder, text, *flags):
     (folder / "c.toml").write_text(CONFIG)
-    (folder / "messages.txt").write_text(text)
+    (folder / "messages.txt").write_text(text, "utf-16", newline="\r\n")  # as PowerShell saves it
     return cli("compare", folder / "messages.txt", "-c", folder / "c.toml", "--no-plot", *flags)
 
 

@@ -12,33 +12,30 @@ from hyperweir._daemon.intake.decoder import Decoder, Refused
 from hyperweir._errors import InputError
 from hyperweir._mqtt.topics import overlap
 from hyperweir._offline.graph import Block
+from hyperweir._offline.text import Text
 from hyperweir_core.text.record import Collector
 from hyperweir_core.text.scanner import Scanner
 
-_MOST_LINE_BYTES = 16 << 20
 _BEFORE_JSON = re.compile(rb' (?=[{"]|\[[{"\d\s])')  # a topic may hold spaces
-_WITHIN_JSON = re.compile(rb'[\s}\]"]')  # how the later lines of a pretty message start
+_WITHIN_JSON = re.compile(rb'[\s{}\]"]')  # how the later lines of a pretty message start
 
 
 def _messages(path: str) -> Iterator[tuple[int, str, bytes]]:
     """Each with its line's number and its topic."""
     number, topic, lines = 0, b"", list[bytes]()
-    with open(path, "rb") as file:
-        for at, line in enumerate(iter(lambda: file.readline(_MOST_LINE_BYTES), b""), 1):
-            line = line.removeprefix(b"\xef\xbb\xbf")
-            if len(line) >= _MOST_LINE_BYTES:
-                raise InputError(f"{path}:{at}: the line is longer than 16MiB")
-            if lines and (_WITHIN_JSON.match(line) or line[:1] == b"{"):
-                lines.append(line)
-                continue
-            if lines:
-                yield number, topic.decode(errors="replace"), b"".join(lines).rstrip(b"\r\n")
-            end = match.start() if (match := _BEFORE_JSON.search(line)) else line.find(b" ")
-            if any(mark in line[:end] for mark in (b"{", b'"', b",")):
-                end = line.find(b" ")
-            number, topic, lines = at, line[: max(end, 0)], [line[end + 1 :]]
+    every_line = (line for chunk in Text(path) for line in chunk.splitlines(keepends=True))
+    for at, line in enumerate(every_line, 1):
+        if lines and _WITHIN_JSON.match(line):
+            lines.append(line)
+            continue
+        if lines:
+            yield number, topic.decode(errors="replace"), b"".join(lines).rstrip(b"\n")
+        end = match.start() if (match := _BEFORE_JSON.search(line)) else line.find(b" ")
+        if any(mark in line[:end] for mark in (b"{", b'"', b",")):
+            end = line.find(b" ")
+        number, topic, lines = at, line[: max(end, 0)], [line[end + 1 :]]
     if lines:
-        yield number, topic.decode(errors="replace"), b"".join(lines).rstrip(b"\r\n")
+        yield number, topic.decode(errors="replace"), b"".join(lines).rstrip(b"\n")
 
 
 def _takes(source: MqttSource, topic: str) -> bool:
