@@ -90,15 +90,34 @@ def test_a_spare_takes_over(lab, broker, client, first_learns):
     homes = {r["vertex"]: part for _, _, part, _, r in in_order if "nets" in r}
     first.stop()
     spare.terminate()
-    client.publish_lines(lines[6000:])
-    spare.configure(source=first.config["source"]).start()
-    assert cli("retire", "first", "--into", "spare", "--url", broker.url).returncode == 0
+    client.publish_lines(lines[6000:6100])
+    spare.configure(source=first.config["source"], mqtt={"client_id": "hyperweir-first"}).start()
+    client.publish_lines(lines[6100:])
+    client.stats(lambda s: s["session"]["left"], name="spare")
+    for name in ("first", "hyperweir-spare"):
+        assert cli("retire", name, "--url", broker.url).returncode == 0
+    stats = client.stats(lambda s: s["healthy"], name="spare")
+    assert stats["records"]["accepted"] == 200
 
     def taken():
         return [(r, p) for node, _, p, _, r in client.arrivals if node == "spare" and "nets" in r]
 
     wait_for(lambda: len(taken()) == 200)
     assert len({r["vertex"] for r, part in taken() if homes.get(r["vertex"], part) != part}) <= 4
+
+
+def test_a_dead_gateways_card_is_emptied_later(lab, broker, client):
+    settings = {"nodes": {"all": "0-3"}, **FOLLOWING}
+    first = lab.daemon(broker, "first", **settings).start()
+    client.publish_lines(fleets.periodic(100).lines())
+    client.stats(lambda s: s["records"]["published"] >= 100, name="first")
+    first.stop()
+    lab.daemon(broker, "spare", mqtt={"client_id": "hyperweir-first"}, **settings).start()
+    receiver = lab.receiver(broker, "all").start()
+    idle = [{"type": "mqtt", "topic": "nothing/#"}]
+    first.configure(source=idle, mqtt={"client_id": "old-card"}).start()
+    client.stats(lambda s: s["healthy"] and not s["receivers"]["all"]["lag"], name="first")
+    assert sum("nets" in record for record in receiver.records()) == 100
 
 
 def test_routing_one_device_without_learn_is_a_problem(lab, broker, client):
