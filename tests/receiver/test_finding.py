@@ -70,6 +70,7 @@ def test_questions_get_just_their_holders_and_records(site):
         lambda r: r["payload"] >= 20 and r["nets"][0] in ROOMS[:2], ROOMS[:2], since="1h"
     )
     assert not site.check(lambda r: False, "room=none")
+    assert site.check(lambda r: r["payload"] >= 20, since=NOW.timestamp() - 60, until="now")
     done = cli("query", "7", "--url", site.url)
     assert done.returncode == 0
     assert len(done.stdout.splitlines()) == sum(
@@ -99,6 +100,9 @@ def test_a_part_of_an_answer_never_looks_whole(site):
     done = cli("query", there, "--url", site.url)
     assert done.returncode == 1 and "north" in done.stderr and "away" in done.stderr
     assert cli("query", elsewhere, "--url", site.url).returncode == 0
+    site.client.publish_lines(list(readings(100)))
+    site.client.stats(lambda s: s["receivers"]["north"]["lag"])
+    assert "still wait for 'north'" in cli("where", elsewhere, "--url", site.url).stderr
     with pytest.raises(hyperweir.Incomplete, match="north"):
         list(hyperweir.query(there, url=site.url))
 

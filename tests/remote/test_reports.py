@@ -23,7 +23,9 @@ def test_a_receiver_that_is_behind_or_away_is_a_problem(lab, broker, client):
         client.publish_lines(stream(1000))
         stats = client.stats(lambda s: s["problems"])
         lag = sum(part < 4 for part in client.parts().values())
-        assert stats["problems"] == [f"receiver a is {lag} records behind: lower its capacity"]
+        assert stats["problems"] == [
+            f"receiver a is {lag} records behind: see that it is not stuck, or lower its capacity"
+        ]
         polled_until(lambda own: own["lag"] == 0 and not own["behind"])
         done = cli("status", "--url", broker.url)
         rows = [line.split()[:3] for line in done.stdout.splitlines()[-2:]]

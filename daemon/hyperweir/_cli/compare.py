@@ -118,10 +118,16 @@ def _of_algorithms(block: Block, arguments: Namespace) -> _Findings:
 def _of_devices(block: Block, arguments: Namespace) -> _Findings:
     options = {key: getattr(arguments, key) for key in ("imbalance", "churn", "horizon")}
     results = list(devices.run_contenders(block, arguments.parts, **options))
-    best, hash_cut = devices.pick(results), max(results[0].cut, 1)
+    best, hash_cut = devices.pick(results), results[0].cut
     rows = [
         (
-            *(r.repeat, f"{r.peak:.2f}", round(r.cut), f"{r.cut / hash_cut:.2f}", f"{r.moves:.1f}"),
+            *(
+                r.repeat,
+                f"{r.peak:.2f}",
+                round(r.cut),
+                f"{r.cut / hash_cut:.2f}" if hash_cut else "-",
+            ),
+            f"{r.moves:.1f}",
             "<- suggested" if r is best else "",
         )
         for r in results

@@ -54,6 +54,7 @@ def read_messages(path: str, config: Config) -> Block:
         if isinstance(source, MqttSource)
     ]
     names, rows, refusals, first_refusal = list[str](), list[bytes](), 0, ""
+    topic = ""
     for number, topic, payload in _messages(path):
         decoder = next((own for source, own in decoders if topic and _takes(source, topic)), None)
         for step in decoder.read(scanner, payload, topic) if decoder else ():
@@ -65,7 +66,10 @@ def read_messages(path: str, config: Config) -> Block:
             rows.append(nets)
         collector.records = []
     if not rows:
-        cause = "no source takes its topics. Record with `mosquitto_sub -v`"
+        filters = ", ".join(own for source, _ in decoders for own in source.subscription.topic)
+        cause = (
+            f"no source takes {topic[:80]!r}; they read {filters}. Record with `mosquitto_sub -v`"
+        )
         raise InputError(first_refusal or f"{path}: {cause}")
     if refusals:
         warnings.warn(f"{refusals:,} were refused, first {first_refusal}", stacklevel=1)

@@ -74,7 +74,10 @@ def _notes(name: str, node: NodeStatus) -> list[str]:
     elif node.stale:
         notes.append(f"its stats are stale: the last are {node.age_s:,.0f} s old")
     if node.state == "offline":
-        notes.append(f"start it, or if it is gone for good, run `hyperweir retire {quote(name)}`")
+        notes.append(
+            f"start it, or if it is gone for good, run `hyperweir retire {quote(name)}`; "
+            "that drops the input that is queued for it, unless you add --into GATEWAY"
+        )
     for key in ("problems", "damage", "notes"):
         listed = node.stats.get(key) if node.stats else None
         notes += listed if isinstance(listed, list) else []

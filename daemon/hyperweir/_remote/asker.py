@@ -1,6 +1,7 @@
 """Finds out from their summaries which receivers hold something, and fetches it from them."""
 
 import json
+import logging
 import os
 import time
 import zlib
@@ -18,6 +19,8 @@ from hyperweir._remote import questions
 from hyperweir._remote.connection import Connection
 from hyperweir._remote.questions import Place, Question, Request, Stretch
 from hyperweir_core.store.index import holds, page_of
+
+log = logging.getLogger(__name__)
 
 _CONNECT_S = 15.0
 _QUIET_S = 0.15  # after this long without one, all retained messages have come
@@ -110,6 +113,9 @@ class Asker:
         for payload in self._named("node", "stats").values():
             with suppress(*ODD_MESSAGE):
                 listed = json.loads(payload)["receivers"].items()
+                for name, own in listed:
+                    if own.get("lag") and own["state"] != "online":
+                        log.warning("%d records still wait for %r, which is away", own["lag"], name)
                 # A plain subscriber never reports, and has nothing that we could ask for.
                 names |= {
                     check_level(name)

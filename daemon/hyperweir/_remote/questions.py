@@ -19,6 +19,7 @@ _END_US = 1 << 62
 _MOST_PAGES = 1024
 _ASKER = re.compile("[0-9a-f]{16}")
 _STRETCH = re.compile("[0-9a-z-]{1,20}")
+_LEAST_UNIX_TIME = 10**9  # as a number of seconds back from now, it would be 31 years
 _START = datetime(1970, 1, 1, tzinfo=UTC)
 
 Id = int | str
@@ -31,7 +32,9 @@ def _micros(value: object) -> int:
         return int((time.time() - value.total_seconds()) * 1e6)
     try:
         if not isinstance(value, datetime):
-            return int((time.time() - duration(0, 1e11)(value)) * 1e6)
+            seconds = 0 if value == "now" else duration(0, 1e11)(value)
+            is_unix_time = seconds >= _LEAST_UNIX_TIME and not str(value)[-1].isalpha()
+            return int((seconds if is_unix_time else time.time() - seconds) * 1e6)
     except ValueError:
         pass
     try:

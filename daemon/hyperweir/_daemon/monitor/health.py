@@ -153,7 +153,7 @@ def _of_receiver(receiver: dict[str, Any], name: str, has_nodes: bool) -> str:
     if receiver["unreached"]:
         return f"does not get its {lag} records, though they are sent again: check the broker's ACL"
     if receiver["behind"] and not receiver["catching_up"]:
-        return f"is {lag} records behind: lower its capacity"
+        return f"is {lag} records behind: see that it is not stuck, or lower its capacity"
     return ""
 
 

@@ -70,10 +70,8 @@ def _check(text: Text, layout: Layout, rows: Fields) -> None:
         f"expected a vertex and a net, got {(layout.delimiter or ' ').join(rows.row(bad))[:40]!r}"
     )
     if has_pair[bad]:
-        cause = (
-            f"{rows.widths[bad]} columns, where the first row has {layout.width}; if this is no "
-            "edge list, give --format hyperedges, baskets or records"
-        )
+        cause = f"{rows.widths[bad]} columns, where the first row has {layout.width}"
+    cause += "; if this is no edge list, give --format hyperedges, baskets or records"
     raise text.error(rows.lines[bad], cause)
 
 
