@@ -115,14 +115,7 @@ def against_freight():
         (rows[i][0], *(f"{row[4]:.2f} / {row[5]:.2f}" for row in rows[i : i + 4]))
         for i in range(0, len(rows), 4)
     ]
-    plot(cut, time, base.strip("`"))
-    publish(
-        "benchmarks.md",
-        "freight",
-        f"{len(rows)} cases, on {'public' if data.names() else 'generated'} hypergraphs.",
-        table(("ratio", "measured"), [(name, f"{value:.2f}") for name, value, _ in targets[:5]]),
-        "![Cut against memory, and cut against time](cut.svg)",
-        table((f"against {base}", "cut", "time, K = 32", "time, K = 256"), overview),
+    print(
         table(
             (
                 "`weir`: cut / time",
@@ -132,7 +125,16 @@ def against_freight():
                 "shuffled, 256",
             ),
             by_graph,
-        ),
+        )
+    )
+    plot(cut, time, base.strip("`"))
+    publish(
+        "benchmarks.md",
+        "freight",
+        f"{len(rows)} cases, on {'public' if data.names() else 'generated'} hypergraphs.",
+        table(("ratio", "measured"), [(name, f"{value:.2f}") for name, value, _ in targets[:5]]),
+        "![Cut against memory, and cut against time](cut.svg)",
+        table((f"against {base}", "cut", "time, K = 32", "time, K = 256"), overview),
     )
 
 
