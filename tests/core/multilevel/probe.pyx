@@ -9,7 +9,7 @@ from hyperweir_core.multilevel.clustering cimport cluster
 from hyperweir_core.multilevel.contraction cimport contract
 from hyperweir_core.multilevel.counts cimport Held, NetCounts, bytes_of
 from hyperweir_core.multilevel.gains cimport Goal, Move, Search, best_move, standing_of
-from hyperweir_core.multilevel.level cimport Level, Pool, anchors_of, keep, transpose
+from hyperweir_core.multilevel.level cimport Level, Pool, anchors_of, take_low, transpose
 from hyperweir_core.multilevel.refinement cimport begin_search, improve
 
 
@@ -49,7 +49,8 @@ cdef class Probe:
         level.weights = <uint64_t*>self.words([1, 0] * count)
         level.members = self.words([1] * count)
         level.anchors, level.anchor_starts = self.halves(anchors), self.words(anchor_starts)
-        level.vertex_starts, level.nets = keep(&self.pool, count + 1), keep(&self.pool, len(pins))
+        level.vertex_starts = take_low(&self.pool, count + 1)
+        level.nets = take_low(&self.pool, len(pins))
         transpose(len(nets), level.net_starts, level.pins, count, level.vertex_starts, level.nets)
         self.goal.balance, self.goal.tally = &engine.balance, engine.tally
         set_goal(&self.goal, level, Outlook(count, 0, 0, False))
@@ -59,13 +60,13 @@ cdef class Probe:
         begin_search(&self.search, level, &self.goal, &self.pool, self.halves(parts), True)
 
     cdef uint32_t* words(self, values):
-        cdef uint32_t* block = keep(&self.pool, len(values))
+        cdef uint32_t* block = take_low(&self.pool, len(values))
         for i, value in enumerate(values):
             block[i] = value
         return block
 
     cdef uint16_t* halves(self, values):
-        cdef uint16_t* block = <uint16_t*>keep(&self.pool, len(values))
+        cdef uint16_t* block = <uint16_t*>take_low(&self.pool, len(values))
         for i, value in enumerate(values):
             block[i] = value
         return block
@@ -95,7 +96,7 @@ cdef class Probe:
         return move.part, move.cut_gain
 
     def coarser(self, most_weight):
-        cdef uint32_t* clusters = keep(&self.pool, self.level.vertex_count)
+        cdef uint32_t* clusters = take_low(&self.pool, self.level.vertex_count)
         cdef uint32_t count = cluster(&self.level, &self.pool, most_weight, 1, NULL, clusters)
         cdef Level coarse
         assert contract(&self.level, &self.pool, clusters, count, &coarse)
