@@ -252,6 +252,7 @@ def fleet():
 def faults(sites=100, each=100):
     """See support/simulated_site.py, which raises over a record that is lost in silence."""
     for seed in range(1000, 1000 + sites):
+        print("seed", seed, flush=True)
         with laboratory() as lab:
             Site(seed, lab.directory).run(each)
     text = f"{sites * each:,} faults in {sites} simulated sites: every check held."

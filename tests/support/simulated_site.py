@@ -42,7 +42,7 @@ class Site:
         self.stations, self.synced = {}, {}
         self.repairs = [(rng.random() * 20, self.start_receiver, name) for name in RECEIVERS]
         self.repairs.append((0, self.start_gateway, None))
-        self.accepted = {}  # the batch of each (run, part, seq)
+        self.accepted = {}  # the batch of each (epoch, run, part, seq); a run may begin a new epoch
         self.notices = set()
         self.seen_upto = self.checked_below = 0
         self.was_short_of_room = False
@@ -99,9 +99,10 @@ class Site:
             packer = Packer(row.body)
             while not packer.empty:
                 part, seq, _, text = packer.take(1, 0)
-                self.accepted[row.origin.run, part, seq] = row.id
+                key = row.origin.epoch, row.origin.run, part, seq
+                self.accepted[key] = row.id
                 if b'"to":' in text:
-                    self.notices.add((row.origin.run, part, seq))
+                    self.notices.add(key)
 
     # The faults.
 
@@ -179,9 +180,12 @@ class Site:
         for name in RECEIVERS:
             path = self.folder / name
             lines = path.read_bytes().split(b"\n")[:-1] if path.exists() else []
-            own = {(r["run"], r["part"], r["seq"]): r for r in map(json.loads, lines)}
+            own = {
+                (r["epoch"].partition("_")[0], r["run"], r["part"], r["seq"]): r
+                for r in map(json.loads, lines)
+            }
             assert len(own) == len(lines), f"{name} has a record twice"
-            assert {(part, name) for _, part, _ in own} <= self.ever_owned
+            assert {(part, name) for _, _, part, _ in own} <= self.ever_owned
             found |= own
         return found
 

@@ -59,7 +59,8 @@ class _Order(NamedTuple):
 def _supersedes(new: _Order, old: _Order, again: bool) -> bool:
     if new.node != old.node and not (new.run and new.epoch == old.epoch):  # else it was renamed
         return True
-    if new.epoch == old.epoch or (new.run and new.run == old.run and "_" in new.epoch + old.epoch):
+    is_one_epoch = new.epoch.partition("_")[0] == old.epoch.partition("_")[0]  # as they were sent
+    if new.epoch == old.epoch or (new.run and new.run == old.run and is_one_epoch):
         return new.seq > old.seq
     # Live records come in order. After a restore, the batches of later ones can be lower.
     return not again or new.batch >= old.batch
