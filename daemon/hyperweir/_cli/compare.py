@@ -121,12 +121,10 @@ def _of_devices(block: Block, arguments: Namespace) -> _Findings:
     best, hash_cut = devices.pick(results), results[0].cut
     rows = [
         (
-            *(
-                r.repeat,
-                f"{r.peak:.2f}",
-                round(r.cut),
-                f"{r.cut / hash_cut:.2f}" if hash_cut else "-",
-            ),
+            r.repeat,
+            f"{r.peak:.2f}",
+            round(r.cut),
+            f"{r.cut / hash_cut:.2f}" if hash_cut else "-",
             f"{r.moves:.1f}",
             "<- suggested" if r is best else "",
         )

@@ -3,7 +3,6 @@
 import re
 import warnings
 from collections.abc import Iterator
-from itertools import accumulate
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from hyperweir._config import Config, MqttSource
 from hyperweir._daemon.intake.decoder import Decoder, Refused
 from hyperweir._errors import InputError
 from hyperweir._mqtt.topics import overlap
-from hyperweir._offline.graph import Block
+from hyperweir._offline.graph import Block, indptr_of
 from hyperweir._offline.text import Text
 from hyperweir_core.text.record import Collector
 from hyperweir_core.text.scanner import Scanner
@@ -73,5 +72,5 @@ def read_messages(path: str, config: Config) -> Block:
         raise InputError(first_refusal or f"{path}: {cause}")
     if refusals:
         warnings.warn(f"{refusals:,} were refused, first {first_refusal}", stacklevel=1)
-    indptr = np.array([0, *accumulate(len(row) // 8 for row in rows)])
+    indptr = indptr_of(np.array([len(row) // 8 for row in rows]))
     return Block(indptr, np.frombuffer(b"".join(rows), np.uint64), names=names)

@@ -24,6 +24,7 @@ _CHUNK_BYTES = 1 << 20
 _PACKED = {b"\x1f\x8b": "gzip", b"\xfd7zXZ": "lzma", rb"BZh\d(1AY&SY|\x17rE8P)": "bz2"}
 _MOST_COPIED_BYTES = 256 << 20
 _FIRST_COMMENTS = re.compile(rb"(?:\s*[#%].*\n)++")
+COMMENT = re.compile(rb"^[ \t]*[#%].*", re.MULTILINE)
 PACKED_SUFFIXES = (".gz", ".xz", ".bz2")
 
 

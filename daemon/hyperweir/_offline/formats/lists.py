@@ -28,16 +28,16 @@ def _is_wrapped(text: Text) -> bool:
 
 def _warn_of_odd_id(text: Text, rows: Fields) -> bool:
     """Of the first that holds a bracket, or what may be the true separator."""
-    words = rows.words[: rows.ends[rows.firsts[-1] + rows.widths[-1]]] if len(rows) else b""
+    if not len(rows):
+        return False
+    ends = rows.ends[: rows.firsts[-1] + rows.widths[-1] + 1]
+    words = rows.words[: ends[-1]]
     if not _MARK.search(bytes(words)):
         return False
     places = np.flatnonzero(np.isin(words, list(_MARKS)))
-    fields = np.unique(
-        np.searchsorted(rows.ends[: rows.firsts[-1] + rows.widths[-1]], places, "right") - 1
-    )
-    for index in np.unique(np.searchsorted(rows.firsts, fields, "right") - 1)[
-        :_MOST_DOUBTED
-    ].tolist():
+    fields = np.unique(np.searchsorted(ends, places, "right") - 1)
+    marked_rows = np.unique(np.searchsorted(rows.firsts, fields, "right") - 1)
+    for index in marked_rows[:_MOST_DOUBTED].tolist():
         if odd := next(filter(_ODD_ID.search, rows.row(max(index, 0))), None):
             cause = f"{odd[:40]!r} is taken for one id; if it is not, give --separator"
             text.warn(rows.lines[max(index, 0)], cause)

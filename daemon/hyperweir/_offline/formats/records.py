@@ -9,12 +9,11 @@ import numpy as np
 from hyperweir._offline.formats.layout import Layout
 from hyperweir._offline.graph import Block, Hypergraph, indptr_of
 from hyperweir._offline.jsonstream import JsonStream
-from hyperweir._offline.text import Text
+from hyperweir._offline.text import COMMENT, Text
 from hyperweir_core.text.record import Collector
 from hyperweir_core.text.scanner import DONE, Scanner
 
 _MOST_BYTES, _MOST_NETS = 1 << 20, 1 << 17
-_COMMENT = re.compile(rb"^[ \t]*[#%].*", re.MULTILINE)
 _PLACE = rb'\{"node":"(?:[^"\\\n]|\\.)*","epoch":"\w*","part":\d+,"seq":\d+,(?:"run":"\w+",)?'
 _MOVE = re.compile(rb'^%b.*(?<!"repeat":true),"(?:to|from)":\d+\}$' % _PLACE, re.MULTILINE)
 _RECEIVED = re.compile(_PLACE + rb'(.*?)(,"repeat":true(,"from":\d+)?)?\}')
@@ -37,13 +36,13 @@ def chunks(text: Text) -> Iterator[tuple[int, bytes]]:
     line, is_whole = 1, is_one_document(text)
     if text.peek(wait=False).lstrip()[:1] == b"[":
         stream = JsonStream(text)
-        yield from ((line, _COMMENT.sub(b"", run)) for line, run in stream.runs())
+        yield from ((line, COMMENT.sub(b"", run)) for line, run in stream.runs())
         stream.close()
         line = stream.line
     for chunk in [b"".join(text)] if is_whole else text:
         if b'"to":' in chunk or b'"from":' in chunk:
             chunk = _MOVE.sub(b"", chunk)
-        yield line, _COMMENT.sub(b"", chunk) if b"#" in chunk or b"%" in chunk else chunk
+        yield line, COMMENT.sub(b"", chunk) if b"#" in chunk or b"%" in chunk else chunk
         line += chunk.count(b"\n")
 
 

@@ -8,13 +8,12 @@ import numpy as np
 
 from hyperweir._errors import InputError
 from hyperweir._offline.fields import split
-from hyperweir._offline.text import Text
+from hyperweir._offline.text import COMMENT, Text
 
 _MOST_ROWS, _MOST_FIELDS, _MOST_BYTES = 2000, 50_000, 2 << 20
 _DATA_LINE = re.compile(rb"^(?![ \t]*[#%]|sep=.$)[ \t,;]*+[^\s,;].*", re.MULTILINE)
 _NOT_SYNTAX = re.compile(rb"""(?:^|(?<=[,;\t])) *"[^"]*+"|\{['"].*""", re.MULTILINE)
 _NAME_WITH_BLANK = re.compile(rb"[^\d\s] \S|\S [^\d\s]")
-_COMMENT = re.compile(rb"^[ \t]*[#%].*", re.MULTILINE)
 _DECLARED = re.compile(rb"sep=(.)\n")
 
 
@@ -28,7 +27,7 @@ class Sample:
 
 def _list_delimiter(data: bytes) -> str:
     """A row of one id has none, so any row may be the first to show it."""
-    bare = _COMMENT.sub(b"", _NOT_SYNTAX.sub(b"x", data))
+    bare = COMMENT.sub(b"", _NOT_SYNTAX.sub(b"x", data))
     marks = b",;\t" if _NAME_WITH_BLANK.search(bare) else b",;"
     return next((chr(mark) for mark in marks if mark in bare), "")
 
