@@ -13,7 +13,7 @@ from cpython.buffer cimport (
 from libc.stdint cimport SIZE_MAX
 from libc.stdlib cimport free
 from libc.string cimport memset
-from posix.mman cimport MADV_HUGEPAGE, madvise
+from posix.mman cimport MADV_DONTNEED, MADV_HUGEPAGE, madvise
 from posix.stdlib cimport posix_memalign
 
 
@@ -41,6 +41,23 @@ cdef enum:
 def trim_heap():
     """Give the system back what the process has freed."""
     malloc_trim(0)
+
+
+def unmap_loader_tables():
+    """Give back the pages that only the dynamic loader read: about 2 MiB of RSS on x86-64.
+
+    A library's first mapping, if it is read-only, holds its symbols and relocations. Nothing was
+    ever written to it, so a page that is needed again is read from the file.
+    """
+    previous = None
+    with open("/proc/self/maps", "rb") as maps:
+        for line in maps:
+            span, access, offset, _device, inode = line.split()[:5]
+            if inode != previous and inode != b"0" and access == b"r--p" and not int(offset, 16):
+                start, _, end = span.partition(b"-")
+                madvise(<void*><size_t>int(start, 16), int(end, 16) - int(start, 16), MADV_DONTNEED)
+            if inode != b"0":
+                previous = inode
 
 
 class TooSmall(ValueError):

@@ -25,7 +25,7 @@ from hyperweir._errors import ConfigError, ServiceError
 from hyperweir._mqtt import network
 from hyperweir._schema import MIB, show_size
 from hyperweir._supervisor import Supervisor
-from hyperweir_core.base.arena import trim_heap
+from hyperweir_core.base.arena import trim_heap, unmap_loader_tables
 
 log = logging.getLogger(__name__)
 
@@ -73,6 +73,7 @@ class Service:
         logging.getLogger("hyperweir").setLevel(config.node.log_level.upper())
         gc.collect()
         trim_heap()  # of what importing left behind
+        unmap_loader_tables()
         with blaming(path):
             plan = make_plan(config, resident_bytes()[0] + _GROWTH_BYTES)
             disk = Disk(config.node.state_dir)

@@ -7,7 +7,7 @@ import sys
 from importlib import import_module
 from types import ModuleType
 
-_UNUSED = ("ssl", "hashlib", "uuid", "urllib.request", "socks", "dns", "dns.resolver")
+_UNUSED = ("ssl", "hashlib", "base64", "uuid", "urllib.request", "socks", "dns", "dns.resolver")
 
 
 class _Deferred(ModuleType):
