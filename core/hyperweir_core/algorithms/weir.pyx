@@ -21,16 +21,15 @@ from hyperweir_core.algorithms.weir_slots cimport (
     COUNT,
     MASK,
     SET_BYTES,
-    SLOT_BYTES,
     STAMP,
     WIDE_RING,
     ByCount,
     add_part,
 )
-from hyperweir_core.algorithms.weir_table cimport WeirTable
-from hyperweir_core.base.buckets cimport TAG_BYTES, Buckets, slot_at
+from hyperweir_core.algorithms.weir_table cimport WeirTable, look_up
+from hyperweir_core.base.buckets cimport TAG_BYTES, slot_at
 from hyperweir_core.base.hashing cimport LOOKAHEAD
-from hyperweir_core.base.simd cimport add, half, lowest_bit, prefetch, seldom, splat, vec
+from hyperweir_core.base.simd cimport add, half, lowest_bit, prefetch, splat, vec
 from hyperweir_core.engine.balance cimport FINAL, Balance, admit, lighter, lightest
 from hyperweir_core.engine.board cimport (
     Board,
@@ -110,15 +109,6 @@ cdef class Weir(WeirTable):
             self.thinned.costs = self.kept_costs
         return &self.thinned
 
-    cdef inline uint8_t* look_up(self, uint8_t* table, const uint64_t* net) noexcept nogil:
-        """A net's slot. One not seen before gets a slot with no parts."""
-        cdef Buckets buckets = Buckets(table, SLOT_BYTES, 0)
-        cdef uint8_t* slot = slot_at(buckets, (<const uint32_t*>net)[1])
-        prefetch(slot_at(buckets, net[LOOKAHEAD] >> 32))
-        if seldom((<uint16_t*>slot)[1] != (<const uint16_t*>net)[1]):   # the fingerprints
-            return self.find_or_enter(net[0])
-        return slot
-
     cdef inline uint32_t elect(self, const Vertex* v) noexcept nogil:
         # Each way of voting also leaves the nets' slots in `notes`.
         cdef uint64_t penalty = self.trend.penalty
@@ -161,7 +151,7 @@ cdef class Weir(WeirTable):
         first = second = third = fourth = total = splat(0)
         for pin in range(v.degree):
             if is_first:
-                notes[pin] = slot = self.look_up(table, nets + pin)
+                notes[pin] = slot = look_up(self, table, nets + pin)
             else:
                 slot = <uint8_t*>notes[pin]
             votes = by_count[slot[COUNT]]
@@ -188,7 +178,7 @@ cdef class Weir(WeirTable):
         cdef uint32_t total = 0, count, votes
         cdef size_t pin, i
         for pin in range(v.degree):
-            notes[pin] = slot = self.look_up(table, nets + pin)
+            notes[pin] = slot = look_up(self, table, nets + pin)
             count = slot[COUNT]
             votes = by_count[count].votes
             total += votes
@@ -210,7 +200,7 @@ cdef class Weir(WeirTable):
         cdef uint8_t* slot
         cdef size_t pin, i
         for pin in range(v.degree):
-            self.notes[pin] = slot = self.look_up(table, v.nets + pin)
+            self.notes[pin] = slot = look_up(self, table, v.nets + pin)
             votes = by_count[slot[COUNT]].votes
             total += votes
             if slot[COUNT] >= SET_BYTES // 2:   # a loop of a fixed length is unrolled
@@ -229,7 +219,7 @@ cdef class Weir(WeirTable):
         cdef const uint8_t* parts
         cdef int64_t votes, total = 0
         for pin in range(v.degree):
-            self.notes[pin] = slot = self.look_up(self.buckets.data, v.nets + pin)
+            self.notes[pin] = slot = look_up(self, self.buckets.data, v.nets + pin)
             count, parts = slot[COUNT], slot + TAG_BYTES
             votes = self.tables.by_count[count].votes * cost_of(v, pin)
             if not votes:

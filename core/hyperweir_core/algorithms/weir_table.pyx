@@ -1,6 +1,5 @@
 """An engine with weir's table of nets, which `weir` and `multilevel` share."""
 from libc.string cimport memcpy
-from libc.stdint cimport uint16_t
 
 from hyperweir_core.algorithms.weir_rule cimport Trend
 from hyperweir_core.algorithms.weir_slots cimport (

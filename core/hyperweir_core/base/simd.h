@@ -17,7 +17,8 @@ typedef uint64_t hw_vec __attribute__((vector_size(16), may_alias));
 typedef uint16_t hw_u16x8 __attribute__((vector_size(16), may_alias));
 typedef uint8_t hw_u8x16 __attribute__((vector_size(16), may_alias));
 
-#define hw_prefetch(address) __builtin_prefetch(address)
+/* The empty statement has an effect, or gcc would drop a function that only prefetches. */
+#define hw_prefetch(address) ({ __builtin_prefetch(address); __asm__ volatile(""); })
 #define hw_seldom(condition) __builtin_expect(!!(condition), 0)
 #define hw_lowest_bit(word) __builtin_ctzll(word)
 #define hw_bit_length(word) (64 - __builtin_clzll(word))
@@ -81,24 +82,24 @@ static inline hw_vec hw_splat(uint16_t x) { return (hw_vec)((hw_u16x8){0} + x); 
 static inline hw_vec hw_add(hw_vec a, hw_vec b) { return (hw_vec)((hw_u16x8)a + (hw_u16x8)b); }
 static inline hw_vec hw_equal(hw_vec a, hw_vec b) { return (hw_vec)((hw_u16x8)a == (hw_u16x8)b); }
 
-/* Add `amount` to the lanes of `sums` (two vectors) whose byte in `bytes` is not 0. */
-static inline void hw_add_where(hw_vec *sums, const uint8_t *bytes, hw_vec amount) {
-    hw_u8x16 zero;
-    __builtin_memcpy(&zero, bytes, 16);
-    zero = (hw_u8x16)(zero == 0);
-#if defined(__SSE2__)
-    hw_vec low = (hw_vec)_mm_unpacklo_epi8((__m128i)zero, (__m128i)zero);
-    hw_vec high = (hw_vec)_mm_unpackhi_epi8((__m128i)zero, (__m128i)zero);
-#elif defined(__ARM_NEON)
-    uint8x16x2_t both = vzipq_u8((uint8x16_t)zero, (uint8x16_t)zero);
-    hw_vec low = (hw_vec)both.val[0], high = (hw_vec)both.val[1];
-#else
+/* Add min(byte + 1, most) * factor to the lanes of `sums` (two vectors) whose byte is not 0. */
+static inline void hw_add_presence(hw_vec *sums, const uint8_t *bytes, uint8_t most, hw_vec factor) {
     hw_u16x8 wide[2];
-    for (int i = 0; i < 16; i++) wide[i / 8][i % 8] = (int8_t)zero[i];
-    hw_vec low = (hw_vec)wide[0], high = (hw_vec)wide[1];
+#if defined(__SSE2__)
+    __m128i x = _mm_loadu_si128((const __m128i *)bytes);
+    x = _mm_min_epu8(_mm_adds_epu8(x, _mm_min_epu8(x, _mm_set1_epi8(1))), _mm_set1_epi8(most));
+    wide[0] = (hw_u16x8)_mm_unpacklo_epi8(x, _mm_setzero_si128());
+    wide[1] = (hw_u16x8)_mm_unpackhi_epi8(x, _mm_setzero_si128());
+#elif defined(__ARM_NEON)
+    uint8x16_t x = vld1q_u8(bytes);
+    x = vminq_u8(vqaddq_u8(x, vminq_u8(x, vdupq_n_u8(1))), vdupq_n_u8(most));
+    wide[0] = (hw_u16x8)vmovl_u8(vget_low_u8(x));
+    wide[1] = (hw_u16x8)vmovl_u8(vget_high_u8(x));
+#else
+    for (int i = 0; i < 16; i++) wide[i / 8][i % 8] = bytes[i] < most ? bytes[i] + !!bytes[i] : most;
 #endif
-    sums[0] = hw_add(sums[0], amount & ~low);
-    sums[1] = hw_add(sums[1], amount & ~high);
+    sums[0] = hw_add(sums[0], (hw_vec)(wide[0] * (hw_u16x8)factor));
+    sums[1] = hw_add(sums[1], (hw_vec)(wide[1] * (hw_u16x8)factor));
 }
 
 /* The high half of each product. */

@@ -22,7 +22,7 @@ cdef extern from "simd.h" nogil:
 
     vec splat "hw_splat"(uint16_t x)
     vec add "hw_add"(vec a, vec b)
-    void add_where "hw_add_where"(vec* sums, const uint8_t* bytes, vec amount)
+    void add_presence "hw_add_presence"(vec* sums, const uint8_t* bytes, uint8_t most, vec factor)
     vec equal "hw_equal"(vec a, vec b)
     vec multiply_high "hw_multiply_high"(vec a, vec b)
     vec subtract_to_zero "hw_subtract_to_zero"(vec a, vec b)

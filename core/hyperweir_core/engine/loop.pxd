@@ -1,4 +1,4 @@
-from libc.stdint cimport int32_t, uint32_t, uint64_t
+from libc.stdint cimport int32_t, uint16_t, uint32_t, uint64_t
 
 from hyperweir_core.base.arena cimport Arena
 from hyperweir_core.base.counters cimport Counters
@@ -26,8 +26,8 @@ cdef struct Vertex:
 cdef struct Outcome:
     # Of a vertex that was in the buffer when it was settled.
     uint64_t number       # how many vertices came before it
-    uint32_t first_part   # where it was placed on arrival
-    uint32_t part
+    uint16_t first_part   # where it was placed on arrival
+    uint16_t part
 
 
 cdef struct Ids:

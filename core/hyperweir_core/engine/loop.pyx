@@ -2,8 +2,10 @@
 
 An algorithm is a subclass of `Engine`. Options are checked before they get here.
 """
+from struct import iter_unpack
+
 from cpython.exc cimport PyErr_CheckSignals
-from libc.stdint cimport UINT64_MAX, int64_t, uint16_t
+from libc.stdint cimport UINT64_MAX, int64_t
 from libc.string cimport memcpy, memset
 
 from hyperweir_core.base.arena cimport View
@@ -14,6 +16,7 @@ from hyperweir_core.engine.balance cimport admit
 
 cdef enum:
     BLOCK_PINS = 2048
+    MOVE_BYTES = 12     # an `Outcome` without its padding
     WORKSPACE_BYTES_PER_PIN = 36    # as on a 64-bit CPU, so that tables are alike on all
 
 MAX_DEGREE = 1 << 24
@@ -155,20 +158,33 @@ cdef class Engine:
             raise error
         return count
 
-    def refine(self):
-        """Settle the buffer. Gives (vertex number, old part, new part) of each move.
+    def refine(self, parts, uint64_t first, listener):
+        """Settle the buffer. A `listener` is called with (vertex number, old part, new part).
 
-        Take them all before the next vertex is placed.
+        `parts` are those of the vertices from `first` on; their moves are made there instead.
         """
-        return self._moves(self.settle_now())
-
-    def _moves(self, uint32_t count):
-        cdef uint32_t i
+        cdef View view = None if parts is None else View(parts, True)
+        cdef uint32_t count = self.settle_now(), moves = 0
         cdef Outcome found
+        while view is not None and count and self.outcome(count - 1).number >= first:
+            count -= 1
+            found = self.outcome(count)
+            if view.width != 4 or found.number - first >= <uint64_t>view.count:
+                raise IndexError(found.number)
+            (<int32_t*>view.data)[found.number - first] = found.part
+        if listener is None:
+            return
+        # A copy, as the listener may place a vertex. It is packed, as there may be a million.
+        cdef bytearray packed = bytearray(MOVE_BYTES * <size_t>count)
+        cdef char* start = packed
+        cdef uint32_t i
         for i in range(count):
             found = self.outcome(i)
-            if found.part != found.first_part:
-                yield found.number, found.first_part, found.part
+            memcpy(start + MOVE_BYTES * <size_t>moves, &found, MOVE_BYTES)
+            moves += found.part != found.first_part
+        del packed[MOVE_BYTES * <size_t>moves:]
+        for move in iter_unpack("=QHH", packed):
+            listener(*move)
 
     def first_unsettled(self):
         """The number of the first vertex that may still move."""

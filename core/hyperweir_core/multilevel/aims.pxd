@@ -25,17 +25,20 @@ from hyperweir_core.multilevel.solver cimport Effort
 cdef enum:
     ONE = 1 << 16
     # Penalties, in thousandths of the cost of the nets that a vertex brings to the window.
-    SHUFFLED_PENALTY = 15000
-    LOCAL_PENALTY = 200
+    SHUFFLED_PENALTY = 19500
+    LOCAL_PENALTY = 350
     ENDLESS_PENALTY = 100
     LAST_PENALTY = 300
     SHARED_PERCENT = 15     # what a net's further pins add to that cost, in a shuffled stream
     # How much shorter than by chance the nets' spans are in a shuffled and in a local stream.
     SHUFFLED = ONE // 20
     LOCAL = ONE * 4 // 5
-    WIDEST_SPANNED = 64
+    WIDEST_SPANNED = 64     # pins; a wider net spans most of any window
     LOCAL_CLUSTER = 12      # in a local stream, a cluster may have this many more shares
-    OVERFILL = 3            # the ceiling is this much further from the even load than the limit
+    # The ceiling is so many times as far over the limit as that is over the even load.
+    OVERFILL = 1
+    WHOLE_OVERFILL = 6
+    PINS_PERCENT = 80       # a level that keeps more offers much the same moves as the finer one
     PASSES_A_CYCLE = 4      # a cycle is one way down the levels and back up
     # Rounds of moves on each level. Later windows can mend little of the first and the last,
     # and nothing of one that is the whole stream, so those are worth more.
@@ -43,7 +46,7 @@ cdef enum:
     END_ROUNDS = 3
     WHOLE_ROUNDS = 4
     WHOLE_CYCLES = 3        # times the usual
-    HEAT = 7000             # 0.43 of a net
+    HEAT = 5000             # 0.3 of a net
 
 
 cdef struct Outlook:
@@ -103,13 +106,16 @@ cdef inline Effort effort_for(const Level* level, const Balance* b, Outlook outl
     if is_whole(outlook):
         return Effort(
             most_weight=share, rounds=WHOLE_ROUNDS, cycles=WHOLE_CYCLES * cycles, heat=HEAT,
-            sample=FULL_SAMPLE,
+            sample=FULL_SAMPLE, pins_percent=100,
         )
     share = share_of(share, min(free * free // ONE + outlook.local, <uint64_t>ONE) << 15) + 1
     share += share * (LOCAL_CLUSTER * outlook.local * outlook.to_come >> 28) >> 4
+    cdef Effort effort = Effort(
+        most_weight=share, rounds=ROUNDS, cycles=cycles, heat=0, sample=1, pins_percent=PINS_PERCENT
+    )
     if cycles > 1 and (outlook.is_first or not outlook.to_come):
-        return Effort(most_weight=share, rounds=END_ROUNDS, cycles=cycles, heat=HEAT, sample=1)
-    return Effort(most_weight=share, rounds=ROUNDS, cycles=cycles, heat=0, sample=1)
+        effort.rounds, effort.heat = END_ROUNDS, HEAT
+    return effort
 
 
 cdef inline uint64_t water_level(const Balance* b, uint64_t weight) noexcept nogil:
@@ -133,6 +139,7 @@ cdef inline void set_goal(Goal* goal, const Level* level, Outlook outlook) noexc
     """All but its `balance` and `tally`. The window's vertices are in no part."""
     cdef Balance* b = goal.balance
     cdef uint64_t lead = b.max_lead, even = water_level(b, outlook.weight)
+    cdef uint32_t vertex
     set_limit(b, 1)
     goal.limit, goal.floor = b.limit, 0
     if b.rule == SPREAD:
@@ -144,10 +151,16 @@ cdef inline void set_goal(Goal* goal, const Level* level, Outlook outlook) noexc
         if lead:
             goal.limit = min(DRAINED if b.rule == SPREAD else goal.limit, even + lead // 2)
             goal.floor = goal.limit - min(lead, goal.limit)
+    if b.rule != FINAL and not b.strides:   # an open part takes a vertex however heavy
+        goal.limit += max(outlook.weight // level.vertex_count, 1) - 1
     goal.limit = min(max(goal.limit, 1), DRAINED - 1)
     goal.base = min(even, goal.limit - 1)
-    cdef uint64_t over = OVERFILL * min(goal.limit - goal.base, DRAINED // 8) << is_whole(outlook)
+    cdef uint64_t over = min(goal.limit - goal.base, DRAINED // 8)
+    over *= WHOLE_OVERFILL if is_whole(outlook) else OVERFILL
     goal.ceiling = min(goal.limit + over, DRAINED - 1)
     goal.reach = (<uint64_t>1 << 54) // (goal.limit - goal.base)
     goal.mean_weight = max(ratio(outlook.weight, level.vertex_count) >> 8, 1)
+    goal.heaviest = 0
+    for vertex in range(level.vertex_count):
+        goal.heaviest = max(goal.heaviest, level.weights[vertex])
     goal.penalty = penalty_for(level, b, outlook)

@@ -4,9 +4,9 @@ from hyperweir_core.multilevel.level cimport Level, Pool
 
 
 cdef enum:
-    CLUSTERING_WORDS = 9    # of scratch, for a vertex
+    CLUSTERING_WORDS = 5    # of scratch, for a vertex
     FULL_SAMPLE = 5         # the most for `thorough`, which multiplies the neighbours rated
 
 
 cdef uint32_t cluster(const Level* level, Pool* pool, uint64_t most_weight, uint32_t thorough,
-                      const uint16_t* parts, uint32_t* clusters) noexcept nogil
+                      const uint16_t* parts, uint32_t* numbers) noexcept nogil

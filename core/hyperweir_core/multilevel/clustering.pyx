@@ -1,25 +1,73 @@
-"""Groups the vertices of a level: each joins the cluster that it shares most narrow nets with."""
+"""Groups the vertices of a level: each joins the cluster that it shares most narrow nets with.
+
+All threads rate the clusters for a batch of vertices while nothing changes; then one lets them
+join, in order. A batch has few vertices of any one run, so most see where their neighbours went.
+"""
+from hyperweir_core.base.hashing cimport mix, scale
 from hyperweir_core.base.integers cimport square_root
-from hyperweir_core.multilevel.level cimport take_high, degree_of, draw, may_work, net_size
+from hyperweir_core.base.simd cimport prefetch
+from hyperweir_core.multilevel.level cimport (
+    CACHED_NETS,
+    degree_of,
+    draw,
+    may_work,
+    net_size,
+    new_seed,
+    take_high,
+)
+from hyperweir_core.multilevel.team cimport ZERO_WORDS, share_out
 
 
 cdef enum:
     RUN = 64            # vertices are visited in shuffled runs, which is kind to the cache
-    SAMPLED_NETS = 16   # of a vertex
-    SAMPLED_PINS = 48   # over those nets, with from 3 to 8 in each
-    WIDE_NET = 1000     # says so little that it is asked only if no other was
+    STRIDE = 27         # through a run; it is odd, so each vertex has one turn
+    PIECE = 8           # vertices of a run that are in one batch
+    BATCH_RUNS = 32     # a batch takes some tens of microseconds
+    SAMPLED_NETS = 12   # of a vertex
+    SAMPLED_PINS = 32   # over those nets,
+    LEAST_SAMPLE = 3    # but so many pins of each at least,
+    MOST_SAMPLE = 8     # and so many at most
+    MOST_RATED = SAMPLED_NETS * MOST_SAMPLE * FULL_SAMPLE   # well below ZERO_WORDS
+    WIDE_NET = 1000     # pins; it says so little that it is asked only if no other was
     MOST_SHRINKING = 6  # a level has at least a sixth of the vertices of the one before
+    TABLED_MEMBERS = 32     # the dampings of smaller clusters are looked up
 
 
 cdef struct Cluster:
     uint64_t weight
-    uint64_t rating     # for the vertex in hand
     uint32_t members
     uint32_t damping    # 1 / sqrt(members), so that large clusters do not swallow all
 
 
+cdef struct Grouping:
+    const Level* level
+    const uint16_t* parts
+    uint32_t* leaders       # by vertex: the one that its cluster began with
+    Cluster* clusters       # by leader
+    uint64_t most_weight
+    uint32_t thorough
+    uint64_t seed
+    const uint32_t* runs    # of the batch in hand,
+    uint32_t turn           # and the first turn in each
+    uint32_t wishes[BATCH_RUNS][PIECE]
+
+
+cdef struct Sample:
+    # Of a vertex's pins.
+    uint32_t pin
+    uint32_t stop
+    uint32_t step
+
+
+cdef struct Ratings:
+    # A hash table of the clusters around the vertex in hand.
+    uint32_t count
+    uint32_t leaders[ZERO_WORDS]
+    uint16_t used[MOST_RATED + 1]
+
+
 cdef inline uint32_t damping_of(uint32_t members) noexcept nogil:
-    return 1 + (0x1000 if members == 1 else square_root(0x1000000U // members))
+    return 1 + square_root(0x1000000U // members)
 
 
 cdef inline uint32_t place_of(uint32_t vertex, const uint32_t* pins, uint32_t size) noexcept nogil:
@@ -33,83 +81,161 @@ cdef inline uint32_t place_of(uint32_t vertex, const uint32_t* pins, uint32_t si
     return low
 
 
-cdef inline uint32_t rate(const Level* level, Pool* pool, uint32_t vertex, uint32_t thorough,
-                          const uint32_t* leaders, Cluster* found, uint32_t* rated) noexcept nogil:
-    """Rate the clusters of a sample of the vertex's neighbours. Returns how many are listed."""
-    cdef uint32_t first = level.vertex_starts[vertex], count = 0, net, size, take, other, i, j
-    cdef uint32_t degree = degree_of(level, vertex)
-    cdef uint32_t step = 1 + degree // SAMPLED_NETS
-    cdef uint32_t sample = thorough * min(max(SAMPLED_PINS // (degree + 1), 3), 8)
+cdef inline Sample sample_of(const Grouping* g, uint32_t vertex) noexcept nogil:
+    cdef uint32_t step = 1 + degree_of(g.level, vertex) // SAMPLED_NETS
+    cdef const uint32_t* starts = g.level.vertex_starts + vertex
+    return Sample(starts[0] + scale(mix(g.seed + vertex), step), starts[1], step)
+
+
+cdef inline void fetch_sample(const Grouping* g, uint32_t vertex) noexcept nogil:
+    cdef Sample nets = sample_of(g, vertex)
+    while nets.pin < nets.stop:
+        prefetch(g.level.pins + g.level.net_starts[g.level.nets[nets.pin]])
+        prefetch(g.level.costs + g.level.nets[nets.pin])
+        nets.pin += nets.step
+
+
+cdef inline void rate(const Grouping* g, uint32_t vertex, Ratings* rated,
+                      uint64_t* ratings) noexcept nogil:
+    """Rate the clusters of a sample of the vertex's neighbours."""
+    cdef const Level* level = g.level
+    cdef const uint32_t* leaders = g.leaders
+    cdef Sample nets = sample_of(g, vertex)
+    cdef uint32_t sample = SAMPLED_PINS // (degree_of(level, vertex) + 1)
+    cdef uint32_t count = 0, net, size, take, other, slot, j
     cdef const uint32_t* pins
     cdef uint64_t rating, sharers
-    i = draw(pool, step)
-    while i < degree:
-        net = level.nets[first + i]
-        i += step
+    sample = g.thorough * min(max(sample, <uint32_t>LEAST_SAMPLE), <uint32_t>MOST_SAMPLE)
+    while nets.pin < nets.stop:
+        net = level.nets[nets.pin]
+        nets.pin += nets.step
         size = net_size(level, net)
-        if size < 2 or (size > WIDE_NET * thorough and count):
+        if size < 2 or (size > WIDE_NET * g.thorough and count):
             continue
         take = min(size, sample)
         pins = level.pins + level.net_starts[net]
         if size > take:
             pins += min(max(place_of(vertex, pins, size), take // 2) - take // 2, size - take)
         # The cost is shared among the net's other pins. A small sample stands for more of them.
-        sharers = min(size - 1, take) + (size - take) // FULL_SAMPLE * thorough
+        sharers = min(size - 1, take) + (size - take) // FULL_SAMPLE * g.thorough
         rating = (<uint64_t>level.costs[net] << 10) // sharers + 1
         for j in range(take):
             other = leaders[pins[j]]
-            rated[count] = other
-            count += not found[other].rating
-            found[other].rating += rating
-    return count
+            slot = scale(other * 0x9E3779B97F4A7C15ULL, ZERO_WORDS)
+            while (ratings[slot] != 0) & (rated.leaders[slot] != other):
+                slot = (slot + 1) % ZERO_WORDS
+            rated.leaders[slot], rated.used[count] = other, slot
+            count += not ratings[slot]
+            ratings[slot] += rating
+    rated.count = count
+
+
+cdef inline bint may_join(const Grouping* g, uint32_t vertex, uint32_t leader) noexcept nogil:
+    if leader == vertex or g.clusters[leader].weight + g.level.weights[vertex] > g.most_weight:
+        return False
+    return not g.parts or g.parts[leader] == g.parts[vertex]
+
+
+cdef uint32_t best_leader(const Grouping* g, uint32_t vertex, uint64_t* ratings) noexcept nogil:
+    """The vertex itself if it can join none."""
+    cdef uint32_t best = vertex, other, i
+    cdef uint64_t most = 0, score
+    cdef Ratings rated
+    rate(g, vertex, &rated, ratings)
+    for i in range(rated.count):
+        other = rated.leaders[rated.used[i]]
+        score = ratings[rated.used[i]] * g.clusters[other].damping
+        ratings[rated.used[i]] = 0
+        if score > most and may_join(g, vertex, other):
+            best, most = other, score
+    return best
+
+
+cdef inline uint32_t vertex_at(const Grouping* g, uint32_t piece, uint32_t i) noexcept nogil:
+    return RUN * g.runs[piece] + (STRIDE * (g.turn + i) + g.runs[piece] + <uint32_t>g.seed) % RUN
+
+
+cdef inline bint is_alone(const Grouping* g, uint32_t vertex) noexcept nogil:
+    """For one that has not had its turn. The last run may reach past the last vertex."""
+    return vertex < g.level.vertex_count and g.clusters[vertex].members == g.level.members[vertex]
+
+
+cdef void wish_piece(void* context, uint32_t piece, uint64_t* scratch) noexcept nogil:
+    cdef Grouping* g = <Grouping*>context
+    cdef uint32_t vertex, i
+    for i in range(PIECE):
+        g.wishes[piece][i] = vertex = vertex_at(g, piece, i)
+        if g.level.net_count > CACHED_NETS and is_alone(g, vertex):
+            fetch_sample(g, vertex)
+    for i in range(PIECE):
+        vertex = g.wishes[piece][i]
+        if is_alone(g, vertex):
+            g.wishes[piece][i] = best_leader(g, vertex, scratch)
+
+
+cdef inline bint grant(Grouping* g, uint32_t vertex, uint32_t wish, const uint32_t* dampings,
+                       uint64_t* scratch) noexcept nogil:
+    """Whether it joined a cluster. That of its wish may have joined another since, or be full."""
+    if wish == vertex or not is_alone(g, vertex):
+        return False
+    wish = g.leaders[wish]
+    if not may_join(g, vertex, wish):
+        wish = best_leader(g, vertex, scratch)
+        if wish == vertex:
+            return False
+    cdef Cluster* own = g.clusters + wish
+    g.leaders[vertex] = wish
+    own.weight += g.level.weights[vertex]
+    own.members += g.level.members[vertex]
+    own.damping = damping_from(dampings, own.members)
+    return True
+
+
+cdef inline uint32_t damping_from(const uint32_t* dampings, uint32_t members) noexcept nogil:
+    return dampings[members] if members < TABLED_MEMBERS else damping_of(members)
 
 
 cdef uint32_t cluster(const Level* level, Pool* pool, uint64_t most_weight, uint32_t thorough,
-                      const uint16_t* parts, uint32_t* clusters) noexcept nogil:
+                      const uint16_t* parts, uint32_t* numbers) noexcept nogil:
     """Number each vertex's cluster, and return how many there are. None spans two of `parts`."""
     cdef uint32_t* mark = pool.high
     cdef uint32_t count = level.vertex_count, left = count, runs = (count + RUN - 1) // RUN
-    cdef Cluster* found = <Cluster*>take_high(pool, 6 * <size_t>count, 0)
-    cdef uint32_t* rated = take_high(pool, count + 1, 0)
     cdef uint32_t* order = take_high(pool, runs, 0)
-    cdef uint32_t vertex, best, other, turn, i, j, k
-    cdef uint64_t most, score, weight
+    cdef uint32_t dampings[TABLED_MEMBERS]
+    cdef uint32_t vertex, batch, pieces, piece, i, j
+    cdef Grouping g
+    g.level, g.parts, g.leaders, g.seed = level, parts, numbers, new_seed(pool)
+    g.most_weight, g.thorough = most_weight, thorough
+    g.clusters = <Cluster*>take_high(pool, 4 * <size_t>count, 0)
+    for i in range(1, TABLED_MEMBERS):
+        dampings[i] = damping_of(i)
     for vertex in range(count):
-        clusters[vertex] = vertex
-        found[vertex].weight, found[vertex].members = level.weights[vertex], level.members[vertex]
-        found[vertex].damping = damping_of(level.members[vertex])
+        numbers[vertex], i = vertex, level.members[vertex]
+        g.clusters[vertex] = Cluster(level.weights[vertex], i, damping_from(dampings, i))
     for i in range(runs):
         j = draw(pool, i + 1)
         order[i] = order[j]
         order[j] = i
-    for i in range(runs):
-        turn = draw(pool, RUN)
-        for j in range(RUN):
-            vertex = RUN * order[i] + (j * 27 + turn) % RUN
-            if vertex >= count or found[vertex].members != level.members[vertex]:
-                continue
-            if left < count // MOST_SHRINKING or not may_work(pool, degree_of(level, vertex)):
-                break
-            best, most, weight = vertex, 0, level.weights[vertex]
-            for k in range(rate(level, pool, vertex, thorough, clusters, found, rated)):
-                other = rated[k]
-                score = found[other].rating * found[other].damping
-                found[other].rating = 0
-                if score > most and other != vertex and found[other].weight + weight <= most_weight:
-                    if not parts or parts[other] == parts[vertex]:
-                        best, most = other, score
-            if best != vertex:
-                clusters[vertex] = best
-                found[best].weight += weight
-                found[best].members += level.members[vertex]
-                found[best].damping = damping_of(found[best].members)
-                left -= 1
-    left = 0
-    for vertex in range(count):
-        if clusters[vertex] == vertex:
-            rated[vertex] = left
-            left += 1
-    for vertex in range(count):
-        clusters[vertex] = rated[clusters[vertex]]
+    for batch in range((runs + BATCH_RUNS - 1) // BATCH_RUNS * (RUN // PIECE)):
+        i, g.turn = batch // (RUN // PIECE) * BATCH_RUNS, batch % (RUN // PIECE) * PIECE
+        g.runs, pieces = order + i, min(runs - i, <uint32_t>BATCH_RUNS)
+        if left < count // MOST_SHRINKING or not may_work(pool, pieces * PIECE * SAMPLED_NETS):
+            break
+        share_out(pool.team, wish_piece, &g, pieces)
+        for piece in range(pieces):
+            for i in range(PIECE):
+                vertex = vertex_at(&g, piece, i)
+                left -= grant(&g, vertex, g.wishes[piece][i], dampings, pool.team.scratch)
+    renumber(numbers, count, <uint32_t*>g.clusters)
     pool.high = mark
     return left
+
+
+cdef inline void renumber(uint32_t* leaders, uint32_t count, uint32_t* work) noexcept nogil:
+    """From 0, in the order of the leaders."""
+    cdef uint32_t numbered = 0, vertex
+    for vertex in range(count):
+        work[vertex] = numbered
+        numbered += leaders[vertex] == vertex
+    for vertex in range(count):
+        leaders[vertex] = work[leaders[vertex]]

@@ -9,6 +9,8 @@ cdef enum:
     # A count from here on never falls: it is an anchor, or a great many pins.
     STUCK = 0x8000
     STUCK_BYTE = 0xFF
+    MOST_LISTED = 128   # parts of a net. Below it, a list gives way where bytes are summed faster
+    FEW_PARTS = 64      # with up to this many, every net has bytes while there is room
 
 
 cdef struct Held:
@@ -31,6 +33,16 @@ cdef struct Counts:
 
 cdef inline uint8_t* bytes_of(Counts counts, const NetCounts* net) noexcept nogil:
     return <uint8_t*>(counts.held + net.start)
+
+
+cdef inline uint32_t pins_in(Counts counts, const NetCounts* net, uint32_t part) noexcept nogil:
+    """The part must have some."""
+    cdef const Held* held = counts.held + net.start
+    if net.is_wide:
+        return bytes_of(counts, net)[part]
+    while held.part != part:
+        held += 1
+    return held.pins
 
 
 cdef inline uint32_t most_parts(const Level* level, uint32_t net, uint32_t parts) noexcept nogil:
@@ -67,14 +79,13 @@ cdef inline bint first_sight(uint64_t* seen, uint8_t part) noexcept nogil:
     return word != seen[part >> 6]
 
 
-cdef inline Counts anchored_counts(const Level* level, Pool* pool, uint32_t parts,
-                                   const uint16_t* placed) noexcept nogil:
-    """As scratch, with no vertex counted yet. `placed` is where they will be, or NULL."""
+cdef inline Counts lay_out_counts(const Level* level, Pool* pool, uint32_t parts,
+                                  const uint16_t* placed) noexcept nogil:
+    """As scratch, with nothing counted yet. `placed` is where the vertices will be, or NULL."""
     cdef Counts counts
-    cdef const uint16_t* anchors
     cdef NetCounts* own
-    cdef uint32_t wide_from = min(4 + parts // 16, 128), start = 0, words, net, i
-    cdef uint32_t wide_words = (parts + 15) // 16 * 4
+    cdef uint32_t wide_from = 0 if parts <= FEW_PARTS else min(4 + parts // 24, MOST_LISTED)
+    cdef uint32_t wide_words = (parts + 15) // 16 * 4, start = 0, words, net
     cdef uint64_t spare = pool.high - pool.low
     spare -= min(spare, search_words(level, parts) + 32)
     counts.nets = <NetCounts*>take_high(pool, 4 * <size_t>level.net_count, 0)
@@ -87,51 +98,58 @@ cdef inline Counts anchored_counts(const Level* level, Pool* pool, uint32_t part
             spare, words = spare + words - wide_words, wide_words
         start += words
     counts.held = <Held*>take_high(pool, start, 0)
-    for net in range(level.net_count):
-        own, anchors = counts.nets + net, anchors_of(level, net)
-        for i in range(anchors[0]):
-            if own.is_wide:
-                bytes_of(counts, own)[anchors[1 + i]] = STUCK_BYTE
-            else:
-                counts.held[own.start + i] = Held(anchors[1 + i], STUCK)
     return counts
 
 
-cdef inline void add_pin(Counts counts, uint32_t net, uint32_t part, uint32_t now) noexcept nogil:
+cdef inline void count_net(Counts counts, const Level* level, uint32_t net,
+                           const uint16_t* placed) noexcept nogil:
+    """Its anchors, and its pins if they are `placed`."""
     cdef NetCounts* own = counts.nets + net
-    cdef Held* held = counts.held + own.start
-    cdef uint8_t* pins
-    cdef uint32_t i = 0
-    if own.is_wide:
-        pins = bytes_of(counts, own) + part
-        own.length += not pins[0]
-        pins[0] += pins[0] < STUCK_BYTE
-        return
-    while i < own.length and held[i].part != part:
-        i += 1
-    if i == own.length:
-        held[i] = Held(part, 0)
-        own.length += 1
-        own.changed = now
-    held[i].pins += held[i].pins < STUCK
+    cdef const uint16_t* anchors = anchors_of(level, net)
+    cdef uint32_t i
+    for i in range(anchors[0]):
+        if own.is_wide:
+            bytes_of(counts, own)[anchors[1 + i]] = STUCK_BYTE
+        else:
+            counts.held[own.start + i] = Held(anchors[1 + i], STUCK)
+    for i in range(level.net_starts[net], level.net_starts[net + 1] if placed else 0):
+        add_pin(counts, net, placed[level.pins[i]], 0)
 
 
-cdef inline void drop_pin(Counts counts, uint32_t net, uint32_t part, uint32_t now) noexcept nogil:
+cdef inline uint32_t add_pin(Counts counts, uint32_t net, uint32_t part,
+                             uint32_t now) noexcept nogil:
+    """Returns how many the part had."""
     cdef NetCounts* own = counts.nets + net
     cdef Held* held = counts.held + own.start
-    cdef uint8_t* pins
+    cdef uint32_t i = 0, before
     if own.is_wide:
-        pins = bytes_of(counts, own) + part
-        pins[0] -= pins[0] < STUCK_BYTE
-        own.length -= not pins[0]
-        if pins[0] == 1:
-            own.changed = now
-        return
-    while held.part != part:
-        held += 1
-    held.pins -= held.pins < STUCK
-    if held.pins == 1:
-        own.changed = now
-    elif not held.pins:
-        own.length -= 1
-        held[0] = counts.held[own.start + own.length]
+        before = bytes_of(counts, own)[part]
+        bytes_of(counts, own)[part] = before + (before < STUCK_BYTE)
+    else:
+        while i < own.length and held[i].part != part:
+            i += 1
+        before = held[i].pins if i < own.length else 0
+        held[i] = Held(part, before + (before < STUCK))
+    own.length += not before
+    own.changed = own.changed if before else now
+    return before
+
+
+cdef inline uint32_t drop_pin(Counts counts, uint32_t net, uint32_t part,
+                              uint32_t now) noexcept nogil:
+    """Returns how many the part has left."""
+    cdef NetCounts* own = counts.nets + net
+    cdef Held* held = counts.held + own.start
+    cdef uint32_t left
+    if own.is_wide:
+        left = bytes_of(counts, own)[part]
+        bytes_of(counts, own)[part] = left = left - (left < STUCK_BYTE)
+    else:
+        while held.part != part:
+            held += 1
+        held.pins = left = held.pins - (held.pins < STUCK)
+        if not left:
+            held[0] = counts.held[own.start + own.length - 1]
+    own.length -= not left
+    own.changed = now if left == 1 else own.changed
+    return left

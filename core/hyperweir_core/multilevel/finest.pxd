@@ -4,8 +4,8 @@ from libc.string cimport memcpy
 
 from hyperweir_core.algorithms.weir_slots cimport COUNT, SET_BYTES, list_parts
 from hyperweir_core.algorithms.weir_table cimport WeirTable
-from hyperweir_core.base.hashing cimport scale
-from hyperweir_core.base.simd cimport bit_length
+from hyperweir_core.base.hashing cimport LOOKAHEAD, scale
+from hyperweir_core.base.simd cimport bit_length, prefetch
 from hyperweir_core.multilevel.held cimport Window
 from hyperweir_core.multilevel.level cimport (
     COST_SHIFT,
@@ -38,24 +38,30 @@ cdef inline uint32_t parts_of(WeirTable table, Masks masks, uint64_t net,
     return list_parts(table.layout, slot, parts)
 
 
+cdef inline uint32_t first_slot(uint64_t net, uint32_t slots) noexcept nogil:
+    return scale(net * 0x9E3779B97F4A7C15ULL, slots)
+
+
 cdef inline uint32_t number_nets(Window window, Pool* pool, uint32_t* numbers,
                                  uint32_t* first_pins) noexcept nogil:
     """Give each pin the number of its net, and note each net's first pin. Returns how many."""
     cdef uint32_t* mark = pool.high
-    cdef uint32_t slots = window.fill.pins + window.fill.pins // 2 + 1, count = 0, slot, pin
-    cdef uint32_t* table = take_high(pool, slots, 0)   # nets, counted from 1
-    cdef uint64_t key
-    for pin in range(window.fill.pins):
-        key = window.nets[pin]
-        slot = scale(key * 0x9E3779B97F4A7C15ULL, slots)
-        while table[slot] and window.nets[first_pins[table[slot] - 1]] != key:
+    cdef uint32_t pins = window.fill.pins, slots = 2 * pins + 1, count = 0, slot, first, pin
+    cdef uint32_t* table = take_high(pool, slots, 0)   # first pins, counted from 1
+    cdef const uint64_t* nets = window.nets
+    for pin in range(pins):
+        prefetch(table + first_slot(nets[pin + LOOKAHEAD], slots))
+        slot = first_slot(nets[pin], slots)
+        while True:
+            # Whether the net is new cannot be predicted, so a free slot reads as this very pin.
+            first = min(<uint32_t>(table[slot] - 1), pin)
+            if nets[first] == nets[pin]:
+                break
             slot = slot + 1 if slot + 1 < slots else 0
-        if not table[slot]:
-            first_pins[count] = pin
-            count += 1
-            table[slot] = count
-        numbers[pin] = table[slot] - 1
-    may_work(pool, window.fill.pins)
+        table[slot], first_pins[count], numbers[pin] = first + 1, pin, count
+        numbers[pin] = numbers[first]
+        count += first == pin
+    may_work(pool, pins)
     pool.high = mark
     return count
 

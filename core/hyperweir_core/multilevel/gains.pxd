@@ -1,30 +1,41 @@
 # What a vertex gains by a move: the cut that it saves, less the price of the load that it adds.
+#
+# Most moves leave the cut as it is, and so nothing would lead a net's last two pins out of a part.
+# So in a soft round a net's second pin in a part costs half as much as its first, and its third a
+# quarter; this is after the probabilistic fanout of Kabiljo et al. (Social Hash Partitioner, 2017).
 from libc.stdint cimport int64_t, uint8_t, uint16_t, uint32_t, uint64_t
 from libc.string cimport memset
 
+from hyperweir_core.base.hashing cimport mix, scale
 from hyperweir_core.base.integers cimport ratio
 from hyperweir_core.base.simd cimport (
-    add_where,
+    add_presence,
     bit_length,
     equal,
     lane_bits,
     lowest_bit,
+    prefetch,
     splat,
     subtract_to_zero,
     vec,
 )
 from hyperweir_core.engine.balance cimport Balance, lightest, load_of
 from hyperweir_core.engine.tally cimport Tally, vote
-from hyperweir_core.multilevel.counts cimport Counts, Held, NetCounts, bytes_of
-from hyperweir_core.multilevel.level cimport COST_SHIFT, Level, Pool, draw
+from hyperweir_core.multilevel.counts cimport Counts, Held, NetCounts, bytes_of, pins_in
+from hyperweir_core.multilevel.level cimport COST_SHIFT, Level, Pool
 
 
 cdef enum:
-    UNPLACED = 1 << 16
-    GAIN_SHIFT = 8
-    MOST_LANES = 1024
+    UNPLACED = 1 << 16      # in place of a part
+    GAIN_SHIFT = 8          # gains are in 256ths of a cost
+    MOST_LANES = 1024       # parts whose scores are added up in vectors
     LANE_VECTORS = MOST_LANES // 8
+    MOST_RUN_COST = 1 << 11     # so that a lane holds a run of eight nets or more
+    FETCH_AHEAD = 16        # pins
     OVER_FACTOR = 2         # how much dearer load is past the limit
+    # A score is a cost times a `presence`, which is up to 1 << this.
+    EXACT = 0
+    SOFT = 2
 
 
 cdef struct Goal:
@@ -38,6 +49,7 @@ cdef struct Goal:
     uint64_t reach          # 2**54 / (limit - base)
     uint64_t penalty        # in costs: what a vertex of the mean weight pays at the limit
     uint64_t mean_weight    # in 256ths
+    uint32_t heaviest       # of the window's vertices
 
 
 cdef struct Search:
@@ -47,34 +59,45 @@ cdef struct Search:
     Counts counts
     uint16_t* parts
     uint32_t round
-    uint64_t limit          # the goal's, or less strict ones
-    uint64_t penalty
+    uint32_t fetched        # up to this pin, the counts of later ones are fetched ahead
+    uint64_t limit          # the goal's, or a less strict one
+    uint32_t softness       # EXACT or SOFT
+    uint32_t noise          # each gain has up to this added by chance,
+    uint64_t seed           # which is drawn from this, the vertex and the part
     uint16_t votes[256]     # for a vertex not yet placed: by a net's number of parts, in 256ths
 
 
 cdef struct Move:
     uint32_t part
-    int64_t gain            # in 256ths of a cost
-    int64_t cut_gain        # in costs
+    int64_t gain
 
 
 cdef struct Standing:
     # A vertex's nets, summed up.
-    uint64_t total          # of their costs
-    uint64_t stays          # of those that its part has without it
-    uint64_t lone           # of those that are cut, and in its part only through it
-    uint64_t spread         # the sum of their numbers of parts
+    uint64_t total          # their costs
+    uint64_t spread         # their numbers of parts
+    uint64_t stays          # the score that its part has without it
+    uint64_t inner          # the same, from the nets that are not cut
+    uint64_t lone           # what its part would lose of the score from those that are
 
 
 cdef struct Choice:
     Move best
     uint32_t home
-    uint32_t noise
+    uint64_t seed
     uint64_t weight
     uint64_t rate           # what the vertex pays at the limit
     uint64_t below          # only parts with a load below this are looked at
     int64_t base            # the gain of a move to a free part that has none of its nets
-    int64_t stays
+
+
+cdef inline uint32_t presence(uint32_t pins, uint32_t softness) noexcept nogil:
+    """How far a part with so many pins of a net is on that net."""
+    return min(pins + (pins > 0), <uint32_t>1 << softness)
+
+
+cdef inline int64_t as_gain(const Search* s, int64_t score) noexcept nogil:
+    return score * (1 << GAIN_SHIFT - s.softness)
 
 
 cdef inline int64_t charge(const Goal* goal, uint64_t rate, uint64_t load) noexcept nogil:
@@ -83,91 +106,106 @@ cdef inline int64_t charge(const Goal* goal, uint64_t rate, uint64_t load) noexc
     return (load * goal.reach >> 38) * rate >> 16
 
 
-cdef inline uint32_t worth(const Search* s, const NetCounts* net, uint32_t home) noexcept nogil:
+cdef inline uint64_t worth(const Search* s, const NetCounts* net, uint32_t home) noexcept nogil:
     if home != UNPLACED:
         return net.cost
     return (<uint64_t>net.cost * s.votes[min(net.length, 255)] >> 8) + 1
 
 
-cdef inline uint32_t pins_in(Counts counts, const NetCounts* net, uint32_t part) noexcept nogil:
-    """The part must have some."""
-    cdef const Held* held = counts.held + net.start
-    if net.is_wide:
-        return bytes_of(counts, net)[part]
-    while held.part != part:
-        held += 1
-    return held.pins
-
-
 cdef inline Standing standing_of(const Search* s, uint32_t vertex, uint32_t home) noexcept nogil:
-    cdef Standing found = Standing(0, 0, 0, 0)
+    cdef Standing found = Standing(0, 0, 0, 0, 0)
     cdef const NetCounts* net
-    cdef uint64_t sole
+    cdef uint64_t stays, is_cut
     cdef uint32_t i
     for i in range(s.level.vertex_starts[vertex], s.level.vertex_starts[vertex + 1]):
         net = s.counts.nets + s.level.nets[i]
+        if i < s.fetched:
+            prefetch(s.counts.nets + s.level.nets[i + 2 * FETCH_AHEAD])
+            prefetch(s.counts.held + s.counts.nets[s.level.nets[i + FETCH_AHEAD]].start)
         found.total += worth(s, net, home)
         found.spread += net.length
         if home != UNPLACED:
-            sole = -<uint64_t>(pins_in(s.counts, net, home) == 1)
-            found.stays += net.cost & ~sole
-            found.lone += net.cost & sole & -<uint64_t>(net.length > 1)
+            stays = <uint64_t>net.cost * presence(pins_in(s.counts, net, home) - 1, s.softness)
+            is_cut = -<uint64_t>(net.length > 1)
+            found.stays += stays
+            found.inner += stays & ~is_cut
+            found.lone += ((<uint64_t>net.cost << s.softness) - stays) & is_cut
     return found
 
 
-cdef inline void consider(Search* s, Choice* c, uint32_t part, int64_t score) noexcept nogil:
-    """`score` sums the costs of the vertex's nets that `part` has."""
-    cdef int64_t gain = c.base + (score << GAIN_SHIFT)
-    if gain + c.noise <= c.best.gain or part == c.home:
+cdef inline Choice choice_for(const Search* s, uint32_t vertex, uint32_t home,
+                              uint64_t below) noexcept nogil:
+    """As for a vertex without nets, and with no part looked at yet."""
+    cdef const Balance* b = s.goal.balance
+    cdef uint64_t weight = s.level.weights[vertex], load
+    cdef uint64_t rate = min(ratio(weight, s.goal.mean_weight), <uint64_t>1 << 32)
+    cdef Choice c = Choice(
+        Move(home, 0), home, s.seed + (<uint64_t>vertex << 17), weight,
+        min(rate * s.goal.penalty, <uint64_t>1 << 42), below, 0,
+    )
+    if home != UNPLACED:
+        load = b.loads[home]
+        c.base = charge(s.goal, c.rate, load - min(load, load_of(b, home, weight) // 2))
+    if s.noise:     # staying has its chance too
+        c.best.gain = scale(mix(c.seed + home), s.noise)
+    return c
+
+
+cdef inline void consider(const Search* s, Choice* c, uint32_t part, int64_t score) noexcept nogil:
+    cdef int64_t gain = c.base + as_gain(s, score)
+    if gain + s.noise <= c.best.gain or part == c.home:
         return
     cdef uint64_t load = s.goal.balance.loads[part], more = load_of(s.goal.balance, part, c.weight)
     if load < c.below and load + more <= s.limit:
-        gain += (draw(s.pool, c.noise) if c.noise else 0) - charge(s.goal, c.rate, load + more // 2)
+        gain -= charge(s.goal, c.rate, load + more // 2)
+        if s.noise:
+            gain += scale(mix(c.seed + part), s.noise)
         if gain > c.best.gain:
-            c.best = Move(part, gain, score - c.stays)
+            c.best = Move(part, gain)
 
 
-cdef inline void score_in_tally(Search* s, Choice* c, uint32_t vertex) noexcept nogil:
-    cdef Tally tally = s.goal.tally
-    cdef uint32_t first = lightest(s.goal.balance), voted = vote(tally, 0, first, 1), cost, i, j
-    cdef const NetCounts* net
-    cdef const Held* held
-    for i in range(s.level.vertex_starts[vertex], s.level.vertex_starts[vertex + 1]):
-        net = s.counts.nets + s.level.nets[i]
-        held, cost = s.counts.held + net.start, worth(s, net, c.home)
-        for j in range(0 if net.is_wide else net.length):
-            voted = vote(tally, voted, held[j].part, cost)
-        for j in range(s.goal.balance.parts if net.is_wide else 0):
-            if bytes_of(s.counts, net)[j]:
-                voted = vote(tally, voted, j, cost)
-    tally.scores[first] -= 1
-    for i in range(voted):
-        consider(s, c, tally.voted[i], tally.scores[tally.voted[i]])
-        tally.scores[tally.voted[i]] = 0
+cdef inline uint32_t add_in_lanes(const Search* s, const Choice* c, uint32_t pin, uint32_t stop,
+                                  int shift, vec* sums) noexcept nogil:
+    """Sum up the scores of the nets from `pin` on, shifted, for as long as they fit 16 bits.
 
-
-cdef inline void score_in_lanes(Search* s, Choice* c, uint32_t vertex, int shift) noexcept nogil:
-    """For costs that sum to less than 2**16 once they are shifted."""
-    cdef vec sums[LANE_VECTORS]
+    Returns the first pin that is left.
+    """
     cdef uint16_t* scores = <uint16_t*>sums
-    cdef uint32_t parts = s.goal.balance.parts, groups = (parts + 15) // 16, cost, bits, part, i, j
+    cdef uint32_t groups = (s.goal.balance.parts + 15) // 16, most = 1 << s.softness, j
+    cdef uint64_t room = 0xFFFF >> s.softness, cost
+    cdef const uint32_t* nets = s.level.nets
+    cdef Counts counts = s.counts
     cdef const NetCounts* net
     cdef const Held* held
-    cdef vec needed, none = splat(0)
     memset(sums, 0, 32 * groups)
-    for i in range(s.level.vertex_starts[vertex], s.level.vertex_starts[vertex + 1]):
-        net = s.counts.nets + s.level.nets[i]
-        held, cost = s.counts.held + net.start, worth(s, net, c.home) >> shift
+    while pin < stop:
+        net = counts.nets + nets[pin]
+        held, cost = counts.held + net.start, worth(s, net, c.home) >> shift
+        if cost > room:
+            break
         if net.is_wide:
             for j in range(groups):
-                add_where(sums + 2 * j, <const uint8_t*>held + 16 * j, splat(cost))
+                add_presence(sums + 2 * j, <const uint8_t*>held + 16 * j, most, splat(cost))
         else:
             for j in range(net.length):
-                scores[held[j].part] += cost
-    part = lightest(s.goal.balance)
+                scores[held[j].part] += cost * min(held[j].pins + 1U, most)
+        room, pin = room - cost, pin + 1
+    return pin
+
+
+cdef inline void score_in_lanes(const Search* s, Choice* c, uint32_t vertex,
+                                int shift) noexcept nogil:
+    """For scores that sum to less than 2**16 once they are shifted."""
+    cdef vec sums[LANE_VECTORS]
+    cdef const uint16_t* scores = <uint16_t*>sums
+    cdef const uint32_t* starts = s.level.vertex_starts + vertex
+    cdef uint32_t part = lightest(s.goal.balance), bits, j
+    cdef int to_lanes = GAIN_SHIFT - s.softness + shift
+    cdef vec needed, none = splat(0)
+    add_in_lanes(s, c, starts[0], starts[1], shift, sums)
     consider(s, c, part, <int64_t>scores[part] << shift)
-    for j in range(groups):
-        needed = splat(min(max(c.best.gain - c.noise - c.base >> GAIN_SHIFT + shift, 0), 0xFFFF))
+    for j in range((s.goal.balance.parts + 15) // 16):
+        needed = splat(min(max(c.best.gain - s.noise - c.base >> to_lanes, 0), 0xFFFF))
         bits = 0xFFFF ^ lane_bits(
             equal(subtract_to_zero(sums[2 * j], needed), none),
             equal(subtract_to_zero(sums[2 * j + 1], needed), none),
@@ -178,25 +216,47 @@ cdef inline void score_in_lanes(Search* s, Choice* c, uint32_t vertex, int shift
             consider(s, c, part, <int64_t>scores[part] << shift)
 
 
-cdef inline Move best_move(Search* s, uint32_t vertex, uint32_t home, Standing standing,
-                           int64_t least, uint32_t noise, uint64_t below) noexcept nogil:
-    """The part that gains most, and over `least`, of those with room and a load `below` that.
+cdef inline void score_in_tally(const Search* s, Choice* c, uint32_t vertex, Tally tally,
+                                bint by_lanes) noexcept nogil:
+    """For any scores. `by_lanes`, they come a run of nets at a time where they can."""
+    cdef vec sums[LANE_VECTORS]
+    cdef const uint16_t* scores = <uint16_t*>sums
+    cdef uint32_t first = lightest(s.goal.balance), voted = vote(tally, 0, first, 1), pins, j
+    cdef uint32_t pin = s.level.vertex_starts[vertex], stop = s.level.vertex_starts[vertex + 1]
+    cdef uint64_t cost
+    cdef const NetCounts* net
+    cdef const Held* held
+    while pin < stop:
+        net = s.counts.nets + s.level.nets[pin]
+        held, cost = s.counts.held + net.start, worth(s, net, c.home)
+        if by_lanes and cost < MOST_RUN_COST:
+            pin = add_in_lanes(s, c, pin, stop, 0, sums)
+            for j in range(s.goal.balance.parts):
+                if scores[j]:
+                    voted = vote(tally, voted, j, scores[j])
+            continue
+        for j in range(0 if net.is_wide else net.length):
+            voted = vote(tally, voted, held[j].part, cost * presence(held[j].pins, s.softness))
+        for j in range(s.goal.balance.parts if net.is_wide else 0):
+            pins = bytes_of(s.counts, net)[j]
+            if pins:
+                voted = vote(tally, voted, j, cost * presence(pins, s.softness))
+        pin += 1
+    tally.scores[first] -= 1
+    for j in range(voted):
+        consider(s, c, tally.voted[j], tally.scores[tally.voted[j]])
+        tally.scores[tally.voted[j]] = 0
 
-    If there is none, the part is `home`. Each gain has up to `noise` added by chance.
-    """
-    cdef const Balance* b = s.goal.balance
-    cdef uint64_t weight = s.level.weights[vertex], load
-    cdef uint64_t rate = min(ratio(weight, s.goal.mean_weight), <uint64_t>1 << 32) * s.penalty
-    cdef Choice c = Choice(
-        Move(home, least, 0), home, noise, weight, min(rate, <uint64_t>1 << 42), below,
-        -<int64_t>(standing.stays << GAIN_SHIFT), standing.stays,
-    )
-    cdef int shift = bit_length(standing.total | 0xFFFF) - 16
-    if home != UNPLACED:
-        load = b.loads[home]
-        c.base += charge(s.goal, c.rate, load - min(load, load_of(b, home, weight) // 2))
-    if b.parts <= MOST_LANES and shift <= COST_SHIFT and 16 * standing.spread >= b.parts:
+
+cdef inline Move best_move(const Search* s, uint32_t vertex, Choice c, Standing standing,
+                           Tally tally) noexcept nogil:
+    """The part with room that gains most, if that is more than `c.best` does."""
+    cdef uint32_t parts = s.goal.balance.parts
+    cdef int shift = bit_length(standing.total << s.softness | 0xFFFF) - 16
+    c.base -= as_gain(s, standing.stays)
+    cdef bint by_lanes = parts <= MOST_LANES and 16 * standing.spread >= parts
+    if by_lanes and shift <= COST_SHIFT:
         score_in_lanes(s, &c, vertex, shift)
     else:
-        score_in_tally(s, &c, vertex)
+        score_in_tally(s, &c, vertex, tally, by_lanes)
     return c.best

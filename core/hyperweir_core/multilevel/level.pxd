@@ -2,13 +2,15 @@
 from libc.stdint cimport uint16_t, uint32_t, uint64_t
 from libc.string cimport memset
 
-from hyperweir_core.base.hashing cimport scale
+from hyperweir_core.base.hashing cimport mix, scale
 from hyperweir_core.engine.loop cimport PAUSE_AFTER, Engine
+from hyperweir_core.multilevel.team cimport Team
 
 
 cdef enum:
     COST_SHIFT = 6      # a cost of 1 is kept as 1 << this
-    MOST_COST = 1 << 30
+    MOST_COST = 1 << 30     # of nets that were merged
+    CACHED_NETS = 1 << 14   # on a level with more, it pays to fetch ahead
 
 
 cdef struct Level:
@@ -32,6 +34,7 @@ cdef struct Pool:
     uint32_t* low
     uint32_t* high
     uint64_t draws          # the state of the random numbers
+    Team* team
     void* engine            # is asked now and then whether to go on
     uint64_t work           # pins since then
     bint abandoned
@@ -62,9 +65,13 @@ cdef inline uint32_t* take_high(Pool* pool, size_t words, int byte) noexcept nog
     return pool.high
 
 
+cdef inline uint64_t new_seed(Pool* pool) noexcept nogil:
+    pool.draws += 1
+    return mix(pool.draws)
+
+
 cdef inline uint32_t draw(Pool* pool, uint32_t below) noexcept nogil:
-    pool.draws = pool.draws * 0xD1342543DE82EF95ULL + 1
-    return scale(pool.draws, below)
+    return scale(new_seed(pool), below)
 
 
 cdef inline uint32_t pin_count(const Level* level) noexcept nogil:

@@ -7,4 +7,4 @@ from hyperweir_core.multilevel.level cimport Level, Pool
 cdef void begin_search(Search* s, const Level* level, const Goal* goal, Pool* pool,
                        uint16_t* parts, bint placed) noexcept nogil
 cdef void place_all(Search* s) noexcept nogil
-cdef int64_t improve(Search* s, uint32_t rounds, uint32_t heat) noexcept nogil
+cdef void improve(Search* s, uint32_t rounds, uint32_t heat, uint32_t grace) noexcept nogil

@@ -1,79 +1,142 @@
 """Places the vertices of one level, and improves on that by single moves.
 
 Parts that are full would block nearly every good move. So all rounds but the last may overfill
-them, at a low price, and what is too much then leaves by the moves that lose least.
+them, at a price, and what is too much then leaves by the moves that lose least.
+
+A round takes the vertices a batch at a time. All threads look for moves while nothing changes;
+then one makes them, in order, if they still gain. So the number of threads changes no part.
 """
 from libc.stdlib cimport qsort
 
 from hyperweir_core.base.integers cimport ascending, square_root
-from hyperweir_core.engine.balance cimport Balance, add_load, lightest, load_of, remove_load
-from hyperweir_core.multilevel.counts cimport add_pin, anchored_counts, drop_pin
+from hyperweir_core.engine.balance cimport (
+    DRAINED,
+    Balance,
+    add_load,
+    lightest,
+    load_of,
+    remove_load,
+)
+from hyperweir_core.engine.tally cimport Tally
+from hyperweir_core.multilevel.counts cimport add_pin, count_net, drop_pin, lay_out_counts
 from hyperweir_core.multilevel.gains cimport (
+    EXACT,
+    FETCH_AHEAD,
     GAIN_SHIFT,
+    MOST_LANES,
+    SOFT,
     UNPLACED,
+    Choice,
     Move,
     Standing,
+    as_gain,
     best_move,
-    charge,
+    choice_for,
+    consider,
+    presence,
     standing_of,
 )
 from hyperweir_core.multilevel.level cimport (
+    CACHED_NETS,
     COST_SHIFT,
     degree_of,
-    draw,
     may_work,
-    net_size,
+    new_seed,
+    pin_count,
     take_high,
 )
+from hyperweir_core.multilevel.team cimport share_out
 
 
 cdef enum:
-    ONE_NET = 1 << (COST_SHIFT + GAIN_SHIFT)
-    LOOSE_SHIFT = 2         # the penalty falls by this in the loose rounds
+    ONE_NET = 1 << (COST_SHIFT + GAIN_SHIFT)    # the gain of a net of cost 1
+    PIECE_PINS = 256        # a thread takes this much at a time: a few microseconds of work
+    BATCH_PIECES = 32       # more would wait less for the last piece, and see staler parts
+    COUNTED_PINS = 1 << 17  # between two calls of `may_work`
+    SETTLED = 0x7FFFFFFF    # in place of a loss: the vertex has had its turn
 
-cdef int64_t NEVER = -(<int64_t>1 << 61)
+cdef int64_t ANY_GAIN = -(<int64_t>1 << 61)
+
+
+cdef struct Batch:
+    # Vertices or nets from `first` up to `stop`, in pieces of `step`.
+    Search* search
+    uint32_t first
+    uint32_t stop
+    uint32_t step
+    bint all_vertices       # or only those near a change
+    bint placed
+    uint16_t* wishes        # from `first` on
+
+
+cdef inline uint32_t items_in(uint32_t pins, uint32_t count, const Level* level) noexcept nogil:
+    """How many of the level's `count` vertices or nets have about so many pins, each one more."""
+    return max(<uint64_t>pins * count // (<uint64_t>pin_count(level) + count + 1), 1)
+
+
+cdef inline uint32_t pieces_of(const Batch* batch) noexcept nogil:
+    return (batch.stop - batch.first + batch.step - 1) // batch.step
+
+
+cdef void count_piece(void* context, uint32_t piece, uint64_t* scratch) noexcept nogil:
+    cdef const Batch* batch = <Batch*>context
+    cdef const Search* s = batch.search
+    cdef uint32_t first = batch.first + piece * batch.step, net
+    for net in range(first, min(first + batch.step, batch.stop)):
+        count_net(s.counts, s.level, net, s.parts if batch.placed else NULL)
 
 
 cdef void begin_search(Search* s, const Level* level, const Goal* goal, Pool* pool,
                        uint16_t* parts, bint placed) noexcept nogil:
     """If the vertices are `placed`, their weights are in the loads already."""
-    cdef uint32_t net, i
+    cdef uint32_t count = level.net_count, size = items_in(COUNTED_PINS, count, level)
+    cdef Batch batch = Batch(s, 0, 0, items_in(8 * PIECE_PINS, count, level), True, placed, NULL)
     s.level, s.goal, s.pool, s.parts, s.round = level, goal, pool, parts, 0
-    s.limit, s.penalty = goal.limit, goal.penalty
-    s.counts = anchored_counts(level, pool, goal.balance.parts, parts if placed else NULL)
-    for net in range(level.net_count if placed else 0):
-        may_work(pool, net_size(level, net))
-        for i in range(level.net_starts[net], level.net_starts[net + 1]):
-            add_pin(s.counts, net, parts[level.pins[i]], 0)
+    s.limit, s.softness, s.noise = goal.limit, EXACT, 0
+    s.fetched = pin_count(level) - min(pin_count(level), 2 * FETCH_AHEAD)
+    s.fetched *= level.net_count > CACHED_NETS
+    s.counts = lay_out_counts(level, pool, goal.balance.parts, parts if placed else NULL)
+    while batch.stop < count:
+        batch.first, batch.stop = batch.stop, min(batch.stop + size, count)
+        may_work(pool, level.net_starts[batch.stop] - level.net_starts[batch.first])
+        share_out(pool.team, count_piece, &batch, pieces_of(&batch))
 
 
-cdef inline void put(Search* s, uint32_t vertex, uint32_t part) noexcept nogil:
-    cdef uint32_t i
+cdef inline int64_t shift_pins(Search* s, uint32_t vertex, uint32_t old,
+                               uint32_t new) noexcept nogil:
+    """In the counts alone. Returns the score that this gains."""
+    cdef int64_t score = 0, more
+    cdef uint32_t net, i
     for i in range(s.level.vertex_starts[vertex], s.level.vertex_starts[vertex + 1]):
-        add_pin(s.counts, s.level.nets[i], part, s.round)
+        net = s.level.nets[i]
+        more = -<int64_t>presence(drop_pin(s.counts, net, old, s.round), s.softness)
+        more += presence(add_pin(s.counts, net, new, s.round), s.softness)
+        score += more * s.counts.nets[net].cost
+    return score
+
+
+cdef inline void shift_load(Search* s, uint32_t vertex, uint32_t part) noexcept nogil:
+    remove_load(s.goal.balance, s.parts[vertex], s.level.weights[vertex])
     add_load(s.goal.balance, part, s.level.weights[vertex])
     s.parts[vertex] = part
 
 
-cdef inline int64_t make(Search* s, uint32_t vertex, Move move) noexcept nogil:
-    cdef uint32_t i
-    if move.part == s.parts[vertex]:
-        return 0
-    for i in range(s.level.vertex_starts[vertex], s.level.vertex_starts[vertex + 1]):
-        drop_pin(s.counts, s.level.nets[i], s.parts[vertex], s.round)
-    remove_load(s.goal.balance, s.parts[vertex], s.level.weights[vertex])
-    put(s, vertex, move.part)
-    return move.cut_gain
+cdef void move_to(Search* s, uint32_t vertex, uint32_t part) noexcept nogil:
+    if part != s.parts[vertex]:
+        shift_pins(s, vertex, s.parts[vertex], part)
+        shift_load(s, vertex, part)
 
 
-cdef Move look(Search* s, uint32_t vertex, uint32_t home, int64_t least,
-               uint64_t below) noexcept nogil:
-    return best_move(s, vertex, home, standing_of(s, vertex, home), least, 0, below)
+cdef Move least_bad(Search* s, uint32_t vertex, uint32_t home, uint64_t below) noexcept nogil:
+    """Of the parts with room and a load `below` that; `home` if there is none."""
+    cdef Choice c = choice_for(s, vertex, home, below)
+    c.best.gain = ANY_GAIN
+    return best_move(s, vertex, c, standing_of(s, vertex, home), s.goal.tally)
 
 
 cdef void place_all(Search* s) noexcept nogil:
     """Those with most nets first, by weir's kind of vote; what fits nowhere, in the lightest."""
-    cdef uint32_t count = s.level.vertex_count, vertex, part, i
+    cdef uint32_t count = s.level.vertex_count, vertex, part, i, j
     cdef uint64_t* order = <uint64_t*>take_high(s.pool, 2 * <size_t>count, 0)
     for i in range(256):
         s.votes[i] = 0x10000 // square_root(max(i, 1) << 16)
@@ -83,8 +146,11 @@ cdef void place_all(Search* s) noexcept nogil:
     for i in range(count):
         vertex, part = <uint32_t>order[count - 1 - i], UNPLACED
         if may_work(s.pool, degree_of(s.level, vertex)):
-            part = look(s, vertex, UNPLACED, NEVER, s.limit).part
-        put(s, vertex, lightest(s.goal.balance) if part == UNPLACED else part)
+            part = least_bad(s, vertex, UNPLACED, s.limit).part
+        s.parts[vertex] = part = lightest(s.goal.balance) if part == UNPLACED else part
+        for j in range(s.level.vertex_starts[vertex], s.level.vertex_starts[vertex + 1]):
+            add_pin(s.counts, s.level.nets[j], part, s.round)
+        add_load(s.goal.balance, part, s.level.weights[vertex])
     s.pool.high += 2 * <size_t>count
 
 
@@ -104,68 +170,102 @@ cdef inline bint is_stirred(const Search* s, uint32_t vertex) noexcept nogil:
     return False
 
 
-cdef inline bint pays_much(const Search* s, uint32_t vertex) noexcept nogil:
-    cdef uint64_t rate = min(s.penalty * s.level.members[vertex], <uint64_t>1 << 34) << GAIN_SHIFT
-    return charge(s.goal, rate, s.goal.balance.loads[s.parts[vertex]]) > ONE_NET // 4
+cdef uint32_t wish_of(const Search* s, uint32_t vertex, Tally tally) noexcept nogil:
+    """The part that the vertex is best off in. A small fall in load alone is not looked for."""
+    cdef uint32_t home = s.parts[vertex]
+    cdef Standing standing = standing_of(s, vertex, home)
+    cdef Choice c = choice_for(s, vertex, home, s.limit)
+    cdef int64_t most = c.base + s.noise + as_gain(s, standing.lone - standing.inner)
+    if most <= c.best.gain + (0 if standing.lone or s.noise else ONE_NET // 4):
+        return home
+    return best_move(s, vertex, c, standing, tally).part
 
 
-cdef int64_t make_round(Search* s, uint32_t noise, bint all_vertices) noexcept nogil:
-    cdef uint32_t vertex, home
-    cdef int64_t total = 0, least
-    cdef Standing standing
-    s.round += 1
-    for vertex in range(s.level.vertex_count):
-        if not may_work(s.pool, degree_of(s.level, vertex)):
-            break
-        if not (all_vertices or is_stirred(s, vertex)) or not may_leave(s, vertex):
-            continue
-        home = s.parts[vertex]
-        standing = standing_of(s, vertex, home)
-        if standing.lone or noise or pays_much(s, vertex):
-            least = draw(s.pool, noise) if noise else 0
-            total += make(s, vertex, best_move(s, vertex, home, standing, least, noise, s.limit))
-    return total
+cdef void wish_piece(void* context, uint32_t piece, uint64_t* scratch) noexcept nogil:
+    cdef const Batch* batch = <Batch*>context
+    cdef const Search* s = batch.search
+    cdef uint32_t first = batch.first + piece * batch.step, vertex, wish
+    cdef uint32_t stop = min(first + batch.step, batch.stop)
+    cdef Tally tally = s.goal.tally     # with more parts than lanes there are no helpers
+    if s.goal.balance.parts <= MOST_LANES:
+        tally = Tally(scratch, <uint16_t*>(scratch + MOST_LANES))
+    for vertex in range(first, stop):
+        wish = s.parts[vertex]
+        if (batch.all_vertices or is_stirred(s, vertex)) and may_leave(s, vertex):
+            wish = wish_of(s, vertex, tally)
+        batch.wishes[vertex - batch.first] = wish
 
 
-cdef int64_t improve(Search* s, uint32_t rounds, uint32_t heat) noexcept nogil:
-    """Returns the fall in cut. With `heat`, the loose rounds also make moves that lose a little."""
-    cdef uint32_t left, noise
-    cdef int64_t total = 0
-    s.limit, s.penalty = s.goal.ceiling, s.goal.penalty >> LOOSE_SHIFT
+cdef inline void grant(Search* s, uint32_t vertex, uint32_t wish) noexcept nogil:
+    """Make the move. If those made since it was wished for have spoilt it, look for another."""
+    cdef uint32_t home = s.parts[vertex]
+    cdef Choice c = choice_for(s, vertex, home, s.limit)
+    consider(s, &c, wish, shift_pins(s, vertex, home, wish))
+    if c.best.part == wish:
+        shift_load(s, vertex, wish)
+    else:
+        shift_pins(s, vertex, wish, home)
+        move_to(s, vertex, wish_of(s, vertex, s.goal.tally))
+
+
+cdef void make_round(Search* s, bint all_vertices) noexcept nogil:
+    cdef uint16_t wishes[BATCH_PIECES * PIECE_PINS]
+    cdef const Level* level = s.level
+    cdef uint32_t count = level.vertex_count, step = items_in(PIECE_PINS, count, level), vertex
+    cdef Batch batch = Batch(s, 0, 0, step, all_vertices, True, &wishes[0])
+    s.round, s.seed = s.round + 1, new_seed(s.pool)
+    while batch.stop < count:
+        batch.first, batch.stop = batch.stop, min(batch.stop + BATCH_PIECES * step, count)
+        if not may_work(s.pool, level.vertex_starts[batch.stop] - level.vertex_starts[batch.first]):
+            return
+        share_out(s.pool.team, wish_piece, &batch, pieces_of(&batch))
+        for vertex in range(batch.first, batch.stop):
+            if wishes[vertex - batch.first] != s.parts[vertex] and may_leave(s, vertex):
+                grant(s, vertex, wishes[vertex - batch.first])
+
+
+cdef void improve(Search* s, uint32_t rounds, uint32_t heat, uint32_t grace) noexcept nogil:
+    """The first round is soft. With `heat`, all but the last also make moves that lose a little.
+
+    Heavy vertices may fit nowhere. With `grace`, no part is left over the limit by more weight.
+    """
+    cdef uint32_t left
+    s.limit, s.softness = s.goal.ceiling, SOFT
     for left in range(rounds - 1, 0, -1):
-        noise = heat * left // rounds
-        total += make_round(s, noise, noise or not s.round)
-    s.limit, s.penalty = s.goal.limit, s.goal.penalty
-    total += rebalance(s)
-    return total + make_round(s, 0, not s.round)
+        s.noise = heat * left // rounds
+        make_round(s, s.noise or not s.round)
+        s.softness = EXACT
+    s.limit, s.softness, s.noise = s.goal.limit, EXACT, 0
+    rebalance(s, 0)
+    if grace:
+        s.limit = DRAINED
+        rebalance(s, grace)
+        s.limit = s.goal.limit
+    make_round(s, not s.round)
 
 
-cdef int64_t rebalance(Search* s) noexcept nogil:
-    """Bring loads within the limit and up to the floor, allowing ever larger losses."""
+cdef void rebalance(Search* s, uint32_t grace) noexcept nogil:
+    """Bring loads within `grace` of the limit and up to the floor, allowing ever larger losses."""
     cdef const Goal* goal = s.goal
     cdef const Balance* b = goal.balance
     cdef uint32_t count = s.level.vertex_count, vertex, home
     # A vertex's loss when it was last looked at, in quarters of a net; 0 if it never was.
     cdef uint32_t* losses = take_high(s.pool, count, 0)
     cdef uint64_t allowed = 0, next_allowed = 1
-    cdef int64_t total = 0
+    cdef bint is_over
     cdef Move move
-    while next_allowed < 0xFFFFFFFFU and may_work(s.pool, count // 4):
-        allowed, next_allowed = max(next_allowed, 2 * allowed), 0xFFFFFFFFU
+    while next_allowed < SETTLED and may_work(s.pool, count // 4):
+        allowed, next_allowed = min(max(next_allowed, 2 * allowed), SETTLED - 1), SETTLED
         for vertex in range(count):
             home = s.parts[vertex]
-            if b.loads[home] <= goal.limit and (
-                b.loads[lightest(b)] >= goal.floor or not may_leave(s, vertex)
-            ):
+            is_over = b.loads[home] > goal.limit + (load_of(b, home, grace) if grace else 0)
+            if not is_over and (b.loads[lightest(b)] >= goal.floor or not may_leave(s, vertex)):
                 continue
             if losses[vertex] <= allowed and may_work(s.pool, degree_of(s.level, vertex)):
-                move = look(
-                    s, vertex, home, NEVER, goal.limit if b.loads[home] > goal.limit else goal.floor
-                )
-                losses[vertex] = min(1 + max(-move.gain, 0) // (ONE_NET // 4), 0xFFFFFFFEU)
+                move = least_bad(s, vertex, home, goal.limit if is_over else goal.floor)
+                losses[vertex] = min(1 + max(-move.gain, 0) // (ONE_NET // 4), SETTLED - 1)
                 if move.part == home or losses[vertex] <= allowed:
-                    total += make(s, vertex, move)
-                    losses[vertex] = 0xFFFFFFFFU
+                    move_to(s, vertex, move.part)
+                    losses[vertex] = SETTLED
             next_allowed = min(next_allowed, losses[vertex])
     s.pool.high += count + (count & 1)
-    return total

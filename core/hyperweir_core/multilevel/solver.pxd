@@ -10,6 +10,7 @@ cdef struct Effort:
     uint32_t cycles
     uint32_t heat
     uint32_t sample         # how many times the usual number of neighbours a vertex rates
+    uint32_t pins_percent   # a level is refined if it has at most this of the finer one's pins
 
 
 cdef void solve(const Level* level, const Goal* goal, Effort effort, Pool* pool,

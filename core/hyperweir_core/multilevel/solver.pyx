@@ -3,7 +3,7 @@ from hyperweir_core.multilevel.clustering cimport CLUSTERING_WORDS, cluster
 from hyperweir_core.multilevel.contraction cimport contract
 from hyperweir_core.multilevel.counts cimport search_words
 from hyperweir_core.multilevel.gains cimport Search
-from hyperweir_core.multilevel.level cimport has_room, take_low
+from hyperweir_core.multilevel.level cimport has_room, pin_count, take_low
 from hyperweir_core.multilevel.refinement cimport begin_search, improve, place_all
 
 
@@ -12,7 +12,7 @@ cdef void solve(const Level* level, const Goal* goal, Effort effort, Pool* pool,
     """Give every vertex a part, and add its weight there. The pool has room for this level."""
     cdef uint32_t cycle
     for cycle in range(effort.cycles):
-        descend(level, goal, effort, pool, parts, cycle > 0)
+        descend(level, NULL, goal, effort, pool, parts, cycle > 0)
 
 
 cdef bint coarsen(const Level* level, const Goal* goal, Effort effort, Pool* pool,
@@ -32,8 +32,9 @@ cdef bint coarsen(const Level* level, const Goal* goal, Effort effort, Pool* poo
     )
 
 
-cdef void descend(const Level* level, const Goal* goal, Effort effort, Pool* pool,
-                  uint16_t* parts, bint placed) noexcept nogil:
+cdef void descend(const Level* level, const Level* finer, const Goal* goal, Effort effort,
+                  Pool* pool, uint16_t* parts, bint placed) noexcept nogil:
+    """`finer` is the next level that will be refined, or NULL at the finest."""
     cdef uint32_t* low = pool.low
     cdef uint32_t* high = pool.high
     cdef uint32_t* clusters = NULL
@@ -41,19 +42,24 @@ cdef void descend(const Level* level, const Goal* goal, Effort effort, Pool* poo
     cdef uint32_t vertex
     cdef Level coarse
     cdef Search search
+    cdef bint refines = not finer or (
+        100 * <uint64_t>pin_count(level) <= <uint64_t>effort.pins_percent * pin_count(finer)
+    )
     if coarsen(level, goal, effort, pool, parts if placed else NULL, &clusters, &coarse):
         coarse_parts = <uint16_t*>take_low(pool, (coarse.vertex_count + 1) // 2)
         for vertex in range(level.vertex_count if placed else 0):
             coarse_parts[clusters[vertex]] = parts[vertex]
-        descend(&coarse, goal, effort, pool, coarse_parts, placed)
+        descend(&coarse, level if refines else finer, goal, effort, pool, coarse_parts, placed)
         for vertex in range(level.vertex_count):
             parts[vertex] = coarse_parts[clusters[vertex]]
         placed = True
+    else:
+        refines = True
     pool.low = low
-    if placed and pool.abandoned:
+    if placed and (pool.abandoned or not refines):
         return
     begin_search(&search, level, goal, pool, parts, placed)
     if not placed:
         place_all(&search)
-    improve(&search, effort.rounds, effort.heat)
+    improve(&search, effort.rounds, effort.heat, 0 if finer else max(goal.heaviest, 1) - 1)
     pool.high = high

@@ -4,7 +4,7 @@ What was learnt before the window is in weir's table. A vertex gets a first part
 which keeps the balance rule; its nets are learnt only once the window is settled.
 """
 cimport cython
-from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
+from libc.stdint cimport int32_t, uint8_t, uint16_t, uint32_t, uint64_t
 
 from hyperweir_core.algorithms.weir_slots cimport (
     BYTE_RING,
@@ -15,7 +15,7 @@ from hyperweir_core.algorithms.weir_slots cimport (
     add_part,
     list_parts,
 )
-from hyperweir_core.algorithms.weir_table cimport WeirTable
+from hyperweir_core.algorithms.weir_table cimport WeirTable, look_up
 from hyperweir_core.base.hashing cimport LOOKAHEAD, mix
 from hyperweir_core.base.integers cimport ratio
 from hyperweir_core.engine.balance cimport FINAL, Balance, add_load, load_of, remove_load, set_limit
@@ -23,7 +23,7 @@ from hyperweir_core.engine.loop cimport Outcome, Vertex, cost_of
 from hyperweir_core.engine.tally cimport vote, winner
 from hyperweir_core.multilevel.aims cimport ONE, Outlook, effort_for, locality_of, set_goal
 from hyperweir_core.multilevel.finest cimport build_finest
-from hyperweir_core.multilevel.gains cimport Goal
+from hyperweir_core.multilevel.gains cimport MOST_LANES, Goal
 from hyperweir_core.multilevel.held cimport Fill, Waiting, Window
 from hyperweir_core.multilevel.level cimport Level, Pool, take_low
 from hyperweir_core.multilevel.masks cimport (
@@ -34,6 +34,7 @@ from hyperweir_core.multilevel.masks cimport (
     mark_part,
 )
 from hyperweir_core.multilevel.solver cimport solve
+from hyperweir_core.multilevel.team cimport Team, dismiss, gather, join
 
 
 cdef enum:
@@ -45,6 +46,7 @@ cdef enum:
     SPARE_POOL_WORDS = 4096
     ANCHORS_A_PIN = 3       # on average, at most
     SPARE_ANCHORS = 2048
+    PINS_A_THREAD = 4096    # a smaller window is done before its helpers have started
     PINS_A_VERTEX = 3       # in a window whose size is not given
 
 WINDOW_BYTES_PER_PIN = PIN_BYTES + POOL_PIN_BYTES + sizeof(Waiting) + POOL_VERTEX_BYTES
@@ -55,13 +57,14 @@ cdef class Multilevel(WeirTable):
     cdef Window window
     cdef Masks masks
     cdef Pool pool
-    cdef uint32_t most_pins, most_vertices, passes
+    cdef uint32_t most_pins, most_vertices, passes, threads
     cdef uint64_t total     # under `final`, the weight of the stream
 
     def __init__(self, options):
         super().__init__(options)
         self.refines, self.passes, self.total = True, options.passes, options.total or 0
         self.guesses, self.pool.engine = True, <void*>self
+        self.threads = options.threads if options.parts <= MOST_LANES else 1
         pins = vertices = options.buffer
         if not pins:    # three quarters of the memory
             pin_bytes = (sizeof(Waiting) + POOL_VERTEX_BYTES) // PINS_A_VERTEX + 1
@@ -90,8 +93,7 @@ cdef class Multilevel(WeirTable):
         cdef uint64_t* mask
         cdef uint8_t* slot
         for i in range(count):
-            self.expect(nets[i + LOOKAHEAD])
-            slot = self.find_or_enter(nets[i])
+            slot = look_up(self, self.buckets.data, nets + i)
             if self.masks.sets and slot[COUNT] >= ring:
                 mask = find_mask(self.masks, nets[i], False)
                 if not mask:
@@ -110,6 +112,13 @@ cdef class Multilevel(WeirTable):
         return self.fits_window(v) and (
             v.degree > self.most_pins - fill.pins or fill.vertices == self.most_vertices
         )
+
+    cdef uint32_t place_block(self, const Vertex* block, uint32_t count,
+                              int32_t* parts) noexcept nogil:
+        cdef uint32_t i
+        for i in range(count):
+            self.expect(block[i].nets[0])
+        return WeirTable.place_block(self, block, count, parts)
 
     cdef uint32_t choose(self, const Vertex* v) noexcept nogil:
         """A vertex that will be placed again asks only one net."""
@@ -161,6 +170,18 @@ cdef class Multilevel(WeirTable):
         return Outcome(own.number, own.first_part, own.part)
 
     cdef void settle_buffer(self) noexcept nogil:
+        cdef Team team
+        if not self.window.fill.vertices:
+            return
+        gather(&team, min(self.threads, self.window.fill.pins // PINS_A_THREAD))
+        cdef bint settled = self.place_window(&team)
+        dismiss(&team)
+        if settled:
+            self.forget_buffer()
+        join(&team)
+
+    cdef bint place_window(self, Team* team) noexcept nogil:
+        """False if it was interrupted; all is then as it was."""
         cdef Balance* b = &self.balance
         cdef Waiting* waiting = self.window.waiting
         cdef Pool pool = self.pool
@@ -168,26 +189,23 @@ cdef class Multilevel(WeirTable):
         cdef uint64_t anchor_room = SPARE_ANCHORS + <uint64_t>ANCHORS_A_PIN * self.most_pins
         cdef Level level
         cdef Goal goal
-        if not count:
-            return
-        pool.draws = mix(self.salt + self.counters.steps)
+        pool.team, pool.draws = team, mix(self.salt + self.counters.steps)
         cdef uint16_t* parts = <uint16_t*>take_low(&pool, (count + 1) // 2)
         build_finest(self, self.masks, self.window, &pool, &level, anchor_room)
         if pool.abandoned:
-            return
+            return False
         cdef Outlook outlook = self.lift(&level)
         goal.balance, goal.tally = b, self.tally
         set_goal(&goal, &level, outlook)
         solve(&level, &goal, effort_for(&level, b, outlook, self.passes), &pool, parts)
-        cdef bint usable = not pool.abandoned and self.keeps_rule(parts)
+        cdef bint usable = not pool.abandoned and self.keeps_rule(parts, goal.heaviest)
         for i in range(count):
             if usable:
                 waiting[i].part = parts[i]
             else:
                 remove_load(b, parts[i], waiting[i].weight)
                 add_load(b, waiting[i].first_part, waiting[i].weight)
-        if not pool.abandoned:
-            self.forget_buffer()
+        return not pool.abandoned
 
     cdef Outlook lift(self, const Level* level) noexcept nogil:
         """Take the window's vertices out of their first parts."""
@@ -204,13 +222,11 @@ cdef class Multilevel(WeirTable):
             outlook.weight += waiting[i].weight
         return outlook
 
-    cdef bint keeps_rule(self, const uint16_t* parts) noexcept nogil:
+    cdef bint keeps_rule(self, const uint16_t* parts, uint32_t heaviest) noexcept nogil:
         """Whether each part that got vertices was open before it got the heaviest."""
         cdef Balance* b = &self.balance
-        cdef uint32_t heaviest = 0, i
+        cdef uint32_t i
         set_limit(b, 1)
-        for i in range(self.window.fill.vertices):
-            heaviest = max(heaviest, self.window.waiting[i].weight)
         for i in range(self.window.fill.vertices):
             if b.loads[parts[i]] >= b.limit + load_of(b, parts[i], heaviest):
                 return False

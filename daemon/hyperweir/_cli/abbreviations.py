@@ -9,7 +9,7 @@ _ADDED = {
         "store keep max-size republish republish-prefix republish-username republish-password-file "
         "republish-ca-file answer no-answer service",
     ),
-    "partition": ("repeat churn horizon capacities columns", "separator unweighted"),
+    "partition": ("repeat churn horizon capacities columns", "separator unweighted threads"),
     "evaluate": ("capacities columns", "separator unweighted"),
     "compare": ("churn horizon columns", "config separator unweighted"),
     "install-service": ("receiver",),

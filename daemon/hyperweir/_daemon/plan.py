@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from hyperweir._config import Config, SerialSource
 from hyperweir._errors import OptionError
-from hyperweir._library.options import MULTILEVEL, Options, least_memory
+from hyperweir._library.options import MULTILEVEL, Options, least_memory, usable_cores
 from hyperweir._library.placing import tables_for
 from hyperweir._mqtt.network import READ_BYTES
 from hyperweir._schema import KIB, MIB, show_size
@@ -137,6 +137,8 @@ def _divide(config: Config, budget: int, interpreter: int) -> Plan:
         (free - settling - repeats - versions - follower - sample - _recent(sample)) // KIB * KIB
     )
     options = dataclasses.replace(options, memory=memory)
+    if options.refine == MULTILEVEL and not options.threads:  # a core is left for all else
+        options = dataclasses.replace(options, threads=max(usable_cores() - 1, 1))
     if options.refine == MULTILEVEL and not options.buffer and memory > _WINDOW_FILLS_BYTES:
         options = dataclasses.replace(options, buffer=_MOST_WINDOW_PINS)
     return Plan(

@@ -1,6 +1,7 @@
 """The partitioner's options, and the engine that they describe."""
 
 import dataclasses
+import os
 from dataclasses import dataclass
 from importlib import import_module
 from typing import Any
@@ -97,6 +98,9 @@ class Options:
     refine: str | None = setting(choice(*_REFINE), None, ", ".join(_REFINE))
     buffer: int | None = setting(_buffer, None, "refine: pins, or a file's share such as 0.15")
     passes: int = setting(integer(1, 1000), 4, "refine: how hard to work on a buffer")
+    threads: int | None = setting(
+        integer(1, 1024), None, "multilevel: the cores to use (all that it may)"
+    )
     small: int | None = setting(
         integer(1, 1 << 24), None, "ref-rlx-sv: the widest vertex to buffer"
     )
@@ -146,6 +150,7 @@ def ignored_options(options: Options) -> list[tuple[str, str]]:
         ("hashes", "minmax-bf and minmax-mh", options.algorithm in ("minmax-bf", "minmax-mh")),
         ("combine", "minmax-mh", options.algorithm == "minmax-mh"),
         ("passes", "refine", options.refine),
+        ("threads", "refine = multilevel", options.refine == MULTILEVEL),
         ("burst", "running, or a horizon", options.balance == "running" or options.horizon),
     ]
     return [
@@ -155,11 +160,16 @@ def ignored_options(options: Options) -> list[tuple[str, str]]:
     ]
 
 
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0))
+
+
 def _construct(options: Options, memory: int) -> Engine:
     if options.refine == MULTILEVEL:
         from hyperweir_core.multilevel.window import Multilevel
 
-        return Multilevel(dataclasses.replace(options, memory=memory))
+        threads = options.threads or usable_cores()
+        return Multilevel(dataclasses.replace(options, memory=memory, threads=threads))
     module, name = ("refine", "Refiner") if options.refine else _ENGINES[options.algorithm]
     kind: type[Engine] = getattr(import_module(f"hyperweir_core.algorithms.{module}"), name)
     return kind(

@@ -89,6 +89,7 @@ class Partitioner:
         refine: str | None = None,
         buffer: int | None = None,
         passes: int | None = None,
+        threads: int | None = None,
         small: int | None = None,
         repeat: str | None = None,
         churn: float | Fraction | None = None,
@@ -236,27 +237,14 @@ class Partitioner:
                 while (done := engine.place_rows(*rows, parts, done, stop)) != stop:
                     if done < 0:
                         raise ValueError("indptr was changed during the call")
-                    self._refine(parts, first)
+                    engine.refine(parts, first, self._on_move)
             self._check_exact()
         return parts
 
     def flush(self) -> None:
         """With `refine`: refine the buffer now, as at the end of a stream."""
         with self._lock:
-            self._refine(None, 0)
-
-    def _refine(self, parts: NDArray[np.int32] | None, first: int) -> None:
-        """`parts` are those of the vertices from `first` on, which the caller has not yet seen."""
-        vertices, places = array("Q"), array("H")  # packed, as a window may have a million
-        for vertex, old, new in self._engine.refine():
-            if parts is not None and vertex >= first:
-                parts[vertex - first] = new
-            elif self._on_move:
-                vertices.append(vertex)
-                places.extend((old, new))
-        for at, vertex in enumerate(vertices):
-            assert self._on_move
-            self._on_move(vertex, places[2 * at], places[2 * at + 1])
+            self._engine.refine(None, 0, self._on_move)
 
     def _check_exact(self) -> None:
         if self._warn and self._engine.stats()["evictions"]:

@@ -26,6 +26,9 @@ from hyperweir._schema import MIB
 from hyperweir_core.engine.sample import CutSample
 
 _DEFAULT_SHARE = 0.15
+_LEAST_WINDOW_PINS = (
+    1 << 14
+)  # that a share comes to; a window of a few vertices does worse than none
 _SAMPLE_BYTES = MIB
 _SMALL_VERTICES, _SMALL_PINS = 1 << 16, 1 << 22
 _ROUNDING = 0.1  # of imbalance, that is not worth a warning under `final`
@@ -110,7 +113,8 @@ class Job:
             self._graph = self._graph if in_memory else open_graph(True)
             total = sum(weight for weight, _ in sizes)
             if share:
-                options["buffer"] = max(round(share * sum(pins for _, pins in sizes)), 1)
+                least = _LEAST_WINDOW_PINS if options.get("refine") == MULTILEVEL else 1
+                options["buffer"] = max(round(share * sum(pins for _, pins in sizes)), least)
         if needs_total:
             options["total"] = total
         if "buffer" in options and "memory" not in options:

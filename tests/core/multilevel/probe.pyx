@@ -8,9 +8,19 @@ from hyperweir_core.multilevel.aims cimport Outlook, set_goal
 from hyperweir_core.multilevel.clustering cimport cluster
 from hyperweir_core.multilevel.contraction cimport contract
 from hyperweir_core.multilevel.counts cimport Held, NetCounts, bytes_of
-from hyperweir_core.multilevel.gains cimport Goal, Move, Search, best_move, standing_of
+from hyperweir_core.multilevel.gains cimport (
+    GAIN_SHIFT,
+    Choice,
+    Goal,
+    Move,
+    Search,
+    best_move,
+    choice_for,
+    standing_of,
+)
 from hyperweir_core.multilevel.level cimport Level, Pool, anchors_of, take_low, transpose
 from hyperweir_core.multilevel.refinement cimport begin_search, improve
+from hyperweir_core.multilevel.team cimport Team, gather
 
 
 cdef described(const Level* level):
@@ -27,6 +37,7 @@ cdef class Probe:
     cdef Engine engine
     cdef Arena arena
     cdef Pool pool
+    cdef Team team
     cdef Level level
     cdef Goal goal
     cdef Search search
@@ -37,6 +48,8 @@ cdef class Probe:
         self.engine, self.arena = engine, Arena(1 << 24)
         self.pool.low = <uint32_t*>self.arena.scratch(1 << 22)
         self.pool.high, self.pool.engine = self.pool.low + (1 << 20), <void*>engine
+        gather(&self.team, 1)
+        self.pool.team = &self.team
         pins, starts, anchors, anchor_starts = [], [0], [], []
         for own, _, fixed in nets:
             pins += own
@@ -72,7 +85,7 @@ cdef class Probe:
         return block
 
     def improve(self, rounds, heat):
-        return improve(&self.search, rounds, heat)
+        improve(&self.search, rounds, heat, 0)
 
     def parts(self):
         return [self.search.parts[i] for i in range(self.level.vertex_count)]
@@ -89,11 +102,13 @@ cdef class Probe:
                 found[i] = bytes_of(self.search.counts, own)[i]
         return own.length, own.is_wide, found
 
-    def best_move(self, uint32_t vertex):
+    def best_move(self, uint32_t vertex, uint32_t softness):
         cdef Search* s = &self.search
         cdef uint32_t home = s.parts[vertex]
-        cdef Move move = best_move(s, vertex, home, standing_of(s, vertex, home), 0, 0, s.limit)
-        return move.part, move.cut_gain
+        s.softness = softness
+        cdef Choice c = choice_for(s, vertex, home, s.limit)
+        cdef Move move = best_move(s, vertex, c, standing_of(s, vertex, home), self.goal.tally)
+        return move.part, move.gain / float(1 << GAIN_SHIFT)
 
     def coarser(self, most_weight):
         cdef uint32_t* clusters = take_low(&self.pool, self.level.vertex_count)

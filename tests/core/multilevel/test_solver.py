@@ -37,7 +37,7 @@ def probe(tmp_path_factory):
 def cases(probe):
     for seed in range(60):
         rng, k = random.Random(seed), (2, 5, 40, 300, 1500)[seed % 5]
-        count, scale = rng.randint(20, 150), rng.choice([64, 64, 64 << 12])
+        count, scale = rng.randint(20, 150), rng.choice([64, 64, 64 << 4, 64 << 12])
         nets = [
             (
                 sorted(rng.sample(range(count), rng.choice([1, 2, 2, 3, 6, 20]))),
@@ -54,13 +54,20 @@ def cut(nets, parts):
     return sum(cost * (len({*map(parts.__getitem__, pins), *on}) - 1) for pins, cost, on in nets)
 
 
-def test_pin_counts_and_the_fall_in_cut_equal_a_recount(probe):
+def soft_cut(nets, parts):
+    """In each part, a net's second pin adds a half and its third a quarter."""
+    counts = [Counter([*map(parts.__getitem__, pins), *on * 3]) for pins, _, on in nets]
+    shares = [sum((1, 1.5, 1.75)[min(pins, 3) - 1] for pins in own.values()) for own in counts]
+    return sum(net[1] * share for net, share in zip(nets, shares, strict=True))
+
+
+def test_the_cut_falls_and_pin_counts_equal_a_recount(probe):
     kinds = set()
     for rng, _, nets, solver in cases(probe):
         before = cut(nets, solver.parts())
-        fall = solver.improve(rng.randint(1, 4), rng.choice([0, 12_000]))
+        solver.improve(rng.randint(1, 4), rng.choice([0, 12_000]))
         parts = solver.parts()
-        assert before - cut(nets, parts) == fall > 0
+        assert cut(nets, parts) < before
         for number, (pins, _, anchors) in enumerate(nets):
             length, is_wide, counts = solver.counts(number)
             stuck = dict.fromkeys(anchors, 0xFF if is_wide else 0x8000)
@@ -70,13 +77,14 @@ def test_pin_counts_and_the_fall_in_cut_equal_a_recount(probe):
     assert kinds == {0, 1}
 
 
-def test_the_best_move_gains_what_a_recount_finds_and_none_gains_more(probe):
+@pytest.mark.parametrize(("softness", "measure"), [(0, cut), (2, soft_cut)])
+def test_the_best_move_gains_what_a_recount_finds_and_none_gains_more(probe, softness, measure):
     for rng, k, nets, solver in cases(probe):
         parts = solver.parts()
         for vertex in rng.sample(range(len(parts)), 5):
             own = [net for net in nets if vertex in net[0]]
-            cuts = [cut(own, [*parts[:vertex], to, *parts[vertex + 1 :]]) for to in range(k)]
-            part, gain = solver.best_move(vertex)
+            cuts = [measure(own, [*parts[:vertex], to, *parts[vertex + 1 :]]) for to in range(k)]
+            part, gain = solver.best_move(vertex, softness)
             assert gain == cuts[parts[vertex]] - cuts[part] == cuts[parts[vertex]] - min(cuts)
 
 

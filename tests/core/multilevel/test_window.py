@@ -1,7 +1,9 @@
 """`refine = "multilevel"`, as its callers see it."""
 
 import io
+import os
 import random
+import warnings
 
 import numpy as np
 import pytest
@@ -9,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hyperweir import Partitioner, evaluate, partition
-from support import data
+from support import data, wait_for
 from support.models import Rule
 from support.streams import cases
 
@@ -109,3 +111,43 @@ def test_an_interrupted_window_is_whole_and_gives_the_same_parts_later():
         except StopIteration:
             assert core.loads == loads
     assert moves[0] == moves[1] and pauses > 8
+
+
+@pytest.mark.parametrize(("kind", "k", "buffer"), [("groups", 8, 1.0), ("skewed", 300, 0.3)])
+def test_the_parts_are_the_same_for_any_number_of_threads(kind, k, buffer):
+    source = data.generate(kind, 8000)[2:]
+    options = {"refine": "multilevel", "buffer": buffer, "balance": "final"}
+    alone, *others = (partition(source, k, threads=count, **options) for count in (1, 2, 3, 8))
+    assert all((parts == alone).all() for parts in others)
+
+
+@pytest.mark.parametrize("threads", [1, 3, None])
+def test_helpers_live_only_while_a_window_is_solved(threads):
+    graph, seen = data.generate("groups", 10_000), []
+    core = Partitioner(8, refine="multilevel", buffer=300_000, memory="64MiB", threads=threads)
+    core.assign_many(graph.indptr, graph.nets)
+    before = set(os.listdir("/proc/self/task"))
+    core._engine.meanwhile = lambda: seen.append(len(set(os.listdir("/proc/self/task")) - before))
+    core.flush()
+    assert set(seen) == {(threads or min(len(os.sched_getaffinity(0)), 8)) - 1}
+    wait_for(lambda: set(os.listdir("/proc/self/task")) <= before)
+
+
+@pytest.mark.parametrize("balance", ["final", "running"])
+@pytest.mark.parametrize("k", [4, 16, 32])
+def test_a_small_mesh_of_heavy_vertices_is_cut_no_worse_than_by_weir(tmp_path, balance, k):
+    rng, side = random.Random(k), 12
+    rows = [[rng.randint(110, 360)] for _ in range(side * side)]
+    for vertex in range(len(rows) - side - 1):
+        for other in (vertex + 1, vertex + side, vertex + side + 1):
+            cost = rng.randint(1, 90)
+            rows[vertex] += [other + 1, cost]
+            rows[other] += [vertex + 1, cost]
+    lines = [[len(rows), sum(len(row) // 2 for row in rows) // 2, 11], *rows]
+    (file := tmp_path / "mesh.graph").write_text(
+        "".join(f"{' '.join(map(str, row))}\n" for row in lines)
+    )
+    with warnings.catch_warnings(action="ignore"):  # not all of them fit at K = 32
+        results = [partition(file, k, balance=balance, refine=how) for how in ("multilevel", None)]
+    ahead, at_once = (evaluate(file, parts)["connectivity"] for parts in results)
+    assert ahead < at_once
