@@ -28,6 +28,7 @@ cdef enum:
     SHUFFLED_PENALTY = 1664
     LOCAL_PENALTY = 64
     PENALTY_STEP = 112      # off the first, for each bit of K
+    LEAST_SHUFFLED_PENALTY = 896    # with less, meshes and crawls fill their parts too early
     SHUFFLED = 16
     LOCAL = 102
 
@@ -66,7 +67,7 @@ cdef inline uint32_t kept_share(uint32_t degree, const Counters* c) noexcept nog
 
 cdef inline int64_t shuffled_penalty(uint32_t parts) noexcept nogil:
     """With many parts each is small, and has fewer later vertices to keep room for."""
-    return max(SHUFFLED_PENALTY - PENALTY_STEP * bit_length(parts), 2 * TIGHT_PENALTY)
+    return max(SHUFFLED_PENALTY - PENALTY_STEP * bit_length(parts), LEAST_SHUFFLED_PENALTY)
 
 
 cdef inline void follow_votes(Trend* t, uint64_t steps, int64_t votes) noexcept nogil:
