@@ -25,5 +25,6 @@ cdef class Repeats:
     cdef Bucket* second_of(self, uint64_t key) noexcept nogil
     cdef bint make_room(self, Bucket* bucket, uint32_t shifts) noexcept nogil
     cdef Bucket* with_room(self, Bucket* first, Bucket* second) noexcept nogil
+    cdef void expect(self, uint64_t key) noexcept nogil
     cdef int32_t get(self, uint64_t key) noexcept nogil
     cdef bint put(self, uint64_t key, uint32_t part) noexcept nogil

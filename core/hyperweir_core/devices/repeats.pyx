@@ -79,6 +79,10 @@ cdef class Repeats:
     cdef Bucket* second_of(self, uint64_t key) noexcept nogil:
         return &self.buckets[scale(mix(~key), self.bucket_count)]
 
+    cdef void expect(self, uint64_t key) noexcept nogil:
+        prefetch(self.first_of(key))
+        prefetch(self.second_of(key))
+
     cdef int32_t get(self, uint64_t key) noexcept nogil:
         """The vertex's part, or -1."""
         cdef Bucket* bucket = self.first_of(key)

@@ -221,6 +221,10 @@ cdef class Router(Sink):
         if has_room(&self.row, self.row.size + entry_room(&e)):
             append(&self.row, &e)
 
+    cdef void expect(self, uint64_t key) noexcept nogil:
+        if self.placer.repeats is not None:
+            self.placer.repeats.expect(key)
+
     cdef bint take(self, const Record* r) noexcept nogil:
         cdef uint8_t number[20]
         cdef uint8_t* at = self.packed.data

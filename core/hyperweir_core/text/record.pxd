@@ -24,6 +24,7 @@ cdef struct Record:
 
 cdef struct Draft:
     Record record
+    void* sink              # that it is for, or NULL
     uint8_t* text           # where `name` and `rest` are written
     uint32_t used
     uint32_t most_bytes
@@ -43,6 +44,8 @@ cdef enum Fault:
 cdef class Sink:
     # False if the record was not taken: the caller makes room, then offers it again.
     cdef bint take(self, const Record* record) noexcept nogil
+    # Told of a vertex while the rest of its record is read, which gives the cache time.
+    cdef void expect(self, uint64_t key) noexcept nogil
 
 
 cdef inline Record bare_record(uint64_t key, const uint8_t* name, uint32_t name_size,

@@ -30,6 +30,9 @@ cdef class Sink:
     cdef bint take(self, const Record* record) noexcept nogil:
         return True
 
+    cdef void expect(self, uint64_t key) noexcept nogil:
+        pass
+
 
 cdef class Collector(Sink):
     """Keeps records as Python objects, for tools outside the daemon."""
@@ -54,6 +57,11 @@ cdef class Collector(Sink):
 cdef inline Fault refuse(Cursor* c, Fault fault, const char* cause) noexcept nogil:
     c.error = cause
     return fault
+
+
+cdef inline void announce_vertex(const Draft* d) noexcept nogil:
+    if d.sink:
+        (<Sink>d.sink).expect(d.record.key)
 
 
 cdef inline Fault add_net(Draft* d, Cursor* c, uint64_t key) noexcept nogil:
@@ -128,6 +136,7 @@ cdef Fault read_text(Draft* d, Cursor* c, bint words) noexcept nogil:
             fault = put_word(d, c, word, c.at)
         if first:
             d.record.key, d.record.name_size, first = key, d.used, False
+            announce_vertex(d)
             put(d, b',"nets":[', 9)
         elif not fault:
             fault = add_net(d, c, key)
@@ -178,6 +187,7 @@ cdef Fault read_member(Draft* d, Cursor* c, uint64_t key) noexcept nogil:
         if not read_id(c, &d.record.key):
             return refuse(c, BAD_RECORD, '"vertex" must be a string or a 64-bit integer')
         d.record.name, d.record.name_size = start, c.at - start
+        announce_vertex(d)
         return NO_FAULT
     if key == NETS:
         return read_nets(d, c)

@@ -57,7 +57,7 @@ cdef class Scanner:
     def __init__(self, Sink sink not None, most_bytes, most_nets, bint published=False,
                  bint takes_notices=False):
         self.sink, self.draft.published, self.draft.takes_notices = sink, published, takes_notices
-        self.arena = Arena(UINT64_MAX)
+        self.arena, self.draft.sink = Arena(UINT64_MAX), <void*>sink
         self.draft.most_bytes, self.draft.most_nets = most_bytes, most_nets
         self.draft.text = <uint8_t*>self.arena.scratch(most_bytes)
         self.draft.record.nets = <uint64_t*>self.arena.scratch(8 * most_nets)
