@@ -1,7 +1,7 @@
 """Groups the vertices of a level: each joins the cluster that it shares most narrow nets with.
 
-All threads rate the clusters for a batch of vertices while nothing changes; then one lets them
-join, in order. A batch has few vertices of any one run, so most see where their neighbours went.
+All threads rate the clusters for a wave of vertices while nothing changes; then one lets them
+join, in order. A wave has few vertices of any one run, so most see where their neighbours went.
 """
 from hyperweir_core.base.hashing cimport mix, scale
 from hyperweir_core.base.integers cimport square_root
@@ -21,8 +21,8 @@ from hyperweir_core.multilevel.team cimport ZERO_WORDS, share_out
 cdef enum:
     RUN = 64            # vertices are visited in shuffled runs, which is kind to the cache
     STRIDE = 27         # through a run; it is odd, so each vertex has one turn
-    PIECE = 8           # vertices of a run that are in one batch
-    BATCH_RUNS = 32     # a batch takes some tens of microseconds
+    PIECE = 8           # vertices of a run that are in one wave
+    WAVE_RUNS = 32     # a wave takes some tens of microseconds
     SAMPLED_NETS = 12   # of a vertex
     SAMPLED_PINS = 32   # over those nets,
     LEAST_SAMPLE = 3    # but so many pins of each at least,
@@ -47,9 +47,9 @@ cdef struct Grouping:
     uint64_t most_weight
     uint32_t thorough
     uint64_t seed
-    const uint32_t* runs    # of the batch in hand,
+    const uint32_t* runs    # of the wave in hand,
     uint32_t turn           # and the first turn in each
-    uint32_t wishes[BATCH_RUNS][PIECE]
+    uint32_t proposals[WAVE_RUNS][PIECE]
 
 
 cdef struct Sample:
@@ -160,31 +160,31 @@ cdef inline bint is_alone(const Grouping* g, uint32_t vertex) noexcept nogil:
     return vertex < g.level.vertex_count and g.clusters[vertex].members == g.level.members[vertex]
 
 
-cdef void wish_piece(void* context, uint32_t piece, uint64_t* scratch) noexcept nogil:
+cdef void propose_piece(void* context, uint32_t piece, uint64_t* scratch) noexcept nogil:
     cdef Grouping* g = <Grouping*>context
     cdef uint32_t vertex, i
     for i in range(PIECE):
-        g.wishes[piece][i] = vertex = vertex_at(g, piece, i)
+        g.proposals[piece][i] = vertex = vertex_at(g, piece, i)
         if g.level.net_count > CACHED_NETS and is_alone(g, vertex):
             fetch_sample(g, vertex)
     for i in range(PIECE):
-        vertex = g.wishes[piece][i]
+        vertex = g.proposals[piece][i]
         if is_alone(g, vertex):
-            g.wishes[piece][i] = best_leader(g, vertex, scratch)
+            g.proposals[piece][i] = best_leader(g, vertex, scratch)
 
 
-cdef inline bint grant(Grouping* g, uint32_t vertex, uint32_t wish, const uint32_t* dampings,
-                       uint64_t* scratch) noexcept nogil:
-    """Whether it joined a cluster. That of its wish may have joined another since, or be full."""
-    if wish == vertex or not is_alone(g, vertex):
+cdef inline bint carry_out(Grouping* g, uint32_t vertex, uint32_t proposal,
+                           const uint32_t* dampings, uint64_t* scratch) noexcept nogil:
+    """Whether it joined a cluster. The proposed one may have joined another since, or be full."""
+    if proposal == vertex or not is_alone(g, vertex):
         return False
-    wish = g.leaders[wish]
-    if not may_join(g, vertex, wish):
-        wish = best_leader(g, vertex, scratch)
-        if wish == vertex:
+    proposal = g.leaders[proposal]
+    if not may_join(g, vertex, proposal):
+        proposal = best_leader(g, vertex, scratch)
+        if proposal == vertex:
             return False
-    cdef Cluster* own = g.clusters + wish
-    g.leaders[vertex] = wish
+    cdef Cluster* own = g.clusters + proposal
+    g.leaders[vertex] = proposal
     own.weight += g.level.weights[vertex]
     own.members += g.level.members[vertex]
     own.damping = damping_from(dampings, own.members)
@@ -202,7 +202,7 @@ cdef uint32_t cluster(const Level* level, Pool* pool, uint64_t most_weight, uint
     cdef uint32_t count = level.vertex_count, left = count, runs = (count + RUN - 1) // RUN
     cdef uint32_t* order = take_high(pool, runs, 0)
     cdef uint32_t dampings[TABLED_MEMBERS]
-    cdef uint32_t vertex, batch, pieces, piece, i, j
+    cdef uint32_t vertex, wave, pieces, piece, i, j
     cdef Grouping g
     g.level, g.parts, g.leaders, g.seed = level, parts, numbers, new_seed(pool)
     g.most_weight, g.thorough = most_weight, thorough
@@ -216,16 +216,16 @@ cdef uint32_t cluster(const Level* level, Pool* pool, uint64_t most_weight, uint
         j = draw(pool, i + 1)
         order[i] = order[j]
         order[j] = i
-    for batch in range((runs + BATCH_RUNS - 1) // BATCH_RUNS * (RUN // PIECE)):
-        i, g.turn = batch // (RUN // PIECE) * BATCH_RUNS, batch % (RUN // PIECE) * PIECE
-        g.runs, pieces = order + i, min(runs - i, <uint32_t>BATCH_RUNS)
+    for wave in range((runs + WAVE_RUNS - 1) // WAVE_RUNS * (RUN // PIECE)):
+        i, g.turn = wave // (RUN // PIECE) * WAVE_RUNS, wave % (RUN // PIECE) * PIECE
+        g.runs, pieces = order + i, min(runs - i, <uint32_t>WAVE_RUNS)
         if left < count // MOST_SHRINKING or not may_work(pool, pieces * PIECE * SAMPLED_NETS):
             break
-        share_out(pool.team, wish_piece, &g, pieces)
+        share_out(pool.team, propose_piece, &g, pieces)
         for piece in range(pieces):
             for i in range(PIECE):
                 vertex = vertex_at(&g, piece, i)
-                left -= grant(&g, vertex, g.wishes[piece][i], dampings, pool.team.scratch)
+                left -= carry_out(&g, vertex, g.proposals[piece][i], dampings, pool.team.scratch)
     renumber(numbers, count, <uint32_t*>g.clusters)
     pool.high = mark
     return left

@@ -13,13 +13,13 @@ cdef enum:
     FEW_PARTS = 64      # with up to this many, every net has bytes while there is room
 
 
-cdef struct Held:
+cdef struct PartPins:
     uint16_t part
     uint16_t pins
 
 
 cdef struct NetCounts:
-    uint32_t start      # into `held`
+    uint32_t start      # into `entries`
     uint32_t length     # the number of parts that it is on
     uint32_t cost
     uint16_t changed    # the last round in which a move changed what the net's other pins gain
@@ -28,21 +28,21 @@ cdef struct NetCounts:
 
 cdef struct Counts:
     NetCounts* nets
-    Held* held
+    PartPins* entries
 
 
 cdef inline uint8_t* bytes_of(Counts counts, const NetCounts* net) noexcept nogil:
-    return <uint8_t*>(counts.held + net.start)
+    return <uint8_t*>(counts.entries + net.start)
 
 
 cdef inline uint32_t pins_in(Counts counts, const NetCounts* net, uint32_t part) noexcept nogil:
     """The part must have some."""
-    cdef const Held* held = counts.held + net.start
+    cdef const PartPins* entries = counts.entries + net.start
     if net.is_wide:
         return bytes_of(counts, net)[part]
-    while held.part != part:
-        held += 1
-    return held.pins
+    while entries.part != part:
+        entries += 1
+    return entries.pins
 
 
 cdef inline uint32_t most_parts(const Level* level, uint32_t net, uint32_t parts) noexcept nogil:
@@ -97,7 +97,7 @@ cdef inline Counts lay_out_counts(const Level* level, Pool* pool, uint32_t parts
         if own.is_wide:
             spare, words = spare + words - wide_words, wide_words
         start += words
-    counts.held = <Held*>take_high(pool, start, 0)
+    counts.entries = <PartPins*>take_high(pool, start, 0)
     return counts
 
 
@@ -111,7 +111,7 @@ cdef inline void count_net(Counts counts, const Level* level, uint32_t net,
         if own.is_wide:
             bytes_of(counts, own)[anchors[1 + i]] = STUCK_BYTE
         else:
-            counts.held[own.start + i] = Held(anchors[1 + i], STUCK)
+            counts.entries[own.start + i] = PartPins(anchors[1 + i], STUCK)
     for i in range(level.net_starts[net], level.net_starts[net + 1] if placed else 0):
         add_pin(counts, net, placed[level.pins[i]], 0)
 
@@ -120,16 +120,16 @@ cdef inline uint32_t add_pin(Counts counts, uint32_t net, uint32_t part,
                              uint32_t now) noexcept nogil:
     """Returns how many the part had."""
     cdef NetCounts* own = counts.nets + net
-    cdef Held* held = counts.held + own.start
+    cdef PartPins* entries = counts.entries + own.start
     cdef uint32_t i = 0, before
     if own.is_wide:
         before = bytes_of(counts, own)[part]
         bytes_of(counts, own)[part] = before + (before < STUCK_BYTE)
     else:
-        while i < own.length and held[i].part != part:
+        while i < own.length and entries[i].part != part:
             i += 1
-        before = held[i].pins if i < own.length else 0
-        held[i] = Held(part, before + (before < STUCK))
+        before = entries[i].pins if i < own.length else 0
+        entries[i] = PartPins(part, before + (before < STUCK))
     own.length += not before
     own.changed = own.changed if before else now
     return before
@@ -139,17 +139,17 @@ cdef inline uint32_t drop_pin(Counts counts, uint32_t net, uint32_t part,
                               uint32_t now) noexcept nogil:
     """Returns how many the part has left."""
     cdef NetCounts* own = counts.nets + net
-    cdef Held* held = counts.held + own.start
+    cdef PartPins* entries = counts.entries + own.start
     cdef uint32_t left
     if own.is_wide:
         left = bytes_of(counts, own)[part]
         bytes_of(counts, own)[part] = left = left - (left < STUCK_BYTE)
     else:
-        while held.part != part:
-            held += 1
-        held.pins = left = held.pins - (held.pins < STUCK)
+        while entries.part != part:
+            entries += 1
+        entries.pins = left = entries.pins - (entries.pins < STUCK)
         if not left:
-            held[0] = counts.held[own.start + own.length - 1]
+            entries[0] = counts.entries[own.start + own.length - 1]
     own.length -= not left
     own.changed = now if left == 1 else own.changed
     return left

@@ -6,7 +6,7 @@ from hyperweir_core.algorithms.weir_slots cimport COUNT, SET_BYTES, list_parts
 from hyperweir_core.algorithms.weir_table cimport WeirTable
 from hyperweir_core.base.hashing cimport LOOKAHEAD, scale
 from hyperweir_core.base.simd cimport bit_length, prefetch
-from hyperweir_core.multilevel.held cimport Window
+from hyperweir_core.multilevel.waiting cimport Window
 from hyperweir_core.multilevel.level cimport (
     COST_SHIFT,
     Level,

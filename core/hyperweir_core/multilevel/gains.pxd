@@ -21,7 +21,7 @@ from hyperweir_core.base.simd cimport (
 )
 from hyperweir_core.engine.balance cimport Balance, lightest, load_of
 from hyperweir_core.engine.tally cimport Tally, vote
-from hyperweir_core.multilevel.counts cimport Counts, Held, NetCounts, bytes_of, pins_in
+from hyperweir_core.multilevel.counts cimport Counts, PartPins, NetCounts, bytes_of, pins_in
 from hyperweir_core.multilevel.level cimport COST_SHIFT, Level, Pool
 
 
@@ -121,7 +121,7 @@ cdef inline Standing standing_of(const Search* s, uint32_t vertex, uint32_t home
         net = s.counts.nets + s.level.nets[i]
         if i < s.fetched:
             prefetch(s.counts.nets + s.level.nets[i + 2 * FETCH_AHEAD])
-            prefetch(s.counts.held + s.counts.nets[s.level.nets[i + FETCH_AHEAD]].start)
+            prefetch(s.counts.entries + s.counts.nets[s.level.nets[i + FETCH_AHEAD]].start)
         found.total += worth(s, net, home)
         found.spread += net.length
         if home != UNPLACED:
@@ -176,19 +176,19 @@ cdef inline uint32_t add_in_lanes(const Search* s, const Choice* c, uint32_t pin
     cdef const uint32_t* nets = s.level.nets
     cdef Counts counts = s.counts
     cdef const NetCounts* net
-    cdef const Held* held
+    cdef const PartPins* entries
     memset(sums, 0, 32 * groups)
     while pin < stop:
         net = counts.nets + nets[pin]
-        held, cost = counts.held + net.start, worth(s, net, c.home) >> shift
+        entries, cost = counts.entries + net.start, worth(s, net, c.home) >> shift
         if cost > room:
             break
         if net.is_wide:
             for j in range(groups):
-                add_presence(sums + 2 * j, <const uint8_t*>held + 16 * j, most, splat(cost))
+                add_presence(sums + 2 * j, <const uint8_t*>entries + 16 * j, most, splat(cost))
         else:
             for j in range(net.length):
-                scores[held[j].part] += cost * min(held[j].pins + 1U, most)
+                scores[entries[j].part] += cost * min(entries[j].pins + 1U, most)
         room, pin = room - cost, pin + 1
     return pin
 
@@ -225,10 +225,10 @@ cdef inline void score_in_tally(const Search* s, Choice* c, uint32_t vertex, Tal
     cdef uint32_t pin = s.level.vertex_starts[vertex], stop = s.level.vertex_starts[vertex + 1]
     cdef uint64_t cost
     cdef const NetCounts* net
-    cdef const Held* held
+    cdef const PartPins* entries
     while pin < stop:
         net = s.counts.nets + s.level.nets[pin]
-        held, cost = s.counts.held + net.start, worth(s, net, c.home)
+        entries, cost = s.counts.entries + net.start, worth(s, net, c.home)
         if by_lanes and cost < MOST_RUN_COST:
             pin = add_in_lanes(s, c, pin, stop, 0, sums)
             for j in range(s.goal.balance.parts):
@@ -236,7 +236,8 @@ cdef inline void score_in_tally(const Search* s, Choice* c, uint32_t vertex, Tal
                     voted = vote(tally, voted, j, scores[j])
             continue
         for j in range(0 if net.is_wide else net.length):
-            voted = vote(tally, voted, held[j].part, cost * presence(held[j].pins, s.softness))
+            pins = entries[j].pins
+            voted = vote(tally, voted, entries[j].part, cost * presence(pins, s.softness))
         for j in range(s.goal.balance.parts if net.is_wide else 0):
             pins = bytes_of(s.counts, net)[j]
             if pins:

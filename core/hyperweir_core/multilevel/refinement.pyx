@@ -3,7 +3,7 @@
 Parts that are full would block nearly every good move. So all rounds but the last may overfill
 them, at a price, and what is too much then leaves by the moves that lose least.
 
-A round takes the vertices a batch at a time. All threads look for moves while nothing changes;
+A round takes the vertices a wave at a time. All threads look for moves while nothing changes;
 then one makes them, in order, if they still gain. So the number of threads changes no part.
 """
 from libc.stdlib cimport qsort
@@ -51,14 +51,14 @@ from hyperweir_core.multilevel.team cimport share_out
 cdef enum:
     ONE_NET = 1 << (COST_SHIFT + GAIN_SHIFT)    # the gain of a net of cost 1
     PIECE_PINS = 256        # a thread takes this much at a time: a few microseconds of work
-    BATCH_PIECES = 32       # more would wait less for the last piece, and see staler parts
+    WAVE_PIECES = 32       # more would wait less for the last piece, and see staler parts
     COUNTED_PINS = 1 << 17  # between two calls of `may_work`
     SETTLED = 0x7FFFFFFF    # in place of a loss: the vertex has had its turn
 
 cdef int64_t ANY_GAIN = -(<int64_t>1 << 61)
 
 
-cdef struct Batch:
+cdef struct Wave:
     # Vertices or nets from `first` up to `stop`, in pieces of `step`.
     Search* search
     uint32_t first
@@ -66,7 +66,7 @@ cdef struct Batch:
     uint32_t step
     bint all_vertices       # or only those near a change
     bint placed
-    uint16_t* wishes        # from `first` on
+    uint16_t* proposals        # from `first` on
 
 
 cdef inline uint32_t items_in(uint32_t pins, uint32_t count, const Level* level) noexcept nogil:
@@ -74,32 +74,32 @@ cdef inline uint32_t items_in(uint32_t pins, uint32_t count, const Level* level)
     return max(<uint64_t>pins * count // (<uint64_t>pin_count(level) + count + 1), 1)
 
 
-cdef inline uint32_t pieces_of(const Batch* batch) noexcept nogil:
-    return (batch.stop - batch.first + batch.step - 1) // batch.step
+cdef inline uint32_t pieces_of(const Wave* wave) noexcept nogil:
+    return (wave.stop - wave.first + wave.step - 1) // wave.step
 
 
 cdef void count_piece(void* context, uint32_t piece, uint64_t* scratch) noexcept nogil:
-    cdef const Batch* batch = <Batch*>context
-    cdef const Search* s = batch.search
-    cdef uint32_t first = batch.first + piece * batch.step, net
-    for net in range(first, min(first + batch.step, batch.stop)):
-        count_net(s.counts, s.level, net, s.parts if batch.placed else NULL)
+    cdef const Wave* wave = <Wave*>context
+    cdef const Search* s = wave.search
+    cdef uint32_t first = wave.first + piece * wave.step, net
+    for net in range(first, min(first + wave.step, wave.stop)):
+        count_net(s.counts, s.level, net, s.parts if wave.placed else NULL)
 
 
 cdef void begin_search(Search* s, const Level* level, const Goal* goal, Pool* pool,
                        uint16_t* parts, bint placed) noexcept nogil:
     """If the vertices are `placed`, their weights are in the loads already."""
     cdef uint32_t count = level.net_count, size = items_in(COUNTED_PINS, count, level)
-    cdef Batch batch = Batch(s, 0, 0, items_in(8 * PIECE_PINS, count, level), True, placed, NULL)
+    cdef Wave wave = Wave(s, 0, 0, items_in(8 * PIECE_PINS, count, level), True, placed, NULL)
     s.level, s.goal, s.pool, s.parts, s.round = level, goal, pool, parts, 0
     s.limit, s.softness, s.noise = goal.limit, EXACT, 0
     s.fetched = pin_count(level) - min(pin_count(level), 2 * FETCH_AHEAD)
     s.fetched *= level.net_count > CACHED_NETS
     s.counts = lay_out_counts(level, pool, goal.balance.parts, parts if placed else NULL)
-    while batch.stop < count:
-        batch.first, batch.stop = batch.stop, min(batch.stop + size, count)
-        may_work(pool, level.net_starts[batch.stop] - level.net_starts[batch.first])
-        share_out(pool.team, count_piece, &batch, pieces_of(&batch))
+    while wave.stop < count:
+        wave.first, wave.stop = wave.stop, min(wave.stop + size, count)
+        may_work(pool, level.net_starts[wave.stop] - level.net_starts[wave.first])
+        share_out(pool.team, count_piece, &wave, pieces_of(&wave))
 
 
 cdef inline int64_t shift_pins(Search* s, uint32_t vertex, uint32_t old,
@@ -170,7 +170,7 @@ cdef inline bint is_stirred(const Search* s, uint32_t vertex) noexcept nogil:
     return False
 
 
-cdef uint32_t wish_of(const Search* s, uint32_t vertex, Tally tally) noexcept nogil:
+cdef uint32_t proposal_for(const Search* s, uint32_t vertex, Tally tally) noexcept nogil:
     """The part that the vertex is best off in. A small fall in load alone is not looked for."""
     cdef uint32_t home = s.parts[vertex]
     cdef Standing standing = standing_of(s, vertex, home)
@@ -181,47 +181,47 @@ cdef uint32_t wish_of(const Search* s, uint32_t vertex, Tally tally) noexcept no
     return best_move(s, vertex, c, standing, tally).part
 
 
-cdef void wish_piece(void* context, uint32_t piece, uint64_t* scratch) noexcept nogil:
-    cdef const Batch* batch = <Batch*>context
-    cdef const Search* s = batch.search
-    cdef uint32_t first = batch.first + piece * batch.step, vertex, wish
-    cdef uint32_t stop = min(first + batch.step, batch.stop)
+cdef void propose_piece(void* context, uint32_t piece, uint64_t* scratch) noexcept nogil:
+    cdef const Wave* wave = <Wave*>context
+    cdef const Search* s = wave.search
+    cdef uint32_t first = wave.first + piece * wave.step, vertex, proposal
+    cdef uint32_t stop = min(first + wave.step, wave.stop)
     cdef Tally tally = s.goal.tally     # with more parts than lanes there are no helpers
     if s.goal.balance.parts <= MOST_LANES:
         tally = Tally(scratch, <uint16_t*>(scratch + MOST_LANES))
     for vertex in range(first, stop):
-        wish = s.parts[vertex]
-        if (batch.all_vertices or is_stirred(s, vertex)) and may_leave(s, vertex):
-            wish = wish_of(s, vertex, tally)
-        batch.wishes[vertex - batch.first] = wish
+        proposal = s.parts[vertex]
+        if (wave.all_vertices or is_stirred(s, vertex)) and may_leave(s, vertex):
+            proposal = proposal_for(s, vertex, tally)
+        wave.proposals[vertex - wave.first] = proposal
 
 
-cdef inline void grant(Search* s, uint32_t vertex, uint32_t wish) noexcept nogil:
-    """Make the move. If those made since it was wished for have spoilt it, look for another."""
+cdef inline void carry_out(Search* s, uint32_t vertex, uint32_t proposal) noexcept nogil:
+    """Make the move. If those made since it was proposed have spoilt it, look for another."""
     cdef uint32_t home = s.parts[vertex]
     cdef Choice c = choice_for(s, vertex, home, s.limit)
-    consider(s, &c, wish, shift_pins(s, vertex, home, wish))
-    if c.best.part == wish:
-        shift_load(s, vertex, wish)
+    consider(s, &c, proposal, shift_pins(s, vertex, home, proposal))
+    if c.best.part == proposal:
+        shift_load(s, vertex, proposal)
     else:
-        shift_pins(s, vertex, wish, home)
-        move_to(s, vertex, wish_of(s, vertex, s.goal.tally))
+        shift_pins(s, vertex, proposal, home)
+        move_to(s, vertex, proposal_for(s, vertex, s.goal.tally))
 
 
 cdef void make_round(Search* s, bint all_vertices) noexcept nogil:
-    cdef uint16_t wishes[BATCH_PIECES * PIECE_PINS]
+    cdef uint16_t proposals[WAVE_PIECES * PIECE_PINS]
     cdef const Level* level = s.level
     cdef uint32_t count = level.vertex_count, step = items_in(PIECE_PINS, count, level), vertex
-    cdef Batch batch = Batch(s, 0, 0, step, all_vertices, True, &wishes[0])
+    cdef Wave wave = Wave(s, 0, 0, step, all_vertices, True, &proposals[0])
     s.round, s.seed = s.round + 1, new_seed(s.pool)
-    while batch.stop < count:
-        batch.first, batch.stop = batch.stop, min(batch.stop + BATCH_PIECES * step, count)
-        if not may_work(s.pool, level.vertex_starts[batch.stop] - level.vertex_starts[batch.first]):
+    while wave.stop < count:
+        wave.first, wave.stop = wave.stop, min(wave.stop + WAVE_PIECES * step, count)
+        if not may_work(s.pool, level.vertex_starts[wave.stop] - level.vertex_starts[wave.first]):
             return
-        share_out(s.pool.team, wish_piece, &batch, pieces_of(&batch))
-        for vertex in range(batch.first, batch.stop):
-            if wishes[vertex - batch.first] != s.parts[vertex] and may_leave(s, vertex):
-                grant(s, vertex, wishes[vertex - batch.first])
+        share_out(s.pool.team, propose_piece, &wave, pieces_of(&wave))
+        for vertex in range(wave.first, wave.stop):
+            if proposals[vertex - wave.first] != s.parts[vertex] and may_leave(s, vertex):
+                carry_out(s, vertex, proposals[vertex - wave.first])
 
 
 cdef void improve(Search* s, uint32_t rounds, uint32_t heat, uint32_t grace) noexcept nogil:

@@ -24,7 +24,7 @@ from hyperweir_core.engine.tally cimport vote, winner
 from hyperweir_core.multilevel.aims cimport ONE, Outlook, effort_for, locality_of, set_goal
 from hyperweir_core.multilevel.finest cimport build_finest
 from hyperweir_core.multilevel.gains cimport MOST_LANES, Goal
-from hyperweir_core.multilevel.held cimport Fill, Waiting, Window
+from hyperweir_core.multilevel.waiting cimport Fill, Waiting, Window
 from hyperweir_core.multilevel.level cimport Level, Pool, take_low
 from hyperweir_core.multilevel.masks cimport (
     MASK_WAYS,

@@ -7,7 +7,7 @@ from hyperweir_core.engine.loop cimport Engine
 from hyperweir_core.multilevel.aims cimport Outlook, set_goal
 from hyperweir_core.multilevel.clustering cimport cluster
 from hyperweir_core.multilevel.contraction cimport contract
-from hyperweir_core.multilevel.counts cimport Held, NetCounts, bytes_of
+from hyperweir_core.multilevel.counts cimport PartPins, NetCounts, bytes_of
 from hyperweir_core.multilevel.gains cimport (
     GAIN_SHIFT,
     Choice,
@@ -93,11 +93,11 @@ cdef class Probe:
     def counts(self, net):
         """Its number of parts, whether it is kept as wide, and its pins by part."""
         cdef NetCounts* own = self.search.counts.nets + <size_t>net
-        cdef Held* held = self.search.counts.held + own.start
+        cdef PartPins* entries = self.search.counts.entries + own.start
         found = {}
         for i in range(self.goal.balance.parts if own.is_wide else own.length):
             if not own.is_wide:
-                found[held[i].part] = held[i].pins
+                found[entries[i].part] = entries[i].pins
             elif bytes_of(self.search.counts, own)[i]:
                 found[i] = bytes_of(self.search.counts, own)[i]
         return own.length, own.is_wide, found
