@@ -60,8 +60,8 @@ class Output:
         inode, offset = mark or (self._inode(), 0)
         if inode != self._inode():
             yield from self._of_rotated(inode, offset)
-        goes_on = inode == self._inode() and lines.starts_line(self._file, offset)
-        yield from lines.whole_lines(self._file, offset if goes_on else 0)
+        is_same_file = inode == self._inode() and lines.starts_line(self._file, offset)
+        yield from lines.whole_lines(self._file, offset if is_same_file else 0)
         self._unsynced = True
 
     def _of_rotated(self, inode: int, offset: int) -> Iterator[tuple[Piece, bytes]]:

@@ -111,8 +111,8 @@ class Roster:
         for key in [key for key in self._inputs if key not in wanted]:
             retired = self._inputs[key]
             # A login whose settings changed goes on in the same session, with its subscriptions.
-            goes_on = isinstance(key, Broker) and key.account in accounts
-            if isinstance(retired, MqttInput) and not goes_on:
+            is_still_used = isinstance(key, Broker) and key.account in accounts
+            if isinstance(retired, MqttInput) and not is_still_used:
                 retired.configure([])
             else:
                 retired.stop()
