@@ -9,6 +9,7 @@ from hyperweir._cli.flags import add_config
 from hyperweir._config import blaming, load
 from hyperweir._daemon.plan import make_plan
 from hyperweir._daemon.state.disk import Disk
+from hyperweir._daemon.state.settings import StoreSettings
 from hyperweir._daemon.state.snapshot import keeping_sizes
 from hyperweir._daemon.state.spool import DiskFull
 from hyperweir._daemon.state.store import Store
@@ -36,7 +37,7 @@ def run(arguments: Namespace) -> None:
     with closing(Disk(directory)) as disk, blaming(arguments.config):
         plan = keeping_sizes(make_plan(config), disk)
         try:
-            store = Store(disk, config, plan, time.monotonic, lambda: None)
+            store = Store(disk, StoreSettings.of(config, plan), plan, time.monotonic, lambda: None)
             old_epoch = store.epoch
             unsent = store.reset(arguments.discard_unsent)
         except DiskFull:

@@ -19,9 +19,10 @@ from hyperweir._daemon.output.confirmations import Confirmations
 from hyperweir._daemon.output.publisher import Publisher
 from hyperweir._daemon.peers.listener import Listener
 from hyperweir._daemon.peers.sessions import Sessions
-from hyperweir._daemon.plan import Plan
+from hyperweir._daemon.plan import Plan, most_row_bytes
 from hyperweir._daemon.state.disk import Disk
 from hyperweir._daemon.state.identity import keeping_dotted_name, sessions_in
+from hyperweir._daemon.state.settings import StoreSettings
 from hyperweir._daemon.state.store import Store
 from hyperweir._library.capacities import strides_of
 from hyperweir._mqtt.broker import Broker
@@ -66,7 +67,8 @@ class Demand(Enum):
 class Pipeline:
     def __init__(self, config: Config, plan: Plan, world: World) -> None:
         self.plan, self._world, self._clock = plan, world, world.clock
-        self.store = Store(world.disk, config, plan, world.clock, world.progress)
+        settings = StoreSettings.of(config, plan)
+        self.store = Store(world.disk, settings, plan, world.clock, world.progress)
         used = sessions_in(self.store.subscriptions())
         inherited = world.inherited(used)
         self.config = config = keeping_dotted_name(config, set(used) - inherited)
@@ -83,7 +85,13 @@ class Pipeline:
         will = (node_topic(prefix, name, "state"), b"offline")
         link = self._link(config.mqtt.broker, Login(f"{config.client_id}-out", 0, will=will))
         self.publisher = Publisher(
-            config, self.store, self.confirmations, link, self.rejects, world.clock
+            config.mqtt.output,
+            most_row_bytes(plan.budget),
+            self.store,
+            self.confirmations,
+            link,
+            self.rejects,
+            world.clock,
         )
         self.fleet: Fleet | None = None
         if config.fleet.learn:

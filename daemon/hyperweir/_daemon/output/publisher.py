@@ -8,13 +8,13 @@ import logging
 from collections import deque
 from dataclasses import dataclass
 
-from hyperweir._config import Config
+from hyperweir._config.sections import Output
 from hyperweir._daemon.intake.rejects import Rejects
 from hyperweir._daemon.output.confirmations import Confirmations
 from hyperweir._daemon.output.inquiry import Inquiry, Verdict
 from hyperweir._daemon.output.messages import Group, Records
 from hyperweir._daemon.output.resending import Limits
-from hyperweir._daemon.plan import WINDOW_BYTES, most_row_bytes
+from hyperweir._daemon.plan import WINDOW_BYTES
 from hyperweir._daemon.state.store import UNDELIVERABLE, Store
 from hyperweir._mqtt.link import Clock, Link, Lost
 from hyperweir._mqtt.session import Acked, Terms
@@ -43,7 +43,8 @@ class _Message:
 class Publisher:
     def __init__(
         self,
-        config: Config,
+        output: Output,
+        group_bytes: int,
         store: Store,
         confirmations: Confirmations,
         link: Link,
@@ -56,10 +57,10 @@ class Publisher:
         self.undeliverable = 0
         self.problem = ""
         self.resent = 0
-        self._output, self._confirmations = config.mqtt.output, confirmations
+        self._output, self._confirmations = output, confirmations
         self._store, self._rejects, self._clock = store, rejects, clock
         self._most_bytes = self._output.max_bytes
-        self._read_upto, self._group_bytes = store.sent, most_row_bytes(config.node.ram_budget)
+        self._read_upto, self._group_bytes = store.sent, group_bytes
         self._groups: deque[Group] = deque()  # each counts as sent when all its messages are
         self._in_flight: dict[int, _Message] = {}
         self._in_flight_bytes = 0

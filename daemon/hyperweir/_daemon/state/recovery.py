@@ -4,26 +4,16 @@ import logging
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from hyperweir._config import Config
-from hyperweir._daemon.plan import Plan, copies_bytes, most_row_bytes
+from hyperweir._daemon.plan import Plan
 from hyperweir._daemon.state import snapshot
 from hyperweir._daemon.state.disk import Disk
 from hyperweir._daemon.state.ledger import KEYS, Ledger, Mark, new_epoch
+from hyperweir._daemon.state.settings import StoreSettings
 from hyperweir._daemon.state.snapshot import Learnt
 from hyperweir._daemon.state.spool import NAME, SALVAGED, WAL, Damaged, Spool, wal_is_foreign
-from hyperweir._schema import MIB
 from hyperweir_core.stream.router import Router
 
 log = logging.getLogger(__name__)
-
-
-def wal_bytes(config: Config) -> int:
-    """The share of `max_size` that is kept for SQLite's log."""
-    return min(2 * MIB, config.spool.max_size // 4)
-
-
-def row_bytes(config: Config) -> int:
-    return min(most_row_bytes(config.node.ram_budget), config.spool.max_size // 32)
 
 
 @dataclass
@@ -41,13 +31,13 @@ class Recovered:
 
 
 def _open_spool(
-    disk: Disk, config: Config, mark: Mark, snapshot_at: int, progress: Callable[[], None]
+    disk: Disk, wal_bytes: int, mark: Mark, snapshot_at: int, progress: Callable[[], None]
 ) -> tuple[Spool, Ledger | None, int, list[str]]:
     """The spool, its ledger, its last batch, and what was wrong with it."""
     damage = []
     if wal_is_foreign(disk):
         damage.append(f"the spool's log is damaged; it is now in {disk.set_aside(WAL)}")
-    spool = Spool(disk, wal_bytes(config))
+    spool = Spool(disk, wal_bytes)
 
     def inspect() -> tuple[Ledger | None, int]:
         ledger = Ledger.read(spool)
@@ -79,12 +69,16 @@ def _open_spool(
     return spool, ledger, max(last, expected), damage
 
 
-def recover(disk: Disk, config: Config, plan: Plan, progress: Callable[[], None]) -> Recovered:
+def recover(
+    disk: Disk, settings: StoreSettings, plan: Plan, progress: Callable[[], None]
+) -> Recovered:
     mark = Mark.unpack(disk.read_mark())
     learnt = Learnt(plan, progress)
     snapshot_at, changes, flaws = learnt.restore(disk)
-    spool, found, last, damage = _open_spool(disk, config, mark, snapshot_at or 0, progress)
-    ledger, parts, routing = found or Ledger(), plan.options.parts, config.partition.routing
+    spool, found, last, damage = _open_spool(
+        disk, settings.wal_bytes, mark, snapshot_at or 0, progress
+    )
+    ledger, parts = found or Ledger(), plan.options.parts
     if snapshot_at is not None and snapshot_at < ledger.learn_after:  # a reset was cut off
         learnt.clear()
         snapshot_at = None
@@ -95,12 +89,12 @@ def recover(disk: Disk, config: Config, plan: Plan, progress: Callable[[], None]
     router = Router(
         learnt.placer,
         ledger.seqs,
-        hold=routing.moves == "hold",
-        row_bytes=row_bytes(config),
-        pending_bytes=min(plan.pending, config.spool.max_size // 8),
-        most_bytes=config.limits.max_record,
-        most_nets=config.limits.max_nets,
-        copies_bytes=copies_bytes(config, plan.budget),
+        hold=settings.holds,
+        row_bytes=settings.row_bytes,
+        pending_bytes=settings.pending_bytes,
+        most_bytes=settings.max_record,
+        most_nets=settings.max_nets,
+        copies_bytes=settings.copies_bytes,
     )
     router.accepted = ledger.accepted
     mark = Mark(last, min(max(mark.sent, ledger.sent), last))

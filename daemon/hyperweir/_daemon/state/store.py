@@ -14,13 +14,13 @@ from enum import Enum, auto
 from itertools import takewhile
 from typing import Any
 
-from hyperweir._config import Config
 from hyperweir._daemon.plan import Plan
 from hyperweir._daemon.state import snapshot
 from hyperweir._daemon.state.book import Book
 from hyperweir._daemon.state.disk import Disk
 from hyperweir._daemon.state.ledger import Mark, new_epoch
-from hyperweir._daemon.state.recovery import begin_epoch, recover, row_bytes, wal_bytes
+from hyperweir._daemon.state.recovery import begin_epoch, recover
+from hyperweir._daemon.state.settings import StoreSettings
 from hyperweir._daemon.state.spool import DiskFull, Row
 from hyperweir._mqtt.link import Clock
 from hyperweir._schema import MIB
@@ -54,9 +54,14 @@ class Space(Enum):
 
 class Store:
     def __init__(
-        self, disk: Disk, config: Config, plan: Plan, clock: Clock, progress: Callable[[], None]
+        self,
+        disk: Disk,
+        settings: StoreSettings,
+        plan: Plan,
+        clock: Clock,
+        progress: Callable[[], None],
     ) -> None:
-        state = recover(disk, config, plan, progress)
+        state = recover(disk, settings, plan, progress)
         self.router, self.learnt, self.damage = state.router, state.learnt, state.damage
         self.last, self.sent = state.mark
         self.unsent = state.unsent  # records
@@ -70,7 +75,7 @@ class Store:
         self.commit_s = 0.0  # spent in all of them
         self._disk, self._spool, self._ledger = disk, state.spool, state.ledger
         self._clock, self._progress, self._parts = clock, progress, plan.options.parts
-        self.name = config.node.name
+        self.name = settings.name
         copies = [self._spool.get("book") or b"", disk.read_note()]
         self.book = Book(self.epoch, self.seqs, copies, self.last)
         self.expected: set[str] = set()  # the receivers that may confirm at any moment
@@ -81,10 +86,10 @@ class Store:
         self._latest: Row | None = None  # kept until it is sent, which spares reading it back
         self._retry_at = self._save_at = 0.0
 
-        self.max_bytes = config.spool.max_size
-        self._headroom = 2 * row_bytes(config)
-        self._cap = self.max_bytes - wal_bytes(config) - self._headroom
-        self._reserve = 2 * wal_bytes(config)
+        self.max_bytes = settings.max_bytes
+        self._headroom = 2 * settings.row_bytes
+        self._cap = self.max_bytes - settings.wal_bytes - self._headroom
+        self._reserve = 2 * settings.wal_bytes
         # A snapshot is taken after this many bytes of batches, so it adds at most half as
         # many writes again, unless the spool is too small to wait that long.
         self._table_bytes = plan.table_bytes
@@ -97,7 +102,7 @@ class Store:
         for finding in self.damage:
             log.error("%s", finding)
         self.space = Space.FREE if self._disk.hold_reserve(self._reserve) else Space.DISK_FULL
-        self.assign(config.confirming())
+        self.assign(settings.owners)
         if self.saving is Saving.DUE:
             self.checkpoint()
 
