@@ -17,10 +17,10 @@ from hyperweir_core.base.simd cimport bit_length
 
 
 cdef enum:
-    FULL_VOTE = 64
+    FULL_VOTE = 64          # of a net on one part; the votes of 511 nets fit a lane
     MEAN_SHIFT = 8          # the mean of the votes follows the last 256 vertices or so,
     LOCALITY_SHIFT = 6      # and locality, which looks at one vertex in 16, the last 1,024
-    NEAR_STEPS = 4
+    NEAR_STEPS = 4          # vertices; a net seen again within so many is near
 
     # The penalty at the limit, in 256ths of a mean vertex's votes.
     TIGHT_PENALTY = 180     # when the limit follows the stream
@@ -36,7 +36,7 @@ cdef enum:
     LEAST_KEPT = 64         # nets, of every vertex, and so of the mean one
     FIRST_WHOLE = 1024      # vertices; a stream may begin with the hubs that all others follow
     DENSE_NET = 14          # pins; with fewer, wide vertices may be hubs that narrow ones follow
-    MOST_KEPT_NETS = 512
+    MOST_KEPT_NETS = 512    # bounds the time for one vertex
 
 
 cdef struct Trend:

@@ -8,11 +8,11 @@ from hyperweir_core.base.simd cimport multiply_wide, prefetch, vec
 
 
 cdef enum:
-    WAYS = 4
-    RUN = 64
+    WAYS = 4                # weir's bucket is then one cache line
+    RUN = 64                # buckets that neighbouring ids share; see `hash_to_slots`
     LEAST_BUCKETS = 4 * RUN
     TAG_BYTES = 4
-    MOST_RESIZES = 16
+    MOST_RESIZES = 16       # each adds a step to every lookup
 
 
 cdef struct Buckets:

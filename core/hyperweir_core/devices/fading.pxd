@@ -17,8 +17,8 @@ cdef extern from *:
     const uint32_t HALVING "hw_halving"[16]
 
 cdef enum:
-    PAGE_ITEMS = 6
-    PAGE_WAYS = 4
+    PAGE_ITEMS = 6          # a page is then one cache line
+    PAGE_WAYS = 4           # few collisions, and a short search
     COUNT_ONE = 1 << 12
     STALE_COUNT = COUNT_ONE // 16   # an item this faint gives up its place
     COUNT_TICKS_SHIFT = 3           # counts halve in 16 << 3 ticks, and a load in 16

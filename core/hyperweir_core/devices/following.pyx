@@ -35,9 +35,9 @@ from hyperweir_core.devices.fading cimport (
 cdef enum:
     ONE = 1 << 16
     MILLION = 1000000
-    LOAD_SHIFT = 8
-    DEVICE_PAGES = 8
-    NET_PAGES = 4
+    LOAD_SHIFT = 8          # loads are in 256ths, so that small ones fade evenly
+    DEVICE_PAGES = 8        # of a device's nets; bounds the work for a record
+    NET_PAGES = 4           # of a net's parts; likewise
     DEVICE_NETS = DEVICE_PAGES * PAGE_ITEMS
     EFFORT_A_RECORD = 32        # nets looked at, on average
 
@@ -46,7 +46,7 @@ cdef enum:
     MOST_COUNT = 6 * COUNT_ONE  # of one device, or busy ones would flatten the slope
     PAST_FACTOR = 3             # what a part got beyond its band, against its present load
     MOST_PAST = ONE // 4
-    LEAST_DEVICES_A_PART = 8
+    LEAST_DEVICES_A_PART = 8    # a smaller fleet weighs load as one of this size does
 
     # A move for load alone must leave its new part clearly lighter than its old one was, by
     # these two together. Else equal devices that do not divide evenly would go round for ever.

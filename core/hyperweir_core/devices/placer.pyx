@@ -13,8 +13,8 @@ from hyperweir_core.text.record cimport bare_record
 
 
 cdef enum:
-    LEAST_HORIZON = 10000
-    HORIZON_A_PART = 625
+    LEAST_HORIZON = 10000   # records, by default; over fewer, chance would look like load
+    HORIZON_A_PART = 625    # records; chance then varies a part's load by 4%
     VERTICES_A_BURST = 5    # in the mean part, for each step that the default burst grows by
     # A gateway that only hears saves up no moves, or it would spend them as it takes over.
     SPARE_AFTER_RECORDS = 2000

@@ -8,7 +8,7 @@ from hyperweir_core.text.record cimport Record
 
 cdef enum:
     SEEN_WORDS = 64
-    MOST_BUSY = 16
+    MOST_BUSY = 16          # devices that are named as too busy
     NAME_BYTES = 104
 
 

@@ -22,7 +22,7 @@ from hyperweir_core.engine.loop cimport Vertex
 
 
 cdef enum:
-    BOARD_PARTS = 256
+    BOARD_PARTS = 256       # a byte of a ring names one of them
     GROUPS = 8      # of 32 parts, or four vectors
 
 

@@ -9,7 +9,7 @@ from hyperweir_core.engine.tally cimport Tally
 
 
 cdef enum:
-    BLOCK_VERTICES = 256
+    BLOCK_VERTICES = 256    # they are on the stack
     PAUSE_AFTER = 1 << 17   # pins of long work, before it asks whether it is `interrupted`
     DECIDE = -1      # in place of a part: choose one
     WAIT = -2        # in place of a part: the vertex was not taken; refine, then try again

@@ -15,7 +15,7 @@ from hyperweir_core.engine.balance cimport admit
 
 
 cdef enum:
-    BLOCK_PINS = 2048
+    BLOCK_PINS = 2048       # hashed at a time; they stay in the first cache
     MOVE_BYTES = 12     # an `Outcome` without its padding
     WORKSPACE_BYTES_PER_PIN = 36    # as on a 64-bit CPU, so that tables are alike on all
 

@@ -10,7 +10,7 @@ from math import gcd, lcm
 
 
 cdef enum:
-    MOST_STRIDE = 1 << 20
+    MOST_STRIDE = 1 << 20   # keeps weight x stride within a load
     FADE_SHIFT = 3
 
 PART_BYTES = 16     # that strides take

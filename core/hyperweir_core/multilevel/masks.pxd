@@ -7,8 +7,8 @@ from hyperweir_core.base.simd cimport lowest_bit
 
 
 cdef enum:
-    MOST_MASKED_PARTS = 1024
-    MASK_WAYS = 4
+    MOST_MASKED_PARTS = 1024    # above it a mask would take over two cache lines
+    MASK_WAYS = 4           # few collisions, and a short search
 
 
 cdef struct Masks:

@@ -38,7 +38,7 @@ cdef enum:
     STACK_BYTES = 256 << 10     # a helper touches about 40 KiB of it
     POLLS_A_YIELD = 1024        # about a microsecond
     YIELDS_AWAKE = 1024         # after so many without work, a helper naps between its polls
-    NAP_NANOSECONDS = 50000
+    NAP_NANOSECONDS = 50000     # about the shortest sleep that Linux gives
 
 
 cdef inline bint take_pieces(Team* team, uint64_t* scratch) noexcept nogil:

@@ -38,14 +38,14 @@ from hyperweir_core.multilevel.team cimport Team, dismiss, gather, join
 
 
 cdef enum:
-    PIN_BYTES = 12
+    PIN_BYTES = 12          # its net and its cost, while it waits
     # At worst the finest level and its search take 58 bytes a pin and 34 a vertex of the pool.
     # Coarser levels are made while there is room.
     POOL_PIN_BYTES = 72
     POOL_VERTEX_BYTES = 40
-    SPARE_POOL_WORDS = 4096
+    SPARE_POOL_WORDS = 4096     # for what does not shrink with a small window
     ANCHORS_A_PIN = 3       # on average, at most
-    SPARE_ANCHORS = 2048
+    SPARE_ANCHORS = 2048    # so that even one pin has room for all of its own
     PINS_A_THREAD = 4096    # a smaller window is done before its helpers have started
     PINS_A_VERTEX = 3       # in a window whose size is not given
 

@@ -7,7 +7,7 @@ from hyperweir_core.text.record cimport Record
 
 
 cdef enum:
-    COPY_WAYS = 4
+    COPY_WAYS = 4           # a set is then one cache line
 
 
 cdef struct Seen:

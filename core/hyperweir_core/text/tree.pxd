@@ -19,7 +19,7 @@ cdef enum Kind:
     OBJECT
 
 cdef enum:
-    MOST_NODES = 1024
+    MOST_NODES = 1024       # values of one message; a larger one is mapped in Python
 
 
 cdef struct Span:

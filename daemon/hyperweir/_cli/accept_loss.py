@@ -12,7 +12,7 @@ from hyperweir._remote.orders import Desk
 from hyperweir._remote.watcher import Watcher
 from hyperweir._schema import within
 
-_PATIENCE_S = 5.0
+_PATIENCE_S = 5.0  # for the gateways' retained stats
 
 
 def add_arguments(parser: ArgumentParser) -> None:

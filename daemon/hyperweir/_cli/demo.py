@@ -29,7 +29,7 @@ from hyperweir._schema import integer, show_size, within
 
 _NODES = ("north", "east", "south", "west")  # a part each
 _PARTS = len(_NODES)
-_PATIENCE_S = 20
+_PATIENCE_S = 20  # for each of its programs, on a slow board too
 _CONFIG = """
 [node]
 name = "demo"

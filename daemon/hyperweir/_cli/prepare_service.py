@@ -15,7 +15,7 @@ from hyperweir._schema import MIB
 # for the `hyperweir check` of a reload.
 HEADROOM_BYTES = 32 * MIB
 _STEADY_S = 300  # a run this long ends a series of crashes
-_LONGEST_WAIT_S = 60
+_LONGEST_WAIT_S = 60  # between starts after crashes, which spares the card
 
 
 def add_arguments(parser: ArgumentParser) -> None:

@@ -23,7 +23,7 @@ from hyperweir._supervisor import Supervisor
 
 log = logging.getLogger(__name__)
 
-_ENDLESS = 1 << 62
+_ENDLESS = 1 << 62  # as a count of records
 # A flag, what it takes, and its help.
 _FLAGS = (
     ("--node", "NAME", "be this receiver: take its parts, and confirm its records"),

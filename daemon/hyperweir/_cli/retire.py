@@ -22,8 +22,8 @@ from hyperweir._remote.orders import Desk, end_session
 from hyperweir._remote.watcher import Watcher
 from hyperweir._schema import within
 
-_SURVEY_S = 3.0
-_ANSWER_S = 15.0
+_SURVEY_S = 3.0  # for retained messages to arrive
+_ANSWER_S = 15.0  # for a gateway to show that it has begun
 
 
 def add_arguments(parser: ArgumentParser) -> None:

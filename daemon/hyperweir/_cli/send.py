@@ -20,7 +20,7 @@ from hyperweir._offline.text import Text
 from hyperweir._remote.sender import Sender
 from hyperweir._schema import build, integer, within
 
-_MOST_MESSAGE_BYTES = 64 << 10
+_MOST_MESSAGE_BYTES = 64 << 10  # within any gateway's default `max_message`
 
 
 def add_arguments(parser: ArgumentParser) -> None:

@@ -31,7 +31,7 @@ from hyperweir._mqtt.topics import node_topic, overlap, part_topic, remote_topic
 from hyperweir._schema import build, show_size, suggest, table, within
 
 DEFAULT_PATH = "/etc/hyperweir/hyperweir.toml"
-_MOST_BYTES = 1 << 16
+_MOST_BYTES = 1 << 16  # a larger file is no config, and parsing it could break the budget
 _PATH_KEYS = (*FILE_KEYS, "state_dir", "prometheus_file", *PATH_KEYS)
 _PLAIN_SECTIONS = (Node, Limits, Spool, Monitor, Fleet)
 

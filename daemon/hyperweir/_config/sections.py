@@ -44,7 +44,7 @@ from hyperweir._schema import (
 )
 
 DEFAULT_PREFIX = "hyperweir"
-MOST_SOURCES = 64
+MOST_SOURCES = 64  # each takes buffers out of the budget
 _MOST_FILTERS = 16  # of a source
 HOST_NAME = re.sub("[/+#]", "-", os.uname().nodename) or "gateway"
 

@@ -34,7 +34,7 @@ from hyperweir._mqtt.topics import node_topic
 
 log = logging.getLogger(__name__)
 
-_STALL_S = 30.0
+_STALL_S = 30.0  # with records waiting and none moving, before the watchdog goes unfed
 _MOST_AHEAD_S = 1.0  # that records' times may run ahead of a wall clock that was set back
 _LISTEN_S = 1.5  # for the broker to say who is there, before any record gets a `seq`
 

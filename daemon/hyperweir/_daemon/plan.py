@@ -14,21 +14,21 @@ from hyperweir_core.devices.placer import PART_BYTES
 # Python with all that the daemon imports, and room for its heap to fragment. Measured on
 # x86-64; where a process starts out larger, `make_plan` is told so.
 INTERPRETER_BYTES = 23 * MIB
-TLS_BYTES = 5 * MIB
+TLS_BYTES = 5 * MIB  # OpenSSL, once it is loaded
 WINDOW_BYTES = 128 * KIB  # published and not yet acknowledged
-SQLITE_CACHE_BYTES = 128 * KIB
-SERIAL_QUEUE_BYTES = 64 * KIB
-MOST_MAPPED_VALUES = 4096
+SQLITE_CACHE_BYTES = 128 * KIB  # batches are written and read once, so more would not help
+SERIAL_QUEUE_BYTES = 64 * KIB  # over five seconds at 115,200 baud
+MOST_MAPPED_VALUES = 4096  # in one JSON value, as Python objects must fit the budget
 DEVICE_MODES = ("sticky", "follow")  # of `repeat`
 # A window that is left to its default is solved before a serial queue fills, on a slow board too.
 _MOST_WINDOW_PINS = 1 << 20
-_WINDOW_FILLS_BYTES = 192 * MIB
+_WINDOW_FILLS_BYTES = 192 * MIB  # of `memory`: from about here a default window would have more
 _CONFIRMING_PART_BYTES = 64  # the accounts, their goals, and a saved copy or a report
-_STEP = 256 * KIB
+_STEP = 256 * KIB  # a measured size is rounded up to it, so that most starts make the same plan
 _SPARE_GROWTH_BYTES = MIB
-_MAPPED_VALUE_BYTES = 128
-_LEAST_TABLE_BYTES = 64 * KIB
-_MOST_TABLE_BYTES = 16 << 30
+_MAPPED_VALUE_BYTES = 128  # as a Python object
+_LEAST_TABLE_BYTES = 64 * KIB  # a smaller sample says little
+_MOST_TABLE_BYTES = 16 << 30  # the core numbers its slots in 32 bits
 
 
 @dataclass(frozen=True)

@@ -30,8 +30,8 @@ from hyperweir_core.base.arena import trim_heap, unmap_loader_tables
 log = logging.getLogger(__name__)
 
 _SETTLE_S = 4.5  # for the broker and the sources, before we say that we are ready regardless
-_DRAIN_S = 10.0
-_SIGN_OFF_S = 2.0
+_DRAIN_S = 10.0  # at a stop, to send what is left; the rest stays in the spool
+_SIGN_OFF_S = 2.0  # for the last stats and `offline` to reach the broker
 _GROWTH_BYTES = 2 * MIB  # of the interpreter, after it has started
 
 

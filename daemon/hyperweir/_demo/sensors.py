@@ -5,7 +5,7 @@ import random
 from collections.abc import Iterator
 
 DEVICES, ROOMS = 200, 25
-_LONGEST_PERIOD_S = 300
+_LONGEST_PERIOD_S = 300  # periods are spread from a second up to this, as in a real fleet
 
 
 def reports(count: int, seed: int = 1) -> Iterator[tuple[int, int]]:

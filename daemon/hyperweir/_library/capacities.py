@@ -6,9 +6,9 @@ from typing import Any
 
 from hyperweir._schema import describe
 
-_MOST_CAPACITY = 10**9
-_MOST_RATIO = 1000
-_MOST_STRIDE = 1 << 20
+_MOST_CAPACITY = 10**9  # keeps their sum within 64 bits
+_MOST_RATIO = 1000  # of the largest to the smallest, which bounds the strides
+_MOST_STRIDE = 1 << 20  # keeps weight x stride within a load
 _STEPS = 3_603_600  # divides by all numbers up to 16, and by 100
 
 

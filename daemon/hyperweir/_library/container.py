@@ -17,8 +17,8 @@ _MAGIC = b"HYPRWEIR"
 _HEAD = struct.Struct("<8sIII")  # magic, version, header size, header CRC
 _CRC = struct.Struct("<I")
 CRC_BYTES = _CRC.size
-_MOST_HEADER_BYTES = 1 << 16
-_PIECE_BYTES = 1 << 16
+_MOST_HEADER_BYTES = 1 << 16  # a damaged length must not make us read without end
+_PIECE_BYTES = 1 << 16  # read at a time, so that a table needs no second copy
 
 
 class Readable(Protocol):

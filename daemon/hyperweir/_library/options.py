@@ -28,13 +28,13 @@ REFINEMENTS = ("ref", "ref-rlx", "ref-rlx-sv")  # the paper's, of minmax-n2p
 MULTILEVEL = "multilevel"  # of weir
 _REFINE = (MULTILEVEL, *REFINEMENTS)
 REPEAT_RULES = ("sticky", "follow", "drop", "new")
-MAX_PARTS = 1 << 16
+MAX_PARTS = 1 << 16  # a part is stored in 16 bits
 MAX_AMOUNT = (1 << 31) - 1  # of a weight or a cost
 DEFAULT_MEMORY = 16 * MIB
 IMBALANCE_TOLERANCE = 0.01  # a result this far over `imbalance` still counts as even
-_MAX_LOAD = 1 << 62
-_MAX_BUFFER = 1 << 28
-_DENOMINATOR = 10**6
+_MAX_LOAD = 1 << 62  # leaves room to add to it in 64 bits
+_MAX_BUFFER = 1 << 28  # pins; they are counted in 32 bits
+_DENOMINATOR = 10**6  # fractions are exact to six decimals
 
 # An option, the option it depends on, and the values of that one with which it means something.
 _BELONGS: dict[str, tuple[str, tuple[str, ...]]] = {

@@ -40,6 +40,7 @@ OnMove = Callable[[Any, int, int], object]
 _DECIDE = -1
 _LOADED = ("_options", "_placer", "_engine", "_lock")  # what `load` makes anew
 _whole_amount = integer(0, MAX_AMOUNT)
+# Of a step of a long call; it grows while it takes less than that time.
 _FIRST_ROWS, _MOST_ROWS, _STEP_S = 32, 1 << 16, 0.05
 
 

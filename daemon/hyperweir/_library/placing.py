@@ -9,8 +9,8 @@ from hyperweir._schema import KIB, show_size
 from hyperweir_core.base.arena import Arena
 from hyperweir_core.devices.placer import PART_BYTES, Placer
 
-LEAST_TABLE_BYTES = 16 * KIB
-_FOLLOWER_PART_BYTES = 26
+LEAST_TABLE_BYTES = 16 * KIB  # even the smallest budget remembers some vertices
+_FOLLOWER_PART_BYTES = 26  # a part's loads and its place in the tally
 
 
 class Tables(NamedTuple):

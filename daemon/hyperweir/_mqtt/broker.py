@@ -20,7 +20,7 @@ _URL = re.compile(
     r"(mqtts?|wss?)://(?:\[([0-9A-Fa-f:.]+)\]|([A-Za-z0-9_.-]+))(?::([0-9]{1,5}))?(/[!-~]*)?"
 )
 _NEXT_URL = re.compile(r",\s*(?=(?:mqtts?|wss?)://)")
-_MOST_URLS = 16
+_MOST_URLS = 16  # they are tried in turn, so more would take minutes
 _PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
 
 

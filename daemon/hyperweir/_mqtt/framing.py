@@ -13,7 +13,7 @@ Plain = tuple[str, bytes, int]  # the topic, the payload and the id of an ordina
 QOS2 = 1 << 16
 _PUBLISH = 3
 _HEADER_ROOM = 4096  # for a topic and properties beside a payload of the largest size
-_MOST_TOPIC_BYTES = 65535
+_MOST_TOPIC_BYTES = 65535  # by the MQTT standard
 
 
 class ProtocolError(Exception):

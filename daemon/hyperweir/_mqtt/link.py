@@ -31,9 +31,10 @@ from hyperweir._mqtt.stream import Stream
 log = logging.getLogger(__name__)
 Clock = Callable[[], float]
 
+# It doubles; a broker that is back is found within seconds.
 _FIRST_RETRY_S, _LAST_RETRY_S = 0.2, 5.0
 _STEADY_S = 15.0  # a connection that lasts this long was a good one
-_CONNACK_TIMEOUT_S = 10.0
+_CONNACK_TIMEOUT_S = 10.0  # a port may accept, and have no broker behind it
 _BAD_VERSION, _BAD_LOGIN, _NOT_AUTHORIZED, _TAKEN_OVER, _NO_RETAIN = 0x84, 0x86, 0x87, 0x8E, 0x9A
 
 

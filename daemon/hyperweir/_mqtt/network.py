@@ -15,8 +15,8 @@ from hyperweir._mqtt.stream import Stream
 if TYPE_CHECKING:
     import ssl
 
-READ_BYTES = 1 << 15
-_CONNECT_TIMEOUT_S = 10
+READ_BYTES = 1 << 15  # at a time; the plan allows for three such buffers
+_CONNECT_TIMEOUT_S = 10  # then the next address is tried
 _contexts: WeakValueDictionary[Broker, ssl.SSLContext] = WeakValueDictionary()
 
 

@@ -2,9 +2,9 @@
 
 import math
 
-_GROUP_S = 0.44
+_GROUP_S = 0.44  # between commits in a steady stream: little wear, and under half a second's delay
 _LONE_COMMITS = 8  # may come in a row before records are grouped
-_LEAST_QUIET_S = 0.001
+_LEAST_QUIET_S = 0.001  # a shorter silence does not show that the sender waits for us
 
 
 class Pace:

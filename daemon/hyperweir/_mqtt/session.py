@@ -19,7 +19,7 @@ from hyperweir._mqtt.framing import QOS2, Framer, Message, Plain, ProtocolError,
 PINGREQ = b"\xc0\x00"
 NEVER_EXPIRES_S = 0xFFFFFFFF
 _RECEIVE_MAXIMUM = 4096  # unacknowledged messages wait in the socket, not in our memory
-_NO_LIMIT = 1 << 28
+_NO_LIMIT = 1 << 28  # the largest packet that MQTT can frame
 _PUBACK, _PUBREL = 0x40, 0x62
 _NO_SUBSCRIPTION = 0x11
 _DENIALS = {0x87: "not authorized", 0x90: "bad topic", 0x95: "too large", 0x97: "quota exceeded"}

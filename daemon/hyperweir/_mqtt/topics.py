@@ -7,7 +7,7 @@ from hyperweir._schema import text
 
 # Brokers drop a connection that names a longer or deeper topic, so it would retry for ever.
 _MOST_BYTES = 1024
-_MOST_LEVELS = 64
+_MOST_LEVELS = 64  # brokers hang up over very deep topics
 
 
 def check_filter(value: object) -> str:

@@ -13,8 +13,8 @@ from importlib import import_module
 from hyperweir._mqtt.stream import Stream
 
 _GUID = b"258EAFA5-E914-47DA-95CA-C5AB0DC85B11"
-_MOST_HEADER_BYTES = 1 << 14
-_FRAME_BYTES = 1 << 14
+_MOST_HEADER_BYTES = 1 << 14  # of the server's answer; one without an end is refused
+_FRAME_BYTES = 1 << 14  # masked at a time, which needs a copy
 _BINARY, _CLOSE, _PING, _PONG = 2, 8, 9, 10
 _NORMAL_CLOSURE = (1000).to_bytes(2)
 

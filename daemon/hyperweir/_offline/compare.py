@@ -13,7 +13,7 @@ from hyperweir._offline.metrics import Scorer
 from hyperweir._schema import MIB, show_size
 
 _MEMORYLESS = ("random", "minmax-mh")
-_AS_GOOD = 1.02
+_AS_GOOD = 1.02  # a cut within this factor of the least counts as equal
 
 
 class Trial(NamedTuple):

@@ -11,7 +11,7 @@ from hyperweir._library.partitioner import Partitioner
 from hyperweir._offline.graph import Block
 from hyperweir._offline.metrics import Scorer
 
-WINDOW_RECORDS = 10_000
+WINDOW_RECORDS = 10_000  # over which the peak is taken: the default horizon
 CONTENDERS = ("hash", "sticky", "follow", "new", "first-net hash")
 _LEAST_REPEATS = 0.5  # of the records of a recording of devices
 _ACCEPTED_PEAK = 0.05  # that `follow` must gain to be worth its moves,

@@ -11,7 +11,7 @@ from hyperweir._offline.text import Text
 from hyperweir_core.files.fields import BAD_QUOTE, UNFINISHED, split_rows
 from hyperweir_core.files.names import Names, Words
 
-_MOST_ROWS = 1 << 16
+_MOST_ROWS = 1 << 16  # at a time, so that a file streams
 
 
 @dataclass

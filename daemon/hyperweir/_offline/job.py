@@ -25,12 +25,12 @@ from hyperweir._offline.graph import Block, Hypergraph
 from hyperweir._schema import MIB
 from hyperweir_core.engine.sample import CutSample
 
-_DEFAULT_SHARE = 0.15
+_DEFAULT_SHARE = 0.15  # of the pins, as in the paper
 _LEAST_WINDOW_PINS = (
     1 << 14
 )  # that a share comes to; a window of a few vertices does worse than none
 _SAMPLE_BYTES = MIB
-_SMALL_VERTICES, _SMALL_PINS = 1 << 16, 1 << 22
+_SMALL_VERTICES, _SMALL_PINS = 1 << 16, 1 << 22  # up to these, a second run costs little
 _ROUNDING = 0.1  # of imbalance, that is not worth a warning under `final`
 _RULE_KEYS = {"balance", "burst", "max_lead", "horizon", "repeat"}
 

@@ -10,7 +10,7 @@ from hyperweir_core.files.brackets import values_end
 
 _NOT_BLANK = re.compile(rb"[^ \t\n]")
 _KEY = re.compile(rb'("(?:[^"\\]|\\.)*+")[ \t\n]*:')
-_MOST_KEY_BYTES = 1 << 16
+_MOST_KEY_BYTES = 1 << 16  # a key without an end must not pull in the whole file
 
 
 class JsonStream:

@@ -11,7 +11,7 @@ from hyperweir._offline.graph import indptr_of, join, sizes_of
 from hyperweir._offline.text import Text
 from hyperweir_core.files.numbers import scan_rows
 
-_MOST_ROWS = 1 << 16
+_MOST_ROWS = 1 << 16  # at a time, so that a file streams
 _MOST_IDS = (1 << 31) - 1
 
 

@@ -19,10 +19,10 @@ from hyperweir._files import Path, encoding_of
 
 Progress = Callable[[int, int], object]  # bytes read, and of how many (0 if unknown)
 
-MOST_LINE_BYTES = 32 << 20
-_CHUNK_BYTES = 1 << 20
+MOST_LINE_BYTES = 32 << 20  # a file without line ends is refused before it fills the memory
+_CHUNK_BYTES = 1 << 20  # parsed at a time; large enough that Python's share is small
 _PACKED = {b"\x1f\x8b": "gzip", b"\xfd7zXZ": "lzma", rb"BZh\d(1AY&SY|\x17rE8P)": "bz2"}
-_MOST_COPIED_BYTES = 256 << 20
+_MOST_COPIED_BYTES = 256 << 20  # of a file that a reading is tried on
 _FIRST_COMMENTS = re.compile(rb"(?:\s*[#%].*\n)++")
 COMMENT = re.compile(rb"^[ \t]*[#%].*", re.MULTILINE)
 PACKED_SUFFIXES = (".gz", ".xz", ".bz2")

@@ -9,8 +9,8 @@ from hyperweir._receiver.position import Fresh, Piece
 from hyperweir._receiver.record import Record
 from hyperweir_core.text.items import Items
 
-_MOST_SEQ = 1 << 63
-_MOST_NAME_CHARACTERS = 256
+_MOST_SEQ = 1 << 63  # SQLite's integers are signed
+_MOST_NAME_CHARACTERS = 256  # they are kept in the position, which must stay small
 
 
 class Batch:

@@ -18,7 +18,7 @@ _MOST_DETAILED_RUNS = 8  # of an epoch; of earlier ones only the names are kept,
 _MOST_RUNS = 1024  # and only so many
 _MOST_DETAILED_EPOCHS, _MOST_EPOCHS = 4, 128  # of a gateway
 _MOST_ENTRIES = 1 << 16  # parts, over all epochs and runs but the latest of each gateway
-_MOST_GATEWAYS = 256
+_MOST_GATEWAYS = 256  # that are remembered, so that the position stays small
 
 Seqs = dict[int, Edges]  # by part
 

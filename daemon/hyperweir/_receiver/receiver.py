@@ -20,7 +20,7 @@ from hyperweir._schema import build, within
 
 __all__ = ["Gap", "Receiver", "Record"]
 
-_CLOSING_S = 2.0
+_CLOSING_S = 2.0  # for the last report to reach the broker
 
 
 def checked_settings(values: dict[str, Any]) -> Settings:

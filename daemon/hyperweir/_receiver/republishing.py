@@ -16,9 +16,9 @@ from hyperweir._mqtt.topics import check_name, node_topic, overlap
 from hyperweir._receiver.batch import Batch
 from hyperweir_core.text.jsontext import value_end
 
-_WINDOW = 64
+_WINDOW = 64  # messages in flight; enough to keep a link busy
 _PROBE_S = 1.0  # for the gateways to show whether this broker feeds them
-_RETRY_S = 2.0
+_RETRY_S = 2.0  # after the other broker has refused one
 _MOST_RUNS = 256  # that are remembered as probed
 _KEY = re.compile(rb'\s*[{,]\s*("(?:[^"\\]|\\.)*")\s*:\s*')
 

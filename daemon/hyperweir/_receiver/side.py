@@ -21,7 +21,7 @@ from hyperweir._receiver.store.holdings import Holdings
 from hyperweir._remote.connection import Connection, Outside
 from hyperweir._remote.questions import holds_topic, is_asker
 
-_MOST_MESSAGE_BYTES = 256 << 10
+_MOST_MESSAGE_BYTES = 256 << 10  # a gateway's stats are the largest that it needs
 _MOST_EVENTS = 256  # in a turn
 _RETURN_S = 6.0  # for this connection to follow the other back to a broker
 

@@ -25,12 +25,13 @@ from hyperweir._remote.connection import REAL, Connection, Outside
 log = logging.getLogger(__name__)
 
 _MOST_EVENTS, _MOST_BYTES = 256, 512 << 10  # read in one turn
+# Before a commit is due, which bounds the memory.
 _MOST_UNCOMMITTED, _MOST_UNCOMMITTED_BYTES = 512, 1 << 20
 _COMMIT_S, _TABLE_COMMIT_S = 0.5, 1.5  # apart, in a steady stream
-_MOST_STATS_BYTES = 256 << 10
-_RETRY_S = 1.0
+_MOST_STATS_BYTES = 256 << 10  # the largest message that the other broker may send us
+_RETRY_S = 1.0  # between tries on a full disk, and between the store's chores
 _FULL_DISK_S = 30.0  # between tries to compress a file on a full disk
-_IDLE_S = 0.25
+_IDLE_S = 0.25  # the longest sleep, so that a stop is seen soon
 
 OnGap = Callable[[Gap], object]
 

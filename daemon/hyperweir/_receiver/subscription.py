@@ -14,10 +14,10 @@ from hyperweir._receiver.batch import Batch
 
 log = logging.getLogger(__name__)
 
-_MAP_WAIT_S = 5.0
+_MAP_WAIT_S = 5.0  # for the retained list of its parts, before it says that there is none
 _FEW_FILTERS = 7  # that every broker allows a session
 _MOST_FILTERS = 1024  # for more parts we take all, and choose
-_MOST_LISTED_SPANS = 1024
+_MOST_LISTED_SPANS = 1024  # of parts in a report, which must stay small
 
 
 class Subscription:

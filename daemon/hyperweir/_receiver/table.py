@@ -26,7 +26,7 @@ _MOST_COMPARED = 8192  # vertices whose latest lines are held in memory
 _QUIET_S = 1.0  # after this long without a record, all are applied
 _LONE_WRITES, _RESTED_S = 8, 10.0  # so many are applied at once after so long a rest
 _BURST_RECORDS, _BURST_S = 1000, 2.0  # and so is a burst, of so many records in this time
-_LONGEST_WAIT_S = 3600.0
+_LONGEST_WAIT_S = 3600.0  # before changes reach the table; each pass over it wears the card
 _YOUNG_RUN_S = 2.0  # stats from before a run may reach us just after its first records
 _STREAM_AND_VERTEX = re.compile(
     rb'(\{"node":"[^"\\]*","epoch":"\w*","part":\d+),"seq":(\d+),'

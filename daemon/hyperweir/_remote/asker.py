@@ -22,14 +22,14 @@ from hyperweir_core.store.index import holds, page_of
 
 log = logging.getLogger(__name__)
 
-_CONNECT_S = 15.0
+_CONNECT_S = 15.0  # longer than one try to connect
 _QUIET_S = 0.15  # after this long without one, all retained messages have come
 _GATEWAYS_S = 1.5  # for a gateway to answer, where nothing is retained for a wildcard
 _SUMMARY_S = 5.0  # for a receiver that is online to bring its summary up to date
 _PAGES_S = 2.0  # without a page, before those that are missing are given up
 _PAGES_AT_ONCE = 32  # some brokers allow a session few filters
-_ASK_AGAIN_S, _ANSWER_S = 2.0, 10.0
-_MOST_ANSWER_BYTES = 32 << 20
+_ASK_AGAIN_S, _ANSWER_S = 2.0, 10.0  # a question may be lost; then the receiver is named as silent
+_MOST_ANSWER_BYTES = 32 << 20  # once unpacked, whatever a message claims
 
 
 class Unanswered(Exception):

@@ -11,8 +11,8 @@ from hyperweir._mqtt.broker import Broker
 from hyperweir._mqtt.link import Clock, Event, Link
 from hyperweir._mqtt.session import Login
 
-MOST_PAYLOAD_BYTES = 16 << 20
-_MOST_EVENTS = 256
+MOST_PAYLOAD_BYTES = 16 << 20  # far above any message of ours
+_MOST_EVENTS = 256  # in a turn, so that deadlines are seen
 
 
 class Outside(NamedTuple):

@@ -13,7 +13,7 @@ from hyperweir._mqtt.session import Acked, Login, Subscribed, Terms
 from hyperweir._mqtt.topics import order_topic
 from hyperweir._remote.connection import Connection
 
-_PATIENCE_S = 10.0
+_PATIENCE_S = 10.0  # for the broker to answer
 _QUIET_S = 0.3  # after this long without one, all retained messages have come
 
 

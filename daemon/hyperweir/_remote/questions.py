@@ -13,10 +13,10 @@ from hyperweir._mqtt.topics import report_topic
 from hyperweir._schema import describe, duration, within
 from hyperweir_core.base.keys import key_of
 
-MOST_NETS = 64
-_MOST_REQUEST_BYTES = 4096
-_END_US = 1 << 62
-_MOST_PAGES = 1024
+MOST_NETS = 64  # in a question, which bounds a receiver's work
+_MOST_REQUEST_BYTES = 4096  # room for that many nets
+_END_US = 1 << 62  # later than any record
+_MOST_PAGES = 1024  # of a summary, whatever a message claims
 _ASKER = re.compile("[0-9a-f]{16}")
 _STRETCH = re.compile("[0-9a-z-]{1,20}")
 _LEAST_UNIX_TIME = 10**9  # as a number of seconds back from now, it would be 31 years

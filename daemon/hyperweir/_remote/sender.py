@@ -9,8 +9,9 @@ from hyperweir._mqtt.link import Lost
 from hyperweir._mqtt.session import Acked
 from hyperweir._remote.connection import Connection
 
-_WINDOW = 64
+_WINDOW = 64  # messages in flight; enough to keep a link busy
 _NO_SUBSCRIBERS = 0x10
+# A wrong address shows at once; a broker may restart.
 _FIRST_PATIENCE_S, _LATER_PATIENCE_S = 2.0, 60.0
 _MOST_LOSSES = 20  # in a row, with no acknowledgement between them
 

@@ -12,8 +12,8 @@ from hyperweir._mqtt.session import Subscribed, Terms
 from hyperweir._mqtt.topics import node_topic, poll_topic
 from hyperweir._remote.connection import Connection
 
-_STALE_INTERVALS = 3
-_LEAST_STALE_S = 2.0
+_STALE_INTERVALS = 3  # one or two stats may be late
+_LEAST_STALE_S = 2.0  # for very short intervals
 _QUIET_S = 0.3  # after this long without one, all retained messages have come
 _ANSWERS_S = 1.0  # for all gateways to answer a poll
 

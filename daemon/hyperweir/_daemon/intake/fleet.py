@@ -14,7 +14,7 @@ from hyperweir._mqtt.topics import part_topic
 from hyperweir_core.stream.hearing import Listener
 from hyperweir_core.text.scanner import DONE, FULL, Scanner
 
-MOST_MESSAGE_BYTES = 257 << 10
+MOST_MESSAGE_BYTES = 257 << 10  # the largest `max_bytes` of another gateway, and a little
 _HEAD = re.compile(
     rb'\{"v":1,"node":("(?:[^"\\]|\\.)*"),"epoch":"\w*","part":(\d{1,5}),"seq":\d+,"records":'
 )

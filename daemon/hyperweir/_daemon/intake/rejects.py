@@ -8,8 +8,8 @@ from hyperweir._mqtt.link import Clock
 
 log = logging.getLogger(__name__)
 
-EXCERPT_BYTES = 200
-_REPORT_BURST, _REPORTS_PER_S = 50, 5.0
+EXCERPT_BYTES = 200  # enough to tell which sensor sent it
+_REPORT_BURST, _REPORTS_PER_S = 50, 5.0  # a flood of bad input must not flood the broker
 _LOG_BURST, _LOGS_PER_S = 10, 1 / 60  # the journal is on the SD card too
 
 

@@ -12,7 +12,7 @@ from hyperweir._library.options import EXACT_ALGORITHMS, Options
 
 log = logging.getLogger(__name__)
 
-_MOST_BARS = 64
+_MOST_BARS = 64  # parts are summed in groups, so that `stats` stays small
 
 
 def _bars(values: Sequence[float]) -> list[float]:

@@ -11,8 +11,8 @@ from hyperweir._daemon.plan import DEVICE_MODES
 from hyperweir._daemon.state.store import UNDELIVERABLE, Saving, Space, Store
 
 LOGGED = _DISK_FULL, _SPOOL_FULL = "the disk is full", "the spool is full"
-_OLD_BACKLOG_S = 60.0
-_LASTING_SPANS = 2
+_OLD_BACKLOG_S = 60.0  # longer than a reconnection takes
+_LASTING_SPANS = 2  # of overload; one alone may be a burst
 _LASTING_SPANS_FOLLOWING = 4  # it gets time to mend the overload itself
 _FEW_DEVICES_A_PART = 4  # with more, some placing is nearly even
 _SHARED = {"parts": "`parts`", "nodes": "[nodes]", "repeat": "`repeat`"}

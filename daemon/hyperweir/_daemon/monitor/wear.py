@@ -4,8 +4,8 @@ from collections import deque
 from contextlib import suppress
 
 _DAY_S = 86400
-_SAMPLES = 24
-_LEAST_SPAN_S = 10.0
+_SAMPLES = 24  # in a day: the figure follows the last day, hour by hour
+_LEAST_SPAN_S = 10.0  # or the writes of a start would be scaled up to a day
 
 
 def _written_bytes() -> int | None:

@@ -27,7 +27,7 @@ _HANDOVER_S = 3.0  # a part's former owner may confirm what was on its way to it
 _SILENCE_S = 45.0  # a receiver reports every few seconds
 _RECONNECT_S = 10.0  # that receivers may take to come back after the broker has
 _LEAST_PATIENCE_S = 10.0  # before a receiver counts as behind
-_MOST_NAMED_SPANS = 8
+_MOST_NAMED_SPANS = 8  # of parts in `stats`, which must stay small
 
 
 @dataclass

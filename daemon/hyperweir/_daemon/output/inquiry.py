@@ -8,8 +8,8 @@ denied topic; a status message is tried without its retain flag.
 import math
 from enum import Enum, auto
 
-_STEADY_S = 5.0
-_MUTED_S = 300.0
+_STEADY_S = 5.0  # a connection that lasts this long was not closed over what we sent
+_MUTED_S = 300.0  # before a denied status topic is tried again, at the cost of a connection
 
 
 class Verdict(Enum):

@@ -22,11 +22,11 @@ from hyperweir._mqtt.topics import part_topic
 
 log = logging.getLogger(__name__)
 
-_MOST_IN_FLIGHT = 256
-_PACKET_OVERHEAD_BYTES = 10
-_LEAST_MESSAGE_BYTES = 256
-_FIRST_PAUSE_S, _LAST_PAUSE_S = 0.5, 10.0
-_SHRUNK_S = 3600.0
+_MOST_IN_FLIGHT = 256  # messages; enough to keep a link busy
+_PACKET_OVERHEAD_BYTES = 10  # of a PUBLISH, beside its topic and payload
+_LEAST_MESSAGE_BYTES = 256  # that messages shrink to; the envelope needs about half
+_FIRST_PAUSE_S, _LAST_PAUSE_S = 0.5, 10.0  # after a denial; it doubles, to spare the broker
+_SHRUNK_S = 3600.0  # before large messages are tried again, as the limit may have been raised
 _PACKET_TOO_LARGE = 0x95
 
 

@@ -10,7 +10,7 @@ from hyperweir._config.sections import check_parts
 # An earlier release lists every part under `next`. As Python objects, those would take megabytes.
 _NEXT = re.compile(rb'"next"\s*:\s*\{([^{}]*)\}')
 _PAIR = re.compile(rb'"(\d{1,5})"\s*:\s*(\d{1,19})')
-_MOST_PROBLEM_CHARACTERS = 200
+_MOST_PROBLEM_CHARACTERS = 200  # of a receiver's own words, which go into `stats`
 
 
 class Receipt(NamedTuple):

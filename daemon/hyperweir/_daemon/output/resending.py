@@ -10,7 +10,7 @@ from hyperweir._daemon.state.store import Store
 
 # Unconfirmed at a time. mosquitto queues 1,000 messages by default, and live ones need room too.
 _MOST_MESSAGES = 256
-_MOST_BYTES = 4 << 20
+_MOST_BYTES = 4 << 20  # sent again and unconfirmed, so that a broker's queue does not overflow
 _STEP_BYTES = 64 << 10  # read, and made into messages, before the others get their turn
 
 

@@ -26,7 +26,7 @@ log = logging.getLogger(__name__)
 
 _MOST_NAMED = 16  # receivers to ask for by name, for brokers that retain for no wildcard
 _MOST_EVENTS = 64  # in a turn
-_MOST_ORDERS = 16
+_MOST_ORDERS = 16  # that wait; an operator gives them one at a time
 
 
 class Listener:

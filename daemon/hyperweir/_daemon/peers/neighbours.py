@@ -6,9 +6,9 @@ from typing import Any
 
 from hyperweir._mqtt.link import Clock
 
-_MOST_GATEWAYS = 64
+_MOST_GATEWAYS = 64  # that are remembered, so that strangers cannot fill our memory
 _MARGIN_S = 15.0  # twins evict each other, so their stats come seldom
-_LONGEST_INTERVAL_S = 600
+_LONGEST_INTERVAL_S = 600  # that we believe, or a dead gateway could seem alive for ever
 
 
 @dataclass

@@ -8,7 +8,7 @@ from hyperweir._spans import Edges, Span, absent, size_of, with_span
 
 # Past these, a confirmation beyond a hole is not noted, so its records are sent once more.
 _MOST_PARTS_WITH_ISLANDS = 256
-_MOST_ISLANDS_OF_A_PART = 256
+_MOST_ISLANDS_OF_A_PART = 256  # beyond these bounds, records are merely sent once more
 _MOST_ISLANDS = 1024
 
 Counters = Mapping[str, "array[int]"]  # by epoch: a `seq` for each part

@@ -14,7 +14,7 @@ _MARK = "mark"
 _NOTE = "book"
 _RESERVE = "reserve"
 _DAMAGED = "damaged"
-_MOST_DAMAGED = 4
+_MOST_DAMAGED = 4  # files that are kept aside, so that they cannot fill the card
 
 
 class Disk:

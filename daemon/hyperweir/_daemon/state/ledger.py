@@ -11,7 +11,7 @@ from typing import NamedTuple
 from hyperweir._daemon.state.spool import SALVAGED, Spool
 
 KEYS = ("ledger", "seqs", "loads", "subscriptions", "session", "book")
-_MOST_RUNS = 64
+_MOST_RUNS = 64  # that are remembered, as the ledger is written whole
 
 
 def new_epoch() -> str:

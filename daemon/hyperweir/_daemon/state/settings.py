@@ -9,7 +9,7 @@ from hyperweir._schema import MIB
 
 # The most that each may take of `max_size`, so that a small spool still has room for batches.
 _WAL_SHARE, _PENDING_SHARE, _ROW_SHARE = 4, 8, 32
-_MOST_WAL_BYTES = 2 * MIB
+_MOST_WAL_BYTES = 2 * MIB  # a longer log saves few checkpoints
 
 
 @dataclass(frozen=True)

@@ -19,11 +19,11 @@ from hyperweir_core.engine.loop import Engine
 from hyperweir_core.engine.sample import CutSample
 
 NAME = "snapshot"
-_SIZE_TOLERANCE_BYTES = 1 << 20
+_SIZE_TOLERANCE_BYTES = 1 << 20  # over the plan; the interpreter's allowance covers it
 # The options that say what the core's bytes mean. The balance rule may change under them.
 _LAYOUT = ("parts", "algorithm", "memory", "seed", "ell", "hashes", "bits", "refine", "buffer")
 _RESIZING = {"parts", "memory", "refine", "buffer"}  # those of them that keep what fits
-_PIECE_BYTES = 1 << 16
+_PIECE_BYTES = 1 << 16  # read at a time, as there is no room for a second table
 
 
 def layout_of(options: Options) -> dict[str, Any]:

@@ -19,7 +19,7 @@ _DRAFT = "salvage.db"
 _WAL_MAGIC = (b"\x37\x7f\x06\x82", b"\x37\x7f\x06\x83")
 _PAGE_BYTES = 2048  # of a new spool. A small commit writes three or four pages
 _ROW_BYTES = 64  # beside its body
-_SALVAGE_STEP_BYTES = 1 << 19
+_SALVAGE_STEP_BYTES = 1 << 19  # copied in one transaction, which keeps the log small
 _SCHEMA = (
     """CREATE TABLE batch (
         id INTEGER PRIMARY KEY, epoch TEXT NOT NULL, stamp_ms INTEGER NOT NULL,

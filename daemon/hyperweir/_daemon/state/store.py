@@ -29,10 +29,10 @@ from hyperweir_core.stream.packing import Packer
 log = logging.getLogger(__name__)
 
 UNDELIVERABLE = "undeliverable.jsonl"
-_MOST_UNDELIVERABLE_BYTES = 16 * MIB
-_RETRY_S = 1.0
-_SAVE_RETRY_S = 300.0
-_ROW_OVERHEAD_BYTES = 48
+_MOST_UNDELIVERABLE_BYTES = 16 * MIB  # past this, sending waits rather than fill the card
+_RETRY_S = 1.0  # between tries to write to a full disk
+_SAVE_RETRY_S = 300.0  # after a snapshot found no room
+_ROW_OVERHEAD_BYTES = 48  # of a batch in SQLite, beside its body
 _MOST_OWN_RUNS = 8  # whose stats may still come back to us
 _GIVE_UP_STEPS = 32  # a full spool gives up this share of itself at a time
 _LAST_CHANCE_S = 5.0  # that intake waits for a receiver that is there, before it loses records

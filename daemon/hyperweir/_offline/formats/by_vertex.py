@@ -10,7 +10,7 @@ from hyperweir._offline.graph import Block, Hypergraph, asymmetry_of, distinct_p
 from hyperweir._offline.rows import RowReader
 from hyperweir._offline.text import Text
 
-_MOST_TRIMMED = 1 << 16
+_MOST_TRIMMED = 1 << 16  # empty last lines that an editor may have cut off
 
 
 def _blocks(

@@ -13,7 +13,7 @@ from hyperweir._offline.text import COMMENT, Text
 from hyperweir_core.text.record import Collector
 from hyperweir_core.text.scanner import DONE, Scanner
 
-_MOST_BYTES, _MOST_NETS = 1 << 20, 1 << 17
+_MOST_BYTES, _MOST_NETS = 1 << 20, 1 << 17  # of a record; 16 times a gateway's defaults
 _PLACE = rb'\{"node":"(?:[^"\\\n]|\\.)*","epoch":"\w*","part":\d+,"seq":\d+,(?:"run":"\w+",)?'
 _MOVE = re.compile(rb'^%b.*(?<!"repeat":true),"(?:to|from)":\d+\}$' % _PLACE, re.MULTILINE)
 _RECEIVED = re.compile(_PLACE + rb'(.*?)(,"repeat":true(,"from":\d+)?)?\}')

@@ -10,6 +10,7 @@ from hyperweir._errors import InputError
 from hyperweir._offline.fields import split
 from hyperweir._offline.text import COMMENT, Text
 
+# So that guessing is quick whatever the file's size.
 _MOST_ROWS, _MOST_FIELDS, _MOST_BYTES = 2000, 50_000, 2 << 20
 _DATA_LINE = re.compile(rb"^(?![ \t]*[#%]|sep=.$)[ \t,;]*+[^\s,;].*", re.MULTILINE)
 _NOT_SYNTAX = re.compile(rb"""(?:^|(?<=[,;\t])) *"[^"]*+"|\{['"].*""", re.MULTILINE)

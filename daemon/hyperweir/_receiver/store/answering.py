@@ -19,10 +19,10 @@ from hyperweir_core.store.index import holds, matching
 log = logging.getLogger(__name__)
 
 _MOST_WAITING = 8  # requests; more are dropped, and their askers ask again
-_MOST_OPEN_FILES = 4
+_MOST_OPEN_FILES = 4  # each has buffers, and memory must not grow with the askers
 _PAGE_BYTES = 128 << 10  # of records; a page ends with the piece that passes this
 _PAGE_S = 0.05  # of searching for one page
-_LEAST_APART_S = 0.005
+_LEAST_APART_S = 0.005  # between pages, so that intake gets its turn
 
 
 class _File(NamedTuple):

@@ -17,7 +17,7 @@ from hyperweir_core.store.index import Index, Sightings
 log = logging.getLogger(__name__)
 
 PLAIN, PACKED, INDEX = ".jsonl", ".jsonl.gz", ".index"
-READ_BYTES = 1 << 18
+READ_BYTES = 1 << 18  # at a time, so that memory does not grow with a file
 DAMAGE = (EOFError, zlib.error, gzip.BadGzipFile)
 _FILE = re.compile(r"(\d\d\.\d+)\.jsonl(\.gz)?")
 _GZIP_LEVEL = 3  # higher ones take twice the time, and save a tenth

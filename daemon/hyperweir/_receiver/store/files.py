@@ -22,7 +22,7 @@ from hyperweir._receiver.store.indexes import Segment
 from hyperweir_core.store.index import Index
 
 _HOUR_US = 3600 * 10**6
-_MOST_FILE_BYTES = 64 << 20
+_MOST_FILE_BYTES = 64 << 20  # a file is indexed and deleted whole
 _MOST_IDS = 1 << 16  # of a file, so that its index has room for all
 _FILES_A_LIMIT = 8  # a file holds at most this share of `max_size` and of `keep`
 _REREAD_FILES = 48  # for the position, if the state file is lost

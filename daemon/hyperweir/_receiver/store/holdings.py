@@ -22,8 +22,8 @@ _QUIET_S = 0.5  # after this long without a record, the summary is completed
 _STEADY_S = 60.0  # between summaries in a steady stream
 _ASKED_S = 0.2  # between summaries that are asked for
 _BYTES_PER_S = 16 << 10  # that summaries may take when nobody asks
-_MOST_ASKERS = 16
-_WINDOW = 4
+_MOST_ASKERS = 16  # that wait; one that is dropped asks again
+_WINDOW = 4  # messages in flight, so that reports are not held up
 
 
 class Holdings:

@@ -21,12 +21,12 @@ from hyperweir._mqtt.topics import matcher
 log = logging.getLogger(__name__)
 
 _MOST_SKIPPED = 256  # messages that give no delivery, before the loop gets a turn
-_HEAVY, _GATHER_S = 64, 0.002
-_LOSS_SHOWN_S = 600.0
+_HEAVY, _GATHER_S = 64, 0.002  # with so many unacknowledged, a short wait makes reads larger
+_LOSS_SHOWN_S = 600.0  # long enough for a monitor to see it
 _STATES = ("denied", "subscribing", "up")  # of a filter, the worst first
 _ALONE_S = 12.0  # a twin with our client id would have taken the connection by then
-_MOST_HELD = 4096
-_MOST_HELD_CHARACTERS = 200
+_MOST_HELD = 4096  # messages; they must fit the budget
+_MOST_HELD_CHARACTERS = 200  # of each one's topic
 
 
 class Surroundings(NamedTuple):

@@ -27,13 +27,13 @@ from hyperweir._mqtt.network import wait
 
 log = logging.getLogger(__name__)
 
-_KERNEL_BYTES = 4096
+_KERNEL_BYTES = 4096  # all that a tty buffers
 _SILENCE_S = 0.2  # after opening, this much shows that no line is under way
-_REOPEN_S = 0.5
-_FLOW_CONTROLLED_WAIT_S = 5.0
+_REOPEN_S = 0.5  # between tries; a device that was plugged in is soon read
+_FLOW_CONTROLLED_WAIT_S = 5.0  # for room in the queue, while the sender can be held back
 _PTY_MAJORS = range(136, 144)
-_MOST_REPLY_BYTES = 1 << 16
-_MOST_FAULTS = 64
+_MOST_REPLY_BYTES = 1 << 16  # that wait for a device that does not read them
+_MOST_FAULTS = 64  # that wait to be reported, so that noise cannot fill our memory
 
 
 class _Serial(serial.Serial):

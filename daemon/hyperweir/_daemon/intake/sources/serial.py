@@ -12,7 +12,7 @@ from hyperweir._mqtt.link import Clock
 from hyperweir._mqtt.pacing import Window
 
 _LINE = re.compile(rb"[^\r\n]+")
-_MOST_REPLIES = 4096
+_MOST_REPLIES = 4096  # that wait for a commit; they must fit the budget
 
 
 class SerialInput:

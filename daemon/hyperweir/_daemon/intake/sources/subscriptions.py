@@ -12,7 +12,7 @@ from hyperweir._mqtt.topics import overlap
 log = logging.getLogger(__name__)
 
 _QUIET_S = 0.15  # after this long without a message, the session's queue is empty
-_LONGEST_WAIT_S = 30.0
+_LONGEST_WAIT_S = 30.0  # after the last retained message, even if others keep coming
 
 
 class Subscriptions:
