@@ -83,9 +83,14 @@ def test_the_best_move_gains_what_a_recount_finds_and_none_gains_more(probe, sof
         parts = solver.parts()
         for vertex in rng.sample(range(len(parts)), 5):
             own = [net for net in nets if vertex in net[0]]
-            cuts = [measure(own, [*parts[:vertex], to, *parts[vertex + 1 :]]) for to in range(k)]
             part, gain = solver.best_move(vertex, softness)
-            assert gain == cuts[parts[vertex]] - cuts[part] == cuts[parts[vertex]] - min(cuts)
+            near = {part}.union(*({*map(parts.__getitem__, pins), *on} for pins, _, on in own))
+            far = sorted(set(range(k)) - near)[:1]  # those with none of its nets are all alike
+            cuts = {
+                to: measure(own, [*parts[:vertex], to, *parts[vertex + 1 :]])
+                for to in (parts[vertex], *near, *far)
+            }
+            assert gain == cuts[parts[vertex]] - cuts[part] == cuts[parts[vertex]] - min(cuts.values())
 
 
 def test_a_coarser_level_has_the_same_cut(probe):
