@@ -3,6 +3,7 @@
 Each part rewrites its own section of a page under docs/, between two markers.
 """
 
+import multiprocessing
 import os
 import platform
 import re
@@ -27,6 +28,20 @@ def best_time(call, prepare=lambda: None, rounds=3):
         result = call(subject)
         times.append(time.perf_counter() - started)
     return min(times), result
+
+
+_jobs = []
+
+
+def _do(index):
+    return _jobs[index]()
+
+
+def on_all_cores(jobs):
+    """The results of these calls, for a benchmark that times nothing."""
+    _jobs[:] = jobs
+    with multiprocessing.get_context("fork").Pool() as pool:
+        return pool.map(_do, range(len(_jobs)), chunksize=1)
 
 
 def cpu_seconds(program):

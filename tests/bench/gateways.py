@@ -2,10 +2,11 @@
 
 import statistics
 import time
+from functools import partial
 
 import numpy as np
 
-from bench import geomean, goal, laboratory, publish, table
+from bench import geomean, goal, laboratory, on_all_cores, publish, table
 from bench.wire import Wire
 from hyperweir._offline.devices import Measure, hashed
 from hyperweir._offline.graph import Block
@@ -44,7 +45,10 @@ def simulated():
     cases = [(stream, k, judge(stream, k)) for stream in recordings().values() for k in (4, 16)]
 
     def mean(count, dealt, learn=True):
-        found = [of(Together(count, k, 100, learn=learn).run(s, dealt)) for s, k, of in cases]
+        def run(stream, k, of):
+            return of(Together(count, k, 100, learn=learn).run(stream, dealt))
+
+        found = on_all_cores(partial(run, *case) for case in cases)
         peaks, cuts, moves = zip(*found, strict=True)
         return geomean(peaks), geomean(cuts), statistics.mean(moves)
 

@@ -3,10 +3,11 @@
 import random
 import time
 from collections import Counter
+from functools import partial
 
 import numpy as np
 
-from bench import cpu_seconds, goal, laboratory, publish, table
+from bench import cpu_seconds, goal, laboratory, on_all_cores, publish, table
 from bench.wire import Wire
 from hyperweir import Partitioner
 from support import data
@@ -251,9 +252,12 @@ def fleet():
 
 def faults(sites=100, each=100):
     """See support/simulated_site.py, which raises over a record that is lost in silence."""
-    for seed in range(1000, 1000 + sites):
+
+    def run(seed):
         print("seed", seed, flush=True)
         with laboratory() as lab:
             Site(seed, lab.directory).run(each)
+
+    on_all_cores(partial(run, seed) for seed in range(1000, 1000 + sites))
     text = f"{sites * each:,} faults in {sites} simulated sites: every check held."
     publish("durability.md", "faults", text)

@@ -24,6 +24,8 @@ SHARES = (0.03, 0.15, 1.0)
 def refined(graph, k, share=None, refine="multilevel", balance="final", rounds=1, **options):
     """The cut and the time. Without a `share` of the pins, all is within 16 MiB."""
     options |= {"balance": balance, "total": graph.vertices if balance == "final" else None}
+    if refine == "multilevel":
+        options.setdefault("threads", 1)
     if share:
         pins = round(share * (len(graph.nets) + np.count_nonzero(np.diff(graph.indptr) == 0)))
         options |= {"buffer": pins, "memory": 2 * DEFAULT_MEMORY + buffer_bytes(refine, pins)}
@@ -43,6 +45,12 @@ def refined(graph, k, share=None, refine="multilevel", balance="final", rounds=1
     for vertex, _, new in moves:
         parts[vertex] = new
     return graph.cut(parts), seconds
+
+
+def formless(count):
+    """Four random nets a vertex: the worst case, as its levels keep nearly all their pins."""
+    nets = np.random.default_rng(1).integers(count, size=4 * count)
+    return data.Graph("formless", "file", np.arange(0, len(nets) + 1, 4), nets)
 
 
 def offline(solver, graph, k):
@@ -71,27 +79,37 @@ def means(ratios):
 def look_ahead():
     if not freight_partition:
         return print("skipped: there is no FREIGHT")
-    found, running = defaultdict(list), defaultdict(list)
+    found, running, final = defaultdict(list), defaultdict(list), []
     for graph, k in cases():
         print(graph.name, graph.order, k, flush=True)
-        turns = [(freight(graph, k, 2), refined(graph, k, 0.15)) for _ in range(2)]
-        for name, own in zip(("FREIGHT", "`buffer` 0.15"), zip(*turns, strict=True), strict=True):
+        turns = [
+            (freight(graph, k, 2), refined(graph, k, 0.15), refined(graph, k, 0.15, threads=2))
+            for _ in range(2)
+        ]
+        names = "FREIGHT", "`buffer` 0.15", "the same, `threads` 2"
+        for name, own in zip(names, zip(*turns, strict=True), strict=True):
             found[name].append(min(own))
+        final.append(found[names[1]][-1][0] / run(graph, k, "weir", rounds=1)[0])
         found["all within 16 MiB"].append(refined(graph, k))
         found["`buffer` 0.15, `passes` 8"].append(refined(graph, k, 0.15, passes=8))
         endless = refined(graph, k, balance="running"), run(graph, k, "weir", 16, "running", 1)
         running[graph.name].append(endless[0][0] / endless[1][0])
     base, rows = found.pop("FREIGHT"), []
-    for (name, results), most in zip(found.items(), (0.50, 0.55, 0.50), strict=True):
+    bounds = (0.50, 15), (0.50, 10), (0.55, None), (0.50, None)
+    for (name, results), (most, longest) in zip(found.items(), bounds, strict=True):
         ratios = against(results, base)
         (cut, seconds), worst = means(ratios), max(ratios)[0]
         rows.append((name, f"{cut:.3f}", f"{worst:.2f}", f"{seconds:.1f}"))
         goal(f"{name}: cut / FREIGHT", cut, most)
         goal(f"{name}: the worst cut", worst, 0.95)
-        if most == 0.50:
-            goal(f"{name}: time / FREIGHT", seconds, 15)
+        if longest:
+            goal(f"{name}: time / FREIGHT", seconds, longest)
     by_graph = list(map(geomean, running.values()))
     goal("under running, cut / weir on the worst hypergraph", max(by_graph), 1)
+    goal("under running, cut / weir in the worst case", max(map(max, running.values())), 1.02)
+    goal("under final, cut / weir in the worst case", max(final), 1.02)
+    whole = [refined(formless(count), 32, 1.0, rounds=2)[1] for count in (30_000, 300_000)]
+    goal(f"ten times the window ({whole[0]:.2f} s, {whole[1]:.2f} s)", whole[1] / whole[0], 14)
     longer = []
     for kind in ("drift", "skewed"):
         pair = [data.generate(kind, count) for count in (100_000, 1_000_000)]
@@ -105,7 +123,8 @@ def look_ahead():
         f"Under `running`, within 16 MiB, it cuts {geomean(by_graph):.2f} x `weir`: from "
         f"{min(by_graph):.2f} to {max(by_graph):.2f} by hypergraph, and "
         f"{max(map(max, running.values())):.2f} in the worst case. Over ten times the stream, a "
-        f"pin takes {min(longer):.2f} to {max(longer):.2f} x the time.",
+        f"pin takes {min(longer):.2f} to {max(longer):.2f} x the time. One window of 300,000 "
+        f"random vertices takes {whole[1] / whole[0]:.0f} x as long as one of 30,000.",
     )
 
 

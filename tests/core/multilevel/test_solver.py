@@ -90,7 +90,9 @@ def test_the_best_move_gains_what_a_recount_finds_and_none_gains_more(probe, sof
                 to: measure(own, [*parts[:vertex], to, *parts[vertex + 1 :]])
                 for to in (parts[vertex], *near, *far)
             }
-            assert gain == cuts[parts[vertex]] - cuts[part] == cuts[parts[vertex]] - min(cuts.values())
+            assert (
+                gain == cuts[parts[vertex]] - cuts[part] == cuts[parts[vertex]] - min(cuts.values())
+            )
 
 
 def test_a_coarser_level_has_the_same_cut(probe):
