@@ -347,8 +347,6 @@ cdef class Engine:
         cdef uint32_t chosen
         if self.must_wait(v):
             return WAIT
-        if own and self.sample is not None:
-            self.sample.expect(v.nets, v.degree)
         admit(&self.balance, v.weight)
         chosen = self.choose(v)
         if part != DECIDE:

@@ -22,7 +22,6 @@ cdef class CutSample:
     cdef SampleState* state
     cdef uint32_t capacity
 
-    cdef void expect(self, const uint64_t* nets, uint32_t degree) noexcept nogil
     cdef void add(self, const uint64_t* nets, uint32_t degree, uint32_t part) noexcept nogil
     cdef void move(self, const uint64_t* nets, uint32_t degree, uint32_t old,
                    uint32_t new) noexcept nogil

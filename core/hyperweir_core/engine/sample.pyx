@@ -9,10 +9,9 @@ from libc.stdint cimport UINT16_MAX, UINT32_MAX, int64_t
 from libc.stdlib cimport qsort
 from libc.string cimport memset
 
-from hyperweir_core.base.hashing cimport LOOKAHEAD, mix, scale
+from hyperweir_core.base.hashing cimport mix
 from hyperweir_core.base.integers cimport ascending
 from hyperweir_core.base.probing cimport entry_at, occupied, probe, vacate
-from hyperweir_core.base.simd cimport prefetch
 
 
 cdef enum:
@@ -100,15 +99,6 @@ cdef class CutSample:
         memset(self.table.words, 0, sizeof(Pair) * self.table.slots)
         self.state.entries = 0
         self.state.skipped = (<uint64_t>1 << 32) - min(max(share, 1), <uint64_t>1 << 32)
-
-    cdef void expect(self, const uint64_t* nets, uint32_t degree) noexcept nogil:
-        """Fetch the entries that `add` will need; for a net outside the sample, the first."""
-        cdef uint64_t net
-        cdef uint32_t pin
-        for pin in range(min(degree, <uint32_t>LOOKAHEAD)):
-            net = net_hash(nets[pin])
-            net &= -<uint64_t>(<uint32_t>net >= self.state.skipped)
-            prefetch(pair_at(self.table, scale(net, self.table.slots)))
 
     cdef void add(self, const uint64_t* nets, uint32_t degree, uint32_t part) noexcept nogil:
         cdef uint32_t pin

@@ -83,7 +83,6 @@ class Store:
         self._marked_sent, self._note_at = self.sent, 0.0
         self._clock_offset_s = state.ledger.stamp_ms / 1000 - clock()
         self._waiting: list[Row] = []  # decided, and not yet committed
-        self._latest: Row | None = None  # kept until it is sent, which spares reading it back
         self._retry_at = self._save_at = 0.0
 
         self.max_bytes = settings.max_bytes
@@ -151,8 +150,7 @@ class Store:
             return False
         self.commits += 1
         self.commit_s += self._clock() - started
-        self._latest = self._waiting[-1]
-        self.last = self._latest.id
+        self.last = self._waiting[-1].id
         for row in self._waiting:
             self.unsent += row.records
             self._unsaved_bytes += len(row.body) + _ROW_OVERHEAD_BYTES
@@ -245,14 +243,10 @@ class Store:
         return True
 
     def rows(self, after: int, most_bytes: int) -> list[Row]:
-        if self._latest and self._latest.id == after + 1:
-            return [self._latest]
         return self._spool.rows(after, most_bytes) if after < self.last else []
 
     def mark_sent(self, upto: int, records: int) -> None:
         self.sent, self.unsent = upto, self.unsent - records
-        if upto >= self.last:
-            self._latest = None
         self._write_mark()
 
     def backlog_age_s(self) -> float:
