@@ -5,6 +5,7 @@ import hashlib
 from importlib import import_module
 from pathlib import Path
 
+import hyperweir
 from hyperweir._cli.abbreviations import spell_out
 from support import interface
 
@@ -33,3 +34,8 @@ def test_a_short_form_of_a_flag_keeps_its_meaning():
                 assert (command, short) == ("receive", "--keep")  # once short for --keepalive
             elif len(meant := [flag for flag in flags if flag.startswith(short)]) == 1:
                 assert spell_out([short], command, parser._option_string_actions) == meant
+
+
+def test_the_debian_changelog_has_this_version():
+    changelog = (FIXTURES.parents[1] / "cross/debian/changelog").read_text()
+    assert changelog.startswith(f"hyperweir ({hyperweir.__version__})")

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from hyperweir._receiver.finding import Holders, query, where
     from hyperweir._receiver.receiver import Gap, Receiver, Record
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "Gap",
     "Holders",

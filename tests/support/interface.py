@@ -1,14 +1,17 @@
 """Lists what programs may rely on, a name a line. `python -m support.interface` prints it."""
 
+import argparse
 import dataclasses
 import inspect
 import re
 import tempfile
 from contextlib import ExitStack
+from importlib import import_module
 from pathlib import Path
 
 import hyperweir
-from hyperweir._config import sections
+from hyperweir import _cli
+from hyperweir._config import receiver, sections
 from support import cli, wait_for
 from support.daemon import MQTT_SOURCE, serial_source
 from support.lab import Lab
@@ -19,6 +22,8 @@ TABLES = {
     "mqtt": ["Broker", "Output"],
     "source": ["_Heading", "Reading", "Subscription", "Broker", "Port"],
     **{name.lower(): [name] for name in ("Limits", "Spool", "Monitor", "Fleet")},
+    "nodes.NAME": ["Remote"],
+    "receiver": ["Settings"],
     "": ["Config"],
 }
 
@@ -35,18 +40,26 @@ def python_names(name, thing):
             yield from python_names(f"{name}.{member}", getattr(thing, member))
 
 
+def flags_of(command):
+    """As its parser has them, so that those that the help leaves out count too."""
+    parser = argparse.ArgumentParser()
+    import_module(f"hyperweir._cli.{command.replace('-', '_')}").add_arguments(parser)
+    return list(parser._option_string_actions)
+
+
 def commands():
-    for command in re.findall(r"(?m)^    ([a-z-]+)  ", cli("--help").stdout):
+    for command in _cli._COMMANDS:
         yield f"command {command}"
-        for line in re.findall(r"(?m)^  (-.*?)(?:  |$)", cli(command, "--help").stdout):
-            yield from (f"command {command} {flag}" for flag in re.findall(r"-[\w-]+", line))
+        yield from (f"command {command} {flag}" for flag in flags_of(command))
     yield from (f"preset {line.split()[0]}" for line in cli("preset").stdout.splitlines())
 
 
 def config_keys():
     for table, kinds in TABLES.items():
         for kind in kinds:
-            for field in dataclasses.fields(getattr(sections, kind)):
+            for field in dataclasses.fields(
+                getattr(sections, kind, None) or getattr(receiver, kind)
+            ):
                 if field.metadata:
                     yield "config " + f"{table}.{field.name}".lstrip(".")
 
@@ -71,12 +84,28 @@ def topics(lab):
         yield f"topic hyperweir/part/P {key}"
 
 
+def receivers_topics(lab):
+    broker = lab.broker(name="receivers")
+    client = lab.client(broker, topics=["hyperweir/remote/#"])
+    lab.daemon(broker, "gw2", nodes={"r": "0-7"}).start()
+    store = lab.store(broker, "r", "--answer").start()
+    client.publish("1 2")
+    store.expect(1)
+    store.terminate()
+    wait_for(lambda: client.messages["hyperweir/remote/r/state"][-1] == "offline")
+    for leaf in ("", "/state", "/position", "/holds"):
+        topic = f"hyperweir/remote/r{leaf}"
+        for name in fields(f"topic {topic}", client.messages[topic][-1]):
+            yield re.sub(r" next \d+$", " next", name)
+
+
 def names():
     found = {*commands(), *config_keys()}
     for name in hyperweir.__all__:
         found.update(python_names(name, getattr(hyperweir, name)))
     with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
-        return found | set(topics(Lab(Path(folder), stack)))
+        lab = Lab(Path(folder), stack)
+        return found | set(topics(lab)) | set(receivers_topics(lab))
 
 
 if __name__ == "__main__":
