@@ -39,7 +39,7 @@ test-checked: $(VENV)/.has-dev
 	HYPERWEIR_CHECKED=1 HYPERWEIR_FUZZ=$${HYPERWEIR_FUZZ:-3} PYTHONPATH=build/checked \
 		PYTHONMALLOC=malloc ASAN_OPTIONS=detect_leaks=0 \
 		LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so.6)" \
-		$(BIN)/pytest -q -n 2 --capture=sys tests/core tests/daemon/intake/test_selector.py \
+		$(BIN)/pytest -q -n 2 --capture=sys tests/core tests/gateway/intake/test_selector.py \
 		--ignore tests/core/algorithms/test_reference.py
 
 test-install: $(VENV)/.has-dev

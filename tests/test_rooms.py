@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-CORE, DAEMON = "hyperweir_core.", "hyperweir._daemon."
+CORE, GATEWAY = "hyperweir_core.", "hyperweir._gateway."
 # The rooms on one line may not use each other.
 LAYERS = [
     [CORE + "base"],
@@ -20,14 +20,15 @@ LAYERS = [
     ["hyperweir"],  # the modules directly in the package
     ["hyperweir._library", "hyperweir._mqtt"],
     ["hyperweir._config"],
-    [DAEMON + "plan", "hyperweir._offline", "hyperweir._remote", "hyperweir._demo"],
-    [DAEMON + "state", "hyperweir._receiver"],
-    [DAEMON + "intake"],
-    [DAEMON + "output"],
-    [DAEMON + "peers"],
-    [DAEMON + "pipeline"],
-    [DAEMON + "monitor"],
-    ["hyperweir._daemon"],
+    ["hyperweir._protocol"],
+    [GATEWAY + "memory_plan", "hyperweir._offline", "hyperweir._client", "hyperweir._demo"],
+    [GATEWAY + "log", "hyperweir._receiver"],
+    [GATEWAY + "intake"],
+    [GATEWAY + "delivery"],
+    [GATEWAY + "peers"],
+    [GATEWAY + "loop"],
+    [GATEWAY + "monitor"],
+    ["hyperweir._gateway"],
     ["hyperweir._cli"],
 ]
 RANKS = {room: rank for rank, rooms in enumerate(LAYERS) for room in rooms}
@@ -65,7 +66,7 @@ def room_of(module):
 
 def upward(graph):
     def allowed(own, other):
-        apart = other.startswith("hyperweir._offline") and own.startswith("hyperweir._daemon")
+        apart = other.startswith("hyperweir._offline") and own.startswith("hyperweir._gateway")
         return own == other or (RANKS[other] < RANKS[own] and not apart)
 
     return [
@@ -86,8 +87,8 @@ def test_no_import_goes_up_or_in_a_circle():
     ("module", "line"),
     [
         (CORE + "base.arena", "from hyperweir_core.engine.loop cimport Engine"),
-        (DAEMON + "state.store", "    from hyperweir._daemon import pipeline"),
-        ("hyperweir._offline.compare", "import hyperweir._daemon.plan"),
+        (GATEWAY + "log.spool", "    from hyperweir._gateway import loop"),
+        ("hyperweir._offline.compare", "import hyperweir._gateway.memory_plan"),
     ],
 )
 def test_an_import_that_goes_up_is_noticed(module, line):

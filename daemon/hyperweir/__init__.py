@@ -8,10 +8,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from hyperweir._client.finding import Holders, query, where
     from hyperweir._errors import Incomplete, InputError, OptionError, SnapshotError
     from hyperweir._library.partitioner import Partitioner
     from hyperweir._offline.api import evaluate, partition
-    from hyperweir._receiver.finding import Holders, query, where
     from hyperweir._receiver.receiver import Gap, Receiver, Record
 
 __version__ = "0.4.0"
@@ -35,7 +35,7 @@ _HOMES = {
     "_errors": ("Incomplete", "InputError", "OptionError", "SnapshotError"),
     "_offline.api": ("evaluate", "partition"),
     "_library.partitioner": ("Partitioner",),
-    "_receiver.finding": ("Holders", "query", "where"),
+    "_client.finding": ("Holders", "query", "where"),
     "_receiver.receiver": ("Gap", "Receiver", "Record"),
 }
 

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from bench import DOCS, best_time, geomean, goal, publish, table
 from hyperweir import Partitioner
 from hyperweir._config import parse
-from hyperweir._daemon.plan import make_plan
+from hyperweir._gateway.memory_plan import make_plan
 from hyperweir._library.options import ALGORITHMS
 from hyperweir_core.engine.sample import CutSample
 from support import data

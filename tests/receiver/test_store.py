@@ -13,7 +13,7 @@ from types import SimpleNamespace
 import duckdb
 import pytest
 
-from hyperweir._receiver.store.files import Store
+from hyperweir._receiver.sinks.store.files import Store
 from support import cli, wait_for
 from support.broker import SEARCH_PATH
 from support.daemon import stream

@@ -16,12 +16,12 @@ from unittest import mock
 
 from hyperweir._config import parse
 from hyperweir._config.receiver import Settings
-from hyperweir._daemon.monitor import wear
-from hyperweir._daemon.monitor.stats import Monitor
-from hyperweir._daemon.pipeline import Pipeline, World
-from hyperweir._daemon.plan import make_plan
-from hyperweir._receiver.station import Station
-from hyperweir._remote.connection import Outside
+from hyperweir._gateway.loop import Pipeline, World
+from hyperweir._gateway.memory_plan import make_plan
+from hyperweir._gateway.monitor import wear
+from hyperweir._gateway.monitor.stats import Monitor
+from hyperweir._mqtt.connection import Outside
+from hyperweir._receiver.loop import Station
 from hyperweir_core.stream.packing import Packer
 from support.simulated_broker import Broker
 from support.simulation import PowerCut, SimulatedDisk

@@ -10,7 +10,7 @@ import numpy as np
 from hyperweir._library.options import make_options
 from hyperweir._library.placing import make_placer
 from hyperweir_core.devices.repeats import Repeats
-from hyperweir_core.stream.hearing import Listener
+from hyperweir_core.stream.learning import Listener
 from hyperweir_core.stream.packing import Packer
 from hyperweir_core.stream.router import Router
 from hyperweir_core.text.scanner import DONE, Scanner

@@ -21,7 +21,7 @@ from hyperweir_core.base.integers cimport ratio
 from hyperweir_core.engine.balance cimport FINAL, Balance, add_load, load_of, remove_load, set_limit
 from hyperweir_core.engine.loop cimport Outcome, Vertex, cost_of
 from hyperweir_core.engine.tally cimport vote, winner
-from hyperweir_core.multilevel.aims cimport ONE, Outlook, effort_for, locality_of, set_goal
+from hyperweir_core.multilevel.goals cimport ONE, Outlook, effort_for, locality_of, set_goal
 from hyperweir_core.multilevel.finest cimport build_finest
 from hyperweir_core.multilevel.gains cimport MOST_LANES, Goal
 from hyperweir_core.multilevel.waiting cimport Fill, Waiting, Window

@@ -6,10 +6,10 @@ from contextlib import closing
 
 from hyperweir._cli.flags import add_broker, remote_settings
 from hyperweir._cli.terminal import printable
+from hyperweir._client.admin import Desk
+from hyperweir._client.status import Watcher
 from hyperweir._errors import ServiceError
 from hyperweir._mqtt.topics import check_level
-from hyperweir._remote.orders import Desk
-from hyperweir._remote.watcher import Watcher
 from hyperweir._schema import within
 
 _PATIENCE_S = 5.0  # for the gateways' retained stats

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 from hyperweir._config import Config
-from hyperweir._daemon.state import snapshot
+from hyperweir._gateway.log import snapshot
 from hyperweir._library import container
 
 

@@ -24,12 +24,12 @@ from hyperweir._config import (
 )
 from hyperweir._config.receiver import Settings
 from hyperweir._config.sections import Node
-from hyperweir._daemon.intake.decoder import Decoder, Pause, Refused
-from hyperweir._daemon.intake.sources import origin_member
-from hyperweir._daemon.intake.sources.lines import LineFramer
-from hyperweir._daemon.plan import make_plan
 from hyperweir._errors import InputError, OptionError
 from hyperweir._files import encoding_of
+from hyperweir._gateway.intake.decoder import Decoder, Pause, Refused
+from hyperweir._gateway.intake.sources import origin_member
+from hyperweir._gateway.intake.sources.lines import LineFramer
+from hyperweir._gateway.memory_plan import make_plan
 from hyperweir._mqtt.topics import overlap
 from hyperweir._schema import show_size, suggest, within
 from hyperweir._schema import table as as_table

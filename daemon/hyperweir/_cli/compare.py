@@ -15,8 +15,8 @@ from hyperweir._cli.flags import add_settings, given
 from hyperweir._cli.recording import read_messages
 from hyperweir._cli.terminal import Progress, table
 from hyperweir._config import load, parse
-from hyperweir._daemon.plan import budget_for
 from hyperweir._errors import InputError, OptionError
+from hyperweir._gateway.memory_plan import budget_for
 from hyperweir._library.options import ALGORITHMS, IMBALANCE_TOLERANCE, make_options
 from hyperweir._offline import compare, devices, formats
 from hyperweir._offline.graph import Block

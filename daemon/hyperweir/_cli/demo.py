@@ -17,14 +17,14 @@ from threading import Thread
 from typing import Any
 
 from hyperweir._cli.terminal import Progress, bar, table
+from hyperweir._client.finding import query, where
+from hyperweir._client.send import Sender
+from hyperweir._client.status import Watcher
 from hyperweir._demo import broker, sensors
 from hyperweir._errors import ServiceError
 from hyperweir._mqtt.broker import Broker
 from hyperweir._offline.devices import hashed
-from hyperweir._receiver.finding import query, where
 from hyperweir._receiver.receiver import Receiver, Record
-from hyperweir._remote.sender import Sender
-from hyperweir._remote.watcher import Watcher
 from hyperweir._schema import integer, show_size, within
 
 _NODES = ("north", "east", "south", "west")  # a part each

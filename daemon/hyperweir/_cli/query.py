@@ -6,8 +6,8 @@ from argparse import ArgumentParser, Namespace
 from hyperweir._cli.flags import remote_settings
 from hyperweir._cli.terminal import printable
 from hyperweir._cli.where import add_question, question_of
+from hyperweir._client.finding import fetch_lines
 from hyperweir._errors import Incomplete, ServiceError
-from hyperweir._receiver.finding import fetch_lines
 
 
 def add_arguments(parser: ArgumentParser) -> None:

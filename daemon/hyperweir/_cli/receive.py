@@ -10,14 +10,14 @@ import time
 from argparse import SUPPRESS, ArgumentParser, BooleanOptionalAction, Namespace
 
 from hyperweir._cli.flags import add_broker, remote_settings
+from hyperweir._client.status import Watcher
 from hyperweir._config import blaming, load_receiver
 from hyperweir._config.receiver import Settings
 from hyperweir._config.sections import part_list, show_parts
 from hyperweir._errors import OptionError, ServiceError
 from hyperweir._mqtt.broker import Broker
+from hyperweir._receiver.loop import Station
 from hyperweir._receiver.receiver import checked_settings, next_batches, shut_down
-from hyperweir._receiver.station import Station
-from hyperweir._remote.watcher import Watcher
 from hyperweir._schema import duration, integer, suggest, within
 from hyperweir._supervisor import Supervisor
 

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from hyperweir._config import Config, MqttSource
-from hyperweir._daemon.intake.decoder import Decoder, Refused
 from hyperweir._errors import InputError
+from hyperweir._gateway.intake.decoder import Decoder, Refused
 from hyperweir._mqtt.topics import overlap
 from hyperweir._offline.graph import Block, indptr_of
 from hyperweir._offline.text import Text

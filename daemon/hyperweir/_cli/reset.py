@@ -7,13 +7,13 @@ from contextlib import closing
 
 from hyperweir._cli.flags import add_config
 from hyperweir._config import blaming, load
-from hyperweir._daemon.plan import make_plan
-from hyperweir._daemon.state.disk import Disk
-from hyperweir._daemon.state.settings import StoreSettings
-from hyperweir._daemon.state.snapshot import keeping_sizes
-from hyperweir._daemon.state.spool import DiskFull
-from hyperweir._daemon.state.store import Store
 from hyperweir._errors import ServiceError
+from hyperweir._gateway.log.commit_log import Store
+from hyperweir._gateway.log.disk import Disk
+from hyperweir._gateway.log.settings import StoreSettings
+from hyperweir._gateway.log.snapshot import keeping_sizes
+from hyperweir._gateway.log.spool import DiskFull
+from hyperweir._gateway.memory_plan import make_plan
 
 
 def add_arguments(parser: ArgumentParser) -> None:

@@ -8,6 +8,8 @@ from contextlib import closing, suppress
 from typing import Any
 
 from hyperweir._cli.flags import add_broker, config_path, remote_settings
+from hyperweir._client.admin import Desk, end_session
+from hyperweir._client.status import Watcher
 from hyperweir._config import load
 from hyperweir._errors import ConfigError, ServiceError
 from hyperweir._mqtt.broker import Broker
@@ -18,8 +20,6 @@ from hyperweir._mqtt.topics import (
     remote_topic,
     report_topic,
 )
-from hyperweir._remote.orders import Desk, end_session
-from hyperweir._remote.watcher import Watcher
 from hyperweir._schema import within
 
 _SURVEY_S = 3.0  # for retained messages to arrive

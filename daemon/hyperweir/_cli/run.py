@@ -3,7 +3,7 @@
 from argparse import ArgumentParser, Namespace
 
 from hyperweir._cli.flags import add_config
-from hyperweir._mqtt.lean import import_paho
+from hyperweir._mqtt.paho_import import import_paho
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -12,6 +12,6 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> None:
     import_paho()
-    from hyperweir._daemon import service
+    from hyperweir._gateway import service
 
     service.run(arguments.config)

@@ -8,6 +8,7 @@ from argparse import ArgumentParser, Namespace
 from collections.abc import Iterable, Iterator
 
 from hyperweir._cli.flags import add_broker, add_settings, config_path, given, remote_settings
+from hyperweir._client.send import Sender
 from hyperweir._config import MqttSource, is_only_for_a_receiver, load
 from hyperweir._errors import OptionError
 from hyperweir._mqtt.topics import check_name
@@ -17,7 +18,6 @@ from hyperweir._offline.formats.guess import plain_format
 from hyperweir._offline.graph import Hypergraph
 from hyperweir._offline.reading import FileOptions
 from hyperweir._offline.text import Text
-from hyperweir._remote.sender import Sender
 from hyperweir._schema import build, integer, within
 
 _MOST_MESSAGE_BYTES = 64 << 10  # within any gateway's default `max_message`

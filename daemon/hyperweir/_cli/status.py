@@ -12,8 +12,8 @@ from typing import Any
 from hyperweir._cli.flags import add_broker, remote_settings
 from hyperweir._cli.loads import cut_ratio, load_lines, recent_lines
 from hyperweir._cli.terminal import printable, table
+from hyperweir._client.status import NodeStatus, Watcher
 from hyperweir._mqtt.topics import check_level
-from hyperweir._remote.watcher import NodeStatus, Watcher
 from hyperweir._schema import duration, show_size, within
 
 _HEADINGS = (

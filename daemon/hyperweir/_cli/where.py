@@ -6,8 +6,8 @@ from argparse import ArgumentParser, Namespace
 
 from hyperweir._cli.flags import add_broker, remote_settings
 from hyperweir._cli.terminal import printable
-from hyperweir._receiver.finding import find_holders
-from hyperweir._remote.questions import Question
+from hyperweir._client.finding import find_holders
+from hyperweir._protocol.questions import Question
 
 
 def add_question(parser: ArgumentParser) -> None:

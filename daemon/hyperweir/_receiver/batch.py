@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from functools import cached_property
 
 from hyperweir._library.options import MAX_PARTS
-from hyperweir._receiver.position import Fresh, Piece
-from hyperweir._receiver.record import Record
+from hyperweir._protocol.record import Record
+from hyperweir._receiver.dedupe import Fresh, Piece
 from hyperweir_core.text.items import Items
 
 _MOST_SEQ = 1 << 63  # SQLite's integers are signed

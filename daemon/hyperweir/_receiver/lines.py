@@ -8,8 +8,8 @@ from contextlib import suppress
 from typing import IO
 
 from hyperweir._errors import InputError
-from hyperweir._receiver.position import Piece
-from hyperweir._receiver.record import Record
+from hyperweir._protocol.record import Record
+from hyperweir._receiver.dedupe import Piece
 
 _START = b'{"node":'
 _HEAD = re.compile(

@@ -12,10 +12,10 @@ from hyperweir._files import Path
 from hyperweir._mqtt import network
 from hyperweir._mqtt.broker import DEFAULT_URL, Broker
 from hyperweir._mqtt.topics import check_name
+from hyperweir._protocol.record import Record
 from hyperweir._receiver.batch import Batch
-from hyperweir._receiver.position import Gap
-from hyperweir._receiver.record import Record
-from hyperweir._receiver.station import OnGap, Station, log_gap
+from hyperweir._receiver.dedupe import Gap
+from hyperweir._receiver.loop import OnGap, Station, log_gap
 from hyperweir._schema import build, within
 
 __all__ = ["Gap", "Receiver", "Record"]

@@ -14,7 +14,7 @@ from hyperweir._mqtt.link import Clock, Event, Link, Lost
 from hyperweir._mqtt.session import Acked, Terms
 from hyperweir._mqtt.topics import report_topic
 from hyperweir._receiver.batch import Batch
-from hyperweir._receiver.position import Position
+from hyperweir._receiver.dedupe import Position
 
 _REPEAT_S = 5.0  # for brokers that retain nothing, and as a sign of life
 _STATE_S = 1.0  # the will of our last connection may come after this one's first `online`

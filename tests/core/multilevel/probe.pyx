@@ -4,7 +4,7 @@ from libc.stdint cimport uint16_t, uint32_t, uint64_t
 from hyperweir_core.base.arena cimport Arena
 from hyperweir_core.engine.balance cimport add_load
 from hyperweir_core.engine.loop cimport Engine
-from hyperweir_core.multilevel.aims cimport Outlook, set_goal
+from hyperweir_core.multilevel.goals cimport Outlook, set_goal
 from hyperweir_core.multilevel.clustering cimport cluster
 from hyperweir_core.multilevel.contraction cimport contract
 from hyperweir_core.multilevel.counts cimport PartPins, NetCounts, bytes_of

@@ -1,0 +1,121 @@
+"""Follows the `state` and `stats` topics of all gateways."""
+
+import json
+import time
+from dataclasses import dataclass
+from typing import Any
+
+from hyperweir._errors import ServiceError
+from hyperweir._mqtt.broker import Broker
+from hyperweir._mqtt.connection import Connection
+from hyperweir._mqtt.framing import Message
+from hyperweir._mqtt.session import Subscribed, Terms
+from hyperweir._mqtt.topics import node_topic, poll_topic
+
+_STALE_INTERVALS = 3  # one or two stats may be late
+_LEAST_STALE_S = 2.0  # for very short intervals
+_QUIET_S = 0.3  # after this long without one, all retained messages have come
+_ANSWERS_S = 1.0  # for all gateways to answer a poll
+
+
+@dataclass
+class NodeStatus:
+    state: str = "unknown"
+    stats: dict[str, Any] | None = None
+    heard_at: float | None = None  # by our own clock, if the stats came live
+
+    @property
+    def age_s(self) -> float | None:
+        if self.stats is None:
+            return None
+        if self.heard_at is not None:
+            return time.monotonic() - self.heard_at
+        return abs(time.time() - float(self.stats["time"]))
+
+    @property
+    def stale(self) -> bool:
+        if self.stats is None or self.age_s is None:
+            return True
+        return self.age_s > max(_STALE_INTERVALS * float(self.stats["interval_s"]), _LEAST_STALE_S)
+
+    @property
+    def healthy(self) -> bool:
+        return (
+            self.state == "online" and not self.stale and bool(self.stats and self.stats["healthy"])
+        )
+
+
+class Watcher:
+    def __init__(
+        self, broker: Broker, prefix: str, node: str | None, optional: bool = False
+    ) -> None:
+        self.nodes: dict[str, NodeStatus] = {}
+        self.link = Connection(broker, "status", optional=optional)
+        self._filters = [node_topic(prefix, node or "+", leaf) for leaf in ("state", "stats")]
+        self._news_at: float | None = None
+        self._poll_topic = poll_topic(prefix)
+
+    def poll(self, timeout_s: float) -> None:
+        for event in self.link.events(timeout_s):
+            if isinstance(event, Terms):
+                for topic in self._filters:
+                    self.link.session.subscribe(topic, 0)
+            elif isinstance(event, Subscribed):
+                if max(event.codes, default=0) >= 0x80:
+                    raise ServiceError(f"the broker denies a subscription to {self._filters[0]!r}")
+                self._news_at = time.monotonic()
+            elif isinstance(event, Message):
+                self._note(event)
+                if event.retained:
+                    self._news_at = time.monotonic()
+
+    def _note(self, message: Message) -> None:
+        name, leaf = message.topic.split("/")[-2:]
+        if not message.size:  # the gateway has been cleared away
+            self.nodes.pop(name, None)
+            return
+        node = self.nodes.setdefault(name, NodeStatus())
+        if leaf == "state":
+            node.state = bytes(message.payload[:20]).decode(errors="replace")
+            return
+        try:
+            node.stats = json.loads(bytes(message.payload))
+            node.heard_at = None if message.retained else time.monotonic()
+            if node.state == "unknown" and not message.retained:
+                node.state = "online"
+            _ = node.stale, node.stats and node.stats["healthy"]
+        except (ValueError, TypeError, KeyError, RecursionError, OverflowError):
+            node.stats = None
+
+    def survey(self, wait_s: float) -> None:
+        """Read the retained messages, and give nodes that look stale `wait_s` to speak.
+
+        Retained stats are dated by the gateway's clock, which on a board may be far off.
+        """
+        started = time.monotonic()
+        while self._news_at is None or time.monotonic() - self._news_at < _QUIET_S:
+            self.poll(0.05)
+            self.link.give_up_after(1)
+            if self._news_at is None and time.monotonic() - started > 15:
+                raise ServiceError(f"{self.link.broker.url}: the broker does not answer")
+        if self.nodes and not self._awaited(started, wait_s):
+            return
+        # Not every broker retains, or shows what it retains to a wildcard.
+        if self.link.terms:
+            self.link.session.publish(self._poll_topic, b"", False)
+        answers_until = time.monotonic() + (0 if self.nodes else min(_ANSWERS_S, wait_s))
+        while time.monotonic() < answers_until or self._awaited(started, wait_s):
+            self.poll(0.1)
+
+    def _awaited(self, started: float, wait_s: float) -> bool:
+        waited_s = time.monotonic() - started
+        return waited_s < wait_s and (
+            not self.nodes
+            or any(
+                node.state == "online"
+                and node.stats
+                and node.stale
+                and waited_s < 1.5 * node.stats["interval_s"] + 0.5
+                for node in self.nodes.values()
+            )
+        )

@@ -1,0 +1,96 @@
+"""One pass over the spool, which sends a receiver all that it has not confirmed."""
+
+from collections import deque
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from hyperweir._gateway.delivery.messages import Addressees, Group, Records
+from hyperweir._gateway.log.commit_log import Store
+from hyperweir._gateway.log.offsets import Account
+
+# Unconfirmed at a time. mosquitto queues 1,000 messages by default, and live ones need room too.
+_MOST_MESSAGES = 256
+_MOST_BYTES = 4 << 20  # sent again and unconfirmed, so that a broker's queue does not overflow
+_STEP_BYTES = 64 << 10  # read, and made into messages, before the others get their turn
+
+
+class Limits(NamedTuple):
+    """Of one message."""
+
+    records: int
+    bytes: int
+
+
+class _Sent(NamedTuple):
+    after: int  # the batch before its group
+    epoch: str
+    part: int
+    start: int
+    stop: int
+    size: int
+
+
+class Pass:
+    def __init__(self, account: Account, store: Store) -> None:
+        self._account, self._store = account, store
+        self._after, self._upto = account.cursor, store.sent
+        self._group_end = 0  # of a group that is partly sent
+        self._resume = 0, 0  # the part and `seq` at which that goes on
+        self._unconfirmed: deque[_Sent] = deque()
+        self._unconfirmed_bytes = 0
+
+    @property
+    def can_send(self) -> bool:
+        """Only once half the window is free, as each step reads a whole group."""
+        has_room = len(self._unconfirmed) <= _MOST_MESSAGES // 2
+        return has_room and self._unconfirmed_bytes < _MOST_BYTES and self._after < self._upto
+
+    @property
+    def done(self) -> bool:
+        return self._after >= self._upto and not self._unconfirmed
+
+    def retire(self) -> bool:
+        """Note what has been confirmed since. True if anything has."""
+        account, waiting, count = self._account, self._unconfirmed, len(self._unconfirmed)
+        while waiting and not (
+            waiting[0].epoch in self._store.book.ends and account.unsettled(*waiting[0][1:5])
+        ):
+            self._unconfirmed_bytes -= waiting.popleft().size
+        account.cursor = max(account.cursor, waiting[0].after if waiting else self._after)
+        return len(waiting) < count
+
+    def step(self, limits: Limits, addressees: Addressees) -> list[Records]:
+        """The next few messages; none if the next batches hold nothing for this receiver."""
+        if self._after < self._account.cursor:
+            self._after, self._group_end, self._resume = self._account.cursor, 0, (0, 0)
+        end = self._group_end or self._upto
+        rows = [row for row in self._store.rows(self._after, _STEP_BYTES) if row.id <= end]
+        if not rows:
+            self._after = max(self._after, self._upto)
+            return []
+        group, found, size = Group(rows, self._store.name, again=True), [], 0
+        for records in self._messages(group, limits, addressees):
+            part, stop = records.part, records.seq + records.count
+            sent = _Sent(self._after, group.epoch, part, records.seq, stop, len(records.payload))
+            found.append(records)
+            self._unconfirmed.append(sent)
+            self._unconfirmed_bytes, size = self._unconfirmed_bytes + sent.size, size + sent.size
+            if size >= _STEP_BYTES or len(self._unconfirmed) >= _MOST_MESSAGES:
+                self._group_end, self._resume = group.last, (part, stop)
+                return found
+        self._after, self._group_end, self._resume = group.last, 0, (0, 0)
+        return found
+
+    def _messages(self, group: Group, limits: Limits, addressees: Addressees) -> Iterator[Records]:
+        if group.packer is None or group.epoch not in self._store.book.ends:
+            return
+        for part, first, end, place in group.packer.spans():
+            if (part, end) <= self._resume:
+                continue
+            begin = max((part, first), self._resume)[1]
+            for start, stop in self._account.unsettled(group.epoch, part, begin, end):
+                group.packer.seek(place + start - first)
+                while start < stop:
+                    most = min(limits.records, stop - start)
+                    yield (records := group.take(most, limits.bytes, addressees))
+                    start += records.count

@@ -1,0 +1,130 @@
+"""Learns from the other gateways' assignments. Best effort: QoS 0, and no session."""
+
+import json
+import math
+import re
+from array import array
+
+from hyperweir._config import Config
+from hyperweir._gateway.log.commit_log import Store
+from hyperweir._mqtt.framing import Message
+from hyperweir._mqtt.link import Clock, Link
+from hyperweir._mqtt.session import Terms
+from hyperweir._mqtt.topics import part_topic
+from hyperweir_core.stream.learning import Listener
+from hyperweir_core.text.scanner import DONE, FULL, Scanner
+
+MOST_MESSAGE_BYTES = 257 << 10  # the largest `max_bytes` of another gateway, and a little
+_HEAD = re.compile(
+    rb'\{"v":1,"node":("(?:[^"\\]|\\.)*"),"epoch":"\w*","part":(\d{1,5}),"seq":\d+,"records":'
+)
+_VERSIONS = re.compile(rb',"versions":(\[\d{1,5}(?:,\d{1,5})*\])\}')
+_TAIL = re.compile(
+    rb'\](?:,"run":"\w*")?(?:,"batch":\d+(,"again":true)?)?(?:,"confirmed":\{.*)?\}?'
+)
+_SLICE_S, _BUSY_SLICE_S = 0.02, 0.005  # of learning a turn; then up to as long again of shedding
+_MOST_REFUSALS = 1000  # in a message
+_ADDED_BYTES = 1024  # to a record by its gateway, such as its time and topic
+# The others decide blindly until they hear of a new vertex or a move. So that is committed at
+# once, unless the whole fleet has had fewer records than this since our last commit.
+_RECORDS_A_COMMIT = 25
+_CONTESTED_S = 600.0  # for which a contested device is a problem
+_SAVE_S = 3600.0  # between the snapshots that keep the counts of what was only heard
+
+
+class Fleet:
+    def __init__(self, config: Config, store: Store, link: Link, clock: Clock) -> None:
+        self.link, self._store = link, store
+        self._clock, self._prefix = clock, config.mqtt.output.prefix
+        self._own = json.dumps(config.node.name).encode()
+        self._parts = config.partition.options.parts
+        self._listener = Listener(store.router)
+        limits = config.limits
+        most_bytes = limits.max_record + _ADDED_BYTES
+        self._scanner = Scanner(
+            self._listener, most_bytes, limits.max_nets, published=True, takes_notices=True
+        )
+        self._shed = self._unusable = 0
+        self._commits = self._heard_at_commit = 0
+        self._heard_when_saved, self._save_at = 0, clock() + _SAVE_S
+        self._rival, self._contested_until = "", -math.inf
+
+    @property
+    def is_late(self) -> bool:
+        """Whether the others need to hear of our records now."""
+        router, heard = self._store.router, self._listener.heard - self._heard_at_commit
+        is_due = heard + router.row_records >= _RECORDS_A_COMMIT
+        return bool(heard) and router.row_has_news and is_due
+
+    @property
+    def rival(self) -> str:
+        """A gateway that does not learn, and has lately sent one of our devices elsewhere."""
+        return self._rival if self._clock() < self._contested_until else ""
+
+    def turn(self, busy: bool) -> bool:
+        """`busy`: our own records are waiting. Returns whether more may be."""
+        started, allowed_s = self._clock(), _BUSY_SLICE_S if busy else _SLICE_S
+        if self._commits != self._store.commits:
+            self._commits, self._heard_at_commit = self._store.commits, self._listener.heard
+        while (event := self.link.take()) is not None:
+            spent_s = self._clock() - started
+            if isinstance(event, Terms):
+                self.link.session.subscribe(part_topic(self._prefix, "+"), 0)
+            elif isinstance(event, Message):
+                self._hear(event, shed=self._store.blocked or (busy and spent_s > allowed_s))
+            if spent_s > 2 * allowed_s:
+                break
+        self.link.tick()
+        if started >= self._save_at and self._store.all_committed:
+            self._save()
+        return event is not None
+
+    def _save(self) -> None:
+        if self._listener.heard > self._heard_when_saved and self._store.learnt.placer.versions:
+            self._store.checkpoint()
+        self._heard_when_saved, self._save_at = self._listener.heard, self._clock() + _SAVE_S
+
+    def _hear(self, message: Message, shed: bool) -> None:
+        head = _HEAD.match(message.payload)
+        if head and head[1] == self._own:
+            return
+        if shed:
+            self._shed += 1
+        elif not head or message.too_large or int(head[2]) >= self._parts:
+            self._unusable += 1
+        else:
+            contested = self._listener.contested
+            self._read(bytes(message.payload[head.end() :]), int(head[2]))
+            if self._listener.contested > contested:
+                self._rival = head[1][1:-1].decode(errors="replace")
+                self._contested_until = self._clock() + _CONTESTED_S
+
+    def _read(self, text: bytes, part: int) -> None:
+        """`text` is a message from its records on."""
+        versions = None
+        if listed := _VERSIONS.fullmatch(text, max(text.rfind(b',"versions":['), 0)):
+            text = text[: listed.start()]
+            versions = array("H", (min(own, 0xFFFF) for own in json.loads(listed[1])))
+        end = text.rfind(b"]")
+        if (tail := _TAIL.fullmatch(text, max(end, 0))) and tail[1]:
+            return  # we have heard it before, or it is out of date
+        self._listener.begin(part, versions)
+        self._scanner.start(text[: end + 1], "json", False)
+        for _ in range(_MOST_REFUSALS):
+            outcome = self._scanner.run()
+            if outcome == DONE or (outcome == FULL and not self._store.commit()):
+                break
+            self._listener.position += outcome != FULL
+
+    def close(self) -> None:
+        self._save()
+        self.link.close()
+
+    def stats(self) -> dict[str, int | bool]:
+        return {
+            "connected": self.link.terms is not None,
+            "records_heard": self._listener.heard,
+            "places_adopted": self._listener.adopted,
+            "messages_shed": self._shed,
+            "messages_unusable": self._unusable,
+        }

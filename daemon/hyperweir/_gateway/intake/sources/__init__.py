@@ -1,0 +1,85 @@
+"""Where messages come from. An input is one connection or one port."""
+
+from collections import deque
+from collections.abc import Iterator, Sequence
+from json.encoder import encode_basestring
+from typing import Any, NamedTuple, Protocol
+
+from hyperweir._config import SerialSource, Source
+from hyperweir._gateway.intake.decoder import Decoder
+from hyperweir._mqtt.link import Clock
+from hyperweir._mqtt.pacing import Window
+
+_COUNTS = ("messages", "records", "rejected", "ignored", "duplicates", "without_nets")
+_JUDGED = 20  # the latest messages
+
+
+def origin_member(source: Source, topic: str) -> bytes:
+    """What says, in a record, where it came from."""
+    if source.reading.stamp and isinstance(source, SerialSource):
+        return b',"source":%b' % encode_basestring(source.name).encode()
+    if source.reading.stamp and source.reading.nets:
+        return b',"topic":%b' % encode_basestring(topic).encode()
+    return b""
+
+
+class Feed:
+    """One configured source, as the intake sees it."""
+
+    def __init__(self, source: Source, max_record: int, clock: Clock) -> None:
+        self.name, self._silence_s, self._clock = source.name, source.reading.silence, clock
+        self.decoder = Decoder(source.reading, max_record, isinstance(source, SerialSource))
+        self.source, self.stamps = source, source.reading.stamp
+        self.names_topic = bool(self.stamps and source.reading.nets)
+        self.dedupe_ms = round(1000 * (source.reading.dedupe or 0))
+        self.counts = dict.fromkeys(_COUNTS, 0)
+        self._in_vain: deque[bool] = deque(maxlen=_JUDGED)
+        self._heard_at = clock()
+
+    def note(self, good: int, bad: int) -> None:
+        """Messages have come: `bad` ones that gave only refusals, and then `good` ones."""
+        self._heard_at = self._clock()
+        self._in_vain += (True,) * min(bad, _JUDGED) + (False,) * min(good, _JUDGED)
+
+    def describe(self, state: str) -> dict[str, Any]:
+        """With the state of its connection or port."""
+        quiet_s = self._clock() - self._heard_at
+        if state == "up" and self._silence_s and quiet_s > self._silence_s:
+            state = "silent"
+        rejecting = sum(self._in_vain) >= max(0.9 * len(self._in_vain), _JUDGED / 2)
+        return {"state": state, **self.counts, "rejecting": rejecting}
+
+
+class Delivery(NamedTuple):
+    feed: Feed
+    messages: Sequence[tuple[str, bytes | memoryview]]  # topics, empty for a port, and payloads
+
+
+class Input(Protocol):
+    window: Window  # the messages whose sender waits for our answer
+
+    @property
+    def settled(self) -> bool:
+        """Whether it is past its first attempt to connect or open."""
+
+    def take(self) -> Delivery | None:
+        """The next messages, if any are ready."""
+
+    def finish(self, refused: bool, vertex: bytes) -> None:
+        """All records of the last delivery are in the router."""
+
+    def committed(self) -> None:
+        """All finished deliveries are on disk, and may be acknowledged."""
+
+    def tick(self) -> None: ...
+
+    def watched(self, reading: bool) -> list[tuple[int, int]]: ...
+
+    def patience_s(self) -> float: ...
+
+    def states(self) -> Iterator[tuple[str, dict[str, Any]]]: ...
+
+    def stop(self) -> None:
+        """Take no more from outside. What is in memory can still be taken."""
+
+    def close(self) -> None: ...

@@ -1,0 +1,266 @@
+"""A thread that keeps one serial port open and read.
+
+The kernel holds 4 KiB, a third of a second at 115200 baud, so this thread never waits for
+the disk or the network. Whole lines go into a bounded queue; what does not fit is counted.
+"""
+
+import errno
+import glob
+import logging
+import math
+import os
+import select
+import termios
+import threading
+import time
+from collections import Counter, deque
+from collections.abc import Callable
+from contextlib import suppress
+
+import serial
+
+from hyperweir._config import SerialSource
+from hyperweir._gateway.intake.rejects import EXCERPT_BYTES
+from hyperweir._gateway.intake.sources.lines import Fault, LineFramer
+from hyperweir._gateway.memory_plan import SERIAL_QUEUE_BYTES
+from hyperweir._mqtt.network import wait
+
+log = logging.getLogger(__name__)
+
+_KERNEL_BYTES = 4096  # all that a tty buffers
+_SILENCE_S = 0.2  # after opening, this much shows that no line is under way
+_REOPEN_S = 0.5  # between tries; a device that was plugged in is soon read
+_FLOW_CONTROLLED_WAIT_S = 5.0  # for room in the queue, while the sender can be held back
+_PTY_MAJORS = range(136, 144)
+_MOST_REPLY_BYTES = 1 << 16  # that wait for a device that does not read them
+_MOST_FAULTS = 64  # that wait to be reported, so that noise cannot fill our memory
+
+
+class _Serial(serial.Serial):
+    def _reset_input_buffer(self) -> None:
+        """Opening would flush unseen; what was waiting shows whether a line is under way."""
+
+
+def _mark_bad_parity(descriptor: int) -> None:
+    """pyserial turns the check off."""
+    settings = termios.tcgetattr(descriptor)
+    settings[0] = (settings[0] | termios.INPCK | termios.PARMRK) & ~termios.IGNPAR
+    termios.tcsetattr(descriptor, termios.TCSANOW, settings)
+
+
+def _waiting_bytes(descriptor: int) -> bytes:
+    data = b""
+    while len(data) < SERIAL_QUEUE_BYTES and wait([(descriptor, select.POLLIN)], 0):
+        if not (more := os.read(descriptor, _KERNEL_BYTES)):
+            break
+        data += more
+    return data
+
+
+class PortReader(threading.Thread):
+    def __init__(self, source: SerialSource, most_line_bytes: int, wake: Callable[[], None]):
+        super().__init__(name=f"serial {source.name}", daemon=True)
+        self.state, self.error = "opening", ""
+        self.dropped_lines = self.dropped_bytes = 0
+        self.failure: BaseException | None = None
+        self._source, self._port = source.name, source.port
+        self._silence_s = source.reading.silence or math.inf
+        self._most_line_bytes, self._wake = most_line_bytes, wake
+        self._reopened = False  # for silence, and nothing has come since
+        self._changed = threading.Condition()  # guards the next five
+        self._lines = bytearray()
+        self._faults: deque[Fault] = deque()
+        self._unlisted: Counter[str] = Counter()  # faults past the queue's length, by reason
+        self._replies = bytearray()
+        self._overflowing = False
+        self._stopping = self._closing = False
+        self._drained = threading.Event()
+        self._bell = os.eventfd(0, os.EFD_NONBLOCK | os.EFD_CLOEXEC)
+
+    def take(self) -> tuple[bytes, list[Fault], Counter[str]]:
+        with self._changed:
+            taken = bytes(self._lines), list(self._faults), self._unlisted
+            self._lines, self._unlisted, self._overflowing = bytearray(), Counter(), False
+            self._faults.clear()
+            self._changed.notify()
+        return taken
+
+    @property
+    def has_input(self) -> bool:
+        return bool(self._lines or self._faults)
+
+    def reply(self, data: bytes) -> None:
+        """A reply that does not fit is dropped: the sensor then sends its line again."""
+        with self._changed:
+            if len(self._replies) < _MOST_REPLY_BYTES:
+                self._replies += data
+        os.eventfd_write(self._bell, 1)
+
+    def stop(self) -> None:
+        """Read what the kernel holds, and then no more. Replies still go out until `close`."""
+        with self._changed:
+            self._stopping = True
+            self._changed.notify()
+        os.eventfd_write(self._bell, 1)
+        if self.state == "up":
+            self._drained.wait(1)
+
+    def close(self) -> None:
+        self.stop()
+        self._closing = True
+        os.eventfd_write(self._bell, 1)
+        self.join(2)
+        if not self.is_alive():
+            os.close(self._bell)
+
+    def run(self) -> None:
+        try:
+            while not self._stopping:
+                self._serve_once()
+        except BaseException as error:  # the main loop raises it again
+            self.failure = error
+            self._wake()
+
+    def _serve_once(self) -> None:
+        framer = LineFramer(self._most_line_bytes, self._port.checksum, self._port.parity != "none")
+        try:
+            with self._open() as device:
+                self._read(device.fileno(), framer)
+        except (OSError, termios.error, ValueError) as error:
+            framer.abandon("the port went away in the middle of the line")
+            self._hand_over(b"", framer, 0)
+            self._report(error)
+            self._sleep([], _REOPEN_S)
+
+    def _open(self) -> serial.Serial:
+        # The name is looked up each time: after a replug it may lead to another device.
+        pattern = self._port.port
+        paths = [pattern] if os.path.exists(pattern) else sorted(glob.glob(pattern)) or [pattern]
+        for path in paths[:-1]:
+            with suppress(OSError, termios.error):
+                return self._open_path(path)
+        return self._open_path(paths[-1])
+
+    def _open_path(self, path: str) -> serial.Serial:
+        port = self._port
+        framing = port.baud, port.data_bits, port.parity[0].upper(), port.stop_bits
+        try:
+            device = _Serial(path, *framing, timeout=0, rtscts=port.rtscts, exclusive=True)
+        except termios.error:
+            if os.major(os.stat(path).st_rdev) not in _PTY_MAJORS:
+                raise
+            # A pty has no frames, and may refuse all but 8N1.
+            device = _Serial(path, port.baud, timeout=0, rtscts=port.rtscts, exclusive=True)
+        if port.parity != "none":
+            try:
+                _mark_bad_parity(device.fileno())
+            except termios.error:
+                device.close()
+                raise
+        return device
+
+    def _report(self, error: BaseException) -> None:
+        number = getattr(error, "errno", None)
+        state = "missing" if number == errno.ENOENT else "down"
+        cause = os.strerror(number) if number else str(error)
+        if number in (errno.EBUSY, errno.EAGAIN):
+            state, cause = "busy", "another program has it open"
+        elif number == errno.EACCES:
+            cause += "; the daemon's user must be in the port's group, usually dialout"
+        if cause != self.error:
+            log.warning("%s: %s is %s: %s; retrying", self._source, self._port.port, state, cause)
+        self.state, self.error = state, cause
+        self._wake()
+
+    def _sleep(self, watched: list[tuple[int, int]], timeout_s: float) -> int:
+        """The poll events of the one descriptor in `watched`."""
+        events = dict(wait([(self._bell, select.POLLIN), *watched], timeout_s))
+        if events.pop(self._bell, 0):
+            os.eventfd_read(self._bell)
+        return sum(events.values())
+
+    def _read(self, descriptor: int, framer: LineFramer) -> None:
+        self._find_line_start(descriptor, framer)
+        self.state, self.error = "up", ""
+        if not self._reopened:
+            log.info("%s: reading %s", self._source, self._port.port)
+        self._wake()
+        # A sender that can be held back may wait for room; any other overruns the kernel.
+        patience_s = _KERNEL_BYTES * 10 / self._port.baud / 2
+        if self._port.rtscts or os.major(os.fstat(descriptor).st_rdev) in _PTY_MAJORS:
+            patience_s = _FLOW_CONTROLLED_WAIT_S
+        heard_at = time.monotonic()
+        while not self._closing:
+            reading = not self._drained.is_set()
+            if reading and self._stopping:
+                self._hand_over(framer.feed(_waiting_bytes(descriptor)), framer, 0)
+                self._drained.set()
+                continue
+            wanted = select.POLLIN * reading | select.POLLOUT * bool(self._replies)
+            timeout_s = self._port.line_timeout if framer.mid_line else 3600
+            silent_in_s = heard_at + self._silence_s - time.monotonic()
+            events = self._sleep([(descriptor, wanted)], min(timeout_s, silent_in_s))
+            if events & select.POLLOUT:
+                self._write_replies(descriptor)
+            if events & ~select.POLLOUT:
+                data = os.read(descriptor, _KERNEL_BYTES)
+                if not data:
+                    raise OSError(errno.EIO, "hang-up")
+                self._hand_over(framer.feed(data), framer, patience_s)
+                heard_at, self._reopened = time.monotonic(), False
+            elif time.monotonic() - heard_at >= self._silence_s:
+                framer.abandon("the port fell silent in the middle of the line")
+                self._hand_over(b"", framer, 0)
+                if not self._reopened:
+                    log.warning(
+                        "%s: silent for %g s; opening it again", self._source, self._silence_s
+                    )
+                self._reopened = True
+                break
+            elif time.monotonic() - heard_at >= self._port.line_timeout:
+                framer.abandon("the line was not finished within line_timeout")
+                self._hand_over(b"", framer, 0)
+        self._write_replies(descriptor)
+
+    def _find_line_start(self, descriptor: int, framer: LineFramer) -> None:
+        # What waited from before may have holes, where the kernel's buffer ran over.
+        stale = _waiting_bytes(descriptor)
+        self.dropped_lines += stale.count(b"\n")
+        self.dropped_bytes += len(stale)
+        with self._changed:
+            self._replies.clear()
+        silence_s = _SILENCE_S + 20 / self._port.baud
+        if (
+            self._port.first_line == "drop"
+            or stale[-1:] not in (b"", b"\r", b"\n")
+            or wait([(descriptor, select.POLLIN)], silence_s)
+        ):
+            framer.distrust("the first line after opening may have lost its start")
+
+    def _write_replies(self, descriptor: int) -> None:
+        with self._changed, suppress(BlockingIOError):
+            if self._replies:
+                del self._replies[: os.write(descriptor, self._replies)]
+
+    def _hand_over(self, lines: bytes, framer: LineFramer, patience_s: float) -> None:
+        if not lines and not framer.faults:
+            return
+        with self._changed:
+            if lines and not self._overflowing:
+                self._overflowing = not self._changed.wait_for(
+                    lambda: len(self._lines) < SERIAL_QUEUE_BYTES or self._stopping, patience_s
+                )
+            if lines and self._overflowing:
+                count = sum(map(bool, lines.splitlines()))
+                self.dropped_lines += count
+                self.dropped_bytes += len(lines)
+                self._unlisted["overflow"] += count
+            else:
+                self._lines += lines
+            for reason, cause, excerpt in framer.faults:
+                if len(self._faults) < _MOST_FAULTS:
+                    self._faults.append(Fault(reason, cause, excerpt[:EXCERPT_BYTES]))
+                else:
+                    self._unlisted[reason] += 1
+        framer.faults.clear()
+        self._wake()

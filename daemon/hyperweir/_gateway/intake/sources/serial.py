@@ -1,0 +1,97 @@
+"""A serial source, as the main loop sees it: lines from its reader, and replies to the sensor."""
+
+import re
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from hyperweir._config import SerialSource
+from hyperweir._gateway.intake.rejects import Rejects
+from hyperweir._gateway.intake.sources import Delivery, Feed
+from hyperweir._gateway.intake.sources.port import PortReader
+from hyperweir._mqtt.link import Clock
+from hyperweir._mqtt.pacing import Window
+
+_LINE = re.compile(rb"[^\r\n]+")
+_MOST_REPLIES = 4096  # that wait for a commit; they must fit the budget
+
+
+class SerialInput:
+    def __init__(
+        self,
+        source: SerialSource,
+        rejects: Rejects,
+        max_record: int,
+        clock: Clock,
+        wake: Callable[[], None],
+    ) -> None:
+        self._feed = Feed(source, max_record, clock)
+        self.window, self._clock = Window(), clock
+        self._rejects, self._ack = rejects, source.port.ack
+        # A reply answers one line, and a mapper takes what it is given for one message.
+        self._singly = source.port.ack or bool(source.reading.nets)
+        self._lines: Iterator[re.Match[bytes]] = iter(())
+        self._replies: list[bytes] = []
+        self._reader = PortReader(source, max_record, wake)
+        self._reader.start()
+
+    @property
+    def settled(self) -> bool:
+        return self._reader.state != "opening"
+
+    def take(self) -> Delivery | None:
+        while True:
+            for line in self._lines:
+                if line[0].strip(b" \t\0"):
+                    return Delivery(self._feed, [("", line[0])])
+            if not self._reader.has_input or not (lines := self._collect()):
+                return None
+            if not self._singly:
+                return Delivery(self._feed, [("", lines)])
+            self._lines = _LINE.finditer(lines)
+
+    def _collect(self) -> bytes:
+        lines, faults, unlisted = self._reader.take()
+        for fault in faults:
+            self._rejects.add(self._feed.name, *fault)
+        for reason, count in unlisted.items():
+            cause = f"{count} lines came while intake was stopped or behind"
+            self._rejects.add(self._feed.name, reason, cause, b"", count=count)
+        self._feed.counts["rejected"] += len(faults) + unlisted.total()
+        if faults:
+            self._feed.note(0, len(faults))
+        return lines
+
+    def finish(self, refused: bool, vertex: bytes) -> None:
+        if self._ack and len(self._replies) < _MOST_REPLIES:
+            self.window.took(self._clock())
+            name = vertex[1:-1] if vertex[:1] == b'"' else vertex
+            self._replies.append(b"NAK\n" if refused else b"ACK %b\n" % name if name else b"ACK\n")
+
+    def committed(self) -> None:
+        if self._replies:
+            self._reader.reply(b"".join(self._replies))
+            self._replies.clear()
+
+    def tick(self) -> None:
+        if self._reader.failure:
+            raise RuntimeError(f"the reader of {self._feed.name} failed") from self._reader.failure
+
+    def watched(self, reading: bool) -> list[tuple[int, int]]:
+        return []
+
+    def patience_s(self) -> float:
+        return 3600.0  # the reader wakes the loop
+
+    def states(self) -> Iterator[tuple[str, dict[str, Any]]]:
+        reader = self._reader
+        status = self._feed.describe(reader.state) | (
+            {"error": reader.error} if reader.error else {}
+        )
+        dropped = {"dropped_lines": reader.dropped_lines, "dropped_bytes": reader.dropped_bytes}
+        yield self._feed.name, {"type": "serial", **status, **dropped}
+
+    def stop(self) -> None:
+        self._reader.stop()
+
+    def close(self) -> None:
+        self._reader.close()

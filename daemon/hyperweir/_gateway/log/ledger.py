@@ -1,0 +1,83 @@
+"""The small records that make the spool's batches a stream: the ledger and the mark."""
+
+import json
+import os
+import struct
+import zlib
+from array import array
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from hyperweir._gateway.log.spool import SALVAGED, Spool
+
+KEYS = ("ledger", "seqs", "loads", "subscriptions", "session", "book")
+_MOST_RUNS = 64  # that are remembered, as the ledger is written whole
+
+
+def new_epoch() -> str:
+    return os.urandom(6).hex()
+
+
+@dataclass
+class Ledger:
+    """The counters as they stood after batch `upto`. Kept in the spool."""
+
+    epoch: str = field(default_factory=new_epoch)
+    upto: int = 0
+    sent: int = 0
+    accepted: int = 0
+    stamp_ms: int = 0
+    learn_after: int = 0  # earlier batches belong to a core that is gone
+    # The runs that led to the present places, oldest first, each with its last batch. Up to the
+    # batch `runs_after` they are no longer listed. Receivers drop the places of any other run.
+    runs: dict[str, int] = field(default_factory=dict)
+    runs_after: int = 0
+    seqs: "array[int]" = field(default_factory=lambda: array("Q"))
+    loads: "array[int]" = field(default_factory=lambda: array("Q"))
+
+    @classmethod
+    def read(cls, spool: Spool) -> "Ledger | None":
+        text, seqs, loads = map(spool.get, KEYS[:3])
+        if text is None or seqs is None or loads is None:
+            return None
+        fields = json.loads(text)
+        fields.setdefault("runs_after", fields["upto"])
+        return cls(**fields, seqs=array("Q", seqs), loads=array("Q", loads))
+
+    def note_run(self, run: str, last: int) -> None:
+        self.runs[run] = last
+        if len(self.runs) > _MOST_RUNS:
+            self.runs_after = self.runs.pop(next(iter(self.runs)))
+
+    def disown_runs(self) -> None:
+        """The vertices' places are forgotten."""
+        self.runs, self.runs_after = {}, 0
+
+    def write(self, spool: Spool, book: bytes) -> None:
+        fields = {key: value for key, value in vars(self).items() if key not in KEYS}
+        text = json.dumps(fields).encode()
+        seqs = self.seqs.tobytes().rstrip(b"\0").ljust(8 * len(self.loads), b"\0")
+        seqs += bytes(-len(seqs) % 8)
+        loads = self.loads.tobytes()
+        spool.put({"ledger": text, "seqs": seqs, "loads": loads, "book": book, SALVAGED: b""})
+
+
+class Mark(NamedTuple):
+    """Written after each commit and never synced, so it can only lag behind the truth.
+
+    A spool that ends before `last` has lost batches, which SQLite itself would not say.
+    A `sent` that lags costs duplicates, where syncing it would double the writes.
+    """
+
+    last: int = 0
+    sent: int = 0
+
+    @classmethod
+    def unpack(cls, data: bytes) -> "Mark":
+        if len(data) >= 20 and zlib.crc32(data[:16]) == int.from_bytes(data[16:20], "little"):
+            return cls(*struct.unpack("<2Q", data[:16]))
+        return cls()
+
+    def pack(self) -> bytes:
+        data = struct.pack("<2Q", *self)
+        return data + zlib.crc32(data).to_bytes(4, "little")

@@ -1,0 +1,311 @@
+"""One turn of the daemon: take in, commit, acknowledge, publish, tidy up.
+
+The clock, the network and the disk are passed in, so that a simulation can run it as it is.
+"""
+
+import logging
+import time
+from collections.abc import Callable
+from enum import Enum, auto
+from typing import NamedTuple
+
+from hyperweir._config import Config
+from hyperweir._gateway.delivery.acks import Confirmations
+from hyperweir._gateway.delivery.publisher import Publisher
+from hyperweir._gateway.intake.fleet import MOST_MESSAGE_BYTES, Fleet
+from hyperweir._gateway.intake.inputs import Roster
+from hyperweir._gateway.intake.reader import Intake
+from hyperweir._gateway.intake.rejects import Rejects
+from hyperweir._gateway.intake.sources.mqtt import Surroundings
+from hyperweir._gateway.log.commit_log import Store
+from hyperweir._gateway.log.disk import Disk
+from hyperweir._gateway.log.settings import StoreSettings
+from hyperweir._gateway.memory_plan import Plan, most_row_bytes
+from hyperweir._gateway.peers.clone_detection import keeping_dotted_name, sessions_in
+from hyperweir._gateway.peers.control import Listener
+from hyperweir._gateway.peers.sessions import Sessions
+from hyperweir._library.capacities import strides_of
+from hyperweir._mqtt.broker import Broker
+from hyperweir._mqtt.link import Clock, Link
+from hyperweir._mqtt.network import Dial
+from hyperweir._mqtt.pacing import Pace
+from hyperweir._mqtt.session import Login
+from hyperweir._mqtt.topics import node_topic
+
+log = logging.getLogger(__name__)
+
+_STALL_S = 30.0  # with records waiting and none moving, before the watchdog goes unfed
+_MOST_AHEAD_S = 1.0  # that records' times may run ahead of a wall clock that was set back
+_LISTEN_S = 1.5  # for the broker to say who is there, before any record gets a `seq`
+
+
+class World(NamedTuple):
+    disk: Disk
+    dial: Dial
+    clock: Clock
+    wake: Callable[[], None]  # may be called from any thread
+    progress: Callable[[], None]  # is called now and then during long work
+    inherited: Callable[[list[str]], set[str]] = lambda _: set()  # which sessions came with a copy
+    wall_clock: Clock = time.time  # only for the times in records and stats
+
+
+class Phase(Enum):
+    LISTENING = auto()
+    RUNNING = auto()
+    DRAINING = auto()  # the sources are stopped, and what they hold is still being read
+    DRAINED = auto()  # all of it was read; what waits for refinement is settled at once
+
+
+class Demand(Enum):
+    """Why the next turn should come at once."""
+
+    NONE = auto()
+    INPUT = auto()  # records are waiting
+    CHORES = auto()  # housekeeping, or other gateways' records
+
+
+class Pipeline:
+    def __init__(self, config: Config, plan: Plan, world: World) -> None:
+        self.plan, self._world, self._clock = plan, world, world.clock
+        settings = StoreSettings.of(config, plan)
+        self.store = Store(world.disk, settings, plan, world.clock, world.progress)
+        used = sessions_in(self.store.subscriptions())
+        inherited = world.inherited(used)
+        self.config = config = keeping_dotted_name(config, set(used) - inherited)
+        self.store.name = config.node.name
+        self.sessions = Sessions(config, self.store, inherited)
+        self.confirmations = Confirmations(config, self.store, world.clock)
+        self.listener = Listener(config, self.store, self.confirmations, world.dial, world.clock)
+        prefix, name = config.mqtt.output.prefix, config.node.name
+        self.rejects = Rejects(node_topic(prefix, name, "rejected"), world.clock)
+        self.intake = Intake(
+            self.store.router, config.limits, self.rejects, world.clock, world.wall_clock
+        )
+        self.wall_clock = world.wall_clock
+        will = (node_topic(prefix, name, "state"), b"offline")
+        link = self._link(config.mqtt.broker, Login(f"{config.client_id}-out", 0, will=will))
+        self.publisher = Publisher(
+            config.mqtt.output,
+            most_row_bytes(plan.budget),
+            self.store,
+            self.confirmations,
+            link,
+            self.rejects,
+            world.clock,
+        )
+        self.fleet: Fleet | None = None
+        if config.fleet.learn:
+            link = self._link(
+                config.mqtt.broker, Login(f"{config.client_id}-fleet", MOST_MESSAGE_BYTES)
+            )
+            self.fleet = Fleet(config, self.store, link, world.clock)
+        around = Surroundings(
+            *(self.store, self.rejects, config.limits.max_record, world.clock),
+            own_broker=config.mqtt.broker,
+            canary=node_topic(prefix, name, "canary"),
+            probe=node_topic(prefix, "+", "probe"),
+            may_have_twin=lambda: (
+                self.listener.has_twin
+                or self.listener.name_was_taken
+                or self.sessions.id in inherited
+            ),
+            has_twin=lambda: self.listener.has_twin,
+        )
+        self.roster = Roster(config, plan, self.intake, around, self._link, world.wake)
+        self.store.learnt.engine.meanwhile = self._keep_alive
+        routing = config.partition.routing
+        self._hold_s = routing.max_delay if routing.moves == "hold" else None
+        # Records that were held before a crash are overdue, whatever the config says now.
+        self._settle_at: float | None = 0.0 if self.store.router.has_held else None
+        self._pace = Pace(config.spool.commit_interval)
+        self._paces_itself = config.spool.commit_interval is None
+        self._phase, self._demand = Phase.LISTENING, Demand.NONE
+        self._listen_until: float | None = None
+        self._was_blocked, self._config_due = False, True
+        self._signs, self._moved_at = (0, 0, 0), world.clock()
+
+    def _link(self, broker: Broker, login: Login) -> Link:
+        return Link(broker, login, self._world.dial, self._clock)
+
+    def _keep_alive(self) -> None:
+        """While a window is being solved. Serial ports have threads of their own."""
+        self._world.progress()
+        self.publisher.link.tick()
+        if self.fleet:
+            self.fleet.link.tick()
+        for origin in self.intake.inputs:
+            origin.tick()
+
+    def reconfigure(self, config: Config) -> None:
+        self.config, self._config_due = config, True
+        self.roster.reconfigure(config)
+
+    @property
+    def settled(self) -> bool:
+        listened = self._phase is not Phase.LISTENING
+        return listened and all(origin.settled for origin in self.intake.inputs)
+
+    @property
+    def listening(self) -> bool:
+        return self._phase is Phase.LISTENING
+
+    @property
+    def drained(self) -> bool:
+        """After `stop`: whether all that can be done has been."""
+        taken = self.store.blocked or (
+            self._phase is Phase.DRAINED and not self.store.router.has_row
+        )
+        sending = self.publisher.link.terms and not self.publisher.problem
+        return taken and (self.publisher.idle or not sending)
+
+    def turn(self) -> None:
+        store, intake = self.store, self.intake
+        self.listener.turn()
+        if self._phase is Phase.LISTENING and not self._has_listened():
+            return
+        self._mind_peers()
+        if self._config_due:
+            self._apply_config()
+        ahead_s = store.router.last_received_us / 1e6 - self.wall_clock()
+        if ahead_s > _MOST_AHEAD_S and not intake.mid_message:
+            store.begin_run()
+        running, was_busy = self._phase is Phase.RUNNING, self._demand is Demand.INPUT
+        fleet_busy = bool(self.fleet and running and self.fleet.turn(was_busy))
+        busy = not store.blocked and intake.run()
+        if not running:
+            self._phase = Phase.DRAINING if busy else Phase.DRAINED
+        self._demand = Demand.INPUT if busy else Demand.NONE
+        last, committed = store.last, self._commit()
+        if committed:
+            intake.committed()
+        self.confirmations.turn(store.last > last)
+        self.publisher.turn()
+        for origin in intake.inputs:
+            origin.tick()
+        if committed:
+            self.roster.turn()
+        chores = store.maintain() or fleet_busy or store.blocked != self._was_blocked
+        self._was_blocked = store.blocked
+        if chores and not busy:
+            self._demand = Demand.CHORES
+
+    def _has_listened(self) -> bool:
+        now = self._clock()
+        self._listen_until = self._listen_until or now + _LISTEN_S
+        if not self.listener.settled and now < self._listen_until:
+            return False
+        self.sessions.choose(self.listener.neighbours)
+        self.roster.use_session(self.sessions.id)
+        self._phase = Phase.RUNNING
+        return True
+
+    def _mind_peers(self) -> None:
+        listener, sessions = self.listener, self.sessions
+        if listener.wants_probe:
+            listener.wants_probe = False
+            self.roster.probe()
+        if sessions.turn(listener.neighbours):
+            self.roster.use_session(sessions.id)
+        for session in self.roster.take_drained():
+            sessions.forget(session)
+            listener.has_news = True
+        while listener.orders:
+            order, listener.has_news = listener.orders.popleft(), True
+            if order.get("gateway") in (None, self.config.node.name):
+                self._obey(order.get("order"), str(order.get("name")))
+
+    def _obey(self, order: object, name: str) -> None:
+        if order == "accept-loss":
+            self.confirmations.accept_losses()
+        elif order == "forget-receiver":
+            self.confirmations.retire(name)
+        elif order == "forget-session":
+            self.sessions.forget(name)
+        elif order == "drain-session" and self._phase is Phase.RUNNING and name.isprintable():
+            self.roster.drain(name)
+
+    def _apply_config(self) -> None:
+        store, config = self.store, self.config
+        if store.commit():
+            self.confirmations.reconfigure(config)
+        if store.all_committed and not store.blocked:
+            self._config_due = False
+            store.set_strides(strides_of(config.capacities, self.plan.options.parts))
+            store.learnt.placer.traffic.set_receivers(config.receiver_of_parts())
+
+    def _commit_at(self) -> float:
+        if self._demand is Demand.INPUT:  # we are behind, so no sender is waiting for us yet
+            return self._pace.due_at
+        return min([self._pace.due_at, *(origin.window.stalls_at for origin in self.intake.inputs)])
+
+    def _commit(self) -> bool:
+        router, now = self.store.router, self._clock()
+        if not router.has_pending:
+            self._settle_at = None
+        elif self._settle_at is None and self._hold_s:
+            self._settle_at = now + self._hold_s
+        due = self._settle_at is not None and now >= self._settle_at
+        settle = router.must_settle or due or self._phase is Phase.DRAINED
+        if router.has_row:
+            urgent = settle or self.intake.must_commit or self._phase is not Phase.RUNNING
+            urgent |= bool(self.fleet and self.fleet.is_late and self._paces_itself)
+            if now < self._commit_at() and not urgent:
+                return False
+            self._pace.committed(now)
+        if settle:
+            self._settle_at = None
+        return self.store.commit(settle)
+
+    def watched(self) -> list[tuple[int, int]]:
+        watched = self.listener.link.watched()
+        if self._phase is Phase.LISTENING:
+            return watched
+        watched += self.publisher.link.watched()
+        if self.fleet:
+            watched += self.fleet.link.watched(self._phase is Phase.RUNNING)
+        for origin in self.intake.inputs:
+            watched += origin.watched(not self.store.blocked)
+        return watched
+
+    def patience_s(self) -> float:
+        """How long to sleep, unless something in `watched` happens."""
+        if self._demand is not Demand.NONE:
+            return 0.0
+        if self._phase is Phase.LISTENING:
+            return min(self.listener.patience_s(), 0.1)
+        now = self._clock()
+        waits = [self.listener.patience_s(), self.confirmations.patience_s()]
+        waits += [1.0, self.publisher.patience_s(), self.publisher.link.patience_s()]
+        if self.fleet and self._phase is Phase.RUNNING:
+            waits.append(self.fleet.link.patience_s())
+        if self.store.blocked:
+            return min(0.25, *waits)
+        waits += [origin.patience_s() for origin in self.intake.inputs]
+        if self.store.router.has_row:
+            waits.append(self._commit_at() - now)
+        if self._settle_at is not None:
+            waits.append(self._settle_at - now)
+        return min(0.05 if self.roster.changing else 1.0, *waits)
+
+    def alive(self) -> bool:
+        """Whether the pipeline moves, or has a reason not to. The watchdog is fed only then."""
+        signs, now = (self.intake.steps, self.store.last, self.store.sent), self._clock()
+        if signs != self._signs or self._demand is not Demand.INPUT:
+            self._signs, self._moved_at = signs, now
+        return now - self._moved_at < _STALL_S
+
+    def stop(self) -> None:
+        self._phase, self._demand = Phase.DRAINING, Demand.INPUT
+        for origin in self.intake.inputs:
+            origin.stop()
+
+    def close(self) -> None:
+        if self.store.commit(settle=True):
+            self.intake.committed()
+        for origin in self.intake.inputs:
+            origin.close()
+        if self.fleet:
+            self.fleet.close()
+        self.listener.link.close()
+        self.publisher.link.close()
+        self.store.close()

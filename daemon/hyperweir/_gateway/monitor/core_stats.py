@@ -1,0 +1,107 @@
+"""The part of `stats` that describes the core: its tables, the loads, and the recent records."""
+
+import json
+import logging
+from collections.abc import Sequence
+from typing import Any
+
+from hyperweir._config import Config
+from hyperweir._gateway.log.commit_log import Store
+from hyperweir._library.capacities import imbalance_of
+from hyperweir._library.options import EXACT_ALGORITHMS, Options
+
+log = logging.getLogger(__name__)
+
+_MOST_BARS = 64  # parts are summed in groups, so that `stats` stays small
+
+
+def _bars(values: Sequence[float]) -> list[float]:
+    """Beyond 64 parts, each bar is the largest of its neighbours."""
+    step = -(-len(values) // _MOST_BARS)
+    return [max(values[i : i + step]) for i in range(0, len(values), step)]
+
+
+def _with_fill(counters: dict[str, int]) -> dict[str, float]:
+    return {**counters, "fill": round(counters["entries"] / max(counters["capacity"], 1), 4)}
+
+
+def _vertex(name: bytes) -> object:
+    try:
+        return json.loads(name)
+    except ValueError:  # only its start was kept
+        return name.decode(errors="replace").lstrip('"') + "..."
+
+
+class CoreStats:
+    def __init__(self, store: Store, options: Options) -> None:
+        self._store, self._options = store, options
+        self._as_of: object = None
+        self._stats: dict[str, Any] = {}
+        self._was_exact = True
+
+    def stats(self, config: Config) -> dict[str, Any]:
+        """Worked out again only after a change, so that an idle gateway stays idle."""
+        store, counters = self._store, self._store.learnt.engine.stats()
+        as_of = store.router.accepted, store.last, store.sent, counters["entries"], config
+        if as_of != self._as_of:
+            self._as_of, self._stats = as_of, self._describe(config, counters)
+        return self._stats
+
+    def _describe(self, config: Config, counters: dict[str, int]) -> dict[str, Any]:
+        placer, options, capacities = self._store.learnt.placer, self._options, config.capacities
+        exact = options.algorithm in EXACT_ALGORITHMS and not counters["evictions"]
+        if options.algorithm in EXACT_ALGORITHMS and not exact and self._was_exact:
+            log.warning(
+                "%s has filled its memory and now evicts nets; it is no longer exact",
+                options.algorithm,
+            )
+        self._was_exact = exact
+        assert placer.engine.sample
+        cut, by_chance, share = placer.engine.sample.estimate(options.parts)
+        loads, recent = placer.engine.loads(), placer.traffic.stats()
+        counters["moves"] += recent.pop("all_moves")
+        by_part = recent["by_part"]
+        return {
+            "core": {"algorithm": options.algorithm, "exact": exact, **_with_fill(counters)},
+            **({"repeats": _with_fill(placer.repeats.stats())} if placer.repeats else {}),
+            **({"follow": _with_fill(placer.follower.stats())} if placer.follower else {}),
+            "loads": {
+                "parts": len(loads),
+                "min": min(loads),
+                "max": max(loads),
+                "total": sum(loads),
+                "imbalance": imbalance_of(loads, capacities),
+                "parts_per_bar": -(-len(loads) // _MOST_BARS),
+                "bars": _bars(loads),
+                **({"capacities": _bars(capacities)} if capacities else {}),
+            },
+            "cut": {
+                "estimate": cut,
+                "random": by_chance,
+                "sampled_share": round(share, 6),
+                "telling": placer.engine.sample.telling,
+            },
+            "recent": {
+                **recent,
+                "by_part": _bars(by_part),
+                "parts_in_use": sum(map(bool, by_part)),
+                "by_receiver": {
+                    name: sum(by_part[part] for part in remote.part_list())
+                    for name, remote in config.nodes
+                },
+                "too_busy": [
+                    {"vertex": _vertex(name), "part": part} for name, part in recent["too_busy"]
+                ],
+            },
+            "draining": self._draining(capacities or ()),
+        }
+
+    def _draining(self, capacities: Sequence[float]) -> list[dict[str, Any]]:
+        store, repeats = self._store, self._store.learnt.placer.repeats
+        parts = [part for part, capacity in enumerate(capacities) if not capacity][:_MOST_BARS]
+        left = repeats.count_by_part(len(capacities)) if parts and repeats else None
+        drained = store.sent >= store.capacities_since
+        return [
+            {"part": part, "drained": drained, "vertices_left": left[part] if left else 0}
+            for part in parts
+        ]

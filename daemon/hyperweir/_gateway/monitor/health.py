@@ -1,0 +1,200 @@
+"""What makes a gateway unhealthy. Each problem says what to do, where that is not plain."""
+
+import shlex
+from collections.abc import Iterator
+from typing import Any
+
+from hyperweir._config import Config
+from hyperweir._gateway.delivery.publisher import Publisher
+from hyperweir._gateway.log.commit_log import UNDELIVERABLE, Saving, Space, Store
+from hyperweir._gateway.loop import Pipeline
+from hyperweir._gateway.memory_plan import DEVICE_MODES
+
+LOGGED = _DISK_FULL, _SPOOL_FULL = "the disk is full", "the spool is full"
+_OLD_BACKLOG_S = 60.0  # longer than a reconnection takes
+_LASTING_SPANS = 2  # of overload; one alone may be a burst
+_LASTING_SPANS_FOLLOWING = 4  # it gets time to mend the overload itself
+_FEW_DEVICES_A_PART = 4  # with more, some placing is nearly even
+_SHARED = {"parts": "`parts`", "nodes": "[nodes]", "repeat": "`repeat`"}
+_NEEDS_LEARN = "so a device goes to two parts: give both learn = true under [fleet]"
+_MOST_FORGOTTEN = 0.05  # of recent records
+
+
+def problems(stats: dict[str, Any], pipeline: Pipeline) -> list[str]:
+    return [
+        *_of_delivery(stats, pipeline.store, pipeline.publisher),
+        *_of_sources(stats),
+        *_of_load(stats, pipeline.config),
+        *_of_receivers(stats, pipeline.config),
+        *_of_gateways(stats, pipeline),
+        *filter(None, [stats["reload"]]),
+    ]
+
+
+def notes(stats: dict[str, Any], config: Config) -> Iterator[str]:
+    """What is worth knowing, though nothing has gone wrong."""
+    yield from _notes_on_sources(stats)
+    for name, receiver in stats["receivers"].items():
+        if receiver["confirms"] and not receiver["exact"]:
+            yield f"receiver {name} is of an earlier release and cannot show holes: upgrade it"
+        elif receiver["catching_up"]:
+            yield f"receiver {name} is catching up on {receiver['lag']} records"
+    if count := stats["rejects"].get("undeliverable"):
+        yield f"{count} records were too large for the broker, and are kept in {UNDELIVERABLE}"
+    if _is_overloaded(stats, config) and _is_as_even_as_can_be(stats["recent"], config):
+        yield "there are too few devices to load the parts evenly"
+    if not stats["clock_is_set"]:
+        yield "the clock is not set, so records get a wrong time in `received`"
+    if not config.nodes:
+        yield "delivery is not confirmed beyond the broker: name your receivers in [nodes]"
+
+
+def _notes_on_sources(stats: dict[str, Any]) -> Iterator[str]:
+    for name, source in stats["sources"].items():
+        if source.get("at_qos0"):
+            yield (
+                f"source {name} gets messages at QoS 0, which a crash before their commit loses; "
+                "mosquitto's upgrade_outgoing_qos prevents that"
+            )
+        if "session_expiry_s" in source:
+            expiry_s = source["session_expiry_s"]
+            yield f"the broker queues for source {name} for only {expiry_s} s while we are away"
+        if 2 * source["without_nets"] > source["records"]:
+            yield f"most records of source {name} have no nets; try `hyperweir check --sample`"
+
+
+def _of_delivery(stats: dict[str, Any], store: Store, publisher: Publisher) -> Iterator[str]:
+    if stats["twin"]:
+        yield "another gateway has the same name: give each its own"
+    if publisher.problem:
+        yield publisher.problem
+    if publisher.link.error:
+        yield f"waiting for the broker: {publisher.link.error}"
+    if store.space is Space.DISK_FULL or store.blocked:
+        yield _DISK_FULL if store.space is Space.DISK_FULL else _SPOOL_FULL
+    if store.saving is Saving.NO_ROOM:
+        yield "there was no room for the last snapshot"
+    if stats["backlog"]["age_s"] > _OLD_BACKLOG_S:
+        yield f"{store.unsent} records wait to be sent"
+    if stats["memory"]["peak_bytes"] > stats["memory"]["budget_bytes"]:
+        yield "memory went over ram_budget"
+
+
+def _of_sources(stats: dict[str, Any]) -> Iterator[str]:
+    for name, source in stats["sources"].items():
+        if source["state"] not in ("up", "opening", "connecting", "subscribing"):
+            yield f"source {name} is {source['state']}"
+        if source["rejecting"]:
+            yield f"nearly all messages of source {name} are rejected; see the topic `rejected`"
+        if source.get("session_lost"):
+            yield f"the broker had forgotten source {name}, so messages may have been lost"
+        if topic := source.get("foreign_topic"):
+            yield (
+                f"the session of source {name} gets messages on {topic!r}, which no source takes, "
+                "so they wait at the broker: add a source for them, or rename the gateway"
+            )
+
+
+def _of_gateways(stats: dict[str, Any], pipeline: Pipeline) -> Iterator[str]:
+    for session in sorted(set(stats["session"]["left"]) - set(stats["session"]["draining"])):
+        command = f"hyperweir retire {shlex.quote(session)}"
+        yield (
+            f"the broker may be queueing input for the earlier session {session}: take it over "
+            f"with `{command} --into {shlex.quote(stats['node'])}`, or end it with `{command}`"
+        )
+    for name, other in pipeline.listener.neighbours.alive().items():
+        own = stats["shared"]
+        differing = [
+            shown for key, shown in _SHARED.items() if other.shared.get(key, own[key]) != own[key]
+        ]
+        if differing:
+            yield f"gateway {name} differs from this one in {' and '.join(differing)}"
+        shares = [one for one in own["shares"] if one in other.shared.get("shares", ())]
+        if shares and own["repeat"] in DEVICE_MODES and not own["learn"]:
+            yield f"gateway {name} shares {shares[0]!r} with this one, {_NEEDS_LEARN}"
+    if rival := pipeline.fleet and pipeline.fleet.rival:
+        yield f"gateway {rival} routes some of this one's devices, {_NEEDS_LEARN}"
+
+
+def _of_receivers(stats: dict[str, Any], config: Config) -> Iterator[str]:
+    for name, receiver in stats["receivers"].items():
+        if receiver["unaccepted"]:
+            cause = "are missing at" if receiver["missing"] else "were lost unconfirmed by"
+            yield (
+                f"{receiver['unaccepted']} records {cause} receiver {name}; "
+                "once you have seen to it, run `hyperweir accept-loss`"
+            )
+        if receiver["problem"] and receiver["state"] == "online":
+            yield f"receiver {name} says: {receiver['problem']}"
+        elif problem := _of_receiver(receiver, name, bool(config.nodes)):
+            yield f"receiver {name} {problem}"
+
+
+def _of_receiver(receiver: dict[str, Any], name: str, has_nodes: bool) -> str:
+    lag, state = receiver["lag"], receiver["state"]
+    if not receiver["confirms"]:
+        if has_nodes or not receiver["capacity"]:
+            return ""
+        if state != "online":
+            return f"is away: start it, or run `hyperweir retire {shlex.quote(name)}`"
+        return f"is {lag} records behind: lower its capacity" if receiver["behind"] else ""
+    if receiver["drained"]:
+        return ""
+    if state == "unknown":
+        return (
+            f"has not reported, and {lag} records wait for it: start it, or check the broker's "
+            "ACL; for a plain subscriber, set confirms = false"
+        )
+    if state == "offline":
+        return f"is away, and {lag} records wait for it: start it, or give its parts to another"
+    if receiver["parts_not_taken"]:
+        parts = ",".join(receiver["parts_not_taken"])
+        return f"does not take the parts {parts}, which [nodes] gives it: start it without --parts"
+    if receiver["unreached"]:
+        return f"does not get its {lag} records, though they are sent again: check the broker's ACL"
+    if receiver["behind"] and not receiver["catching_up"]:
+        return f"is {lag} records behind: see that it is not stuck, or lower its capacity"
+    return ""
+
+
+def _is_overloaded(stats: dict[str, Any], config: Config) -> bool:
+    follows = config.partition.options.repeat == "follow"
+    lasting = _LASTING_SPANS_FOLLOWING if follows else _LASTING_SPANS
+    return bool(stats["recent"]["overloaded_spans"] >= lasting)
+
+
+def _is_as_even_as_can_be(recent: dict[str, Any], config: Config) -> bool:
+    """A device cannot be split, so a few of them load the parts unevenly wherever they are."""
+    options, devices = config.partition.options, max(recent["vertices"], 1)
+    parts = sum(map(bool, config.capacities or ())) or options.parts
+    if devices >= _FEW_DEVICES_A_PART * parts:
+        return False
+    least_peak = -(-devices // parts) * parts / devices
+    allowed = least_peak * (1 + options.imbalance[0] / options.imbalance[1])
+    is_unsplittable = recent["parts_in_use"] >= min(devices, parts) and recent["too_busy"]
+    return bool(recent["peak"] <= allowed or is_unsplittable)
+
+
+def _of_load(stats: dict[str, Any], config: Config) -> Iterator[str]:
+    recent, follows = stats["recent"], config.partition.options.repeat == "follow"
+    if _is_overloaded(stats, config) and not _is_as_even_as_can_be(recent, config):
+        yield f"a part is overloaded, at {recent['peak']:.2f} x its share: {_remedy(stats, config)}"
+    if follows and recent["forgotten"] > _MOST_FORGOTTEN * recent["records"]:
+        yield (
+            "there are more devices than the table holds, so some are not followed and may change "
+            'part without notice: raise ram_budget, or set repeat = "sticky" if ids seldom return'
+        )
+
+
+def _remedy(stats: dict[str, Any], config: Config) -> str:
+    options, too_busy = config.partition.options, stats["recent"]["too_busy"]
+    if too_busy:
+        names = ", ".join(repr(device["vertex"]) for device in too_busy)
+        mend = "raise its part's capacity, use fewer parts, or have it report less often"
+        more = "" if options.repeat == "follow" else '; repeat = "follow" moves the others away'
+        return f"{names} alone is too busy for a part; {mend}{more}"
+    if options.repeat == "follow":
+        return "raise churn, or use fewer parts if there are few devices for each"
+    if 2 * stats["recent"]["repeats"] > stats["recent"]["records"]:
+        return 'set repeat = "follow", which moves devices to even the load'
+    return "set horizon, or lower it or burst"

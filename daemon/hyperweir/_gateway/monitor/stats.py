@@ -1,0 +1,198 @@
+"""The gateway's retained topics: `state`, `stats`, the receivers' parts, and discovery."""
+
+import json
+import logging
+import zlib
+from collections.abc import Callable
+from typing import Any
+
+from hyperweir import __version__, _wall_clock
+from hyperweir._config import Config
+from hyperweir._config.sections import show_parts
+from hyperweir._gateway.log.commit_log import Space
+from hyperweir._gateway.loop import Pipeline
+from hyperweir._gateway.memory_plan import resident_bytes
+from hyperweir._gateway.monitor import exports, health
+from hyperweir._gateway.monitor.core_stats import CoreStats
+from hyperweir._gateway.monitor.wear import Wear
+from hyperweir._mqtt.link import Clock
+from hyperweir._mqtt.topics import node_topic, remote_topic
+
+log = logging.getLogger(__name__)
+
+_LEAST_INTERVAL_S = 0.5  # between stats that are asked for
+
+
+class Monitor:
+    def __init__(
+        self,
+        pipeline: Pipeline,
+        clock: Clock,
+        memory: Callable[[], tuple[int, int]] = resident_bytes,
+    ) -> None:
+        self.summary = "starting"
+        self._pipeline, self._clock, self._memory = pipeline, clock, memory
+        self._plan, self._intake, self._store = pipeline.plan, pipeline.intake, pipeline.store
+        self._publisher, self._listener = pipeline.publisher, pipeline.listener
+        self._fleet = pipeline.fleet
+        self._reload_problem, self._mapped = "", pipeline.confirmations.addressees
+        self._retained_topics: set[str] = set()
+        self._wear = Wear(clock())
+        self._started_at = self._due_at = clock()
+        self._announced = 0  # the connection that `state` was last sent on
+        self._previous = (clock(), self._store.router.accepted, 0)
+        self._core = CoreStats(self._store, self._plan.options)
+        self._problems: list[str] = []
+        self._textfile_failed = False
+
+    @property
+    def _config(self) -> Config:
+        return self._pipeline.config
+
+    def _topic(self, leaf: str) -> str:
+        return node_topic(self._config.mqtt.output.prefix, self._config.node.name, leaf)
+
+    def reloaded(self, problem: str) -> None:
+        self._reload_problem, self._announced = problem, 0
+
+    def _announce_retained(self) -> None:
+        config, sessions = self._config, self._pipeline.sessions
+        prefix = config.mqtt.output.prefix
+        topics = exports.discovery(config) if config.monitor.home_assistant else {}
+        for name, parts in self._pipeline.confirmations.parts_of_receivers().items():
+            told = {"v": 1, "parts": show_parts(parts)}
+            topics[remote_topic(prefix, name)] = json.dumps(told).encode()
+        gone, self._retained_topics = self._retained_topics - topics.keys(), set(topics)
+        if sessions.former_name:
+            gone |= {node_topic(prefix, sessions.former_name, leaf) for leaf in ("state", "stats")}
+            sessions.former_name = ""
+        for topic, payload in (dict.fromkeys(sorted(gone), b"") | topics).items():
+            self._publisher.announce(topic, payload)
+
+    def patience_s(self) -> float:
+        return 0.1 if self._pipeline.listening else self._due_at - self._clock()
+
+    def turn(self) -> None:
+        publisher, now = self._publisher, self._clock()
+        if self._pipeline.listening:
+            return
+        if self._listener.has_news:
+            self._listener.has_news = False
+            self._due_at = min(self._due_at, self._previous[0] + _LEAST_INTERVAL_S)
+        if self._mapped is not self._pipeline.confirmations.addressees:
+            self._mapped, self._announced = self._pipeline.confirmations.addressees, 0
+        connected = publisher.link.terms is not None and self._announced != publisher.connections
+        if connected:
+            self._announced = publisher.connections
+            self._announce_retained()
+        if connected or now >= self._due_at:
+            self._due_at = now + self._config.monitor.interval
+            self._report()
+            if connected:
+                publisher.announce(self._topic("state"), b"online")
+            publisher.turn()
+
+    def sign_off(self) -> None:
+        self._report()
+        self._publisher.announce(self._topic("state"), b"offline")
+
+    def _report(self) -> None:
+        stats = self.stats()
+        if any(own["parts_not_taken"] for own in stats["receivers"].values()):
+            self._announce_retained()  # a full queue at the broker may have dropped the map
+        self._publisher.announce(self._topic("stats"), json.dumps(stats).encode())
+        self.summary = "; ".join(stats["problems"]) or (
+            f"{stats['rates']['in']:g} records/s, {stats['records']['accepted']} in all, "
+            f"backlog {stats['backlog']['records']}"
+        )
+        log.debug("%s", self.summary)
+        if path := self._config.monitor.prometheus_file:
+            try:
+                exports.write_textfile(path, stats)
+            except OSError as error:
+                if not self._textfile_failed:
+                    log.warning("cannot write %s: %s", path, error.strerror)
+                self._textfile_failed = True
+
+    def _shared(self) -> dict[str, Any]:
+        """What gateways that share their receivers must agree on."""
+        config, options = self._config, self._plan.options
+        owners = sorted((name, show_parts(remote.part_list())) for name, remote in config.nodes)
+        return {
+            "parts": options.parts,
+            "nodes": zlib.crc32(json.dumps(owners).encode()),
+            "repeat": options.repeat,
+            "learn": config.fleet.learn,
+            "shares": sorted(config.shared_filters()),
+        }
+
+    def stats(self) -> dict[str, Any]:
+        store, publisher, now = self._store, self._publisher, self._clock()
+        router = store.router
+        then, accepted, published = self._previous
+        self._previous = (now, router.accepted, publisher.published)
+        elapsed_s = max(now - then, 1e-3)
+        resident, peak = self._memory()
+        sessions, wall_s = self._pipeline.sessions, self._pipeline.wall_clock()
+        stats = {
+            "v": 1,
+            "node": self._config.node.name,
+            "epoch": store.epoch,
+            "run": store.run,
+            "version": __version__,
+            "time": round(wall_s, 3),
+            "clock_is_set": _wall_clock.is_set(wall_s),
+            "uptime_s": round(now - self._started_at, 1),
+            "interval_s": self._config.monitor.interval,
+            "records": {
+                "accepted": router.accepted,
+                "published": publisher.published,
+                "resent": publisher.resent,
+                "repeated": router.repeated,
+                "repeats_dropped": router.dropped,
+                "duplicates": router.duplicates,
+                "rejected": self._intake.rejects.counts.total(),
+            },
+            "rates": {
+                "in": round((router.accepted - accepted) / elapsed_s, 1),
+                "out": round((publisher.published - published) / elapsed_s, 1),
+            },
+            "rejects": dict(self._intake.rejects.counts),
+            "sources": {k: v for origin in self._intake.inputs for k, v in origin.states()},
+            "sessions_lost": self._intake.sessions_lost,
+            "backlog": {"records": store.unsent, "age_s": round(store.backlog_age_s(), 1)},
+            "spool": {
+                "bytes": store.used_bytes,
+                "max_bytes": store.max_bytes,
+                "full": store.blocked,
+                "disk_full": store.space is Space.DISK_FULL,
+                "batch": store.last,
+                "written_bytes_per_day": self._wear.bytes_per_day(now),
+                "commits": store.commits,
+                "commit_s": round(store.commit_s, 4),
+            },
+            "memory": {
+                "rss_bytes": resident,
+                "peak_bytes": peak,
+                "budget_bytes": self._plan.budget,
+            },
+            **self._core.stats(self._config),
+            **({"fleet": self._fleet.stats()} if self._fleet else {}),
+            "receivers": self._pipeline.confirmations.stats(),
+            "session": {
+                "id": sessions.id,
+                "borrowed": sessions.borrowed,
+                "left": sessions.left,
+                "draining": self._pipeline.roster.draining,
+            },
+            "history": store.history(),
+            "shared": self._shared(),
+            "reload": self._reload_problem,
+            "twin": self._listener.has_twin,
+            "damage": store.damage,
+        }
+        problems = health.problems(stats, self._pipeline)
+        for problem in set(problems) & set(health.LOGGED) - set(self._problems):
+            log.warning("%s: intake waits for room", problem)
+        self._problems, notes = problems, list(health.notes(stats, self._config))
+        return {**stats, "healthy": not problems, "problems": problems, "notes": notes}

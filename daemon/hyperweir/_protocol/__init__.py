@@ -1,0 +1,1 @@
+"""What gateways, receivers and commands must agree on. Nothing here does I/O."""

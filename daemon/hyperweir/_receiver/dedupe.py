@@ -1,0 +1,204 @@
+"""Which records a receiver has had.
+
+A record is known by its epoch, run, part and `seq`. A restored or cloned gateway may use a
+`seq` again, but never a run. Where two records would have the same `node`, `epoch`, `part` and
+`seq` in the output, the later one is given the epoch EPOCH_RUN.
+
+What is forgotten to keep this small can only let a very old record in twice.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from hyperweir._protocol.ranges import Edges, absent, size_of, spans_of, with_span
+
+_MOST_HOLES = 256  # in a part
+_MOST_DETAILED_RUNS = 8  # of an epoch; of earlier ones only the names are kept,
+_MOST_RUNS = 1024  # and only so many
+_MOST_DETAILED_EPOCHS, _MOST_EPOCHS = 4, 128  # of a gateway
+_MOST_ENTRIES = 1 << 16  # parts, over all epochs and runs but the latest of each gateway
+_MOST_GATEWAYS = 256  # that are remembered, so that the position stays small
+
+Seqs = dict[int, Edges]  # by part
+
+
+class Gap(NamedTuple):
+    """`missing` records from `seq` on have not arrived. If they come later, they are delivered."""
+
+    node: str
+    epoch: str
+    part: int
+    seq: int
+    missing: int
+
+
+class Piece(NamedTuple):
+    """Consecutive records."""
+
+    node: str
+    epoch: str
+    run: str  # empty from the first release
+    part: int
+    start: int
+    stop: int
+
+
+class Fresh(NamedTuple):
+    epoch: str  # as the output has it
+    start: int
+    stop: int
+
+
+class Latest(NamedTuple):
+    """A gateway's latest epoch."""
+
+    node: str
+    epoch: str
+    seqs: Seqs
+    missing: int  # over all its epochs
+
+
+@dataclass
+class _Epoch:
+    seqs: Seqs = field(default_factory=dict)  # of all runs
+    unnamed: Seqs = field(default_factory=dict)  # those whose run is not known
+    runs: dict[str, Seqs | None] = field(default_factory=dict)  # None if `seqs` stands in
+    missing: int = 0  # in holes that no gateway has promised to fill
+    promised: bool = True  # whether the gateway now sends again what we do not confirm
+
+
+def _holes(edges: Edges) -> int:
+    return edges[-1] - size_of(edges) if edges else 0
+
+
+def _bounded(edges: Edges, floor: int | None) -> Edges:
+    """Fills the oldest hole if there are too many, unless it is still to be sent."""
+    crowded = len(edges) > 2 * _MOST_HOLES and (floor is None or edges[2] <= floor)
+    return edges[:1] + edges[3:] if crowded else edges
+
+
+class Position:
+    def __init__(self) -> None:
+        self._gateways: dict[str, dict[str, _Epoch]] = {}  # both with the latest last
+
+    def node_of(self, node: str, epoch: str, run: str) -> str:
+        """The name that this run first came under. A gateway may be renamed with records unsent."""
+        own = self._gateways.get(node, {}).get(epoch)
+        if run and not (own and run in own.runs):
+            for other, epochs in self._gateways.items():
+                if epoch in epochs and run in epochs[epoch].runs:
+                    return other
+        return node
+
+    def _epoch(self, node: str, name: str, is_latest: bool) -> _Epoch:
+        epochs = self._gateways[node] = self._gateways.pop(node, {})
+        if name not in epochs:
+            latest = next(reversed(epochs), name)
+            epochs[name] = _Epoch()
+            if not is_latest:
+                epochs[latest] = epochs.pop(latest)
+            self._prune()
+        elif is_latest:
+            epochs[name] = epochs.pop(name)
+        return epochs[name]
+
+    def fresh(self, piece: Piece) -> list[Fresh]:
+        epoch = self._gateways.get(piece.node, {}).get(piece.epoch) or _Epoch()
+        taken = epoch.seqs.get(piece.part, ())
+        own = epoch.runs.get(piece.run, {}) if piece.run else None
+        if own is None or not taken or piece.start >= taken[-1]:
+            return [Fresh(piece.epoch, *span) for span in absent(taken, piece.start, piece.stop)]
+        had = own.get(piece.part, ())
+        for span in spans_of(epoch.unnamed.get(piece.part, ())):
+            had = with_span(had, *span)
+        found, alias = [], f"{piece.epoch}_{piece.run}"
+        for start, stop in absent(had, piece.start, piece.stop):
+            for free_start, free_stop in absent(taken, start, stop):
+                found += [
+                    Fresh(alias, start, free_start),
+                    Fresh(piece.epoch, free_start, free_stop),
+                ]
+                start = free_stop
+            found.append(Fresh(alias, start, stop))
+        return [span for span in found if span.start < span.stop]
+
+    def is_crowded(self, piece: Piece, floor: int) -> bool:
+        """Whether this would leave one hole too many. It is then better sent again later."""
+        epoch = self._gateways.get(piece.node, {}).get(piece.epoch)
+        edges = epoch.seqs.get(piece.part, ()) if epoch else ()
+        if len(edges) < 2 * _MOST_HOLES or piece.start <= floor:
+            return False
+        return len(_bounded(with_span(edges, piece.start, piece.stop), floor)) > len(edges)
+
+    def take(self, piece: Piece, floor: int | None, is_latest: bool = True) -> Gap | None:
+        """A `floor` promises that the gateway will send all from there on that we lack."""
+        epoch = self._epoch(piece.node, piece.epoch, is_latest)
+        epoch.promised = floor is not None
+        expected = max(epoch.seqs.get(piece.part, (0,))[-1], floor or 0)
+        self._add(epoch, piece, floor)
+        missing = piece.start - expected
+        return Gap(piece.node, piece.epoch, piece.part, expected, missing) if missing > 0 else None
+
+    def retake(self, piece: Piece, promised: bool | None = None) -> None:
+        """What was taken before a restart."""
+        epoch = self._epoch(piece.node, piece.epoch, True)
+        epoch.promised = epoch.promised if promised is None else promised
+        self._add(epoch, piece, 0 if epoch.promised else None)
+
+    def _add(self, epoch: _Epoch, piece: Piece, floor: int | None) -> None:
+        part, before = piece.part, epoch.seqs.get(piece.part, ())
+        after = with_span(before, piece.start, piece.stop)
+        if (more := _holes(after) - _holes(before)) < 0 or not epoch.promised:
+            epoch.missing = max(epoch.missing + more, 0)
+        after = epoch.seqs[part] = _bounded(after, floor)
+        if piece.run and piece.run not in epoch.runs:
+            epoch.runs[piece.run] = {}
+            self._prune()
+        if not piece.run:
+            for span in absent(before, piece.start, piece.stop):
+                epoch.unnamed[part] = _bounded(with_span(epoch.unnamed.get(part, ()), *span), floor)
+        elif (own := epoch.runs[piece.run]) is not None:
+            edges = _bounded(with_span(own.get(part, ()), piece.start, piece.stop), floor)
+            own[part] = after if edges == after else edges
+
+    def _prune(self) -> None:
+        for node in list(self._gateways)[:-_MOST_GATEWAYS]:
+            del self._gateways[node]
+        room = _MOST_ENTRIES
+        for epochs in reversed(self._gateways.values()):
+            for age, (name, epoch) in enumerate(list(reversed(epochs.items()))):
+                detailed = _MOST_DETAILED_RUNS if age < _MOST_DETAILED_EPOCHS else 1
+                for run_age, (run, own) in enumerate(list(reversed(epoch.runs.items()))):
+                    room -= len(own or ()) if run_age else 0
+                    if run_age >= _MOST_RUNS:
+                        del epoch.runs[run]
+                    elif run_age >= detailed or (run_age and room < 0):
+                        epoch.runs[run] = None
+                room -= len(epoch.seqs) if age > 1 else 0
+                if age >= _MOST_EPOCHS or (age > 1 and room < 0):
+                    del epochs[name]
+
+    def latest(self) -> Iterator[Latest]:
+        for node, epochs in self._gateways.items():
+            name = next(reversed(epochs))
+            missing = sum(epoch.missing for epoch in epochs.values())
+            yield Latest(node, name, epochs[name].seqs, missing)
+
+    def saved(self) -> Iterator[dict[str, Any]]:
+        for node, epochs in self._gateways.items():
+            for name, epoch in epochs.items():
+                runs = [[run, own] if own is not None else run for run, own in epoch.runs.items()]
+                yield {"node": node, "epoch": name, **vars(epoch), "runs": runs}
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        """One of those that `saved` gave, after a trip through JSON."""
+
+        def seqs(table: dict[str, list[int]]) -> Seqs:
+            return {int(part): tuple(map(int, edges)) for part, edges in table.items()}
+
+        epoch = _Epoch(seqs(saved["seqs"]), seqs(saved["unnamed"]))
+        epoch.missing, epoch.promised = int(saved["missing"]), bool(saved["promised"])
+        for run in saved["runs"]:
+            epoch.runs.update({run: None} if isinstance(run, str) else {run[0]: seqs(run[1])})
+        self._gateways.setdefault(saved["node"], {})[saved["epoch"]] = epoch

@@ -1,0 +1,318 @@
+"""One turn of a receiver: read, keep, commit, acknowledge and confirm. Nothing here blocks."""
+
+import logging
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+from hyperweir._config.receiver import Settings
+from hyperweir._errors import ODD_MESSAGE
+from hyperweir._mqtt.broker import Broker
+from hyperweir._mqtt.connection import REAL, Connection, Outside
+from hyperweir._mqtt.framing import Message
+from hyperweir._mqtt.link import Link
+from hyperweir._mqtt.pacing import Pace, Window
+from hyperweir._mqtt.session import Session, Subscribed, Terms
+from hyperweir._mqtt.topics import receiver_client_id
+from hyperweir._receiver.batch import Batch
+from hyperweir._receiver.control import Side
+from hyperweir._receiver.dedupe import Gap
+from hyperweir._receiver.sinks.local import Keeping, is_lack_of_room
+from hyperweir._receiver.sinks.republish import Republisher
+from hyperweir._receiver.subscription import Subscription
+
+log = logging.getLogger(__name__)
+
+_MOST_EVENTS, _MOST_BYTES = 256, 512 << 10  # read in one turn
+# Before a commit is due, which bounds the memory.
+_MOST_UNCOMMITTED, _MOST_UNCOMMITTED_BYTES = 512, 1 << 20
+_COMMIT_S, _TABLE_COMMIT_S = 0.5, 1.5  # apart, in a steady stream
+_MOST_STATS_BYTES = 256 << 10  # the largest message that the other broker may send us
+_RETRY_S = 1.0  # between tries on a full disk, and between the store's chores
+_FULL_DISK_S = 30.0  # between tries to compress a file on a full disk
+_IDLE_S = 0.25  # the longest sleep, so that a stop is seen soon
+
+OnGap = Callable[[Gap], object]
+
+
+def log_gap(gap: Gap) -> None:
+    log.warning(
+        "gap: %d records from seq %d are missing (gateway %r, epoch %r, part %d)",
+        *(gap.missing, gap.seq, gap.node, gap.epoch, gap.part),
+    )
+
+
+class Station:
+    def __init__(
+        self,
+        broker: Broker,
+        prefix: str,
+        settings: Settings,
+        on_gap: OnGap = log_gap,
+        outside: Outside = REAL,
+    ) -> None:
+        self.duplicates = 0
+        self._trouble = ""  # with its disk
+        self.is_torn = False  # a turn was interrupted, so the position is ahead of the outputs
+        self._name, self._prefix, self._on_gap = settings.name, prefix, on_gap
+        name, self._clock = settings.name, outside.clock
+        self._link = Connection(
+            broker, "receive", name and receiver_client_id(prefix, name), outside
+        )
+        self._republisher = None
+        if target := settings.republish_broker():
+            link = Connection(target, "republish", None, outside, _MOST_STATS_BYTES)
+            self._republisher = Republisher(link, prefix, settings.republish_prefix, self._clock)
+        self._keeping = Keeping(settings, outside)
+        journal = self._keeping.journal
+        self._position = journal.position
+        self._subscription = Subscription(
+            self._link, prefix, name, settings.parts, journal.session, self._clock
+        )
+        needs_side = name or settings.table or target
+        self._side = Side(broker, prefix, settings, self._keeping, outside) if needs_side else None
+        # A batch is read, then written or handed out, then committed.
+        self._read: list[Batch] = []
+        self._handed_out: list[Batch] = []
+        self._written: list[Batch] = []
+        self._read_ids: list[tuple[Session, int]] = []
+        self._written_ids: list[tuple[Session, int]] = []
+        self._pace = Pace(None, _TABLE_COMMIT_S if settings.table else _COMMIT_S)
+        self._window = Window()
+        self._retry_at = self._work_at = -math.inf
+        self._more = self._is_republished = False
+
+    @property
+    def subscribed(self) -> bool:
+        return self._subscription.is_up
+
+    @property
+    def has_output(self) -> bool:
+        return self._keeping.has_output or self._republisher is not None
+
+    @property
+    def problem(self) -> str:
+        """Why it takes no more records for now."""
+        return self._trouble or (self._republisher.problem if self._republisher else "")
+
+    @property
+    def summary(self) -> str:
+        return self.problem or self._link.error or ("receiving" if self.subscribed else "starting")
+
+    def _other_links(self) -> list[Link]:
+        return [own.link for own in (self._side, self._republisher) if own]
+
+    def watched(self) -> list[tuple[int, int]]:
+        others = [pair for link in self._other_links() for pair in link.watched()]
+        return self._link.watched(not (self._read or self._trouble)) + others
+
+    def patience_s(self) -> float:
+        waits = [
+            _IDLE_S,
+            self._link.patience_s(),
+            *(own.patience_s() for own in self._other_links()),
+        ]
+        waits += [self._side.patience_s()] if self._side else []
+        waits += [self._work_at - self._clock()] if self._keeping.store else []
+        if not self._trouble:
+            if (self._more and not self._read) or self._handed_out or self._is_commit_due():
+                return 0.0
+            waits += [self._commit_at() - self._clock()] if self._written_ids else []
+        return min(waits)
+
+    def turn(self) -> list[Batch]:
+        """The batches that have new records. Without an output, the next turn commits them."""
+        self.is_torn, found = True, []
+        if self._side:
+            self._side.listen()
+        if republisher := self._republisher:
+            republisher.turn()
+        try:
+            if self._clock() >= self._retry_at:
+                found = self._move()
+        except OSError as error:
+            if not is_lack_of_room(error):
+                raise
+            self._complain(error.strerror if error.errno == 0 else "its disk is full")
+        self.is_torn = False
+        self._subscription.turn()
+        self._link.tick()
+        if self._side:
+            if republisher and republisher.wants_probe and self._side.ask_for_probes():
+                republisher.probed()
+            self._side.speak(self._told() if self.subscribed else None)
+        self._tend_store()
+        return found
+
+    def _tend_store(self) -> None:
+        """On a full disk too, as this may make room."""
+        if self._keeping.store and self._clock() >= self._work_at:
+            self._work_at = self._clock() + _RETRY_S
+            try:
+                if self._keeping.store.work():
+                    self._work_at = -math.inf
+            except OSError as error:
+                if not is_lack_of_room(error):
+                    raise
+                self._work_at += _FULL_DISK_S
+
+    def _told(self) -> dict[str, Any]:
+        return {"parts": self._subscription.describe(), "problem": self.problem}
+
+    def _complain(self, problem: str | None) -> None:
+        if problem != self._trouble:
+            log.error("%s; records wait until that is mended", problem)
+        self._trouble, self._retry_at = str(problem), self._clock() + _RETRY_S
+
+    def _move(self) -> list[Batch]:
+        if self._handed_out:
+            self._write(self._handed_out)
+            self._handed_out = []
+        if not self._read:
+            self._tidy()
+            self._take_messages()
+        found = [batch for batch in self._read if batch.fresh]
+        if found and not self._may_keep(found):
+            if self._is_commit_due():
+                self._commit()
+            return []
+        if found and not self.has_output:
+            self._handed_out, self._read = self._read, []
+        else:
+            self._write(self._read)
+            self._read, self._is_republished = [], False
+        if self._trouble:
+            log.warning("records are being kept again")
+            self._trouble = ""
+        return found
+
+    def _may_keep(self, batches: list[Batch]) -> bool:
+        """What is kept never comes again, so the other broker must have it first."""
+        if self._republisher and not self._is_republished:
+            self._is_republished = self._republisher.is_through(batches)
+            if not self._is_republished:
+                return False
+        return self._side is None or self._side.may_write()
+
+    def _tidy(self) -> None:
+        """Call when all that was read has been written."""
+        keeping, session = self._keeping, self._subscription.saved()
+        if keeping.is_due or session != keeping.journal.session:
+            self._commit()
+            had = keeping.journal.session.get("parts")
+            if (
+                keeping.table
+                and self._subscription.map_topic
+                and had not in (None, session["parts"])
+            ):
+                keeping.table.keep_only(self._subscription.takes)
+            keeping.journal.session = session
+            keeping.turn_over()
+            self._work_at = -math.inf
+        elif self._is_commit_due():
+            self._commit()
+        if keeping.table and not self._written:
+            keeping.table.turn()
+
+    def _write(self, batches: list[Batch]) -> None:
+        if fresh := [batch for batch in batches if batch.fresh]:
+            self._keeping.write(fresh)
+        self._written += batches
+        self._written_ids += self._read_ids
+        self._read_ids = []
+
+    def _commit_at(self) -> float:
+        return min(self._pace.due_at, self._window.stalls_at)
+
+    def _is_commit_due(self) -> bool:
+        return bool(self._written_ids) and (
+            self._clock() >= self._commit_at()
+            or (not self._more and any(batch.again for batch in self._written))  # it waits for us
+            or len(self._written_ids) >= _MOST_UNCOMMITTED
+            or sum(batch.size for batch in self._written) >= _MOST_UNCOMMITTED_BYTES
+        )
+
+    def _commit(self) -> None:
+        if not self._written_ids:
+            return
+        self._keeping.commit(self._written, is_whole=not (self._read or self._handed_out))
+        for session, mid in self._written_ids:
+            if mid:
+                session.acknowledge(mid)
+        if self._side and self._side.reporter:
+            self._side.reporter.confirm(self._written)
+        if any(batch.fresh for batch in self._written):
+            self._pace.committed(self._clock())
+        self._window.acknowledged(self._clock())
+        self._written, self._written_ids = [], []
+
+    def _take_messages(self) -> None:
+        room, self._more = _MOST_BYTES, False
+        for _ in range(_MOST_EVENTS):
+            event = self._link.take()
+            if isinstance(event, Message):
+                self._read_ids.append((self._link.session, event.mid))
+                self._window.took(self._clock())
+                self._take(event)
+                room -= event.size
+            elif isinstance(event, Terms):
+                self._subscription.connected(event)
+                if self._side:
+                    self._side.expect_back()
+            elif isinstance(event, Subscribed):
+                self._subscription.answered(event)
+            elif event is None:
+                return
+            if room < 0:
+                break
+        self._more = True
+
+    def _take(self, message: Message) -> None:
+        try:
+            if message.topic == self._subscription.map_topic:
+                return self._subscription.hear_map(bytes(message.payload))
+            batch = Batch(bytes(message.payload), self._name)
+        except ODD_MESSAGE as error:
+            return log.warning(
+                "skipped a message on %r that is not hyperweir's: %s", message.topic, error
+            )
+        position, piece = self._position, batch.piece
+        # A message without records only tries whether the gateway may publish.
+        if piece.start == piece.stop or not self._subscription.wants(batch):
+            return None
+        piece = batch.piece = piece._replace(node=position.node_of(*piece[:3]))
+        if batch.floor is not None and position.is_crowded(piece, batch.floor):
+            return None
+        batch.fresh = position.fresh(piece)
+        self.duplicates += piece.stop - piece.start - batch.count
+        self._read.append(batch)
+        gap = batch.fresh and position.take(piece, batch.floor, is_latest=not batch.again)
+        if gap and (batch.floor is None or self._on_gap is not log_gap):  # else it is sent again
+            self._on_gap(gap)
+        return None
+
+    def finish(self, handled: bool) -> None:
+        """Commit, and say goodbye. Unless `handled`, what was last handed out will come again."""
+        if not self.is_torn:
+            with suppress(OSError):
+                if handled and self._handed_out:
+                    self._write(self._handed_out)
+                    self._handed_out = []
+                self._commit()
+                if not (self._read or self._handed_out):
+                    self._keeping.journal.session = self._subscription.saved()
+                    self._keeping.finish()
+        self._link.tick()
+
+    def sign_off(self) -> bool:
+        """Call until it is true, or for as long as you can wait."""
+        return self._side is None or self._side.sign_off(self._told())
+
+    def close(self) -> None:
+        self._link.close()
+        if self._side:
+            self._side.close()
+        if self._republisher:
+            self._republisher.link.close()
+        self._keeping.close()

@@ -1,0 +1,1 @@
+"""The store: plain files of records, and their indexes."""
