@@ -162,11 +162,11 @@ def size(least: int, most: int = 1 << 40) -> Check:
     return check
 
 
-def duration(least_s: float, most_s: float) -> Check:
+def duration(min_s: float, max_s: float) -> Check:
     def check(value: object) -> float:
         seconds = _quantity(value, _TIME_UNITS, 'a duration such as "10s"')
-        if not least_s <= seconds <= most_s:
-            raise ValueError(f"must be from {least_s:g}s to {most_s:g}s, not {seconds:g}s")
+        if not min_s <= seconds <= max_s:
+            raise ValueError(f"must be from {min_s:g}s to {max_s:g}s, not {seconds:g}s")
         return seconds
 
     return check

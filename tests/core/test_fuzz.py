@@ -52,7 +52,7 @@ def exact(chunk):
 
 def make_router():
     options = make_options({"parts": 3, "memory": "256KiB", "refine": "ref-rlx", "buffer": 9})
-    sizes = {"row_bytes": 300, "pending_bytes": 300, "most_bytes": 100, "most_nets": 6}
+    sizes = {"row_bytes": 300, "pending_bytes": 300, "max_bytes": 100, "max_nets": 6}
     return Router(make_placer(options), array("Q", [0] * 3), hold=False, **sizes)
 
 

@@ -27,8 +27,8 @@ class Gateway:
         sizes = {
             "row_bytes": 1 << 16,
             "pending_bytes": 0,
-            "most_bytes": LIMITS[0],
-            "most_nets": LIMITS[1],
+            "max_bytes": LIMITS[0],
+            "max_nets": LIMITS[1],
         }
         self.router = Router(self.placer, array("Q", bytes(8 * parts)), hold=False, **sizes)
         self.listener, self.rows = Listener(self.router), None

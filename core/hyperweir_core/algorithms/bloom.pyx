@@ -16,7 +16,7 @@ from hyperweir_core.engine.loop cimport Engine, Vertex, cost_of
 
 
 cdef enum:
-    MOST_HASHES = 64
+    MAX_HASHES = 64
     USUAL_HASHES = 4    # gets loops of a fixed length
     BLOCK_ROWS = 64     # the top 6 bits of a hash choose among them
     PLANES = 57     # 2**24 nets a vertex, each with a cost below 2**32
@@ -56,7 +56,7 @@ cdef class Bloom(Engine):
 
     def __init__(self, options):
         super().__init__(options)
-        self.hash_count = min(options.hashes, MOST_HASHES)
+        self.hash_count = min(options.hashes, MAX_HASHES)
         self.narrow = self.balance.parts <= 64
         self.width = (self.balance.parts + 127) // 128
         self.stride = 1 if self.narrow else 2 * self.width
@@ -88,7 +88,7 @@ cdef class Bloom(Engine):
     cdef inline uint32_t vote(self, const Vertex* v, uint32_t hash_count,
                               bint narrow) noexcept nogil:
         """Returns the number of planes in use."""
-        cdef const vec* found[MOST_HASHES]
+        cdef const vec* found[MAX_HASHES]
         cdef const vec* rows = self.rows
         cdef vec* planes = self.planes
         cdef size_t width = self.width, stride = 1 if narrow else self.stride, pin, i, w

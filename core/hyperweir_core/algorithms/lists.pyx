@@ -5,8 +5,8 @@ from libc.stdint cimport int32_t, uint8_t, uint16_t, uint32_t, uint64_t
 
 from hyperweir_core.base.arena cimport View
 from hyperweir_core.base.buckets cimport (
-    LEAST_BUCKETS,
-    MOST_RESIZES,
+    MIN_BUCKETS,
+    MAX_RESIZES,
     TAG_BYTES,
     WAYS,
     Buckets,
@@ -60,7 +60,7 @@ cdef class Lists(Engine):
         self.board = take_board(self.arena, self.balance.parts)
         self.ell = options.ell
         self.buckets.slot_bytes = (TAG_BYTES + 2 * self.ell + 15) // 16 * 16
-        self.buckets.count = self.arena.fit(WAYS * self.buckets.slot_bytes, LEAST_BUCKETS, 1)
+        self.buckets.count = self.arena.fit(WAYS * self.buckets.slot_bytes, MIN_BUCKETS, 1)
         self.capacity = <uint64_t>WAYS * self.buckets.count
         self.buckets.data = <uint8_t*>self.arena.state(self.capacity * self.buckets.slot_bytes)
 
@@ -72,7 +72,7 @@ cdef class Lists(Engine):
         cdef size_t size = self.buckets.slot_bytes, i
         cdef uint32_t index = 0, tag
         cdef View view
-        if len(saved.earlier_sizes) >= MOST_RESIZES:
+        if len(saved.earlier_sizes) >= MAX_RESIZES:
             return False
         self.set_earlier_sizes([*saved.earlier_sizes, saved.sizes[2] // (WAYS * size)])
         for view in map(View, saved.pieces(2, size)):

@@ -9,7 +9,7 @@ from hyperweir_core.engine.loop cimport Engine, Vertex
 cdef enum:
     DRAWS = 16          # then the next open part, so that few open parts cost no more
     PRIME = 2147483647  # the q of the paper's a x + b mod q
-    MOST_HASHES = 64
+    MAX_HASHES = 64
 
 
 cdef class Random(Engine):
@@ -29,14 +29,14 @@ cdef class Random(Engine):
 
 
 cdef class MinHash(Engine):
-    cdef uint64_t factors[MOST_HASHES]
-    cdef uint64_t offsets[MOST_HASHES]
+    cdef uint64_t factors[MAX_HASHES]
+    cdef uint64_t offsets[MAX_HASHES]
     cdef uint32_t hash_count
     cdef bint product
 
     def __init__(self, options):
         super().__init__(options)
-        self.hash_count = min(options.hashes, MOST_HASHES)
+        self.hash_count = min(options.hashes, MAX_HASHES)
         self.product = options.combine == "product"
         for i in range(self.hash_count):
             self.factors[i] = mix(self.salt + 2 * i + 1) | 1

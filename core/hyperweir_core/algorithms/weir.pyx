@@ -8,7 +8,7 @@ from libc.stdint cimport UINT16_MAX, int32_t, int64_t, uint8_t, uint16_t, uint32
 
 from hyperweir_core.algorithms.weir_rule cimport (
     FULL_VOTE,
-    MOST_KEPT_NETS,
+    MAX_KEPT_NETS,
     TIGHT_PENALTY,
     follow_locality,
     follow_votes,
@@ -54,8 +54,8 @@ cdef class Weir(WeirTable):
     cdef Board* board       # NULL for WIDE_RING
     cdef Ruler ruler
     cdef Vertex thinned     # the vertex in hand, if only a sample of its nets is kept
-    cdef uint64_t kept_nets[MOST_KEPT_NETS + LOOKAHEAD]
-    cdef uint32_t kept_costs[MOST_KEPT_NETS]
+    cdef uint64_t kept_nets[MAX_KEPT_NETS + LOOKAHEAD]
+    cdef uint32_t kept_costs[MAX_KEPT_NETS]
     cdef const Vertex* voter
 
     def __init__(self, options):
@@ -93,9 +93,9 @@ cdef class Weir(WeirTable):
         cdef size_t count = 0, pin
         if not share:
             return v
-        if v.costs or v.degree > MOST_KEPT_NETS:
+        if v.costs or v.degree > MAX_KEPT_NETS:
             for pin in range(v.degree):
-                if count < MOST_KEPT_NETS and <uint32_t>nets[pin] < below * cost_of(v, pin):
+                if count < MAX_KEPT_NETS and <uint32_t>nets[pin] < below * cost_of(v, pin):
                     kept[count], self.kept_costs[count] = nets[pin], cost_of(v, pin)
                     count += 1
         else:

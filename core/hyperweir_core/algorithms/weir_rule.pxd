@@ -28,15 +28,15 @@ cdef enum:
     SHUFFLED_PENALTY = 1664
     LOCAL_PENALTY = 64
     PENALTY_STEP = 112      # off the first, for each bit of K
-    LEAST_SHUFFLED_PENALTY = 896    # with less, meshes and crawls fill their parts too early
+    MIN_SHUFFLED_PENALTY = 896    # with less, meshes and crawls fill their parts too early
     SHUFFLED = 16
     LOCAL = 102
 
     # In a dense stream a vertex keeps a sample of its nets. Smaller ones cost cut.
-    LEAST_KEPT = 64         # nets, of every vertex, and so of the mean one
+    MIN_KEPT = 64         # nets, of every vertex, and so of the mean one
     FIRST_WHOLE = 1024      # vertices; a stream may begin with the hubs that all others follow
     DENSE_NET = 14          # pins; with fewer, wide vertices may be hubs that narrow ones follow
-    MOST_KEPT_NETS = 512    # bounds the time for one vertex
+    MAX_KEPT_NETS = 512    # bounds the time for one vertex
 
 
 cdef struct Trend:
@@ -57,17 +57,17 @@ cdef inline uint32_t net_votes(uint32_t count, uint32_t parts) noexcept nogil:
 
 cdef inline uint32_t kept_share(uint32_t degree, const Counters* c) noexcept nogil:
     """Of a vertex's nets, in 65,536ths; 0 for all."""
-    if degree <= LEAST_KEPT or c.pins <= 3 * LEAST_KEPT // 2 * c.vertices:
+    if degree <= MIN_KEPT or c.pins <= 3 * MIN_KEPT // 2 * c.vertices:
         return 0
     if c.vertices < FIRST_WHOLE or c.pins < DENSE_NET * (c.entries + c.evictions):
         return 0
-    cdef uint64_t share = max(ratio(LEAST_KEPT * c.vertices, c.pins), (LEAST_KEPT << 16) // degree)
-    return max(min(share, (MOST_KEPT_NETS << 15) // degree), 2)
+    cdef uint64_t share = max(ratio(MIN_KEPT * c.vertices, c.pins), (MIN_KEPT << 16) // degree)
+    return max(min(share, (MAX_KEPT_NETS << 15) // degree), 2)
 
 
 cdef inline int64_t shuffled_penalty(uint32_t parts) noexcept nogil:
     """With many parts each is small, and has fewer later vertices to keep room for."""
-    return max(SHUFFLED_PENALTY - PENALTY_STEP * bit_length(parts), LEAST_SHUFFLED_PENALTY)
+    return max(SHUFFLED_PENALTY - PENALTY_STEP * bit_length(parts), MIN_SHUFFLED_PENALTY)
 
 
 cdef inline void follow_votes(Trend* t, uint64_t steps, int64_t votes) noexcept nogil:

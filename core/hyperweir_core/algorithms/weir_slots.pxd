@@ -20,7 +20,7 @@ cdef enum:
     COUNT = 0               # bytes of a slot
     STAMP = 1
     SET_BYTES = 12
-    MOST_KEPT = 8 * SET_BYTES
+    MAX_KEPT = 8 * SET_BYTES
     FINGERPRINT_MASK = ~0xFFFF
     COUNT_WRAP = 252        # then back by SET_BYTES, which keeps the place in either ring
     PADDING = 0x03020100    # an unused place i of a byte ring names part i % 4
@@ -67,7 +67,7 @@ cdef inline void clear_parts(Layout layout, uint8_t* slot) noexcept nogil:
 
 
 cdef inline uint32_t list_parts(Layout layout, const uint8_t* slot, uint16_t* parts) noexcept nogil:
-    """Copy the parts that are kept, at most MOST_KEPT, and return how many."""
+    """Copy the parts that are kept, at most MAX_KEPT, and return how many."""
     cdef uint32_t count = 0, bits, i
     if layout == BYTE_RING:
         count = min(slot[COUNT], <uint32_t>SET_BYTES)

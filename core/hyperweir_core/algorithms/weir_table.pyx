@@ -5,7 +5,7 @@ from hyperweir_core.algorithms.weir_rule cimport Trend
 from hyperweir_core.algorithms.weir_slots cimport (
     COUNT,
     FINGERPRINT_MASK,
-    MOST_KEPT,
+    MAX_KEPT,
     SLOT_BYTES,
     Layout,
     Tables,
@@ -18,8 +18,8 @@ from hyperweir_core.algorithms.weir_slots cimport (
 )
 from hyperweir_core.base.arena cimport View
 from hyperweir_core.base.buckets cimport (
-    LEAST_BUCKETS,
-    MOST_RESIZES,
+    MIN_BUCKETS,
+    MAX_RESIZES,
     WAYS,
     Buckets,
     carry_over,
@@ -44,7 +44,7 @@ cdef class WeirTable(Engine):
 
     cdef int take_table(self) except -1:
         self.buckets.slot_bytes = SLOT_BYTES
-        self.buckets.count = self.arena.fit(WAYS * SLOT_BYTES, LEAST_BUCKETS, 1)
+        self.buckets.count = self.arena.fit(WAYS * SLOT_BYTES, MIN_BUCKETS, 1)
         self.capacity = <uint64_t>WAYS * self.buckets.count
         self.buckets.data = <uint8_t*>self.arena.state(self.capacity * SLOT_BYTES)
         return 0
@@ -56,11 +56,11 @@ cdef class WeirTable(Engine):
     def absorb_nets(self, saved):
         cdef Layout layout = layout_for(saved.parts)
         cdef uint32_t old[4]
-        cdef uint16_t parts[MOST_KEPT]
+        cdef uint16_t parts[MAX_KEPT]
         cdef uint32_t region = len(saved.sizes) - 1, index = 0, i, j
         cdef uint8_t* slot
         cdef View view
-        if len(saved.earlier_sizes) >= MOST_RESIZES:
+        if len(saved.earlier_sizes) >= MAX_RESIZES:
             return False
         self.set_earlier_sizes([*saved.earlier_sizes, saved.sizes[region] // (WAYS * SLOT_BYTES)])
         view = View(saved.read(2, 0, sizeof(Trend)))

@@ -35,7 +35,7 @@ cdef enum:
     LINE_BYTES = 64
     HUGE_PAGE_BYTES = 2 << 20
     SPARE_BYTES = 1024      # left by `fit` for the small blocks taken after a table
-    MOST_ITEMS = 1 << 29    # keeps slot numbers within 32 bits
+    MAX_ITEMS = 1 << 29    # keeps slot numbers within 32 bits
 
 
 def trim_heap():
@@ -111,7 +111,7 @@ cdef class Arena:
             raise TooSmall(needed)
         return min(
             (self.budget_bytes - self.used_bytes - SPARE_BYTES) // share // item_bytes,
-            <uint64_t>MOST_ITEMS,
+            <uint64_t>MAX_ITEMS,
         )
 
     def regions(self):

@@ -10,9 +10,9 @@ from hyperweir_core.base.simd cimport multiply_wide, prefetch, vec
 cdef enum:
     WAYS = 4                # weir's bucket is then one cache line
     RUN = 64                # buckets that neighbouring ids share; see `hash_to_slots`
-    LEAST_BUCKETS = 4 * RUN
+    MIN_BUCKETS = 4 * RUN
     TAG_BYTES = 4
-    MOST_RESIZES = 16       # each adds a step to every lookup
+    MAX_RESIZES = 16       # each adds a step to every lookup
 
 
 cdef struct Buckets:
@@ -23,8 +23,8 @@ cdef struct Buckets:
 
 cdef struct Resizes:
     uint32_t count
-    uint32_t buckets[MOST_RESIZES]  # before each
-    uint64_t factors[MOST_RESIZES]  # in units of 2**-32
+    uint32_t buckets[MAX_RESIZES]  # before each
+    uint64_t factors[MAX_RESIZES]  # in units of 2**-32
 
 
 cdef inline uint8_t* slot_at(Buckets b, uint32_t slot) noexcept nogil:
@@ -125,7 +125,7 @@ cdef inline void find_slots(Buckets b, const Resizes* resizes, uint64_t salt, ui
 
 cdef inline int set_resizes(Resizes* resizes, sizes, uint32_t buckets) except -1:
     """`sizes` are the numbers of buckets that the table had before."""
-    if len(sizes) > MOST_RESIZES or min(sizes, default=LEAST_BUCKETS) < LEAST_BUCKETS:
+    if len(sizes) > MAX_RESIZES or min(sizes, default=MIN_BUCKETS) < MIN_BUCKETS:
         raise ValueError("its table has impossible earlier sizes")
     resizes.count = len(sizes)
     for step, size in enumerate(sizes):

@@ -6,7 +6,7 @@ from hyperweir_core.base.simd cimport bit_length
 
 
 cdef enum:
-    MOST_DIGITS = 20    # of a 64-bit number
+    MAX_DIGITS = 20    # of a 64-bit number
 
 
 cdef inline uint64_t square_root(uint64_t x) noexcept nogil:
@@ -39,11 +39,11 @@ cdef inline int ascending(const void* a, const void* b) noexcept nogil:
 
 
 cdef inline uint8_t* put_decimal(uint8_t* at, uint64_t value) noexcept nogil:
-    cdef uint8_t digits[MOST_DIGITS]
-    cdef int first = MOST_DIGITS
-    while value or first == MOST_DIGITS:
+    cdef uint8_t digits[MAX_DIGITS]
+    cdef int first = MAX_DIGITS
+    while value or first == MAX_DIGITS:
         first -= 1
         digits[first] = c'0' + value % 10
         value //= 10
-    memcpy(at, digits + first, MOST_DIGITS - first)
-    return at + MOST_DIGITS - first
+    memcpy(at, digits + first, MAX_DIGITS - first)
+    return at + MAX_DIGITS - first

@@ -103,12 +103,12 @@ cdef inline void refresh(Fading fading, Page* page) noexcept nogil:
     page.tick = fading.clock.tick
 
 
-cdef inline uint32_t read_counts(Fading fading, uint32_t owner, uint32_t most_pages,
+cdef inline uint32_t read_counts(Fading fading, uint32_t owner, uint32_t max_pages,
                                  Item* items) noexcept nogil:
     """Copy the items that have not faded away, and return how many."""
     cdef uint32_t count = 0, number, steps, i
     cdef const Page* page
-    for number in range(most_pages):
+    for number in range(max_pages):
         page = find_page(fading, page_tag(owner, number))
         if not page:
             break
@@ -121,14 +121,14 @@ cdef inline uint32_t read_counts(Fading fading, uint32_t owner, uint32_t most_pa
     return count
 
 
-cdef inline uint32_t* count_in(Fading fading, uint32_t owner, uint32_t most_pages, uint32_t id,
+cdef inline uint32_t* count_in(Fading fading, uint32_t owner, uint32_t max_pages, uint32_t id,
                                Item* displaced) noexcept nogil:
     """The count of `id`, until the next write. A new one may displace the faintest item."""
     cdef Page* faintest = NULL
     cdef Page* page = NULL
     cdef uint32_t place = 0, number, i = 0
     displaced[0] = Item(0, 0)
-    for number in range(most_pages):
+    for number in range(max_pages):
         page, i = find_page(fading, page_tag(owner, number)), 0
         if not page:
             break

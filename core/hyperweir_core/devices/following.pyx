@@ -43,10 +43,10 @@ cdef enum:
 
     TICKS_A_HORIZON = 96        # what a part got fades by this share a tick
     EVEN_ODDS = 5 * COUNT_ONE // 2  # the C above
-    MOST_COUNT = 6 * COUNT_ONE  # of one device, or busy ones would flatten the slope
+    MAX_COUNT = 6 * COUNT_ONE  # of one device, or busy ones would flatten the slope
     PAST_FACTOR = 3             # what a part got beyond its band, against its present load
-    MOST_PAST = ONE // 4
-    LEAST_DEVICES_A_PART = 8    # a smaller fleet weighs load as one of this size does
+    MAX_PAST = ONE // 4
+    MIN_DEVICES_A_PART = 8    # a smaller fleet weighs load as one of this size does
 
     # A move for load alone must leave its new part clearly lighter than its old one was, by
     # these two together. Else equal devices that do not divide evenly would go round for ever.
@@ -55,10 +55,10 @@ cdef enum:
     LARGE_DEVICE = 2            # times the mean: it may overfill a part, as smaller ones then leave
     HUGE_DEVICE = 3 * ONE // 4  # of a part's share: it would only take the overload along
 
-    LEAST_PRICE = ONE // 20     # in nets
+    MIN_PRICE = ONE // 20     # in nets
     PRICE_A_MOVE = 2 * ONE // 5     # for each of the device's own recent moves
     PAIRS_A_PRICE = 1600        # (net, part) pairs, for a price of one net at a scarcity of one
-    LEAST_FULLNESS = ONE // 50  # of the bank; keeps the price finite when it is empty
+    MIN_FULLNESS = ONE // 50  # of the bank; keeps the price finite when it is empty
 
     BANK_THIRDS = 2             # of a horizon's moves may be saved up, for a surge
     BAND_PERCENT = 45           # of `imbalance`: a part need not make up for less than this
@@ -188,7 +188,7 @@ cdef class Follower:
         for pin in range(min(r.degree, <uint32_t>DEVICE_NETS)):
             net = net_owner(r.nets[pin])
             count = count_in(self.fading, device, DEVICE_PAGES, net, &displaced)
-            added = min(MOST_COUNT - min(count[0], <uint32_t>MOST_COUNT), <uint32_t>COUNT_ONE)
+            added = min(MAX_COUNT - min(count[0], <uint32_t>MAX_COUNT), <uint32_t>COUNT_ONE)
             count[0] += added
             if displaced.count:
                 self.change(displaced.id, part, -<int64_t>displaced.count)
@@ -324,7 +324,7 @@ cdef class Follower:
         a part that had too much gets less for a while."""
         cdef uint32_t share = self.engine.balance.shares[part]
         cdef int64_t now = fullness(load, self.state.all.load, share) - ONE
-        return now + min(max(self.past(part), -MOST_PAST), MOST_PAST) * PAST_FACTOR
+        return now + min(max(self.past(part), -MAX_PAST), MAX_PAST) * PAST_FACTOR
 
     cdef int64_t strain(self, uint32_t part, uint64_t load, uint64_t more) noexcept nogil:
         """What `more` adds to the penalty on a part with `load`, in nets."""
@@ -335,9 +335,9 @@ cdef class Follower:
 
     cdef int64_t price(self) noexcept nogil:
         cdef int64_t full = min(ratio(self.state.credit, self.bank), <uint64_t>ONE)
-        cdef int64_t scarcity = (ONE - full) * (ONE - full) // (LEAST_FULLNESS + full)
+        cdef int64_t scarcity = (ONE - full) * (ONE - full) // (MIN_FULLNESS + full)
         cdef int64_t spread = min(self.state.spread >> 8, <uint64_t>1 << 32)
-        return LEAST_PRICE + (spread * scarcity >> 8) // PAIRS_A_PRICE
+        return MIN_PRICE + (spread * scarcity >> 8) // PAIRS_A_PRICE
 
     cdef uint64_t tick_records(self) noexcept nogil:
         # In a large fleet time slows down, so that a device is heard more than once in it.
@@ -362,7 +362,7 @@ cdef class Follower:
             s.all.load += self.parts[part].load
             s.all.got += self.parts[part].got
         s.over_unit = s.spread * OVER_PERCENT // 100 // divisor
-        devices = max(s.gap >> 8, LEAST_DEVICES_A_PART * parts)
+        devices = max(s.gap >> 8, MIN_DEVICES_A_PART * parts)
         s.even_unit = devices * ONE * EVEN_NETS_A_DEVICE // divisor
         self.find_lightest()
 

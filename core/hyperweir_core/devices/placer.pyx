@@ -13,7 +13,7 @@ from hyperweir_core.text.record cimport bare_record
 
 
 cdef enum:
-    LEAST_HORIZON = 10000   # records, by default; over fewer, chance would look like load
+    MIN_HORIZON = 10000   # records, by default; over fewer, chance would look like load
     HORIZON_A_PART = 625    # records; chance then varies a part's load by 4%
     VERTICES_A_BURST = 5    # in the mean part, for each step that the default burst grows by
     # A gateway that only hears saves up no moves, or it would spend them as it takes over.
@@ -29,7 +29,7 @@ cdef class Placer:
         self.engine, self.drops = engine, options.repeat == "drop"
         if engine.rules.arena is None:
             engine.rules.set_strides(engine.rules.strides())
-        horizon = options.horizon or max(LEAST_HORIZON, HORIZON_A_PART * options.parts)
+        horizon = options.horizon or max(MIN_HORIZON, HORIZON_A_PART * options.parts)
         self.horizon = horizon
         self.repeats = Repeats(repeats_bytes) if repeats_bytes else None
         sample_bytes *= not engine.guesses

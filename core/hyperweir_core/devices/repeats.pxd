@@ -5,7 +5,7 @@ from hyperweir_core.base.arena cimport Arena
 
 cdef enum:
     WAYS = 6                # a bucket is then one cache line
-    MOST_SHIFTS = 3         # vertices that are moved in a chain to make room for one
+    MAX_SHIFTS = 3         # vertices that are moved in a chain to make room for one
     SHIFTING_PERCENT = 92   # in a fuller table such a chain is seldom found, and costs much
 
 

@@ -119,7 +119,7 @@ cdef class Repeats:
         cdef uint32_t shifts
         if 100 * self.counts[0] < <uint64_t>SHIFTING_PERCENT * WAYS * self.bucket_count:
             # The shortest chain is found first, and that passes no bucket twice.
-            for shifts in range(1, MOST_SHIFTS + 1):
+            for shifts in range(1, MAX_SHIFTS + 1):
                 if self.make_room(first, shifts):
                     return first
                 if self.make_room(second, shifts):

@@ -8,7 +8,7 @@ from hyperweir_core.text.record cimport Record
 
 cdef enum:
     SEEN_WORDS = 64
-    MOST_BUSY = 16          # devices that are named as too busy
+    MAX_BUSY = 16          # devices that are named as too busy
     NAME_BYTES = 104
 
 
@@ -42,7 +42,7 @@ cdef struct TrafficState:
     uint64_t overloaded     # spans in a row that ended with a part far over its share
     uint64_t moves          # ever
     uint64_t seen[SEEN_WORDS]
-    Busy busy[MOST_BUSY]
+    Busy busy[MAX_BUSY]
 
 
 cdef struct Cuts:

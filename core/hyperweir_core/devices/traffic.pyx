@@ -10,13 +10,13 @@ from hyperweir_core.engine.balance cimport Balance
 cdef enum:
     ONE = 1 << 16
     OVERLOAD = ONE // 4     # beyond `imbalance`
-    LEAST_SPAN_A_PART = 200     # or chance alone would look like an overload
+    MIN_SPAN_A_PART = 200     # or chance alone would look like an overload
 
 
 cdef class Traffic:
     def __init__(self, Engine engine not None, horizon, imbalance, sample_bytes):
         self.engine, self.arena = engine, Arena(UINT64_MAX)
-        self.span_records = max(horizon // 2, LEAST_SPAN_A_PART * engine.balance.parts)
+        self.span_records = max(horizon // 2, MIN_SPAN_A_PART * engine.balance.parts)
         self.tolerance = ONE * imbalance[0] // imbalance[1]
         self.state = <TrafficState*>self.arena.state(sizeof(TrafficState))
         self.parts = <PartTraffic*>self.arena.state(sizeof(PartTraffic) * engine.balance.parts)
@@ -24,7 +24,7 @@ cdef class Traffic:
             self.ours, self.hashed = CutSample(sample_bytes // 2), CutSample(sample_bytes // 2)
 
     def restored(self):
-        for i in range(MOST_BUSY):
+        for i in range(MAX_BUSY):
             if self.state.busy[i].name_size > NAME_BYTES:
                 raise ValueError("its counts of recent records are inconsistent")
 
@@ -48,7 +48,7 @@ cdef class Traffic:
         cdef const Busy* busy
         cdef uint64_t peak = self.peak()
         too_busy = []
-        for i in range(MOST_BUSY):
+        for i in range(MAX_BUSY):
             busy = &s.busy[i]
             if busy.span and busy.span >= s.span:
                 too_busy.append(((<const char*>busy.name)[:busy.name_size], busy.part))
@@ -153,7 +153,7 @@ cdef class Traffic:
         own.leader_records += 1
         if own.leader_records != 1 + fair + (fair * self.tolerance >> 16):
             return
-        for i in range(MOST_BUSY):
+        for i in range(MAX_BUSY):
             if self.state.busy[i].span < busy.span or self.state.busy[i].key == r.key:
                 busy = &self.state.busy[i]
                 if busy.key == r.key:

@@ -10,7 +10,7 @@ from math import gcd, lcm
 
 
 cdef enum:
-    MOST_STRIDE = 1 << 20   # keeps weight x stride within a load
+    MAX_STRIDE = 1 << 20   # keeps weight x stride within a load
     FADE_SHIFT = 3
 
 PART_BYTES = 16     # that strides take
@@ -45,7 +45,7 @@ cdef class Rules:
         self.rebuild()
 
     def check(self, strides):
-        if len(strides) != self.balance.parts or not 0 < max(strides) <= MOST_STRIDE:
+        if len(strides) != self.balance.parts or not 0 < max(strides) <= MAX_STRIDE:
             raise ValueError("its capacities are inconsistent")
 
     def restored(self):

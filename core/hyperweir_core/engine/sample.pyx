@@ -15,7 +15,7 @@ from hyperweir_core.base.probing cimport entry_at, occupied, probe, vacate
 
 
 cdef enum:
-    LEAST_TELLING = 100     # nets, and units of cut: a sample with fewer can be off by far
+    MIN_TELLING = 100     # nets, and units of cut: a sample with fewer can be off by far
 
 
 cdef inline Pair* pair_at(Table table, uint32_t slot) noexcept nogil:
@@ -90,7 +90,7 @@ cdef class CutSample:
             return True
         for slot in range(self.table.slots):
             nets += pair_at(self.table, slot).net_pins != 0
-        return min(nets, self.state.entries - nets) >= LEAST_TELLING
+        return min(nets, self.state.entries - nets) >= MIN_TELLING
 
     cdef void clear(self) noexcept nogil:
         """Start again with the share of the nets that would have half filled the table."""

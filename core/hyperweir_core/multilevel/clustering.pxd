@@ -8,5 +8,5 @@ cdef enum:
     FULL_SAMPLE = 5         # the most for `thorough`, which multiplies the neighbours rated
 
 
-cdef uint32_t cluster(const Level* level, Pool* pool, uint64_t most_weight, uint32_t thorough,
+cdef uint32_t cluster(const Level* level, Pool* pool, uint64_t max_weight, uint32_t thorough,
                       const uint16_t* parts, uint32_t* numbers) noexcept nogil

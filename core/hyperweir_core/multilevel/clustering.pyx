@@ -25,11 +25,11 @@ cdef enum:
     WAVE_RUNS = 32     # a wave takes some tens of microseconds
     SAMPLED_NETS = 12   # of a vertex
     SAMPLED_PINS = 32   # over those nets,
-    LEAST_SAMPLE = 3    # but so many pins of each at least,
-    MOST_SAMPLE = 8     # and so many at most
-    MOST_RATED = SAMPLED_NETS * MOST_SAMPLE * FULL_SAMPLE   # well below ZERO_WORDS
+    MIN_SAMPLE = 3    # but so many pins of each at least,
+    MAX_SAMPLE = 8     # and so many at most
+    MAX_RATED = SAMPLED_NETS * MAX_SAMPLE * FULL_SAMPLE   # well below ZERO_WORDS
     WIDE_NET = 1000     # pins; it says so little that it is asked only if no other was
-    MOST_SHRINKING = 6  # a level has at least a sixth of the vertices of the one before
+    MAX_SHRINKING = 6  # a level has at least a sixth of the vertices of the one before
     TABLED_MEMBERS = 32     # the dampings of smaller clusters are looked up
 
 
@@ -44,7 +44,7 @@ cdef struct Grouping:
     const uint16_t* parts
     uint32_t* leaders       # by vertex: the one that its cluster began with
     Cluster* clusters       # by leader
-    uint64_t most_weight
+    uint64_t max_weight
     uint32_t thorough
     uint64_t seed
     const uint32_t* runs    # of the wave in hand,
@@ -63,7 +63,7 @@ cdef struct Ratings:
     # A hash table of the clusters around the vertex in hand.
     uint32_t count
     uint32_t leaders[ZERO_WORDS]
-    uint16_t used[MOST_RATED + 1]
+    uint16_t used[MAX_RATED + 1]
 
 
 cdef inline uint32_t damping_of(uint32_t members) noexcept nogil:
@@ -105,7 +105,7 @@ cdef inline void rate(const Grouping* g, uint32_t vertex, Ratings* rated,
     cdef uint32_t count = 0, net, size, take, other, slot, j
     cdef const uint32_t* pins
     cdef uint64_t rating, sharers
-    sample = g.thorough * min(max(sample, <uint32_t>LEAST_SAMPLE), <uint32_t>MOST_SAMPLE)
+    sample = g.thorough * min(max(sample, <uint32_t>MIN_SAMPLE), <uint32_t>MAX_SAMPLE)
     while nets.pin < nets.stop:
         net = level.nets[nets.pin]
         nets.pin += nets.step
@@ -131,7 +131,7 @@ cdef inline void rate(const Grouping* g, uint32_t vertex, Ratings* rated,
 
 
 cdef inline bint may_join(const Grouping* g, uint32_t vertex, uint32_t leader) noexcept nogil:
-    if leader == vertex or g.clusters[leader].weight + g.level.weights[vertex] > g.most_weight:
+    if leader == vertex or g.clusters[leader].weight + g.level.weights[vertex] > g.max_weight:
         return False
     return not g.parts or g.parts[leader] == g.parts[vertex]
 
@@ -195,7 +195,7 @@ cdef inline uint32_t damping_from(const uint32_t* dampings, uint32_t members) no
     return dampings[members] if members < TABLED_MEMBERS else damping_of(members)
 
 
-cdef uint32_t cluster(const Level* level, Pool* pool, uint64_t most_weight, uint32_t thorough,
+cdef uint32_t cluster(const Level* level, Pool* pool, uint64_t max_weight, uint32_t thorough,
                       const uint16_t* parts, uint32_t* numbers) noexcept nogil:
     """Number each vertex's cluster, and return how many there are. None spans two of `parts`."""
     cdef uint32_t* mark = pool.high
@@ -205,7 +205,7 @@ cdef uint32_t cluster(const Level* level, Pool* pool, uint64_t most_weight, uint
     cdef uint32_t vertex, wave, pieces, piece, i, j
     cdef Grouping g
     g.level, g.parts, g.leaders, g.seed = level, parts, numbers, new_seed(pool)
-    g.most_weight, g.thorough = most_weight, thorough
+    g.max_weight, g.thorough = max_weight, thorough
     g.clusters = <Cluster*>take_high(pool, 4 * <size_t>count, 0)
     for i in range(1, TABLED_MEMBERS):
         dampings[i] = damping_of(i)
@@ -219,7 +219,7 @@ cdef uint32_t cluster(const Level* level, Pool* pool, uint64_t most_weight, uint
     for wave in range((runs + WAVE_RUNS - 1) // WAVE_RUNS * (RUN // PIECE)):
         i, g.turn = wave // (RUN // PIECE) * WAVE_RUNS, wave % (RUN // PIECE) * PIECE
         g.runs, pieces = order + i, min(runs - i, <uint32_t>WAVE_RUNS)
-        if left < count // MOST_SHRINKING or not may_work(pool, pieces * PIECE * SAMPLED_NETS):
+        if left < count // MAX_SHRINKING or not may_work(pool, pieces * PIECE * SAMPLED_NETS):
             break
         share_out(pool.team, propose_piece, &g, pieces)
         for piece in range(pieces):

@@ -4,7 +4,7 @@ from libc.string cimport memcpy, memset
 
 from hyperweir_core.base.hashing cimport mix, scale
 from hyperweir_core.multilevel.level cimport (
-    MOST_COST,
+    MAX_COST,
     anchors_of,
     take_high,
     may_work,
@@ -61,7 +61,7 @@ cdef bint contract(const Level* fine, Pool* pool, const uint32_t* clusters, uint
                 slot = slot + 1 if slot + 1 < slots else 0
             if table[slot]:
                 i, used = table[slot] - 1, start
-                costs[i] = min(costs[i] + fine.costs[net], <uint32_t>MOST_COST)
+                costs[i] = min(costs[i] + fine.costs[net], <uint32_t>MAX_COST)
                 continue
             table[slot], hashes[nets] = nets + 1, hashed
         costs[nets], anchor_starts[nets] = fine.costs[net], fine.anchor_starts[net]

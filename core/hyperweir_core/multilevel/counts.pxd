@@ -9,7 +9,7 @@ cdef enum:
     # A count from here on never falls: it is an anchor, or a great many pins.
     STUCK = 0x8000
     STUCK_BYTE = 0xFF
-    MOST_LISTED = 128   # parts of a net. Below it, a list gives way where bytes are summed faster
+    MAX_LISTED = 128   # parts of a net. Below it, a list gives way where bytes are summed faster
     FEW_PARTS = 64      # with up to this many, every net has bytes while there is room
 
 
@@ -45,7 +45,7 @@ cdef inline uint32_t pins_in(Counts counts, const NetCounts* net, uint32_t part)
     return entries.pins
 
 
-cdef inline uint32_t most_parts(const Level* level, uint32_t net, uint32_t parts) noexcept nogil:
+cdef inline uint32_t max_parts(const Level* level, uint32_t net, uint32_t parts) noexcept nogil:
     return min(net_size(level, net) + anchors_of(level, net)[0], parts)
 
 
@@ -54,7 +54,7 @@ cdef inline uint64_t search_words(const Level* level, uint32_t parts) noexcept n
     cdef uint64_t words = 4 * (<uint64_t>level.net_count + level.vertex_count)
     cdef uint32_t net
     for net in range(level.net_count):
-        words += most_parts(level, net, parts)
+        words += max_parts(level, net, parts)
     return words
 
 
@@ -84,13 +84,13 @@ cdef inline Counts lay_out_counts(const Level* level, Pool* pool, uint32_t parts
     """As scratch, with nothing counted yet. `placed` is where the vertices will be, or NULL."""
     cdef Counts counts
     cdef NetCounts* own
-    cdef uint32_t wide_from = 0 if parts <= FEW_PARTS else min(4 + parts // 24, MOST_LISTED)
+    cdef uint32_t wide_from = 0 if parts <= FEW_PARTS else min(4 + parts // 24, MAX_LISTED)
     cdef uint32_t wide_words = (parts + 15) // 16 * 4, start = 0, words, net
     cdef uint64_t spare = pool.high - pool.low
     spare -= min(spare, search_words(level, parts) + 32)
     counts.nets = <NetCounts*>take_high(pool, 4 * <size_t>level.net_count, 0)
     for net in range(level.net_count):
-        own, words = counts.nets + net, most_parts(level, net, parts)
+        own, words = counts.nets + net, max_parts(level, net, parts)
         own[0] = NetCounts(start, anchors_of(level, net)[0], level.costs[net], 0, False)
         if words >= wide_from and spare + words >= wide_words:
             own.is_wide = seems_wide(level, net, placed, wide_from)

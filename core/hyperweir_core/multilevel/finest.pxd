@@ -16,7 +16,7 @@ from hyperweir_core.multilevel.level cimport (
     take_low,
     transpose,
 )
-from hyperweir_core.multilevel.masks cimport MOST_MASKED_PARTS, Masks, find_mask, list_marked
+from hyperweir_core.multilevel.masks cimport MAX_MASKED_PARTS, Masks, find_mask, list_marked
 
 
 cdef enum:
@@ -72,7 +72,7 @@ cdef inline void anchor_nets(WeirTable table, Masks masks, Window window, Pool* 
     level.costs = take_low(pool, level.net_count)
     level.anchor_starts = take_low(pool, level.net_count)
     cdef uint16_t* anchors = <uint16_t*>pool.low
-    cdef uint16_t listed[MOST_MASKED_PARTS]
+    cdef uint16_t listed[MAX_MASKED_PARTS]
     cdef uint32_t used = 1, all_costs = 1, count, net
     cdef uint64_t cost
     for net in range(level.net_count):

@@ -28,9 +28,9 @@ from hyperweir_core.multilevel.level cimport COST_SHIFT, Level, Pool
 cdef enum:
     UNPLACED = 1 << 16      # in place of a part
     GAIN_SHIFT = 8          # gains are in 256ths of a cost
-    MOST_LANES = 1024       # parts whose scores are added up in vectors
-    LANE_VECTORS = MOST_LANES // 8
-    MOST_RUN_COST = 1 << 11     # so that a lane holds a run of eight nets or more
+    MAX_LANES = 1024       # parts whose scores are added up in vectors
+    LANE_VECTORS = MAX_LANES // 8
+    MAX_RUN_COST = 1 << 11     # so that a lane holds a run of eight nets or more
     FETCH_AHEAD = 16        # pins
     OVER_FACTOR = 2         # how much dearer load is past the limit
     # A score is a cost times a `presence`, which is up to 1 << this.
@@ -229,7 +229,7 @@ cdef inline void score_in_tally(const Search* s, Choice* c, uint32_t vertex, Tal
     while pin < stop:
         net = s.counts.nets + s.level.nets[pin]
         entries, cost = s.counts.entries + net.start, worth(s, net, c.home)
-        if by_lanes and cost < MOST_RUN_COST:
+        if by_lanes and cost < MAX_RUN_COST:
             pin = add_in_lanes(s, c, pin, stop, 0, sums)
             for j in range(s.goal.balance.parts):
                 if scores[j]:
@@ -255,7 +255,7 @@ cdef inline Move best_move(const Search* s, uint32_t vertex, Choice c, Standing 
     cdef uint32_t parts = s.goal.balance.parts
     cdef int shift = bit_length(standing.total << s.softness | 0xFFFF) - 16
     c.base -= as_gain(s, standing.stays)
-    cdef bint by_lanes = parts <= MOST_LANES and 16 * standing.spread >= parts
+    cdef bint by_lanes = parts <= MAX_LANES and 16 * standing.spread >= parts
     if by_lanes and shift <= COST_SHIFT:
         score_in_lanes(s, &c, vertex, shift)
     else:

@@ -105,13 +105,13 @@ cdef inline Effort effort_for(const Level* level, const Balance* b, Outlook outl
     cdef uint32_t cycles = (passes + PASSES_A_CYCLE - 1) // PASSES_A_CYCLE
     if is_whole(outlook):
         return Effort(
-            most_weight=share, rounds=WHOLE_ROUNDS, cycles=WHOLE_CYCLES * cycles, heat=HEAT,
+            max_weight=share, rounds=WHOLE_ROUNDS, cycles=WHOLE_CYCLES * cycles, heat=HEAT,
             sample=FULL_SAMPLE, pins_percent=100,
         )
     share = share_of(share, min(free * free // ONE + outlook.local, <uint64_t>ONE) << 15) + 1
     share += share * (LOCAL_CLUSTER * outlook.local * outlook.to_come >> 28) >> 4
     cdef Effort effort = Effort(
-        most_weight=share, rounds=ROUNDS, cycles=cycles, heat=0, sample=1, pins_percent=PINS_PERCENT
+        max_weight=share, rounds=ROUNDS, cycles=cycles, heat=0, sample=1, pins_percent=PINS_PERCENT
     )
     if cycles > 1 and (outlook.is_first or not outlook.to_come):
         effort.rounds, effort.heat = END_ROUNDS, HEAT

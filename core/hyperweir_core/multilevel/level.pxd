@@ -9,7 +9,7 @@ from hyperweir_core.multilevel.team cimport Team
 
 cdef enum:
     COST_SHIFT = 6      # a cost of 1 is kept as 1 << this
-    MOST_COST = 1 << 30     # of nets that were merged
+    MAX_COST = 1 << 30     # of nets that were merged
     CACHED_NETS = 1 << 14   # on a level with more, it pays to fetch ahead
 
 

@@ -7,7 +7,7 @@ from hyperweir_core.base.simd cimport lowest_bit
 
 
 cdef enum:
-    MOST_MASKED_PARTS = 1024    # above it a mask would take over two cache lines
+    MAX_MASKED_PARTS = 1024    # above it a mask would take over two cache lines
     MASK_WAYS = 4           # few collisions, and a short search
 
 

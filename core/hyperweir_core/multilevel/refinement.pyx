@@ -23,7 +23,7 @@ from hyperweir_core.multilevel.gains cimport (
     EXACT,
     FETCH_AHEAD,
     GAIN_SHIFT,
-    MOST_LANES,
+    MAX_LANES,
     SOFT,
     UNPLACED,
     Choice,
@@ -187,8 +187,8 @@ cdef void propose_piece(void* context, uint32_t piece, uint64_t* scratch) noexce
     cdef uint32_t first = wave.first + piece * wave.step, vertex, proposal
     cdef uint32_t stop = min(first + wave.step, wave.stop)
     cdef Tally tally = s.goal.tally     # with more parts than lanes there are no helpers
-    if s.goal.balance.parts <= MOST_LANES:
-        tally = Tally(scratch, <uint16_t*>(scratch + MOST_LANES))
+    if s.goal.balance.parts <= MAX_LANES:
+        tally = Tally(scratch, <uint16_t*>(scratch + MAX_LANES))
     for vertex in range(first, stop):
         proposal = s.parts[vertex]
         if (wave.all_vertices or is_stirred(s, vertex)) and may_leave(s, vertex):

@@ -5,7 +5,7 @@ from hyperweir_core.multilevel.level cimport Level, Pool
 
 
 cdef struct Effort:
-    uint64_t most_weight    # of a cluster
+    uint64_t max_weight    # of a cluster
     uint32_t rounds         # of moves, on each level
     uint32_t cycles
     uint32_t heat

@@ -24,7 +24,7 @@ cdef bint coarsen(const Level* level, const Goal* goal, Effort effort, Pool* poo
     if not has_room(pool, <uint64_t>(CLUSTERING_WORDS + 1) * count):
         return False
     clusters[0] = take_low(pool, count)
-    count = cluster(level, pool, effort.most_weight, effort.sample, parts, clusters[0])
+    count = cluster(level, pool, effort.max_weight, effort.sample, parts, clusters[0])
     if count > level.vertex_count - 1 - level.vertex_count // 10:
         return False
     return contract(level, pool, clusters[0], count, coarse) and has_room(

@@ -6,7 +6,7 @@ cdef extern from "<pthread.h>" nogil:
 
 
 cdef enum:
-    MOST_HELPERS = 7            # more would only wait for the steps that one thread must take
+    MAX_HELPERS = 7            # more would only wait for the steps that one thread must take
     # Each thread has scratch, in words of 8 bytes. Between jobs, the first so many are 0.
     ZERO_WORDS = 1024
     SCRATCH_WORDS = ZERO_WORDS + ZERO_WORDS // 4 + 1    # a tally of as many parts
@@ -23,7 +23,7 @@ cdef struct Team:
     uint32_t done
     uint32_t dismissed
     uint32_t helpers
-    pthread_t threads[MOST_HELPERS]
+    pthread_t threads[MAX_HELPERS]
     uint64_t scratch[SCRATCH_WORDS]     # the calling thread's
 
 

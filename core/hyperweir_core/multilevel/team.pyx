@@ -79,7 +79,7 @@ cdef void gather(Team* team, uint32_t threads) noexcept nogil:
     pthread_attr_setstacksize(&attributes, STACK_BYTES)
     sigfillset(&all_signals)
     pthread_sigmask(SIG_SETMASK, &all_signals, &before)
-    while team.helpers < min(threads - 1, <uint32_t>MOST_HELPERS):
+    while team.helpers < min(threads - 1, <uint32_t>MAX_HELPERS):
         if pthread_create(&team.threads[team.helpers], &attributes, assist, team):
             break
         team.helpers += 1

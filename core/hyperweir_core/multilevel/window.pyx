@@ -10,7 +10,7 @@ from hyperweir_core.algorithms.weir_slots cimport (
     BYTE_RING,
     COUNT,
     MASK,
-    MOST_KEPT,
+    MAX_KEPT,
     SET_BYTES,
     add_part,
     list_parts,
@@ -23,12 +23,12 @@ from hyperweir_core.engine.loop cimport Outcome, Vertex, cost_of
 from hyperweir_core.engine.tally cimport vote, winner
 from hyperweir_core.multilevel.goals cimport ONE, Outlook, effort_for, locality_of, set_goal
 from hyperweir_core.multilevel.finest cimport build_finest
-from hyperweir_core.multilevel.gains cimport MOST_LANES, Goal
+from hyperweir_core.multilevel.gains cimport MAX_LANES, Goal
 from hyperweir_core.multilevel.waiting cimport Fill, Waiting, Window
 from hyperweir_core.multilevel.level cimport Level, Pool, take_low
 from hyperweir_core.multilevel.masks cimport (
     MASK_WAYS,
-    MOST_MASKED_PARTS,
+    MAX_MASKED_PARTS,
     Masks,
     find_mask,
     mark_part,
@@ -57,20 +57,20 @@ cdef class Multilevel(WeirTable):
     cdef Window window
     cdef Masks masks
     cdef Pool pool
-    cdef uint32_t most_pins, most_vertices, passes, threads
+    cdef uint32_t max_pins, max_vertices, passes, threads
     cdef uint64_t total     # under `final`, the weight of the stream
 
     def __init__(self, options):
         super().__init__(options)
         self.refines, self.passes, self.total = True, options.passes, options.total or 0
         self.guesses, self.pool.engine = True, <void*>self
-        self.threads = options.threads if options.parts <= MOST_LANES else 1
+        self.threads = options.threads if options.parts <= MAX_LANES else 1
         pins = vertices = options.buffer
         if not pins:    # three quarters of the memory
             pin_bytes = (sizeof(Waiting) + POOL_VERTEX_BYTES) // PINS_A_VERTEX + 1
             pins = min(3 * self.arena.fit(PIN_BYTES + POOL_PIN_BYTES + pin_bytes, 256, 4), 1 << 28)
             vertices = pins // PINS_A_VERTEX
-        self.most_pins, self.most_vertices = pins, vertices
+        self.max_pins, self.max_vertices = pins, vertices
         self.window.fill = <Fill*>self.arena.state(sizeof(Fill))
         self.window.waiting = <Waiting*>self.arena.state(sizeof(Waiting) * vertices)
         self.window.nets = <uint64_t*>self.arena.state(8 * (pins + LOOKAHEAD))
@@ -79,7 +79,7 @@ cdef class Multilevel(WeirTable):
         words += (POOL_PIN_BYTES * pins + POOL_VERTEX_BYTES * vertices) // 4
         self.pool.low = <uint32_t*>self.arena.scratch(4 * words)
         self.pool.high = self.pool.low + words
-        if self.layout != MASK and options.parts <= MOST_MASKED_PARTS:
+        if self.layout != MASK and options.parts <= MAX_MASKED_PARTS:
             self.masks.width = 1 + (options.parts + 63) // 64
             set_bytes = 8 * MASK_WAYS * self.masks.width
             self.masks.sets = self.arena.fit(set_bytes, 1, 4)
@@ -89,7 +89,7 @@ cdef class Multilevel(WeirTable):
     cdef void note(self, const uint64_t* nets, uint32_t count, uint32_t part) noexcept nogil:
         """Learn that the nets are on `part`."""
         cdef uint32_t ring = SET_BYTES if self.layout == BYTE_RING else SET_BYTES // 2, i, j
-        cdef uint16_t parts[MOST_KEPT]
+        cdef uint16_t parts[MAX_KEPT]
         cdef uint64_t* mask
         cdef uint8_t* slot
         for i in range(count):
@@ -105,12 +105,12 @@ cdef class Multilevel(WeirTable):
 
     cdef inline bint fits_window(self, const Vertex* v) noexcept nogil:
         """A device that is expected to bring more than its weight is placed at once."""
-        return v.counted and v.degree <= self.most_pins and not self.balance.surcharge
+        return v.counted and v.degree <= self.max_pins and not self.balance.surcharge
 
     cdef bint must_wait(self, const Vertex* v) noexcept nogil:
         cdef Fill fill = self.window.fill[0]
         return self.fits_window(v) and (
-            v.degree > self.most_pins - fill.pins or fill.vertices == self.most_vertices
+            v.degree > self.max_pins - fill.pins or fill.vertices == self.max_vertices
         )
 
     cdef uint32_t place_block(self, const Vertex* block, uint32_t count,
@@ -122,7 +122,7 @@ cdef class Multilevel(WeirTable):
 
     cdef uint32_t choose(self, const Vertex* v) noexcept nogil:
         """A vertex that will be placed again asks only one net."""
-        cdef uint16_t parts[MOST_KEPT]
+        cdef uint16_t parts[MAX_KEPT]
         cdef uint32_t voted = 0, pin, i
         cdef uint64_t votes
         cdef const uint8_t* slot
@@ -186,7 +186,7 @@ cdef class Multilevel(WeirTable):
         cdef Waiting* waiting = self.window.waiting
         cdef Pool pool = self.pool
         cdef uint32_t count = self.window.fill.vertices, i
-        cdef uint64_t anchor_room = SPARE_ANCHORS + <uint64_t>ANCHORS_A_PIN * self.most_pins
+        cdef uint64_t anchor_room = SPARE_ANCHORS + <uint64_t>ANCHORS_A_PIN * self.max_pins
         cdef Level level
         cdef Goal goal
         pool.team, pool.draws = team, mix(self.salt + self.counters.steps)
@@ -235,7 +235,7 @@ cdef class Multilevel(WeirTable):
     cdef bint intact(self) noexcept nogil:
         cdef Window w = self.window
         cdef uint32_t end = 0, i
-        if w.fill.vertices > self.most_vertices or w.fill.pins > self.most_pins:
+        if w.fill.vertices > self.max_vertices or w.fill.pins > self.max_pins:
             return False
         for i in range(w.fill.vertices):
             if w.waiting[i].end < end or w.waiting[i].part != w.waiting[i].first_part:

@@ -18,8 +18,8 @@ from hyperweir_core.base.keys import key_of
 
 cdef enum:
     HOURS = 24
-    LEAST_SLOTS = 1 << 8
-    MOST_SLOTS = 1 << 17
+    MIN_SLOTS = 1 << 8
+    MAX_SLOTS = 1 << 17
     LINE_DEPTH = -3     # a record was within the limit before it became a line
 
 SIGHTING_BYTES = sizeof(Sighting)
@@ -105,9 +105,9 @@ cdef class Sightings:
     cdef void grow(self) noexcept nogil:
         cdef Sighting* old = self.slots
         cdef uint32_t old_size = self.size, i
-        self.size = max(2 * old_size, <uint32_t>LEAST_SLOTS)
+        self.size = max(2 * old_size, <uint32_t>MIN_SLOTS)
         self.slots = NULL
-        if self.size <= MOST_SLOTS:
+        if self.size <= MAX_SLOTS:
             self.slots = <Sighting*>calloc(self.size, sizeof(Sighting))
         if not self.slots:
             self.full, self.size, old_size = True, 0, 0

@@ -4,7 +4,7 @@ from libc.string cimport memcmp
 
 from hyperweir_core.base.arena cimport View
 from hyperweir_core.devices.placer cimport Placer
-from hyperweir_core.devices.versions cimport MOST_VERSION, SENT_THERE, next_version, outranks
+from hyperweir_core.devices.versions cimport MAX_VERSION, SENT_THERE, next_version, outranks
 from hyperweir_core.engine.loop cimport DECIDE
 from hyperweir_core.stream.router cimport Router
 from hyperweir_core.text.record cimport Record, Sink
@@ -51,7 +51,7 @@ cdef class Listener(Sink):
         if self.router.is_full():
             return False
         if self.versions is not None and self.position < self.versions.size // 2:
-            version = (<const uint16_t*>self.versions.data)[self.position] & MOST_VERSION
+            version = (<const uint16_t*>self.versions.data)[self.position] & MAX_VERSION
         self.position += 1
         if part >= self.placer.engine.balance.parts or r.degree > self.placer.engine.room:
             return True
@@ -67,7 +67,7 @@ cdef class Listener(Sink):
         """A gateway that gives no version does not listen to us, so it is right."""
         cdef int32_t home = self.placer.home_of(r)
         cdef uint32_t entry = 0 if home == DECIDE else self.placer.version_of(r.key)
-        cdef uint32_t ours = entry & MOST_VERSION, place = part
+        cdef uint32_t ours = entry & MAX_VERSION, place = part
         cdef bint differs = home != DECIDE and part != <uint32_t>home
         if not version:
             self.contested += differs and entry & SENT_THERE != 0

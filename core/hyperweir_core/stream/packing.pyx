@@ -24,10 +24,10 @@ cdef enum:
     # What `put_record` adds to a name and a rest.
     BARE_FRAMING = 40
     STAMP_FRAMING = 14 + TIME_BYTES
-    MOST_FRAMING = BARE_FRAMING + STAMP_FRAMING
+    MAX_FRAMING = BARE_FRAMING + STAMP_FRAMING
     VERSION_BYTES = 6   # in `versions`, with its comma
 
-RECORD_FRAMING_BYTES = MOST_FRAMING
+RECORD_FRAMING_BYTES = MAX_FRAMING
 
 
 cdef uint8_t* put_record(uint8_t* at, const Entry* e) noexcept nogil:
@@ -129,8 +129,8 @@ cdef class Packer:
             raise IndexError(place)
         self.position = self.taken_from = place
 
-    def take(self, Py_ssize_t most_records, Py_ssize_t most_bytes):
-        """The next message. It exceeds `most_bytes` only if it is a single record."""
+    def take(self, Py_ssize_t max_records, Py_ssize_t max_bytes):
+        """The next message. It exceeds `max_bytes` only if it is a single record."""
         cdef Entry first, e
         cdef Py_ssize_t count = 0, room
         cdef uint8_t* at
@@ -138,18 +138,18 @@ cdef class Packer:
             raise IndexError("no records are left")
         self.read(self.position, &first)
         self.taken_from = self.position
-        room = max(most_bytes, <Py_ssize_t>(first.name_size + first.rest_size)) + 2 * MOST_FRAMING
-        room = min(room, self.bodies.size + MOST_FRAMING * self.count)
+        room = max(max_bytes, <Py_ssize_t>(first.name_size + first.rest_size)) + 2 * MAX_FRAMING
+        room = min(room, self.bodies.size + MAX_FRAMING * self.count)
         if self.text is None or self.text.size < room:
             self.text = View(bytearray(room), True)
         at = self.text.data
         with nogil:
-            while self.position < self.count and count < most_records:
+            while self.position < self.count and count < max_records:
                 self.read(self.position, &e)
                 if count:
                     if e.part != first.part or e.seq != first.seq + count:
                         break
-                    room = most_bytes - (at - self.text.data) - BARE_FRAMING
+                    room = max_bytes - (at - self.text.data) - BARE_FRAMING
                     room -= STAMP_FRAMING if e.flags & STAMPED else 0
                     room -= VERSION_BYTES * (count + 1) * self.has_versions
                     if <Py_ssize_t>(e.name_size + e.rest_size) > room:

@@ -29,7 +29,7 @@ cdef class Router(Sink):
     cdef public uint64_t last_received_us
     cdef View copy_slots
     cdef Copies copies
-    cdef size_t row_bytes, pending_bytes, most_bytes, most_nets
+    cdef size_t row_bytes, pending_bytes, max_bytes, max_nets
     cdef bint hold
     cdef public uint64_t accepted       # ever; also the number for a vertex without a name
     cdef readonly uint64_t repeated, dropped, without_nets, duplicates

@@ -36,8 +36,8 @@ class Router(Sink):
         hold: bool,
         row_bytes: int,
         pending_bytes: int,
-        most_bytes: int,
-        most_nets: int,
+        max_bytes: int,
+        max_nets: int,
         copies_bytes: int = 0,
     ) -> None: ...
     def set_clocks(self, now_us: int, steady_ms: int, dedupe_ms: int) -> None: ...

@@ -36,7 +36,7 @@ from hyperweir_core.stream.entry cimport (
     put_varint,
 )
 from hyperweir_core.devices.placer cimport Placer
-from hyperweir_core.devices.versions cimport MOST_VERSION, SENT_THERE, next_version
+from hyperweir_core.devices.versions cimport MAX_VERSION, SENT_THERE, next_version
 from hyperweir_core.text.record cimport Record, Sink, bare_record
 
 from array import array
@@ -81,7 +81,7 @@ cdef inline Entry notice_of(const Entry* e, uint32_t old, uint32_t new) noexcept
 
 cdef class Router(Sink):
     def __init__(self, Placer placer not None, seqs, *, bint hold, size_t row_bytes,
-                 size_t pending_bytes, size_t most_bytes, size_t most_nets,
+                 size_t pending_bytes, size_t max_bytes, size_t max_nets,
                  size_t copies_bytes=0):
         cdef Engine engine = placer.engine
         self.engine, self.placer, self.seqs = engine, placer, View(seqs, True)
@@ -89,11 +89,11 @@ cdef class Router(Sink):
             raise ValueError("every part needs a counter")
         self.hold = hold and engine.refines
         self.row_bytes, self.pending_bytes = row_bytes, pending_bytes
-        self.most_bytes, self.most_nets = most_bytes, most_nets
-        cdef size_t largest = (FIELDS + 8 + most_nets) * VARINT_BYTES + most_bytes
-        engine.reserve(most_nets)
-        make_room(&self.row, row_bytes + largest + FIELDS * VARINT_BYTES + most_bytes)  # a notice
-        make_room(&self.packed, most_nets * VARINT_BYTES)
+        self.max_bytes, self.max_nets = max_bytes, max_nets
+        cdef size_t largest = (FIELDS + 8 + max_nets) * VARINT_BYTES + max_bytes
+        engine.reserve(max_nets)
+        make_room(&self.row, row_bytes + largest + FIELDS * VARINT_BYTES + max_bytes)  # a notice
+        make_room(&self.packed, max_nets * VARINT_BYTES)
         if self.engine.refines:
             make_room(&self.pending, pending_bytes + largest)
         self.unsettled = View(bytearray(1 + pending_bytes // 16 * engine.guesses), True)
@@ -197,7 +197,7 @@ cdef class Router(Sink):
         return True
 
     cdef void give_version(self, Entry* e, bint is_new_place) noexcept nogil:
-        cdef uint32_t version = self.placer.version_of(e.key) & MOST_VERSION
+        cdef uint32_t version = self.placer.version_of(e.key) & MAX_VERSION
         e.flags |= VERSIONED
         e.version = next_version(version) if is_new_place or not version else version
         self.placer.versions.put(e.key, e.version | SENT_THERE)
@@ -239,7 +239,7 @@ cdef class Router(Sink):
         self.must_settle = self.pending.size > self.pending_bytes
         if self.must_settle or self.is_full():
             return False
-        if r.degree > self.most_nets or r.name_size + r.rest_size > self.most_bytes:
+        if r.degree > self.max_nets or r.name_size + r.rest_size > self.max_bytes:
             return False    # a scanner with wider limits than ours: stall, rather than overrun
         if self.copies.span_ms:
             likeness = likeness_of(r)

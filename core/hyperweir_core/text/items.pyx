@@ -4,7 +4,7 @@ from libc.stdint cimport uint8_t, uint32_t, uint64_t
 from libc.string cimport memcpy
 
 from hyperweir_core.base.arena cimport View
-from hyperweir_core.base.integers cimport MOST_DIGITS, put_decimal
+from hyperweir_core.base.integers cimport MAX_DIGITS, put_decimal
 from hyperweir_core.text.jsontext cimport (
     Cursor,
     accept,
@@ -21,7 +21,7 @@ from hyperweir_core.base.keys import key_of
 
 cdef enum:
     OUTER_DEPTH = -3    # a message adds levels around a record that was within the limit
-    LEAST_ITEM_BYTES = 6
+    MIN_ITEM_BYTES = 6
 
     HAS_RUN = 1
     HAS_TO = 2
@@ -95,7 +95,7 @@ cdef class Items:
         if c.error or not accept(&c, c'['):
             raise ValueError("it has no array of records")
         self.message, opened = message, c.at - base
-        self.table = View(bytearray(sizeof(Item) * (len(message) // LEAST_ITEM_BYTES + 1)), True)
+        self.table = View(bytearray(sizeof(Item) * (len(message) // MIN_ITEM_BYTES + 1)), True)
         items = <Item*>self.table.data
         with nogil:
             while peek(&c) != c']' and read_item(&c, base, items + self.count):
@@ -119,7 +119,7 @@ cdef class Items:
         cdef const char* member = run
         cdef size_t start_size = len(before), member_size = len(run), j
         cdef Py_ssize_t i
-        cdef size_t added = start_size + MOST_DIGITS + member_size + 2
+        cdef size_t added = start_size + MAX_DIGITS + member_size + 2
         cdef View text = View(
             bytearray(items[stop - 1].stop - items[first].start + added * (stop - first)), True
         )

@@ -2,7 +2,7 @@ from libc.stdint cimport uint8_t, uint64_t
 
 
 cdef enum:
-    MOST_DEPTH = 64         # of nesting, which takes stack
+    MAX_DEPTH = 64         # of nesting, which takes stack
 
 
 cdef struct Cursor:

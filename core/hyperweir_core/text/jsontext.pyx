@@ -119,7 +119,7 @@ cdef bint skip_value(Cursor* c, int depth) noexcept nogil:
         return True
     if first != c'{' and first != c'[':
         return skip_number(c)
-    if depth >= MOST_DEPTH:
+    if depth >= MAX_DEPTH:
         return fail(c, "nested more than 64 deep")
     c.at += 1
     if accept(c, closer):
@@ -170,7 +170,7 @@ cdef uint64_t string_key(const uint8_t* start, const uint8_t* end) noexcept nogi
         return key_of(json.loads((<const char*>start)[:end - start].decode()))
 
 
-def value_end(data, Py_ssize_t start, size_t most_values, int depth=0):
+def value_end(data, Py_ssize_t start, size_t max_values, int depth=0):
     """Where the JSON value that begins at `start` ends. Raises ValueError with the cause."""
     cdef View view = View(data)
     if not 0 <= start <= view.size:
@@ -180,6 +180,6 @@ def value_end(data, Py_ssize_t start, size_t most_values, int depth=0):
         skip_value(&c, depth)
     if c.error:
         raise ValueError(f"{c.error.decode()} (byte {c.at - view.data - start + 1})")
-    if c.values > most_values:
-        raise ValueError(f"more than {most_values} values")
+    if c.values > max_values:
+        raise ValueError(f"more than {max_values} values")
     return c.at - view.data

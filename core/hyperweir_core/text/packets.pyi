@@ -1,3 +1,3 @@
 def plain_messages(
-    data: bytes, at: int, version5: bool, most_bytes: int
+    data: bytes, at: int, version5: bool, max_bytes: int
 ) -> tuple[list[tuple[str, bytes, int]], int]: ...

@@ -2,7 +2,7 @@
 from libc.stdint cimport uint8_t
 
 
-def plain_messages(bytes data, Py_ssize_t at, bint version5, Py_ssize_t most_bytes):
+def plain_messages(bytes data, Py_ssize_t at, bint version5, Py_ssize_t max_bytes):
     """The (topic, payload, id) of each, and where they end.
 
     They are whole, not empty, not retained, at QoS 0 or 1, and have few properties.
@@ -24,7 +24,7 @@ def plain_messages(bytes data, Py_ssize_t at, bint version5, Py_ssize_t most_byt
             break
         mid = text[topic_end] << 8 | text[topic_end + 1] if has_id else 0
         payload += 1 + text[payload] if version5 else 0
-        if not 0 < end - payload <= most_bytes:
+        if not 0 < end - payload <= max_bytes:
             break
         topic = (<const char*>text)[start + 2:topic_end].decode("utf-8", "replace")
         messages.append((topic, (<const char*>text)[payload:end], mid))

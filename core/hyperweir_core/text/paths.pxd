@@ -30,7 +30,7 @@ cdef enum Action:
     TOPIC
 
 cdef enum:
-    MOST_LISTED_KEYS = 64
+    MAX_LISTED_KEYS = 64
 
 
 cdef struct Step:
@@ -79,7 +79,7 @@ cdef inline void check_keys(Tree* tree, uint32_t node) noexcept nogil:
     cdef uint32_t item = tree.nodes[node].first, count = 0
     while item and not tree.is_unusual:
         count += 1
-        if count > MOST_LISTED_KEYS or has_escape(tree.nodes[item].key):
+        if count > MAX_LISTED_KEYS or has_escape(tree.nodes[item].key):
             tree.is_unusual = True
         elif member(tree, node, tree.nodes[item].key) != item:
             tree.is_unusual = True

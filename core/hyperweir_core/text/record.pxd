@@ -27,8 +27,8 @@ cdef struct Draft:
     void* sink              # that it is for, or NULL
     uint8_t* text           # where `name` and `rest` are written
     uint32_t used
-    uint32_t most_bytes
-    uint32_t most_nets
+    uint32_t max_bytes
+    uint32_t max_nets
     bint published          # the record comes from a part topic, so it may hold reserved keys
     bint takes_notices      # of moves, which have no nets
 
@@ -60,11 +60,11 @@ cdef inline Record bare_record(uint64_t key, const uint8_t* name, uint32_t name_
 
 cdef inline void put(Draft* d, const void* text, size_t size) noexcept nogil:
     """Append to the draft. Past the limit only the count goes on, for `finish` to see."""
-    if d.used <= d.most_bytes and size <= d.most_bytes - d.used:
+    if d.used <= d.max_bytes and size <= d.max_bytes - d.used:
         memcpy(d.text + d.used, text, size)
         d.used += size
     else:
-        d.used = d.most_bytes + 1
+        d.used = d.max_bytes + 1
 
 
 cdef inline void begin(Draft* d) noexcept nogil:
@@ -79,7 +79,7 @@ cdef inline void begin(Draft* d) noexcept nogil:
 cdef inline void join_lines(Draft* d) noexcept nogil:
     """In JSON a line end is white space, since a string cannot hold one."""
     cdef uint8_t* text = d.text
-    cdef size_t size = min(d.used, d.most_bytes), i
+    cdef size_t size = min(d.used, d.max_bytes), i
     for i in range(size):
         text[i] = c' ' if (text[i] == c'\n') | (text[i] == c'\r') else text[i]
 

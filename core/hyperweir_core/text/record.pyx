@@ -65,7 +65,7 @@ cdef inline void announce_vertex(const Draft* d) noexcept nogil:
 
 
 cdef inline Fault add_net(Draft* d, Cursor* c, uint64_t key) noexcept nogil:
-    if d.record.degree == d.most_nets:
+    if d.record.degree == d.max_nets:
         return refuse(c, TOO_LARGE, "more nets than max_nets")
     d.record.nets[d.record.degree] = key
     d.record.degree += 1
@@ -77,7 +77,7 @@ cdef inline Fault finish(Draft* d, Cursor* c, uint32_t rest_start) noexcept nogi
     d.record.rest_size = d.used - rest_start
     if not d.record.payload:
         d.record.payload, d.record.payload_size = d.record.rest, d.record.rest_size
-    if d.used + (d.record.name_size if rest_start == 0 else 0) > d.most_bytes:
+    if d.used + (d.record.name_size if rest_start == 0 else 0) > d.max_bytes:
         return refuse(c, TOO_LARGE, "longer than max_record")
     return NO_FAULT
 

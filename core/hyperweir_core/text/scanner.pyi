@@ -9,8 +9,8 @@ class Scanner:
     def __init__(
         self,
         sink: Sink,
-        most_bytes: int,
-        most_nets: int,
+        max_bytes: int,
+        max_nets: int,
         published: bool = False,
         takes_notices: bool = False,
     ) -> None: ...

@@ -24,7 +24,7 @@ from hyperweir_core.text.record cimport (
 )
 from hyperweir_core.text.paths cimport Walk
 from hyperweir_core.text.selector cimport Selector
-from hyperweir_core.text.tree cimport MOST_NODES, Node, span_of
+from hyperweir_core.text.tree cimport MAX_NODES, Node, span_of
 
 
 cdef enum Outcome:
@@ -54,14 +54,14 @@ cdef class Scanner:
     cdef Walk walk
     cdef bytes extra
 
-    def __init__(self, Sink sink not None, most_bytes, most_nets, bint published=False,
+    def __init__(self, Sink sink not None, max_bytes, max_nets, bint published=False,
                  bint takes_notices=False):
         self.sink, self.draft.published, self.draft.takes_notices = sink, published, takes_notices
         self.arena, self.draft.sink = Arena(UINT64_MAX), <void*>sink
-        self.draft.most_bytes, self.draft.most_nets = most_bytes, most_nets
-        self.draft.text = <uint8_t*>self.arena.scratch(most_bytes)
-        self.draft.record.nets = <uint64_t*>self.arena.scratch(8 * most_nets)
-        self.walk.tree.nodes = <Node*>self.arena.scratch(sizeof(Node) * MOST_NODES)
+        self.draft.max_bytes, self.draft.max_nets = max_bytes, max_nets
+        self.draft.text = <uint8_t*>self.arena.scratch(max_bytes)
+        self.draft.record.nets = <uint64_t*>self.arena.scratch(8 * max_nets)
+        self.walk.tree.nodes = <Node*>self.arena.scratch(sizeof(Node) * MAX_NODES)
 
     def start(self, data, str format, bint words, bint by_line=False):
         """Begin a message. With `by_line`, no JSON value spans two lines."""
@@ -107,7 +107,7 @@ cdef class Scanner:
         self.draft.record.extra_size = self.draft.record.likeness = 0
         with nogil:
             while outcome == SCANNED and peek(&c) >= 0:
-                own = Cursor(c.at, c.at + min(c.end - c.at, self.draft.most_bytes), NULL, 0)
+                own = Cursor(c.at, c.at + min(c.end - c.at, self.draft.max_bytes), NULL, 0)
                 if c.at[0] != c'{' or not selector.read(&self.draft, &own, &self.walk):
                     outcome = REFUSED
                 elif self.sink.take(&self.draft.record):

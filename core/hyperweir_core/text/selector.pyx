@@ -20,8 +20,8 @@ ACTIONS = (
 )
 
 cdef enum:
-    MOST_NETS = 64      # they are compared in pairs
-    MOST_ESCAPED = 6    # bytes that the general mapper may write for one
+    MAX_NETS = 64      # they are compared in pairs
+    MAX_ESCAPED = 6    # bytes that the general mapper may write for one
 
 
 cdef inline void put_word(Draft* d, Walk* walk, Span word, bint escape_slash) noexcept nogil:
@@ -102,7 +102,7 @@ cdef class Selector:
                 d, walk, self.fields[i].label, follow_path(walk, self.fields[i].path, message)
             )
         put(d, b'],"payload":', 12)
-        if walk.tree.is_unusual or MOST_ESCAPED * (d.used + size) + c.at - start > d.most_bytes:
+        if walk.tree.is_unusual or MAX_ESCAPED * (d.used + size) + c.at - start > d.max_bytes:
             return False
         put(d, start, c.at - start)
         d.record.payload, d.record.payload_size = start, c.at - start
@@ -124,7 +124,7 @@ cdef class Selector:
                 is_found = True
                 put_word(d, walk, walk.tree.nodes[node].text, self.vertex_fields > 1)
         put(d, b'"', quoted)
-        if is_found and d.used <= d.most_bytes:
+        if is_found and d.used <= d.max_bytes:
             d.record.key = name_key(d.text + quoted, d.used - 2 * quoted)
         else:
             walk.tree.is_unusual = True
@@ -158,7 +158,7 @@ cdef class Selector:
         put_word(d, walk, label, False)
         put_word(d, walk, word, False)
         put(d, b'"', 1)
-        if d.used > d.most_bytes or d.record.degree == min(d.most_nets, <uint32_t>MOST_NETS):
+        if d.used > d.max_bytes or d.record.degree == min(d.max_nets, <uint32_t>MAX_NETS):
             walk.tree.is_unusual = True
             return 0
         key = name_key(d.text + start, d.used - 1 - start)

@@ -2,7 +2,7 @@
 from libc.stdint cimport uint8_t, uint16_t, uint32_t
 
 from hyperweir_core.text.jsontext cimport (
-    MOST_DEPTH,
+    MAX_DEPTH,
     Cursor,
     accept,
     peek,
@@ -19,7 +19,7 @@ cdef enum Kind:
     OBJECT
 
 cdef enum:
-    MOST_NODES = 1024       # values of one message; a larger one is mapped in Python
+    MAX_NODES = 1024       # values of one message; a larger one is mapped in Python
 
 
 cdef struct Span:
@@ -48,7 +48,7 @@ cdef inline Span span_of(bytes text) noexcept:
 
 
 cdef inline uint32_t add_node(Tree* tree, Kind kind, Span text) noexcept nogil:
-    if tree.count == MOST_NODES:
+    if tree.count == MAX_NODES:
         tree.is_unusual = True
         return 0
     tree.nodes[tree.count] = Node(text, Span(NULL, 0), 0, 0, kind)
@@ -81,7 +81,7 @@ cdef inline uint32_t read_tree(Tree* tree, Cursor* c, int depth) noexcept nogil:
         return add_node(tree, NOTHING if first == c'n' else PLAIN, Span(start, c.at - start))
     own = add_node(tree, OBJECT if first == c'{' else ARRAY, key)
     c.at += 1
-    if not own or depth >= MOST_DEPTH:
+    if not own or depth >= MAX_DEPTH:
         return 0
     while not accept(c, closer):
         if last and not accept(c, c','):

@@ -12,7 +12,7 @@ from hyperweir._errors import ServiceError
 from hyperweir._mqtt.topics import check_level
 from hyperweir._schema import within
 
-_PATIENCE_S = 5.0  # for the gateways' retained stats
+_TIMEOUT_S = 5.0  # for the gateways' retained stats
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -34,13 +34,13 @@ def run(arguments: Namespace) -> None:
     gateway = arguments.node and within("node", check_level, arguments.node)
     watcher = Watcher(broker, prefix, gateway)
     with closing(watcher.link):
-        watcher.survey(_PATIENCE_S)
+        watcher.survey(_TIMEOUT_S)
         if not watcher.nodes:
             raise ServiceError(f"no gateway has reported under {prefix}/node/")
         losses, desk = _losses(watcher), Desk(broker, prefix)
         with closing(desk.link):
             desk.order("accept-loss", gateway=gateway)
-        deadline = time.monotonic() + _PATIENCE_S
+        deadline = time.monotonic() + _TIMEOUT_S
         while _losses(watcher) and time.monotonic() < deadline:
             watcher.poll(0.1)
     if left := sorted({name for name, _ in _losses(watcher)}):

@@ -123,12 +123,12 @@ def _choose_source(config: Config, name: str | None, topic: str | None) -> Sourc
     raise OptionError("topic", f"no source subscribes to {topic!r}")
 
 
-def _read_sample(path: str, most_bytes: int, source: Source) -> bytes:
+def _read_sample(path: str, max_bytes: int, source: Source) -> bytes:
     with sys.stdin.buffer if path == "-" else open(path, "rb") as file:
-        data = file.read(most_bytes + 1)
-    if len(data) > most_bytes:
+        data = file.read(max_bytes + 1)
+    if len(data) > max_bytes:
         raise InputError(
-            f"{path}: too_large: a message may have {show_size(most_bytes)} (max_message)"
+            f"{path}: too_large: a message may have {show_size(max_bytes)} (max_message)"
         )
     encoding = encoding_of(data)
     # A few bytes with zeros among them are more likely a number than UTF-16 without its mark.

@@ -29,7 +29,7 @@ from hyperweir._schema import integer, show_size, within
 
 _NODES = ("north", "east", "south", "west")  # a part each
 _PARTS = len(_NODES)
-_PATIENCE_S = 20  # for each of its programs, on a slow board too
+_TIMEOUT_S = 20  # for each of its programs, on a slow board too
 _CONFIG = """
 [node]
 name = "demo"
@@ -85,7 +85,7 @@ def _process(name: str, command: list[str], directory: str) -> Iterator[Callable
 
 
 def _until(done: Callable[[], object], check: Callable[[], None], what: str) -> None:
-    deadline = time.monotonic() + _PATIENCE_S
+    deadline = time.monotonic() + _TIMEOUT_S
     while not done():
         check()
         if time.monotonic() > deadline:
@@ -125,7 +125,7 @@ def _collect(receiver: Receiver, count: int, check: Callable[[], None]) -> list[
             if not progress.on_terminal and 4 * len(records) >= quarter * count:
                 quarter = 4 * len(records) // count + 1
                 _say(f"received {len(records):,} of {count:,}")
-            if time.monotonic() - heard_at > _PATIENCE_S:
+            if time.monotonic() - heard_at > _TIMEOUT_S:
                 raise ServiceError(f"only {len(records)} of {count} records arrived")
     return records
 

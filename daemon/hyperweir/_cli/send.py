@@ -20,7 +20,7 @@ from hyperweir._offline.reading import FileOptions
 from hyperweir._offline.text import Text
 from hyperweir._schema import build, integer, within
 
-_MOST_MESSAGE_BYTES = 64 << 10  # within any gateway's default `max_message`
+_MAX_MESSAGE_BYTES = 64 << 10  # within any gateway's default `max_message`
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -80,11 +80,11 @@ def _runs(text: Text, reading: FileOptions) -> Iterable[Iterable[bytes]]:
     )
 
 
-def _messages(lines: Iterable[bytes], most_lines: int) -> Iterator[list[bytes]]:
+def _messages(lines: Iterable[bytes], max_lines: int) -> Iterator[list[bytes]]:
     batch: list[bytes] = []
     size = 0
     for line in lines:
-        if batch and (len(batch) == most_lines or size + len(line) >= _MOST_MESSAGE_BYTES):
+        if batch and (len(batch) == max_lines or size + len(line) >= _MAX_MESSAGE_BYTES):
             yield batch
             batch, size = [], 0
         batch.append(line)

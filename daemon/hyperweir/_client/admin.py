@@ -13,7 +13,7 @@ from hyperweir._mqtt.network import dial
 from hyperweir._mqtt.session import Acked, Login, Subscribed, Terms
 from hyperweir._mqtt.topics import order_topic
 
-_PATIENCE_S = 10.0  # for the broker to answer
+_TIMEOUT_S = 10.0  # for the broker to answer
 _QUIET_S = 0.3  # after this long without one, all retained messages have come
 
 
@@ -23,7 +23,7 @@ class Desk:
         self._until(lambda event: isinstance(event, Terms))
 
     def _until(self, is_last: Callable[[Event], bool]) -> None:
-        deadline, done = time.monotonic() + _PATIENCE_S, False
+        deadline, done = time.monotonic() + _TIMEOUT_S, False
         while not done:
             for event in self.link.events(0.1):
                 if isinstance(event, Lost):
@@ -71,7 +71,7 @@ class Desk:
 def end_session(broker: Broker, client_id: str) -> None:
     """A login that does not ask for its session ends it."""
     link = Link(broker, Login(client_id, 0, optional=True), dial, time.monotonic)
-    deadline = time.monotonic() + _PATIENCE_S
+    deadline = time.monotonic() + _TIMEOUT_S
     while not link.terms:
         link.tick()
         link.take()

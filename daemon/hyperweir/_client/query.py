@@ -29,7 +29,7 @@ _SUMMARY_S = 5.0  # for a receiver that is online to bring its summary up to dat
 _PAGES_S = 2.0  # without a page, before those that are missing are given up
 _PAGES_AT_ONCE = 32  # some brokers allow a session few filters
 _ASK_AGAIN_S, _ANSWER_S = 2.0, 10.0  # a question may be lost; then the receiver is named as silent
-_MOST_ANSWER_BYTES = 32 << 20  # once unpacked, whatever a message claims
+_MAX_ANSWER_BYTES = 32 << 20  # once unpacked, whatever a message claims
 
 
 class Unanswered(Exception):
@@ -224,7 +224,7 @@ class Asker:
                         continue
                     if "error" in head:
                         raise Unanswered(str(head["error"]))
-                    lines = unpacker.decompress(body, _MOST_ANSWER_BYTES)
+                    lines = unpacker.decompress(body, _MAX_ANSWER_BYTES)
                     if unpacker.eof:
                         return lines, head["next"] and Place(*head["next"])
         raise Unanswered("it does not answer")

@@ -12,8 +12,8 @@ from hyperweir._mqtt.session import Acked
 _WINDOW = 64  # messages in flight; enough to keep a link busy
 _NO_SUBSCRIBERS = 0x10
 # A wrong address shows at once; a broker may restart.
-_FIRST_PATIENCE_S, _LATER_PATIENCE_S = 2.0, 60.0
-_MOST_LOSSES = 20  # in a row, with no acknowledgement between them
+_FIRST_TIMEOUT_S, _LATER_TIMEOUT_S = 2.0, 60.0
+_MAX_LOSSES = 20  # in a row, with no acknowledgement between them
 
 
 class Sender:
@@ -22,7 +22,7 @@ class Sender:
         self._link, self._topic = Connection(broker, "send"), topic
         self._waiting: deque[bytes] = deque()
         self._in_flight: dict[int, bytes] = {}
-        self._patience_s = _FIRST_PATIENCE_S
+        self._timeout_s = _FIRST_TIMEOUT_S
         self._losses = 0
 
     def send(self, payload: bytes) -> None:
@@ -43,20 +43,20 @@ class Sender:
         self.flush()
         self._link.close()
 
-    def _turn(self, timeout_s: float) -> None:
+    def _turn(self, wait_s: float) -> None:
         link = self._link
-        for event in link.events(timeout_s):
+        for event in link.events(wait_s):
             if isinstance(event, Acked):
                 if event.reason:
                     raise ServiceError(f"the broker refuses {self._topic!r}: {event.reason}")
                 self._in_flight.pop(event.mid, None)
                 self.unheard += event.code == _NO_SUBSCRIBERS
-                self._patience_s, self._losses = _LATER_PATIENCE_S, 0
+                self._timeout_s, self._losses = _LATER_TIMEOUT_S, 0
             elif isinstance(event, Lost):
                 self._waiting.extendleft(reversed(self._in_flight.values()))
                 self._in_flight.clear()
                 self._losses += 1
-        link.give_up_after(0 if self._losses > _MOST_LOSSES else self._patience_s)
+        link.give_up_after(0 if self._losses > _MAX_LOSSES else self._timeout_s)
         while (
             self._waiting and link.terms and len(self._in_flight) < min(_WINDOW, link.terms.window)
         ):

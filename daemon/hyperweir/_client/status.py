@@ -13,7 +13,7 @@ from hyperweir._mqtt.session import Subscribed, Terms
 from hyperweir._mqtt.topics import node_topic, poll_topic
 
 _STALE_INTERVALS = 3  # one or two stats may be late
-_LEAST_STALE_S = 2.0  # for very short intervals
+_MIN_STALE_S = 2.0  # for very short intervals
 _QUIET_S = 0.3  # after this long without one, all retained messages have come
 _ANSWERS_S = 1.0  # for all gateways to answer a poll
 
@@ -36,7 +36,7 @@ class NodeStatus:
     def stale(self) -> bool:
         if self.stats is None or self.age_s is None:
             return True
-        return self.age_s > max(_STALE_INTERVALS * float(self.stats["interval_s"]), _LEAST_STALE_S)
+        return self.age_s > max(_STALE_INTERVALS * float(self.stats["interval_s"]), _MIN_STALE_S)
 
     @property
     def healthy(self) -> bool:

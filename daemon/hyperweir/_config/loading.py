@@ -10,7 +10,7 @@ from typing import Any
 
 from hyperweir._config.receiver import PATH_KEYS, Settings
 from hyperweir._config.sections import (
-    MOST_SOURCES,
+    MAX_SOURCES,
     Config,
     Fleet,
     Limits,
@@ -31,7 +31,7 @@ from hyperweir._mqtt.topics import node_topic, overlap, part_topic, remote_topic
 from hyperweir._schema import build, show_size, suggest, table, within
 
 DEFAULT_PATH = "/etc/hyperweir/hyperweir.toml"
-_MOST_BYTES = 1 << 16  # a larger file is no config, and parsing it could break the budget
+_MAX_BYTES = 1 << 16  # a larger file is no config, and parsing it could break the budget
 _PATH_KEYS = (*FILE_KEYS, "state_dir", "prometheus_file", *PATH_KEYS)
 _PLAIN_SECTIONS = (Node, Limits, Spool, Monitor, Fleet)
 
@@ -92,8 +92,8 @@ def parse(values: dict[str, Any]) -> Config:
         config = build(Config, {"partition": {}, "source": [], **values})
     except UnknownKey as error:
         raise _with_home(error) from None
-    if not 0 < len(config.source) <= MOST_SOURCES:
-        raise OptionError("source", f"needs from 1 to {MOST_SOURCES} [[source]] tables")
+    if not 0 < len(config.source) <= MAX_SOURCES:
+        raise OptionError("source", f"needs from 1 to {MAX_SOURCES} [[source]] tables")
     for i in range(len(config.source)):
         within(f"source[{i + 1}]", lambda index: _check_source(config, index), i)
     _check_nodes(config)
@@ -117,9 +117,9 @@ def _with_home(error: UnknownKey) -> OptionError:
 def _read(path: str) -> dict[str, Any]:
     try:
         with open(path, "rb") as file:
-            data = file.read(_MOST_BYTES + 1)
-        if len(data) > _MOST_BYTES:
-            raise ConfigError(f"{path}: larger than {_MOST_BYTES // 1024} KiB")
+            data = file.read(_MAX_BYTES + 1)
+        if len(data) > _MAX_BYTES:
+            raise ConfigError(f"{path}: larger than {_MAX_BYTES // 1024} KiB")
         text = data.decode(encoding_of(data))
         values = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
     except OSError as error:

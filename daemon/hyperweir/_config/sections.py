@@ -44,8 +44,8 @@ from hyperweir._schema import (
 )
 
 DEFAULT_PREFIX = "hyperweir"
-MOST_SOURCES = 64  # each takes buffers out of the budget
-_MOST_FILTERS = 16  # of a source
+MAX_SOURCES = 64  # each takes buffers out of the budget
+_MAX_FILTERS = 16  # of a source
 HOST_NAME = re.sub("[/+#]", "-", os.uname().nodename) or "gateway"
 
 
@@ -166,8 +166,8 @@ class Reading:
 
 def _filters(value: object) -> tuple[str, ...]:
     filters: tuple[str, ...] = one_or_more(check_filter)(value)
-    if not 0 < len(filters) <= _MOST_FILTERS:
-        raise ValueError(f"needs from 1 to {_MOST_FILTERS} filters")
+    if not 0 < len(filters) <= _MAX_FILTERS:
+        raise ValueError(f"needs from 1 to {_MAX_FILTERS} filters")
     for first, second in itertools.combinations(filters, 2):
         if overlap(first, second):
             raise ValueError(f"{first!r} overlaps {second!r}: messages would come twice")

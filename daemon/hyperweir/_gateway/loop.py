@@ -12,7 +12,7 @@ from typing import NamedTuple
 from hyperweir._config import Config
 from hyperweir._gateway.delivery.acks import Confirmations
 from hyperweir._gateway.delivery.publisher import Publisher
-from hyperweir._gateway.intake.fleet import MOST_MESSAGE_BYTES, Fleet
+from hyperweir._gateway.intake.fleet import MAX_MESSAGE_BYTES, Fleet
 from hyperweir._gateway.intake.inputs import Roster
 from hyperweir._gateway.intake.reader import Intake
 from hyperweir._gateway.intake.rejects import Rejects
@@ -20,7 +20,7 @@ from hyperweir._gateway.intake.sources.mqtt import Surroundings
 from hyperweir._gateway.log.commit_log import Store
 from hyperweir._gateway.log.disk import Disk
 from hyperweir._gateway.log.settings import StoreSettings
-from hyperweir._gateway.memory_plan import Plan, most_row_bytes
+from hyperweir._gateway.memory_plan import Plan, max_row_bytes
 from hyperweir._gateway.peers.clone_detection import keeping_dotted_name, sessions_in
 from hyperweir._gateway.peers.control import Listener
 from hyperweir._gateway.peers.sessions import Sessions
@@ -35,7 +35,7 @@ from hyperweir._mqtt.topics import node_topic
 log = logging.getLogger(__name__)
 
 _STALL_S = 30.0  # with records waiting and none moving, before the watchdog goes unfed
-_MOST_AHEAD_S = 1.0  # that records' times may run ahead of a wall clock that was set back
+_MAX_AHEAD_S = 1.0  # that records' times may run ahead of a wall clock that was set back
 _LISTEN_S = 1.5  # for the broker to say who is there, before any record gets a `seq`
 
 
@@ -86,7 +86,7 @@ class Pipeline:
         link = self._link(config.mqtt.broker, Login(f"{config.client_id}-out", 0, will=will))
         self.publisher = Publisher(
             config.mqtt.output,
-            most_row_bytes(plan.budget),
+            max_row_bytes(plan.budget),
             self.store,
             self.confirmations,
             link,
@@ -96,7 +96,7 @@ class Pipeline:
         self.fleet: Fleet | None = None
         if config.fleet.learn:
             link = self._link(
-                config.mqtt.broker, Login(f"{config.client_id}-fleet", MOST_MESSAGE_BYTES)
+                config.mqtt.broker, Login(f"{config.client_id}-fleet", MAX_MESSAGE_BYTES)
             )
             self.fleet = Fleet(config, self.store, link, world.clock)
         around = Surroundings(
@@ -167,7 +167,7 @@ class Pipeline:
         if self._config_due:
             self._apply_config()
         ahead_s = store.router.last_received_us / 1e6 - self.wall_clock()
-        if ahead_s > _MOST_AHEAD_S and not intake.mid_message:
+        if ahead_s > _MAX_AHEAD_S and not intake.mid_message:
             store.begin_run()
         running, was_busy = self._phase is Phase.RUNNING, self._demand is Demand.INPUT
         fleet_busy = bool(self.fleet and running and self.fleet.turn(was_busy))
@@ -267,20 +267,20 @@ class Pipeline:
             watched += origin.watched(not self.store.blocked)
         return watched
 
-    def patience_s(self) -> float:
+    def sleep_s(self) -> float:
         """How long to sleep, unless something in `watched` happens."""
         if self._demand is not Demand.NONE:
             return 0.0
         if self._phase is Phase.LISTENING:
-            return min(self.listener.patience_s(), 0.1)
+            return min(self.listener.sleep_s(), 0.1)
         now = self._clock()
-        waits = [self.listener.patience_s(), self.confirmations.patience_s()]
-        waits += [1.0, self.publisher.patience_s(), self.publisher.link.patience_s()]
+        waits = [self.listener.sleep_s(), self.confirmations.sleep_s()]
+        waits += [1.0, self.publisher.sleep_s(), self.publisher.link.sleep_s()]
         if self.fleet and self._phase is Phase.RUNNING:
-            waits.append(self.fleet.link.patience_s())
+            waits.append(self.fleet.link.sleep_s())
         if self.store.blocked:
             return min(0.25, *waits)
-        waits += [origin.patience_s() for origin in self.intake.inputs]
+        waits += [origin.sleep_s() for origin in self.intake.inputs]
         if self.store.router.has_row:
             waits.append(self._commit_at() - now)
         if self._settle_at is not None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from hyperweir._config import Config, SerialSource
 from hyperweir._errors import OptionError
-from hyperweir._library.options import MULTILEVEL, Options, least_memory, usable_cores
+from hyperweir._library.options import MULTILEVEL, Options, min_memory, usable_cores
 from hyperweir._library.placing import tables_for
 from hyperweir._mqtt.network import READ_BYTES
 from hyperweir._schema import KIB, MIB, show_size
@@ -18,17 +18,17 @@ TLS_BYTES = 5 * MIB  # OpenSSL, once it is loaded
 WINDOW_BYTES = 128 * KIB  # published and not yet acknowledged
 SQLITE_CACHE_BYTES = 128 * KIB  # batches are written and read once, so more would not help
 SERIAL_QUEUE_BYTES = 64 * KIB  # over five seconds at 115,200 baud
-MOST_MAPPED_VALUES = 4096  # in one JSON value, as Python objects must fit the budget
+MAX_MAPPED_VALUES = 4096  # in one JSON value, as Python objects must fit the budget
 DEVICE_MODES = ("sticky", "follow")  # of `repeat`
 # A window that is left to its default is solved before a serial queue fills, on a slow board too.
-_MOST_WINDOW_PINS = 1 << 20
+_MAX_WINDOW_PINS = 1 << 20
 _WINDOW_FILLS_BYTES = 192 * MIB  # of `memory`: from about here a default window would have more
 _CONFIRMING_PART_BYTES = 64  # the accounts, their goals, and a saved copy or a report
 _STEP = 256 * KIB  # a measured size is rounded up to it, so that most starts make the same plan
 _SPARE_GROWTH_BYTES = MIB
 _MAPPED_VALUE_BYTES = 128  # as a Python object
-_LEAST_TABLE_BYTES = 64 * KIB  # a smaller sample says little
-_MOST_TABLE_BYTES = 16 << 30  # the core numbers its slots in 32 bits
+_MIN_TABLE_BYTES = 64 * KIB  # a smaller sample says little
+_MAX_TABLE_BYTES = 16 << 30  # the core numbers its slots in 32 bits
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,7 @@ def _max_message(config: Config, budget: int) -> int:
     return config.limits.max_message or (MIB if budget >= 48 * MIB else 256 * KIB)
 
 
-def most_row_bytes(budget: int) -> int:
+def max_row_bytes(budget: int) -> int:
     """A spool row is committed once it is this large. Larger ones take fewer syncs and messages."""
     return (320 if budget >= 64 * MIB else 128) * KIB
 
@@ -105,14 +105,14 @@ def in_flight_bytes(config: Config, budget: int) -> int:
     """The most that can be in flight at once, with room for a few sources added by a reload."""
     limits, parts = config.limits, config.partition.options.parts
     record = limits.max_record + 10 * limits.max_nets
-    row = most_row_bytes(budget) + record
+    row = max_row_bytes(budget) + record
     inputs = max(len(config.inputs()), 2)
     ports = max(sum(isinstance(source, SerialSource) for source in config.source), 2)
     return (
         inputs * (_max_message(config, budget) + 3 * READ_BYTES)
         + ports * (SERIAL_QUEUE_BYTES + 2 * limits.max_record)
         + config.fleet.learn * (256 * KIB + 4 * record)
-        + 3 * limits.max_record + MOST_MAPPED_VALUES * _MAPPED_VALUE_BYTES  # mapping
+        + 3 * limits.max_record + MAX_MAPPED_VALUES * _MAPPED_VALUE_BYTES  # mapping
         + record + 46 * limits.max_nets  # scanning, and the core's room for a wide vertex
         + 3 * row + SQLITE_CACHE_BYTES  # a row being written, committed and read back
         + 3 * WINDOW_BYTES  # the messages, their packets, and those about to be added
@@ -123,9 +123,9 @@ def in_flight_bytes(config: Config, budget: int) -> int:
 
 def _divide(config: Config, budget: int, interpreter: int) -> Plan:
     options, buffers = config.partition.options, in_flight_bytes(config, budget)
-    free = min(budget - interpreter - buffers, _MOST_TABLE_BYTES)
-    pending = max(free // 12, _LEAST_TABLE_BYTES) if options.refine else 0
-    sample = max(min(free // 8, 4 * MIB), _LEAST_TABLE_BYTES)
+    free = min(budget - interpreter - buffers, _MAX_TABLE_BYTES)
+    pending = max(free // 12, _MIN_TABLE_BYTES) if options.refine else 0
+    sample = max(min(free // 8, 4 * MIB), _MIN_TABLE_BYTES)
     repeats, follower = tables_for(options, free - (sample if options.repeat == "follow" else 0))
     versions = repeats * (
         config.fleet.learn and options.repeat in DEVICE_MODES and not options.refine
@@ -140,7 +140,7 @@ def _divide(config: Config, budget: int, interpreter: int) -> Plan:
     if options.refine == MULTILEVEL and not options.threads:  # a core is left for all else
         options = dataclasses.replace(options, threads=max(usable_cores() - 1, 1))
     if options.refine == MULTILEVEL and not options.buffer and memory > _WINDOW_FILLS_BYTES:
-        options = dataclasses.replace(options, buffer=_MOST_WINDOW_PINS)
+        options = dataclasses.replace(options, buffer=_MAX_WINDOW_PINS)
     return Plan(
         budget,
         interpreter,
@@ -161,14 +161,14 @@ def budget_for(config: Config, core_bytes: int, interpreter: int = 0) -> int:
     budget = interpreter // MIB * MIB
     while _divide(config, budget, interpreter).options.memory < core_bytes:
         budget += max(MIB, budget // 256 // MIB * MIB)
-        if budget > 2 * _MOST_TABLE_BYTES:
+        if budget > 2 * _MAX_TABLE_BYTES:
             raise OptionError("partition", "these options need more memory than the core can use")
     return budget
 
 
 def make_plan(config: Config, measured_interpreter: int = 0) -> Plan:
     interpreter = max(interpreter_bytes(config), -(-measured_interpreter // _STEP) * _STEP)
-    least = max(least_memory(config.partition.options), 192 * KIB)
+    least = max(min_memory(config.partition.options), 192 * KIB)
     # A measurement includes room to grow. Some of that is given up rather than refuse to start.
     lowest = max(interpreter_bytes(config), interpreter - _SPARE_GROWTH_BYTES)
     for assumed in range(interpreter, lowest - 1, -_STEP):

@@ -122,7 +122,7 @@ class Service:
             self._supervisor.progress()
             if done():
                 return
-            self._sleep(self._pipeline.watched(), min(self._pipeline.patience_s(), 0.1))
+            self._sleep(self._pipeline.watched(), min(self._pipeline.sleep_s(), 0.1))
 
     def run(self) -> None:
         pipeline, monitor, supervisor = self._pipeline, self._monitor, self._supervisor
@@ -141,7 +141,7 @@ class Service:
                 supervisor.progress()
             elif not supervisor.watching:
                 raise ServiceError("the pipeline has stalled")
-            self._sleep(pipeline.watched(), min(pipeline.patience_s(), monitor.patience_s()))
+            self._sleep(pipeline.watched(), min(pipeline.sleep_s(), monitor.sleep_s()))
         self._shut_down()
 
     def _reconfigure(self) -> None:

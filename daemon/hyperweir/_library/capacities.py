@@ -6,17 +6,17 @@ from typing import Any
 
 from hyperweir._schema import describe
 
-_MOST_CAPACITY = 10**9  # keeps their sum within 64 bits
-_MOST_RATIO = 1000  # of the largest to the smallest, which bounds the strides
-_MOST_STRIDE = 1 << 20  # keeps weight x stride within a load
+_MAX_CAPACITY = 10**9  # keeps their sum within 64 bits
+_MAX_RATIO = 1000  # of the largest to the smallest, which bounds the strides
+_MAX_STRIDE = 1 << 20  # keeps weight x stride within a load
 _STEPS = 3_603_600  # divides by all numbers up to 16, and by 100
 
 
 def check_capacity(value: Any) -> float:
     if isinstance(value, bool | str) or not hasattr(value, "__float__"):
         raise ValueError(f"expected a number such as 2 or 0.5, got {describe(value)}")
-    if not 0 <= value <= _MOST_CAPACITY:
-        raise ValueError(f"must be from 0 to {_MOST_CAPACITY}, not {describe(value)}")
+    if not 0 <= value <= _MAX_CAPACITY:
+        raise ValueError(f"must be from 0 to {_MAX_CAPACITY}, not {describe(value)}")
     return int(value) if value == int(value) else float(value)
 
 
@@ -32,8 +32,8 @@ def check_capacities(values: Any) -> tuple[float, ...]:
     capacities = tuple(map(check_capacity, listed))
     if not any(capacities):
         raise ValueError("at least one part must have a capacity above 0")
-    if max(capacities) > _MOST_RATIO * min(filter(None, capacities)):
-        raise ValueError(f"the largest may be at most {_MOST_RATIO} times the smallest above 0")
+    if max(capacities) > _MAX_RATIO * min(filter(None, capacities)):
+        raise ValueError(f"the largest may be at most {_MAX_RATIO} times the smallest above 0")
     return capacities
 
 
@@ -45,7 +45,7 @@ def strides_of(capacities: Sequence[float] | None, parts: int) -> list[int]:
     units = [round(capacity / least * _STEPS) for capacity in capacities]
     distinct = set(units) - {0}
     whole = lcm(*distinct) if len(distinct) <= 64 else 1 << 62
-    whole = min(whole, _MOST_STRIDE * min(distinct))
+    whole = min(whole, _MAX_STRIDE * min(distinct))
     strides = [round(whole / unit) if unit else 0 for unit in units]
     common = gcd(*strides)
     return [stride // common for stride in strides]

@@ -17,7 +17,7 @@ _MAGIC = b"HYPRWEIR"
 _HEAD = struct.Struct("<8sIII")  # magic, version, header size, header CRC
 _CRC = struct.Struct("<I")
 CRC_BYTES = _CRC.size
-_MOST_HEADER_BYTES = 1 << 16  # a damaged length must not make us read without end
+_MAX_HEADER_BYTES = 1 << 16  # a damaged length must not make us read without end
 _PIECE_BYTES = 1 << 16  # read at a time, so that a table needs no second copy
 
 
@@ -55,7 +55,7 @@ class Reader:
         magic, version, size, crc = _HEAD.unpack(self._read(_HEAD.size))
         if magic != _MAGIC:
             raise SnapshotError("it is not a hyperweir snapshot")
-        if size > _MOST_HEADER_BYTES or zlib.crc32(header := self._read(size)) != crc:
+        if size > _MAX_HEADER_BYTES or zlib.crc32(header := self._read(size)) != crc:
             raise SnapshotError("its header is damaged")
         if not 1 <= version <= VERSION:
             raise LaterVersion(f"it has format {version}, and this release reads up to {VERSION}")

@@ -191,7 +191,7 @@ def buffer_bytes(refine: str | None, pins: int) -> int:
     return WINDOW_BYTES_PER_PIN * pins
 
 
-def least_memory(options: Options) -> int:
+def min_memory(options: Options) -> int:
     """The smallest `memory` that the other options work with."""
     # A refusal names only the block that did not fit, so ask until all do. A buffer or a
     # filter of a given size is left out and added on, so that nothing large is ever taken.
@@ -211,7 +211,7 @@ def make_engine(options: Options) -> Engine:
     try:
         engine = _construct(options, options.memory)
     except TooSmall:
-        cause = f"is too small; these options need at least {show_size(least_memory(options))}"
+        cause = f"is too small; these options need at least {show_size(min_memory(options))}"
     except MemoryError:
         cause = "is more than this machine can give"
     else:

@@ -41,7 +41,7 @@ _DECIDE = -1
 _LOADED = ("_options", "_placer", "_engine", "_lock")  # what `load` makes anew
 _whole_amount = integer(0, MAX_AMOUNT)
 # Of a step of a long call; it grows while it takes less than that time.
-_FIRST_ROWS, _MOST_ROWS, _STEP_S = 32, 1 << 16, 0.05
+_FIRST_ROWS, _MAX_ROWS, _STEP_S = 32, 1 << 16, 0.05
 
 
 def _amount(value: Any) -> int:
@@ -58,7 +58,7 @@ def _steps(rows: int) -> Iterator[int]:
         if stop == rows:
             return
         is_quick = time.monotonic() - started < _STEP_S
-        step = min(4 * step, _MOST_ROWS) if is_quick else max(step // 2, 1)
+        step = min(4 * step, _MAX_ROWS) if is_quick else max(step // 2, 1)
 
 
 class Partitioner:

@@ -4,12 +4,12 @@ import dataclasses
 from typing import NamedTuple, Protocol
 
 from hyperweir._errors import OptionError
-from hyperweir._library.options import Options, least_memory, make_engine
+from hyperweir._library.options import Options, make_engine, min_memory
 from hyperweir._schema import KIB, show_size
 from hyperweir_core.base.arena import Arena
 from hyperweir_core.devices.placer import PART_BYTES, Placer
 
-LEAST_TABLE_BYTES = 16 * KIB  # even the smallest budget remembers some vertices
+MIN_TABLE_BYTES = 16 * KIB  # even the smallest budget remembers some vertices
 _FOLLOWER_PART_BYTES = 26  # a part's loads and its place in the tally
 
 
@@ -32,9 +32,9 @@ def tables_for(options: Options, free_bytes: int) -> Tables:
     if options.repeat == "new":
         return Tables(0, 0)
     if options.repeat != "follow":
-        return Tables(max(free_bytes // 4, LEAST_TABLE_BYTES), 0)
-    least = LEAST_TABLE_BYTES + _FOLLOWER_PART_BYTES * options.parts
-    return Tables(max(free_bytes // 8, LEAST_TABLE_BYTES), max(free_bytes * 5 // 8, least))
+        return Tables(max(free_bytes // 4, MIN_TABLE_BYTES), 0)
+    least = MIN_TABLE_BYTES + _FOLLOWER_PART_BYTES * options.parts
+    return Tables(max(free_bytes // 8, MIN_TABLE_BYTES), max(free_bytes * 5 // 8, least))
 
 
 def make_placer(options: Options) -> Placer:
@@ -43,7 +43,7 @@ def make_placer(options: Options) -> Placer:
     def left_of(memory: int) -> int:
         return memory - sum(tables_for(options, memory)) - PART_BYTES * options.parts - 4 * KIB
 
-    least, memory = least_memory(options), options.memory
+    least, memory = min_memory(options), options.memory
     while left_of(memory) < least:
         memory += max(memory // 16, KIB)
     if memory > options.memory:

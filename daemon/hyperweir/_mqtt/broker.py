@@ -20,7 +20,7 @@ _URL = re.compile(
     r"(mqtts?|wss?)://(?:\[([0-9A-Fa-f:.]+)\]|([A-Za-z0-9_.-]+))(?::([0-9]{1,5}))?(/[!-~]*)?"
 )
 _NEXT_URL = re.compile(r",\s*(?=(?:mqtts?|wss?)://)")
-_MOST_URLS = 16  # they are tried in turn, so more would take minutes
+_MAX_URLS = 16  # they are tried in turn, so more would take minutes
 _PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
 
 
@@ -55,8 +55,8 @@ def check_url(value: object) -> str:
         urls += _NEXT_URL.split(url) if isinstance(url, str) else [url]
     if len({_address(url).tls for url in urls}) > 1:
         raise ValueError("must all use TLS, or none")
-    if len(urls) > _MOST_URLS:
-        raise ValueError(f"may list at most {_MOST_URLS} servers")
+    if len(urls) > _MAX_URLS:
+        raise ValueError(f"may list at most {_MAX_URLS} servers")
     return ",".join(urls)
 
 

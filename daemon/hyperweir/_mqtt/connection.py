@@ -11,8 +11,8 @@ from hyperweir._mqtt.broker import Broker
 from hyperweir._mqtt.link import Clock, Event, Link
 from hyperweir._mqtt.session import Login
 
-MOST_PAYLOAD_BYTES = 16 << 20  # far above any message of ours
-_MOST_EVENTS = 256  # in a turn, so that deadlines are seen
+MAX_PAYLOAD_BYTES = 16 << 20  # far above any message of ours
+_MAX_EVENTS = 256  # in a turn, so that deadlines are seen
 
 
 class Outside(NamedTuple):
@@ -33,14 +33,14 @@ class Connection(Link):
         purpose: str,
         session_id: str | None = None,
         outside: Outside = REAL,
-        most_bytes: int = MOST_PAYLOAD_BYTES,
+        max_bytes: int = MAX_PAYLOAD_BYTES,
         **more: Any,
     ) -> None:
         """With a `session_id`, the broker keeps our subscriptions and queues for us."""
         broker.password()  # a file that cannot be read is an error now, not a retry for ever
         broker.tls_context()
         client_id = session_id or f"hyperweir-{purpose}-{os.urandom(4).hex()}"
-        login = Login(client_id, most_bytes, persistent=session_id is not None, **more)
+        login = Login(client_id, max_bytes, persistent=session_id is not None, **more)
         super().__init__(broker, login, outside.dial, outside.clock)
         self._down_since = time.monotonic()
 
@@ -49,7 +49,7 @@ class Connection(Link):
         deadline = time.monotonic() + timeout_s
         while True:
             count = 0
-            while count < _MOST_EVENTS and (event := self.take()) is not None:
+            while count < _MAX_EVENTS and (event := self.take()) is not None:
                 count += 1
                 yield event
             self.tick()
@@ -58,7 +58,7 @@ class Connection(Link):
             left_s = deadline - time.monotonic()
             if count or left_s <= 0:
                 return
-            network.wait(self.watched(), min(left_s, self.patience_s()))
+            network.wait(self.watched(), min(left_s, self.sleep_s()))
 
     def give_up_after(self, seconds: float) -> None:
         """Raise if the broker has been out of reach for this long."""

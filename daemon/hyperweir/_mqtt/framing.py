@@ -13,7 +13,7 @@ Plain = tuple[str, bytes, int]  # the topic, the payload and the id of an ordina
 QOS2 = 1 << 16
 _PUBLISH = 3
 _HEADER_ROOM = 4096  # for a topic and properties beside a payload of the largest size
-_MOST_TOPIC_BYTES = 65535  # by the MQTT standard
+_MAX_TOPIC_BYTES = 65535  # by the MQTT standard
 
 
 class ProtocolError(Exception):
@@ -53,8 +53,8 @@ def publish_head(topic: str, mid: int, payload_bytes: int, retain: bool, version
 
 
 class Framer:
-    def __init__(self, most_payload_bytes: int, version5: bool) -> None:
-        self._most = most_payload_bytes
+    def __init__(self, max_payload_bytes: int, version5: bool) -> None:
+        self._max = max_payload_bytes
         self._version5 = version5
         self._data = b""
         self._at = 0
@@ -69,7 +69,7 @@ class Framer:
         """The ordinary messages that come next, for less than `take` would cost."""
         if self._kept is not None:
             return []
-        messages, self._at = plain_messages(self._data, self._at, self._version5, self._most)
+        messages, self._at = plain_messages(self._data, self._at, self._version5, self._max)
         return messages
 
     def take(self) -> Message | bytes | None:
@@ -84,7 +84,7 @@ class Framer:
             if at + self._size <= len(data):
                 self._at += self._size
                 return self._decode(data[at : self._at])
-            most = max(self._most, _MOST_TOPIC_BYTES) + _HEADER_ROOM
+            most = max(self._max, _MAX_TOPIC_BYTES) + _HEADER_ROOM
             self._kept, self._seen = bytearray(min(self._size, most)), 0
         piece = memoryview(data)[at : at + self._size - self._seen]
         room = max(0, min(len(self._kept) - self._seen, len(piece)))
@@ -115,5 +115,5 @@ class Framer:
         size = self._size - at
         if size < 0:
             raise ProtocolError("a message is shorter than its header")
-        too_large = cut_short or size > self._most
+        too_large = cut_short or size > self._max
         return Message(topic, memoryview(packet)[at:], size, mid, bool(packet[0] & 1), too_large)

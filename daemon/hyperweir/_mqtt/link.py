@@ -79,7 +79,7 @@ class Link:
         events = select.POLLIN * reading | select.POLLOUT * (not self.flushed)
         return [(self._stream.fileno(), events)] if self._stream and events else []
 
-    def patience_s(self) -> float:
+    def sleep_s(self) -> float:
         """How long the owner may sleep before the next `tick`."""
         if self._lost:
             return 0.0

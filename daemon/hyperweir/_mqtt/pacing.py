@@ -4,7 +4,7 @@ import math
 
 _GROUP_S = 0.44  # between commits in a steady stream: little wear, and under half a second's delay
 _LONE_COMMITS = 8  # may come in a row before records are grouped
-_LEAST_QUIET_S = 0.001  # a shorter silence does not show that the sender waits for us
+_MIN_QUIET_S = 0.001  # a shorter silence does not show that the sender waits for us
 
 
 class Pace:
@@ -27,7 +27,7 @@ class Window:
     """
 
     def __init__(self) -> None:
-        self._waiting = self._most = 0
+        self._waiting = self._max = 0
         self._last_at = self._longest_gap_s = 0.0
 
     def took(self, now: float, count: int = 1) -> None:
@@ -35,15 +35,15 @@ class Window:
         self._waiting, self._last_at = self._waiting + count, now
 
     def _quiet_at(self) -> float:
-        return self._last_at + max(2 * self._longest_gap_s, _LEAST_QUIET_S)
+        return self._last_at + max(2 * self._longest_gap_s, _MIN_QUIET_S)
 
     @property
     def stalls_at(self) -> float:
         """When the sender is taken to be waiting, unless another message comes."""
-        return self._quiet_at() if self._waiting >= max(self._most, 1) else math.inf
+        return self._quiet_at() if self._waiting >= max(self._max, 1) else math.inf
 
     def acknowledged(self, now: float) -> None:
         if self._waiting:
             stalled = now >= self._quiet_at()  # then this may be the window, and not what it was
-            self._most = self._waiting if stalled else max(self._most, self._waiting)
+            self._max = self._waiting if stalled else max(self._max, self._waiting)
             self._waiting, self._last_at, self._longest_gap_s = 0, now, 0.0

@@ -27,7 +27,7 @@ _DENIALS = {0x87: "not authorized", 0x90: "bad topic", 0x95: "too large", 0x97: 
 
 class Login(NamedTuple):
     client_id: str
-    most_payload_bytes: int
+    max_payload_bytes: int
     persistent: bool = False
     will: tuple[str, bytes] | None = None
     optional: bool = False  # all works without this connection, so its troubles are not logged
@@ -111,7 +111,7 @@ class Session:
     ) -> None:
         self.version5 = version5
         self.outbound = bytearray()
-        self._framer = Framer(login.most_payload_bytes, version5)
+        self._framer = Framer(login.max_payload_bytes, version5)
         self.feed = self._framer.feed
         self._in_flight: set[int] = set()
         self._mids = (0xF000 | count & 0xFFF for count in itertools.count())  # paho's start at 1

@@ -6,14 +6,14 @@ from collections.abc import Callable, Iterable
 from hyperweir._schema import text
 
 # Brokers drop a connection that names a longer or deeper topic, so it would retry for ever.
-_MOST_BYTES = 1024
-_MOST_LEVELS = 64  # brokers hang up over very deep topics
+_MAX_BYTES = 1024
+_MAX_LEVELS = 64  # brokers hang up over very deep topics
 
 
 def check_filter(value: object) -> str:
     topic = text(value)
-    if len(topic.encode()) > _MOST_BYTES or topic.count("/") >= _MOST_LEVELS:
-        raise ValueError(f"may have at most {_MOST_BYTES} bytes and {_MOST_LEVELS} levels")
+    if len(topic.encode()) > _MAX_BYTES or topic.count("/") >= _MAX_LEVELS:
+        raise ValueError(f"may have at most {_MAX_BYTES} bytes and {_MAX_LEVELS} levels")
     levels = topic.split("/")
     if levels[0] == "$share" and (len(levels) < 3 or not levels[1] or levels[1] in "+#"):
         raise ValueError("a shared subscription is written $share/GROUP/FILTER")

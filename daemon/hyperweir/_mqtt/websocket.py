@@ -13,7 +13,7 @@ from importlib import import_module
 from hyperweir._mqtt.stream import Stream
 
 _GUID = b"258EAFA5-E914-47DA-95CA-C5AB0DC85B11"
-_MOST_HEADER_BYTES = 1 << 14  # of the server's answer; one without an end is refused
+_MAX_HEADER_BYTES = 1 << 14  # of the server's answer; one without an end is refused
 _FRAME_BYTES = 1 << 14  # masked at a time, which needs a copy
 _BINARY, _CLOSE, _PING, _PONG = 2, 8, 9, 10
 _NORMAL_CLOSURE = (1000).to_bytes(2)
@@ -37,7 +37,7 @@ def upgrade(sock: socket.socket, host: str, port: int, path: str) -> None:
     )
     sock.sendall(request.encode())
     answer = b""
-    while not answer.endswith(b"\r\n\r\n") and len(answer) < _MOST_HEADER_BYTES:
+    while not answer.endswith(b"\r\n\r\n") and len(answer) < _MAX_HEADER_BYTES:
         if not (byte := sock.recv(1)):  # singly, as a frame may follow
             break
         answer += byte

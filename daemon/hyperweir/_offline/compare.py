@@ -64,17 +64,17 @@ def run_trials(
 
 def even_enough(trials: Sequence[Trial], imbalance: float) -> list[Trial]:
     """Those that end about as even as asked, or as even as the least burst allows."""
-    least_burst = min(trial.burst for trial in trials)
+    min_burst = min(trial.burst for trial in trials)
     allowed = max(
-        imbalance + IMBALANCE_TOLERANCE, *(t.imbalance for t in trials if t.burst == least_burst)
+        imbalance + IMBALANCE_TOLERANCE, *(t.imbalance for t in trials if t.burst == min_burst)
     )
     return [trial for trial in trials if trial.imbalance <= allowed]
 
 
 def pick(even: Sequence[Trial]) -> Trial:
     """The smallest and most even of those that cut about least."""
-    least_cut = min(trial.cut for trial in even)
-    good = [trial for trial in even if trial.cut <= _AS_GOOD * least_cut]
+    min_cut = min(trial.cut for trial in even)
+    good = [trial for trial in even if trial.cut <= _AS_GOOD * min_cut]
     return min(good, key=lambda trial: (trial.memory, trial.burst, trial.cut))
 
 

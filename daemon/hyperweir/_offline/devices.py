@@ -13,7 +13,7 @@ from hyperweir._offline.metrics import Scorer
 
 WINDOW_RECORDS = 10_000  # over which the peak is taken: the default horizon
 CONTENDERS = ("hash", "sticky", "follow", "new", "first-net hash")
-_LEAST_REPEATS = 0.5  # of the records of a recording of devices
+_MIN_REPEATS = 0.5  # of the records of a recording of devices
 _ACCEPTED_PEAK = 0.05  # that `follow` must gain to be worth its moves,
 _ACCEPTED_CUT = 0.9  # or this share of the cut
 
@@ -26,7 +26,7 @@ class Result(NamedTuple):
 
 
 def are_devices(names: Sequence[str] | None) -> bool:
-    return names is not None and len(set(names)) <= (1 - _LEAST_REPEATS) * len(names)
+    return names is not None and len(set(names)) <= (1 - _MIN_REPEATS) * len(names)
 
 
 def hashed(name: object, parts: int) -> int:

@@ -11,7 +11,7 @@ from hyperweir._offline.text import Text
 from hyperweir_core.files.fields import BAD_QUOTE, UNFINISHED, split_rows
 from hyperweir_core.files.names import Names, Words
 
-_MOST_ROWS = 1 << 16  # at a time, so that a file streams
+_MAX_ROWS = 1 << 16  # at a time, so that a file streams
 
 
 @dataclass
@@ -76,7 +76,7 @@ def split(
         rest, fault = memoryview(bytes(rest) + chunk), 0
         while rest and not fault:
             words, ends = np.empty(len(rest), np.uint8), np.empty(len(rest) + 1, np.int32)
-            table = np.empty((min(len(rest), _MOST_ROWS), 3), np.int64)
+            table = np.empty((min(len(rest), _MAX_ROWS), 3), np.int64)
             count, line, used, fault = split_rows(
                 rest, line, ord(delimiter or "\0"), attributes, words, ends, table
             )

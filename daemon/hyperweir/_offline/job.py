@@ -26,9 +26,7 @@ from hyperweir._schema import MIB
 from hyperweir_core.engine.sample import CutSample
 
 _DEFAULT_SHARE = 0.15  # of the pins, as in the paper
-_LEAST_WINDOW_PINS = (
-    1 << 14
-)  # that a share comes to; a window of a few vertices does worse than none
+_MIN_WINDOW_PINS = 1 << 14  # that a share comes to; a window of a few vertices does worse than none
 _SAMPLE_BYTES = MIB
 _SMALL_VERTICES, _SMALL_PINS = 1 << 16, 1 << 22  # up to these, a second run costs little
 _ROUNDING = 0.1  # of imbalance, that is not worth a warning under `final`
@@ -113,7 +111,7 @@ class Job:
             self._graph = self._graph if in_memory else open_graph(True)
             total = sum(weight for weight, _ in sizes)
             if share:
-                least = _LEAST_WINDOW_PINS if options.get("refine") == MULTILEVEL else 1
+                least = _MIN_WINDOW_PINS if options.get("refine") == MULTILEVEL else 1
                 options["buffer"] = max(round(share * sum(pins for _, pins in sizes)), least)
         if needs_total:
             options["total"] = total

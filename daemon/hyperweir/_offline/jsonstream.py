@@ -10,7 +10,7 @@ from hyperweir_core.files.brackets import values_end
 
 _NOT_BLANK = re.compile(rb"[^ \t\n]")
 _KEY = re.compile(rb'("(?:[^"\\]|\\.)*+")[ \t\n]*:')
-_MOST_KEY_BYTES = 1 << 16  # a key without an end must not pull in the whole file
+_MAX_KEY_BYTES = 1 << 16  # a key without an end must not pull in the whole file
 
 
 class JsonStream:
@@ -64,7 +64,7 @@ class JsonStream:
         self.expect(b"{")
         while self.peek() != b"}":
             while not (key := _KEY.match(self._data, self._at)):
-                if len(self._data) - self._at > _MOST_KEY_BYTES or not self._read_more():
+                if len(self._data) - self._at > _MAX_KEY_BYTES or not self._read_more():
                     raise self._text.error(self.line, "not JSON: expected a key in double quotes")
             self._take(key.end())
             yield self.parse(self.line, key[1])

@@ -11,8 +11,8 @@ from hyperweir._offline.graph import indptr_of, join, sizes_of
 from hyperweir._offline.text import Text
 from hyperweir_core.files.numbers import scan_rows
 
-_MOST_ROWS = 1 << 16  # at a time, so that a file streams
-_MOST_IDS = (1 << 31) - 1
+_MAX_ROWS = 1 << 16  # at a time, so that a file streams
+_MAX_IDS = (1 << 31) - 1
 
 
 @dataclass
@@ -75,7 +75,7 @@ class RowReader:
         self._line, self._chunks, self._unscanned = 1, iter(text), memoryview(b"")
         self._ahead: Rows | None = None
 
-    def _next(self, most_rows: int = _MOST_ROWS) -> Rows | None:
+    def _next(self, max_rows: int = _MAX_ROWS) -> Rows | None:
         if self._ahead:
             rows, self._ahead = self._ahead, None
             return rows
@@ -83,7 +83,7 @@ class RowReader:
         if not data:
             return None
         values = np.empty(len(data) // 2 + 1, np.int64)
-        ends, lines = np.empty(most_rows + 1, np.int64), np.empty(most_rows, np.int64)
+        ends, lines = np.empty(max_rows + 1, np.int64), np.empty(max_rows, np.int64)
         count, self._line, used, bad = scan_rows(
             data, self._line, values, ends, lines, self.columns
         )
@@ -114,7 +114,7 @@ class RowReader:
 
     def check_vertices(self, count: int, pins: int) -> None:
         """For formats in which a vertex needs no line: a header alone must not take the memory."""
-        if count > min(_MOST_IDS, (1 << 20) + 16 * pins):
+        if count > min(_MAX_IDS, (1 << 20) + 16 * pins):
             raise self.header_error(
                 f"the header has {count} vertices, but the file only {pins} pins"
             )

@@ -19,10 +19,10 @@ from hyperweir._files import Path, encoding_of
 
 Progress = Callable[[int, int], object]  # bytes read, and of how many (0 if unknown)
 
-MOST_LINE_BYTES = 32 << 20  # a file without line ends is refused before it fills the memory
+MAX_LINE_BYTES = 32 << 20  # a file without line ends is refused before it fills the memory
 _CHUNK_BYTES = 1 << 20  # parsed at a time; large enough that Python's share is small
 _PACKED = {b"\x1f\x8b": "gzip", b"\xfd7zXZ": "lzma", rb"BZh\d(1AY&SY|\x17rE8P)": "bz2"}
-_MOST_COPIED_BYTES = 256 << 20  # of a file that a reading is tried on
+_MAX_COPIED_BYTES = 256 << 20  # of a file that a reading is tried on
 _FIRST_COMMENTS = re.compile(rb"(?:\s*[#%].*\n)++")
 COMMENT = re.compile(rb"^[ \t]*[#%].*", re.MULTILINE)
 PACKED_SUFFIXES = (".gz", ".xz", ".bz2")
@@ -103,10 +103,10 @@ class Text:
         if found := _FIRST_COMMENTS.match(self.peek(wait=False)):
             self._ahead = b"\n" * found[0].count(b"\n") + self._ahead[found.end() :]
 
-    def again(self, most_lines: int) -> "Text | None":
+    def again(self, max_lines: int) -> "Text | None":
         """A quiet copy to try a reading on. None if there are more lines, or over 256 MiB."""
         pieces, lines, size = [self._ahead], self._ahead.count(b"\n"), len(self._ahead)
-        while not self.is_all_ahead and lines <= most_lines and size < _MOST_COPIED_BYTES:
+        while not self.is_all_ahead and lines <= max_lines and size < _MAX_COPIED_BYTES:
             pieces.append(piece := next(self._pieces, b""))
             lines, size, self.is_all_ahead = (
                 lines + piece.count(b"\n"),
@@ -121,8 +121,8 @@ class Text:
         return other
 
     def check_length(self, size: int, what: str = "line", line: int | None = None) -> None:
-        if size > MOST_LINE_BYTES:
-            raise self.error(line, f"a {what} is longer than {MOST_LINE_BYTES >> 20} MiB")
+        if size > MAX_LINE_BYTES:
+            raise self.error(line, f"a {what} is longer than {MAX_LINE_BYTES >> 20} MiB")
 
     def error(self, line: int | None, cause: str) -> InputError:
         return InputError(f"{self.name}:{line}: {cause}" if line else f"{self.name}: {cause}")

@@ -10,7 +10,7 @@ from hyperweir._config.sections import check_parts
 # An earlier release lists every part under `next`. As Python objects, those would take megabytes.
 _NEXT = re.compile(rb'"next"\s*:\s*\{([^{}]*)\}')
 _PAIR = re.compile(rb'"(\d{1,5})"\s*:\s*(\d{1,19})')
-_MOST_PROBLEM_CHARACTERS = 200  # of a receiver's own words, which go into `stats`
+_MAX_PROBLEM_CHARACTERS = 200  # of a receiver's own words, which go into `stats`
 
 
 class Receipt(NamedTuple):
@@ -36,7 +36,7 @@ class Report:
         fields: dict[str, Any] = json.loads(_NEXT.sub(numbered, payload))
         own = fields["gateways"].get(gateway) or {}
         self.parts = None if fields["parts"] is None else check_parts(fields["parts"])
-        self.problem = str(fields.get("problem") or "")[:_MOST_PROBLEM_CHARACTERS]
+        self.problem = str(fields.get("problem") or "")[:_MAX_PROBLEM_CHARACTERS]
         self.epoch, self.missing = str(own.get("epoch", "")), int(own.get("missing", 0))
         self.is_exact = "receipts" in fields  # an earlier release's shows no holes
         self.receipts = [

@@ -13,13 +13,13 @@ from hyperweir._mqtt.topics import report_topic
 from hyperweir._schema import describe, duration, within
 from hyperweir_core.base.keys import key_of
 
-MOST_NETS = 64  # in a question, which bounds a receiver's work
-_MOST_REQUEST_BYTES = 4096  # room for that many nets
+MAX_NETS = 64  # in a question, which bounds a receiver's work
+_MAX_REQUEST_BYTES = 4096  # room for that many nets
 _END_US = 1 << 62  # later than any record
-_MOST_PAGES = 1024  # of a summary, whatever a message claims
+_MAX_PAGES = 1024  # of a summary, whatever a message claims
 _ASKER = re.compile("[0-9a-f]{16}")
 _STRETCH = re.compile("[0-9a-z-]{1,20}")
-_LEAST_UNIX_TIME = 10**9  # as a number of seconds back from now, it would be 31 years
+_MIN_UNIX_TIME = 10**9  # as a number of seconds back from now, it would be 31 years
 _START = datetime(1970, 1, 1, tzinfo=UTC)
 
 Id = int | str
@@ -33,7 +33,7 @@ def _micros(value: object) -> int:
     try:
         if not isinstance(value, datetime):
             seconds = 0 if value == "now" else duration(0, 1e11)(value)
-            is_unix_time = seconds >= _LEAST_UNIX_TIME and not str(value)[-1].isalpha()
+            is_unix_time = seconds >= _MIN_UNIX_TIME and not str(value)[-1].isalpha()
             return int((seconds if is_unix_time else time.time() - seconds) * 1e6)
     except ValueError:
         pass
@@ -64,8 +64,8 @@ class Question(NamedTuple):
         cls, nets: Iterable[Id], vertex: Id | None, since: Moment | None, until: Moment | None
     ) -> "Question":
         keys = array("Q", {within("nets", _key, net): None for net in nets})
-        if len(keys) > MOST_NETS:
-            raise OptionError("nets", f"a question may have at most {MOST_NETS}")
+        if len(keys) > MAX_NETS:
+            raise OptionError("nets", f"a question may have at most {MAX_NETS}")
         question = cls(
             keys,
             array("Q", [] if vertex is None else [within("vertex", _key, vertex)]),
@@ -100,14 +100,14 @@ class Request(NamedTuple):
 
     @classmethod
     def read(cls, payload: bytes) -> "Request":
-        if len(payload) > _MOST_REQUEST_BYTES:
+        if len(payload) > _MAX_REQUEST_BYTES:
             raise ValueError("it is too large")
         fields = json.loads(payload)
         day, *numbers = fields["at"]
         since, until, number, offset = map(int, (fields["since"], fields["until"], *numbers))
         keys = array("Q", fields["nets"]), array("Q", fields["vertices"])
         within_bounds = all(0 <= own <= _END_US for own in (since, until, number, offset))
-        if not (within_bounds and is_asker(fields["asker"]) and max(map(len, keys)) <= MOST_NETS):
+        if not (within_bounds and is_asker(fields["asker"]) and max(map(len, keys)) <= MAX_NETS):
             raise ValueError("it is out of bounds")
         return cls(fields["asker"], Question(*keys, since, until), Place(str(day), number, offset))
 
@@ -123,7 +123,7 @@ class Stretch(NamedTuple):
     @classmethod
     def read(cls, fields: Any) -> "Stretch":
         name, first, last, (nets, vertices) = fields
-        if not _STRETCH.fullmatch(name) or max(nets, vertices) > _MOST_PAGES:
+        if not _STRETCH.fullmatch(name) or max(nets, vertices) > _MAX_PAGES:
             raise ValueError("a stretch is out of bounds")
         return cls(name, int(first), int(last), (int(nets), int(vertices)))
 

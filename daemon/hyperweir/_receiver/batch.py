@@ -9,8 +9,8 @@ from hyperweir._protocol.record import Record
 from hyperweir._receiver.dedupe import Fresh, Piece
 from hyperweir_core.text.items import Items
 
-_MOST_SEQ = 1 << 63  # SQLite's integers are signed
-_MOST_NAME_CHARACTERS = 256  # they are kept in the position, which must stay small
+_MAX_SEQ = 1 << 63  # SQLite's integers are signed
+_MAX_NAME_CHARACTERS = 256  # they are kept in the position, which must stay small
 
 
 class Batch:
@@ -24,11 +24,11 @@ class Batch:
             raise ValueError("its envelope is not that of version 1")
         run = head.get("run")
         run = run if isinstance(run, str) and run.isascii() and run.isalnum() else ""
-        too_long = len(node + epoch + run) > _MOST_NAME_CHARACTERS
-        if too_long or not (0 <= first < _MOST_SEQ and 0 <= part < MAX_PARTS):
+        too_long = len(node + epoch + run) > _MAX_NAME_CHARACTERS
+        if too_long or not (0 <= first < _MAX_SEQ and 0 <= part < MAX_PARTS):
             raise ValueError("its envelope is out of bounds")
         self.piece = Piece(node, epoch, run, part, first, first + self._items.count)
-        self.number = int(head.get("batch", 0)) % _MOST_SEQ  # of the gateway's commit
+        self.number = int(head.get("batch", 0)) % _MAX_SEQ  # of the gateway's commit
         self.again = bool(head.get("again"))
         floors = dict(head.get("confirmed", ()))
         self.has_addressee = bool(floors)

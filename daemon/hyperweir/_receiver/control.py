@@ -21,8 +21,8 @@ from hyperweir._receiver.query.summaries import Holdings
 from hyperweir._receiver.reporter import Reporter
 from hyperweir._receiver.sinks.local import Keeping
 
-_MOST_MESSAGE_BYTES = 256 << 10  # a gateway's stats are the largest that it needs
-_MOST_EVENTS = 256  # in a turn
+_MAX_MESSAGE_BYTES = 256 << 10  # a gateway's stats are the largest that it needs
+_MAX_EVENTS = 256  # in a turn
 _RETURN_S = 6.0  # for this connection to follow the other back to a broker
 
 
@@ -34,7 +34,7 @@ class Side:
         self._prefix, self._name, self._table, self._clock = prefix, name, keeping.table, clock
         will = (report_topic(prefix, name, "state"), b"offline") if name else None
         self.link = link = Connection(
-            broker, "report", None, outside, _MOST_MESSAGE_BYTES, will=will, optional=True
+            broker, "report", None, outside, _MAX_MESSAGE_BYTES, will=will, optional=True
         )
         position = keeping.journal.position
         self.reporter = Reporter(link, prefix, name, position, clock) if name else None
@@ -56,12 +56,12 @@ class Side:
             self._holdings.about_to_write()
         return True
 
-    def patience_s(self) -> float:
-        answering_s = self._answerer.patience_s() if self._answerer else math.inf
-        return 0.0 if self._more else min(self.link.patience_s(), answering_s)
+    def sleep_s(self) -> float:
+        answering_s = self._answerer.sleep_s() if self._answerer else math.inf
+        return 0.0 if self._more else min(self.link.sleep_s(), answering_s)
 
     def listen(self) -> None:
-        for _ in range(_MOST_EVENTS):
+        for _ in range(_MAX_EVENTS):
             event = self.link.take()
             self._more = event is not None
             if event is None:

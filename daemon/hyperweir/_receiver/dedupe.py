@@ -13,12 +13,12 @@ from typing import Any, NamedTuple
 
 from hyperweir._protocol.ranges import Edges, absent, size_of, spans_of, with_span
 
-_MOST_HOLES = 256  # in a part
-_MOST_DETAILED_RUNS = 8  # of an epoch; of earlier ones only the names are kept,
-_MOST_RUNS = 1024  # and only so many
-_MOST_DETAILED_EPOCHS, _MOST_EPOCHS = 4, 128  # of a gateway
-_MOST_ENTRIES = 1 << 16  # parts, over all epochs and runs but the latest of each gateway
-_MOST_GATEWAYS = 256  # that are remembered, so that the position stays small
+_MAX_HOLES = 256  # in a part
+_MAX_DETAILED_RUNS = 8  # of an epoch; of earlier ones only the names are kept,
+_MAX_RUNS = 1024  # and only so many
+_MAX_DETAILED_EPOCHS, _MAX_EPOCHS = 4, 128  # of a gateway
+_MAX_ENTRIES = 1 << 16  # parts, over all epochs and runs but the latest of each gateway
+_MAX_GATEWAYS = 256  # that are remembered, so that the position stays small
 
 Seqs = dict[int, Edges]  # by part
 
@@ -74,7 +74,7 @@ def _holes(edges: Edges) -> int:
 
 def _bounded(edges: Edges, floor: int | None) -> Edges:
     """Fills the oldest hole if there are too many, unless it is still to be sent."""
-    crowded = len(edges) > 2 * _MOST_HOLES and (floor is None or edges[2] <= floor)
+    crowded = len(edges) > 2 * _MAX_HOLES and (floor is None or edges[2] <= floor)
     return edges[:1] + edges[3:] if crowded else edges
 
 
@@ -127,7 +127,7 @@ class Position:
         """Whether this would leave one hole too many. It is then better sent again later."""
         epoch = self._gateways.get(piece.node, {}).get(piece.epoch)
         edges = epoch.seqs.get(piece.part, ()) if epoch else ()
-        if len(edges) < 2 * _MOST_HOLES or piece.start <= floor:
+        if len(edges) < 2 * _MAX_HOLES or piece.start <= floor:
             return False
         return len(_bounded(with_span(edges, piece.start, piece.stop), floor)) > len(edges)
 
@@ -163,20 +163,20 @@ class Position:
             own[part] = after if edges == after else edges
 
     def _prune(self) -> None:
-        for node in list(self._gateways)[:-_MOST_GATEWAYS]:
+        for node in list(self._gateways)[:-_MAX_GATEWAYS]:
             del self._gateways[node]
-        room = _MOST_ENTRIES
+        room = _MAX_ENTRIES
         for epochs in reversed(self._gateways.values()):
             for age, (name, epoch) in enumerate(list(reversed(epochs.items()))):
-                detailed = _MOST_DETAILED_RUNS if age < _MOST_DETAILED_EPOCHS else 1
+                detailed = _MAX_DETAILED_RUNS if age < _MAX_DETAILED_EPOCHS else 1
                 for run_age, (run, own) in enumerate(list(reversed(epoch.runs.items()))):
                     room -= len(own or ()) if run_age else 0
-                    if run_age >= _MOST_RUNS:
+                    if run_age >= _MAX_RUNS:
                         del epoch.runs[run]
                     elif run_age >= detailed or (run_age and room < 0):
                         epoch.runs[run] = None
                 room -= len(epoch.seqs) if age > 1 else 0
-                if age >= _MOST_EPOCHS or (age > 1 and room < 0):
+                if age >= _MAX_EPOCHS or (age > 1 and room < 0):
                     del epochs[name]
 
     def latest(self) -> Iterator[Latest]:

@@ -24,11 +24,11 @@ from hyperweir._receiver.subscription import Subscription
 
 log = logging.getLogger(__name__)
 
-_MOST_EVENTS, _MOST_BYTES = 256, 512 << 10  # read in one turn
+_MAX_EVENTS, _MAX_BYTES = 256, 512 << 10  # read in one turn
 # Before a commit is due, which bounds the memory.
-_MOST_UNCOMMITTED, _MOST_UNCOMMITTED_BYTES = 512, 1 << 20
+_MAX_UNCOMMITTED, _MAX_UNCOMMITTED_BYTES = 512, 1 << 20
 _COMMIT_S, _TABLE_COMMIT_S = 0.5, 1.5  # apart, in a steady stream
-_MOST_STATS_BYTES = 256 << 10  # the largest message that the other broker may send us
+_MAX_STATS_BYTES = 256 << 10  # the largest message that the other broker may send us
 _RETRY_S = 1.0  # between tries on a full disk, and between the store's chores
 _FULL_DISK_S = 30.0  # between tries to compress a file on a full disk
 _IDLE_S = 0.25  # the longest sleep, so that a stop is seen soon
@@ -62,7 +62,7 @@ class Station:
         )
         self._republisher = None
         if target := settings.republish_broker():
-            link = Connection(target, "republish", None, outside, _MOST_STATS_BYTES)
+            link = Connection(target, "republish", None, outside, _MAX_STATS_BYTES)
             self._republisher = Republisher(link, prefix, settings.republish_prefix, self._clock)
         self._keeping = Keeping(settings, outside)
         journal = self._keeping.journal
@@ -107,13 +107,13 @@ class Station:
         others = [pair for link in self._other_links() for pair in link.watched()]
         return self._link.watched(not (self._read or self._trouble)) + others
 
-    def patience_s(self) -> float:
+    def sleep_s(self) -> float:
         waits = [
             _IDLE_S,
-            self._link.patience_s(),
-            *(own.patience_s() for own in self._other_links()),
+            self._link.sleep_s(),
+            *(own.sleep_s() for own in self._other_links()),
         ]
-        waits += [self._side.patience_s()] if self._side else []
+        waits += [self._side.sleep_s()] if self._side else []
         waits += [self._work_at - self._clock()] if self._keeping.store else []
         if not self._trouble:
             if (self._more and not self._read) or self._handed_out or self._is_commit_due():
@@ -229,8 +229,8 @@ class Station:
         return bool(self._written_ids) and (
             self._clock() >= self._commit_at()
             or (not self._more and any(batch.again for batch in self._written))  # it waits for us
-            or len(self._written_ids) >= _MOST_UNCOMMITTED
-            or sum(batch.size for batch in self._written) >= _MOST_UNCOMMITTED_BYTES
+            or len(self._written_ids) >= _MAX_UNCOMMITTED
+            or sum(batch.size for batch in self._written) >= _MAX_UNCOMMITTED_BYTES
         )
 
     def _commit(self) -> None:
@@ -248,8 +248,8 @@ class Station:
         self._written, self._written_ids = [], []
 
     def _take_messages(self) -> None:
-        room, self._more = _MOST_BYTES, False
-        for _ in range(_MOST_EVENTS):
+        room, self._more = _MAX_BYTES, False
+        for _ in range(_MAX_EVENTS):
             event = self._link.take()
             if isinstance(event, Message):
                 self._read_ids.append((self._link.session, event.mid))

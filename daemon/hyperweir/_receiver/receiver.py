@@ -34,7 +34,7 @@ def checked_settings(values: dict[str, Any]) -> Settings:
 def next_batches(station: Station, timeout_s: float) -> list[Batch]:
     deadline = time.monotonic() + timeout_s
     while not (batches := station.turn()) and (left_s := deadline - time.monotonic()) > 0:
-        network.wait(station.watched(), min(left_s, station.patience_s()))
+        network.wait(station.watched(), min(left_s, station.sleep_s()))
     return batches
 
 

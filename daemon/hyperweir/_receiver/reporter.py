@@ -19,8 +19,8 @@ from hyperweir._receiver.dedupe import Position
 _REPEAT_S = 5.0  # for brokers that retain nothing, and as a sign of life
 _STATE_S = 1.0  # the will of our last connection may come after this one's first `online`
 _LISTING_S = 60.0  # between lists of all parts, where one report cannot hold them
-_MOST_RECEIPTS, _MOST_PARTS = 300, 600  # in a report
-_MOST_WAITING = 1 << 14  # receipts
+_MAX_RECEIPTS, _MAX_PARTS = 300, 600  # in a report
+_MAX_WAITING = 1 << 14  # receipts
 
 _Key = tuple[str, str, int, int]  # epoch, run, part, and the `seq` after the last
 
@@ -42,7 +42,7 @@ class Reporter:
     def sign_off(self, told: dict[str, Any]) -> bool:
         """True once the broker has all receipts, and our state."""
         if not self._unanswered and (self._receipts or not self._is_off):
-            self._is_off = len(self._receipts) <= _MOST_RECEIPTS
+            self._is_off = len(self._receipts) <= _MAX_RECEIPTS
             self._report(told, b"offline" if self._is_off else b"online")
         return not self._unanswered
 
@@ -50,7 +50,7 @@ class Reporter:
         for batch in batches:
             node, epoch, run, part, start, stop = batch.piece
             self._changed.setdefault(node, set()).add(part)
-            if batch.floor is not None and len(self._receipts) < _MOST_WAITING:
+            if batch.floor is not None and len(self._receipts) < _MAX_WAITING:
                 number, first = self._receipts.pop((epoch, run, part, start), (0, start))
                 if same_end := self._receipts.get((epoch, run, part, stop)):
                     number, first = max(number, same_end[0]), min(first, same_end[1])
@@ -78,7 +78,7 @@ class Reporter:
         if not (terms := self._link.terms):
             return
         now, self._told = self._clock(), told
-        self._in_flight = dict(islice(self._receipts.items(), _MOST_RECEIPTS))
+        self._in_flight = dict(islice(self._receipts.items(), _MAX_RECEIPTS))
         receipts = [
             [epoch, run, batch, part, start, stop]
             for (epoch, run, part, stop), (batch, start) in self._in_flight.items()
@@ -96,12 +96,12 @@ class Reporter:
     def _gateways(self, now: float) -> dict[str, Any]:
         """The highest `seq`s, by which a gateway measures lag where it asks for no receipts."""
         latest = list(self._position.latest())
-        is_small = sum(len(own.seqs) for own in latest) <= _MOST_PARTS
+        is_small = sum(len(own.seqs) for own in latest) <= _MAX_PARTS
         if is_small or now - self._listed_at > _LISTING_S:
             self._listed_at = now
             for own in latest:
                 self._changed.setdefault(own.node, set()).update(own.seqs)
-        found, room = {}, _MOST_PARTS
+        found, room = {}, _MAX_PARTS
         for node, epoch, seqs, missing in latest:
             changed = self._changed.pop(node, set())
             parts = [changed.pop() for _ in range(min(room, len(changed)))]

@@ -16,7 +16,7 @@ from hyperweir._protocol.ranges import absent, with_span
 from hyperweir._receiver.dedupe import Piece, Position
 
 _VERSION = 2
-_LEAST_TAIL_BYTES = 32 << 10  # the file is written anew once its tail is this and twice its head
+_MIN_TAIL_BYTES = 32 << 10  # the file is written anew once its tail is this and twice its head
 
 Marks = dict[str, Any]  # for each kind of output, how far it is known to the position
 
@@ -83,8 +83,8 @@ class Journal:
     @property
     def is_long(self) -> bool:
         """Whether `save` is due."""
-        most_bytes = max(_LEAST_TAIL_BYTES, 2 * self._head_bytes)
-        return bool(self._path) and (self._file is None or self._tail_bytes > most_bytes)
+        max_bytes = max(_MIN_TAIL_BYTES, 2 * self._head_bytes)
+        return bool(self._path) and (self._file is None or self._tail_bytes > max_bytes)
 
     def append(self, pieces: Sequence[tuple[Piece, bool]], marks: Marks, sync: bool) -> None:
         """Each piece comes with whether it was promised. After an OSError, `save` must succeed."""

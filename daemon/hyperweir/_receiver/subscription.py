@@ -16,8 +16,8 @@ log = logging.getLogger(__name__)
 
 _MAP_WAIT_S = 5.0  # for the retained list of its parts, before it says that there is none
 _FEW_FILTERS = 7  # that every broker allows a session
-_MOST_FILTERS = 1024  # for more parts we take all, and choose
-_MOST_LISTED_SPANS = 1024  # of parts in a report, which must stay small
+_MAX_FILTERS = 1024  # for more parts we take all, and choose
+_MAX_LISTED_SPANS = 1024  # of parts in a report, which must stay small
 
 
 class Subscription:
@@ -59,7 +59,7 @@ class Subscription:
 
     def describe(self) -> list[str] | None:
         """For the report, which must stay small."""
-        if self._parts and self._shown and len(self._shown) > _MOST_LISTED_SPANS:
+        if self._parts and self._shown and len(self._shown) > _MAX_LISTED_SPANS:
             return [f"{self._parts[0]}-{self._parts[-1]}"]
         return self._shown
 
@@ -99,7 +99,7 @@ class Subscription:
         if not self._is_known:
             return
         count = len(self._parts or ())
-        self._sifts = count > (_FEW_FILTERS if self._sifts else _MOST_FILTERS)
+        self._sifts = count > (_FEW_FILTERS if self._sifts else _MAX_FILTERS)
         wanted = self._wanted()
         self._drop(keeping=[*wanted, part_topic(self._prefix, "+")])
         self._asked |= {self._link.session.subscribe(topic, 1) for topic in wanted}

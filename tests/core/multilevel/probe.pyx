@@ -110,9 +110,9 @@ cdef class Probe:
         cdef Move move = best_move(s, vertex, c, standing_of(s, vertex, home), self.goal.tally)
         return move.part, move.gain / float(1 << GAIN_SHIFT)
 
-    def coarser(self, most_weight):
+    def coarser(self, max_weight):
         cdef uint32_t* clusters = take_low(&self.pool, self.level.vertex_count)
-        cdef uint32_t count = cluster(&self.level, &self.pool, most_weight, 1, NULL, clusters)
+        cdef uint32_t count = cluster(&self.level, &self.pool, max_weight, 1, NULL, clusters)
         cdef Level coarse
         assert contract(&self.level, &self.pool, clusters, count, &coarse)
         return [clusters[i] for i in range(self.level.vertex_count)], described(&coarse)

@@ -26,7 +26,7 @@ def seconds(record):
 @given(st.integers(1, 253_402_300_799 * 10**6))
 def test_any_time_is_written_as_python_would(micros):
     placer = Partitioner(1, memory="1MiB", repeat="sticky")._placer
-    sizes = {"row_bytes": 999, "pending_bytes": 0, "most_bytes": 99, "most_nets": 9}
+    sizes = {"row_bytes": 999, "pending_bytes": 0, "max_bytes": 99, "max_nets": 9}
     router = Router(placer, array("Q", [0]), hold=False, **sizes)
     router.set_clocks(micros, 0, 0)
     (scanner := Scanner(router, 99, 9)).start(b"1 2", "text", False)

@@ -19,15 +19,15 @@ from hyperweir._protocol.acks import Receipt, Report
 
 log = logging.getLogger(__name__)
 
-_MOST_RECEIVERS = 256  # beside those in [nodes]
+_MAX_RECEIVERS = 256  # beside those in [nodes]
 _SPARE_OBSERVED_PARTS = 4096  # without [nodes], lag is measured for K parts and this many more
 _CHECK_S = 0.1  # between looks at the receivers' progress,
 _CHECK_S_A_PART = 5e-6  # and longer where that takes longer
 _HANDOVER_S = 3.0  # a part's former owner may confirm what was on its way to it
 _SILENCE_S = 45.0  # a receiver reports every few seconds
 _RECONNECT_S = 10.0  # that receivers may take to come back after the broker has
-_LEAST_PATIENCE_S = 10.0  # before a receiver counts as behind
-_MOST_NAMED_SPANS = 8  # of parts in `stats`, which must stay small
+_MIN_BEHIND_S = 10.0  # before a receiver counts as behind
+_MAX_NAMED_SPANS = 8  # of parts in `stats`, which must stay small
 
 
 @dataclass
@@ -78,7 +78,7 @@ class Confirmations:
         if not payload:  # it has been cleared away
             return self._peers.pop(name, None) is not None
         known = name in self._peers or name in self._book.accounts
-        if not known and len(self._peers) >= _MOST_RECEIVERS:
+        if not known and len(self._peers) >= _MAX_RECEIVERS:
             return False
         now = self._clock()
         peer = self._peers.setdefault(name, _Peer(now))
@@ -184,7 +184,7 @@ class Confirmations:
                 account.settle_all(epoch, seqs)
         self._book.must_sync = True
 
-    def patience_s(self) -> float:
+    def sleep_s(self) -> float:
         waiting = any(p.has_goal and self._state(n) == "online" for n, p in self._progress.items())
         return max(self._check_at - self._clock(), _CHECK_S) if waiting else 1.0
 
@@ -277,13 +277,13 @@ class Confirmations:
         parts = listed if listed is not None else account.parts if account else array("H")
         taken = part_list(peer.parts) if confirms and peer.parts is not None else parts
         untaken = [] if taken == parts else show_parts(_without(parts, taken))
-        patience_s = max(3 * self._config.monitor.interval, _LEAST_PATIENCE_S)
+        behind_s = max(3 * self._config.monitor.interval, _MIN_BEHIND_S)
         return {
             "state": self._state(name),
             "confirms": confirms,
             "exact": peer.is_exact,
             "lag": account.lag(self._book.ends) if account else None,
-            "behind": bool(progress and now - progress.goal_at > patience_s),
+            "behind": bool(progress and now - progress.goal_at > behind_s),
             "catching_up": bool(progress and progress.resending and not progress.vain_passes),
             "unreached": bool(progress and progress.vain_passes > 1),
             "drained": bool(account and account.drained),
@@ -291,7 +291,7 @@ class Confirmations:
             "missing": missing,
             "unaccepted": (loss.lost - loss.accepted if loss else 0)
             + max(missing - (loss.missing_accepted if loss else 0), 0),
-            "parts_not_taken": untaken[:_MOST_NAMED_SPANS],
+            "parts_not_taken": untaken[:_MAX_NAMED_SPANS],
             "problem": peer.problem,
             "capacity": self._capacity(parts),
         }

@@ -10,7 +10,7 @@ from hyperweir._gateway.delivery.resending import Pass
 from hyperweir._gateway.log.commit_log import Store
 from hyperweir._gateway.log.offsets import Account
 
-_FIRST_PATIENCE_S, _LAST_PATIENCE_S = 2.5, 8.0  # a receiver confirms within a second
+_FIRST_BACKOFF_S, _LAST_BACKOFF_S = 2.5, 8.0  # a receiver confirms within a second
 
 
 class Progress:
@@ -69,8 +69,8 @@ class Progress:
 
     def resend_if_stuck(self, now: float, heard_at: float) -> None:
         """A further pass waits for a sign of life, or a frozen receiver's queue would fill."""
-        patience_s = min(_FIRST_PATIENCE_S * 2 ** min(self.vain_passes, 8), _LAST_PATIENCE_S)
-        stuck = (self._short or self.resending) and now - self.moved_at > patience_s
+        backoff_s = min(_FIRST_BACKOFF_S * 2 ** min(self.vain_passes, 8), _LAST_BACKOFF_S)
+        stuck = (self._short or self.resending) and now - self.moved_at > backoff_s
         if stuck and (heard_at > self._began_at or not self.vain_passes):
             self.begin_pass(now)
 

@@ -29,7 +29,7 @@ class Addressees:
                 self._sole[part] = _SEVERAL if self._sole[part] else number
         names = sorted(len(name) + _FLOOR_BYTES for name, _ in self._all)
         overlap = _SEVERAL in self._sole
-        self.most_bytes = len(',"confirmed":{}') + sum(names if overlap else names[-1:])
+        self.max_bytes = len(',"confirmed":{}') + sum(names if overlap else names[-1:])
 
     def _of(self, part: int) -> list[tuple[bytes, Account]]:
         number = self._sole[part] if part < len(self._sole) else 0
@@ -73,11 +73,11 @@ class Group:
         self._tail = b',"run":"%b"' % run.encode() if run else b""
         self._tail += b',"batch":%d%b' % (self.last, b',"again":true' * again)
 
-    def take(self, most_records: int, most_bytes: int, addressees: Addressees) -> Records:
+    def take(self, max_records: int, max_bytes: int, addressees: Addressees) -> Records:
         assert self.packer is not None
-        envelope = len(self._head) + len(self._tail) + _NUMBERS_BYTES + addressees.most_bytes
+        envelope = len(self._head) + len(self._tail) + _NUMBERS_BYTES + addressees.max_bytes
         envelope += len(_VERSIONS) * self.packer.has_versions
-        part, seq, count, text = self.packer.take(most_records, most_bytes - envelope)
+        part, seq, count, text = self.packer.take(max_records, max_bytes - envelope)
         self.unacknowledged += 1
         more = _VERSIONS % self.packer.versions() if self.packer.has_versions else b""
         payload = self.envelope(part, seq, text, addressees.member(self.epoch, part) + more)

@@ -22,10 +22,10 @@ from hyperweir._mqtt.topics import part_topic
 
 log = logging.getLogger(__name__)
 
-_MOST_IN_FLIGHT = 256  # messages; enough to keep a link busy
+_MAX_IN_FLIGHT = 256  # messages; enough to keep a link busy
 _PACKET_OVERHEAD_BYTES = 10  # of a PUBLISH, beside its topic and payload
-_LEAST_MESSAGE_BYTES = 256  # that messages shrink to; the envelope needs about half
-_FIRST_PAUSE_S, _LAST_PAUSE_S = 0.5, 10.0  # after a denial; it doubles, to spare the broker
+_MIN_MESSAGE_BYTES = 256  # that messages shrink to; the envelope needs about half
+_FIRST_BACKOFF_S, _LAST_BACKOFF_S = 0.5, 10.0  # after a denial; it doubles, to spare the broker
 _SHRUNK_S = 3600.0  # before large messages are tried again, as the limit may have been raised
 _PACKET_TOO_LARGE = 0x95
 
@@ -59,14 +59,14 @@ class Publisher:
         self.resent = 0
         self._output, self._confirmations = output, confirmations
         self._store, self._rejects, self._clock = store, rejects, clock
-        self._most_bytes = self._output.max_bytes
+        self._max_bytes = self._output.max_bytes
         self._read_upto, self._group_bytes = store.sent, group_bytes
         self._groups: deque[Group] = deque()  # each counts as sent when all its messages are
         self._in_flight: dict[int, _Message] = {}
         self._in_flight_bytes = 0
         self._denied: deque[_Message] = deque()
         self._retained: dict[str, bytes] = {}  # a newer one replaces one that is still waiting
-        self._pause_s, self._resume_at, self._next_at = _FIRST_PAUSE_S, 0.0, 0.0
+        self._backoff_s, self._resume_at, self._next_at = _FIRST_BACKOFF_S, 0.0, 0.0
         self._inquiry = Inquiry()
         self._probe = b""  # the last message of records that was lost, without them
         self._regrow_at = 0.0
@@ -84,7 +84,7 @@ class Publisher:
     def announce(self, topic: str, payload: bytes) -> None:
         self._retained[topic] = payload
 
-    def patience_s(self) -> float:
+    def sleep_s(self) -> float:
         if self._paused_step:
             return 0.0
         due = max(self._next_at, 0.0 if self._retained else self._resume_at) - self._clock()
@@ -114,7 +114,7 @@ class Publisher:
     def _send(self, records: bool) -> None:
         terms, now = self.link.terms, self._clock()
         inquiry, self._paused_step = self._inquiry, False
-        most = 1 if inquiry.probe_topic or inquiry.one_at_a_time(now) else _MOST_IN_FLIGHT
+        most = 1 if inquiry.probe_topic or inquiry.one_at_a_time(now) else _MAX_IN_FLIGHT
         while (
             terms
             and terms.qos
@@ -160,10 +160,10 @@ class Publisher:
         if self._denied:
             return self._denied.popleft()
         if now >= self._regrow_at:
-            self._most_bytes = self._output.max_bytes
+            self._max_bytes = self._output.max_bytes
         prefix = self._output.prefix
         packet_room = terms.packet_bytes - len(prefix.encode()) - 12 - _PACKET_OVERHEAD_BYTES
-        limits = Limits(self._output.max_records, min(self._most_bytes, packet_room))
+        limits = Limits(self._output.max_records, min(self._max_bytes, packet_room))
         # Live records and those that are sent again take turns.
         records = None if self._resend_next else self._next_live(limits)
         records = records or self._next_again(limits) or self._next_live(limits)
@@ -238,7 +238,7 @@ class Publisher:
         group.unacknowledged -= 1
         self._retire()
         if self.problem and not self._denied and not self._groups:
-            self.problem, self._pause_s = "", _FIRST_PAUSE_S
+            self.problem, self._backoff_s = "", _FIRST_BACKOFF_S
             log.info("publishing works again")
 
     def _hold(self, message: _Message, cause: str, topic: str) -> None:
@@ -248,8 +248,8 @@ class Publisher:
     def _pause(self, cause: str, topic: str) -> None:
         self._complain(f"{cause}; records stay in the spool", f" (topic {topic!r})")
         if self._resume_at <= self._clock():
-            self._resume_at = self._clock() + self._pause_s
-            self._pause_s = min(2 * self._pause_s, _LAST_PAUSE_S)
+            self._resume_at = self._clock() + self._backoff_s
+            self._backoff_s = min(2 * self._backoff_s, _LAST_BACKOFF_S)
 
     def _complain(self, problem: str, detail: str = "") -> None:
         if problem != self.problem:
@@ -272,15 +272,13 @@ class Publisher:
         self._done(records.group)
 
     def _shrink(self, message: _Message) -> None:
-        self._most_bytes = max(
-            min(self._most_bytes, len(message.payload) // 2), _LEAST_MESSAGE_BYTES
-        )
+        self._max_bytes = max(min(self._max_bytes, len(message.payload) // 2), _MIN_MESSAGE_BYTES)
         self._regrow_at = self._clock() + _SHRUNK_S
         log.warning(
             "the broker refuses messages of %d bytes; for an hour they will have at most %d. "
             "Set mqtt.max_bytes below its limit",
             len(message.payload),
-            self._most_bytes,
+            self._max_bytes,
         )
 
     def _lost(self) -> None:

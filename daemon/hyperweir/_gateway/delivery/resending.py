@@ -9,8 +9,8 @@ from hyperweir._gateway.log.commit_log import Store
 from hyperweir._gateway.log.offsets import Account
 
 # Unconfirmed at a time. mosquitto queues 1,000 messages by default, and live ones need room too.
-_MOST_MESSAGES = 256
-_MOST_BYTES = 4 << 20  # sent again and unconfirmed, so that a broker's queue does not overflow
+_MAX_MESSAGES = 256
+_MAX_BYTES = 4 << 20  # sent again and unconfirmed, so that a broker's queue does not overflow
 _STEP_BYTES = 64 << 10  # read, and made into messages, before the others get their turn
 
 
@@ -42,8 +42,8 @@ class Pass:
     @property
     def can_send(self) -> bool:
         """Only once half the window is free, as each step reads a whole group."""
-        has_room = len(self._unconfirmed) <= _MOST_MESSAGES // 2
-        return has_room and self._unconfirmed_bytes < _MOST_BYTES and self._after < self._upto
+        has_room = len(self._unconfirmed) <= _MAX_MESSAGES // 2
+        return has_room and self._unconfirmed_bytes < _MAX_BYTES and self._after < self._upto
 
     @property
     def done(self) -> bool:
@@ -75,7 +75,7 @@ class Pass:
             found.append(records)
             self._unconfirmed.append(sent)
             self._unconfirmed_bytes, size = self._unconfirmed_bytes + sent.size, size + sent.size
-            if size >= _STEP_BYTES or len(self._unconfirmed) >= _MOST_MESSAGES:
+            if size >= _STEP_BYTES or len(self._unconfirmed) >= _MAX_MESSAGES:
                 self._group_end, self._resume = group.last, (part, stop)
                 return found
         self._after, self._group_end, self._resume = group.last, 0, (0, 0)

@@ -14,7 +14,7 @@ from hyperweir._mqtt.topics import part_topic
 from hyperweir_core.stream.learning import Listener
 from hyperweir_core.text.scanner import DONE, FULL, Scanner
 
-MOST_MESSAGE_BYTES = 257 << 10  # the largest `max_bytes` of another gateway, and a little
+MAX_MESSAGE_BYTES = 257 << 10  # the largest `max_bytes` of another gateway, and a little
 _HEAD = re.compile(
     rb'\{"v":1,"node":("(?:[^"\\]|\\.)*"),"epoch":"\w*","part":(\d{1,5}),"seq":\d+,"records":'
 )
@@ -23,7 +23,7 @@ _TAIL = re.compile(
     rb'\](?:,"run":"\w*")?(?:,"batch":\d+(,"again":true)?)?(?:,"confirmed":\{.*)?\}?'
 )
 _SLICE_S, _BUSY_SLICE_S = 0.02, 0.005  # of learning a turn; then up to as long again of shedding
-_MOST_REFUSALS = 1000  # in a message
+_MAX_REFUSALS = 1000  # in a message
 _ADDED_BYTES = 1024  # to a record by its gateway, such as its time and topic
 # The others decide blindly until they hear of a new vertex or a move. So that is committed at
 # once, unless the whole fleet has had fewer records than this since our last commit.
@@ -40,9 +40,9 @@ class Fleet:
         self._parts = config.partition.options.parts
         self._listener = Listener(store.router)
         limits = config.limits
-        most_bytes = limits.max_record + _ADDED_BYTES
+        max_bytes = limits.max_record + _ADDED_BYTES
         self._scanner = Scanner(
-            self._listener, most_bytes, limits.max_nets, published=True, takes_notices=True
+            self._listener, max_bytes, limits.max_nets, published=True, takes_notices=True
         )
         self._shed = self._unusable = 0
         self._commits = self._heard_at_commit = 0
@@ -110,7 +110,7 @@ class Fleet:
             return  # we have heard it before, or it is out of date
         self._listener.begin(part, versions)
         self._scanner.start(text[: end + 1], "json", False)
-        for _ in range(_MOST_REFUSALS):
+        for _ in range(_MAX_REFUSALS):
             outcome = self._scanner.run()
             if outcome == DONE or (outcome == FULL and not self._store.commit()):
                 break

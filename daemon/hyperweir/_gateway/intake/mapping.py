@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from hyperweir._config.paths import Place, as_step, compile_path, is_of_topic
 from hyperweir._config.sections import Reading
 from hyperweir._gateway.intake import payloads
-from hyperweir._gateway.memory_plan import MOST_MAPPED_VALUES
+from hyperweir._gateway.memory_plan import MAX_MAPPED_VALUES
 from hyperweir_core.base.keys import key_of
 from hyperweir_core.text.jsontext import value_end
 from hyperweir_core.text.selector import Selector
@@ -106,7 +106,7 @@ class Mapper:
     def _next_value(self, view: memoryview, start: int) -> tuple[bytes | Refusal, int]:
         window = view[start : start + self._max_record + 1]
         try:
-            end = start + value_end(window, 0, MOST_MAPPED_VALUES, 1)
+            end = start + value_end(window, 0, MAX_MAPPED_VALUES, 1)
             text = bytes(view[start:end])
         except ValueError as error:
             line = _LINE.match(view, start)

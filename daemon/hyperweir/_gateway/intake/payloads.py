@@ -6,7 +6,7 @@ from binascii import b2a_base64
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from hyperweir._gateway.memory_plan import MOST_MAPPED_VALUES
+from hyperweir._gateway.memory_plan import MAX_MAPPED_VALUES
 from hyperweir_core.text.jsontext import value_end
 
 BINARY_HINT = 'set format = "binary"'
@@ -26,7 +26,7 @@ def is_binary(data: bytes) -> bool:
 
 def is_one_value(text: bytes) -> bool:
     try:
-        return value_end(text, 0, MOST_MAPPED_VALUES, 1) == len(text)
+        return value_end(text, 0, MAX_MAPPED_VALUES, 1) == len(text)
     except ValueError:
         return False
 

@@ -13,7 +13,7 @@ from hyperweir_core.stream.router import Router
 from hyperweir_core.text.scanner import Scanner
 
 _SLICE_S = 0.02  # then the rest of the loop gets a turn
-_MOST_UNCOMMITTED = 4096  # messages; bounds the acknowledgements that wait
+_MAX_UNCOMMITTED = 4096  # messages; bounds the acknowledgements that wait
 
 
 class Intake:
@@ -55,7 +55,7 @@ class Intake:
             if event is None:
                 self._job = None
             self.steps += not full
-            self.must_commit = full or self._uncommitted >= _MOST_UNCOMMITTED
+            self.must_commit = full or self._uncommitted >= _MAX_UNCOMMITTED
         return True
 
     def _read(self, origin: Input, delivery: Delivery) -> Iterator[Event]:

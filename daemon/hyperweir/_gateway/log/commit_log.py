@@ -29,11 +29,11 @@ from hyperweir_core.stream.packing import Packer
 log = logging.getLogger(__name__)
 
 UNDELIVERABLE = "undeliverable.jsonl"
-_MOST_UNDELIVERABLE_BYTES = 16 * MIB  # past this, sending waits rather than fill the card
+_MAX_UNDELIVERABLE_BYTES = 16 * MIB  # past this, sending waits rather than fill the card
 _RETRY_S = 1.0  # between tries to write to a full disk
 _SAVE_RETRY_S = 300.0  # after a snapshot found no room
 _ROW_OVERHEAD_BYTES = 48  # of a batch in SQLite, beside its body
-_MOST_OWN_RUNS = 8  # whose stats may still come back to us
+_MAX_OWN_RUNS = 8  # whose stats may still come back to us
 _GIVE_UP_STEPS = 32  # a full spool gives up this share of itself at a time
 _LAST_CHANCE_S = 5.0  # that intake waits for a receiver that is there, before it loses records
 _NOTE_BYTES_PER_S = 4096  # at which the book may be written to its unsynced file
@@ -210,7 +210,7 @@ class Store:
         if self.commit(settle=True):
             self.book.close_run(self.run, self.last)
             self.run, self.router.last_received_us = os.urandom(4).hex(), 0
-            self.own_runs = [*self.own_runs[-_MOST_OWN_RUNS:], self.run]
+            self.own_runs = [*self.own_runs[-_MAX_OWN_RUNS:], self.run]
             log.info("the clock was set back, so a new run begins, %s", self.run)
 
     @property
@@ -242,8 +242,8 @@ class Store:
         self.used_bytes, self._free_bytes = self._spool.space()
         return True
 
-    def rows(self, after: int, most_bytes: int) -> list[Row]:
-        return self._spool.rows(after, most_bytes) if after < self.last else []
+    def rows(self, after: int, max_bytes: int) -> list[Row]:
+        return self._spool.rows(after, max_bytes) if after < self.last else []
 
     def mark_sent(self, upto: int, records: int) -> None:
         self.sent, self.unsent = upto, self.unsent - records
@@ -356,7 +356,7 @@ class Store:
 
     def park(self, message: bytes) -> bool:
         """Keep a message that the broker will never take. False if there is no room."""
-        if self._disk.size(UNDELIVERABLE) + len(message) > _MOST_UNDELIVERABLE_BYTES:
+        if self._disk.size(UNDELIVERABLE) + len(message) > _MAX_UNDELIVERABLE_BYTES:
             return False
         try:
             self._disk.append(UNDELIVERABLE, message + b"\n")

@@ -14,7 +14,7 @@ _MARK = "mark"
 _NOTE = "book"
 _RESERVE = "reserve"
 _DAMAGED = "damaged"
-_MOST_DAMAGED = 4  # files that are kept aside, so that they cannot fill the card
+_MAX_DAMAGED = 4  # files that are kept aside, so that they cannot fill the card
 
 
 class Disk:
@@ -131,7 +131,7 @@ class Disk:
         try:
             os.makedirs(root, exist_ok=True)
             numbers = sorted(int(name) for name in os.listdir(root) if name.isdecimal())
-            for number in numbers[: -(_MOST_DAMAGED - 1)]:
+            for number in numbers[: -(_MAX_DAMAGED - 1)]:
                 shutil.rmtree(os.path.join(root, str(number)))
             folder = os.path.join(root, str(max(numbers, default=0) + 1))
             os.mkdir(folder)

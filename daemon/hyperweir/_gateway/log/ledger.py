@@ -11,7 +11,7 @@ from typing import NamedTuple
 from hyperweir._gateway.log.spool import SALVAGED, Spool
 
 KEYS = ("ledger", "seqs", "loads", "subscriptions", "session", "book")
-_MOST_RUNS = 64  # that are remembered, as the ledger is written whole
+_MAX_RUNS = 64  # that are remembered, as the ledger is written whole
 
 
 def new_epoch() -> str:
@@ -46,7 +46,7 @@ class Ledger:
 
     def note_run(self, run: str, last: int) -> None:
         self.runs[run] = last
-        if len(self.runs) > _MOST_RUNS:
+        if len(self.runs) > _MAX_RUNS:
             self.runs_after = self.runs.pop(next(iter(self.runs)))
 
     def disown_runs(self) -> None:

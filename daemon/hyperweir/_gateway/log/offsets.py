@@ -7,9 +7,9 @@ from collections.abc import Mapping
 from hyperweir._protocol.ranges import Edges, Span, absent, size_of, with_span
 
 # Past these, a confirmation beyond a hole is not noted, so its records are sent once more.
-_MOST_PARTS_WITH_ISLANDS = 256
-_MOST_ISLANDS_OF_A_PART = 256  # beyond these bounds, records are merely sent once more
-_MOST_ISLANDS = 1024
+_MAX_PARTS_WITH_ISLANDS = 256
+_MAX_ISLANDS_OF_A_PART = 256  # beyond these bounds, records are merely sent once more
+_MAX_ISLANDS = 1024
 
 Counters = Mapping[str, "array[int]"]  # by epoch: a `seq` for each part
 
@@ -76,9 +76,9 @@ class Account:
 
     def _has_room(self, own: Edges) -> bool:
         return (
-            len(own) < 2 * _MOST_ISLANDS_OF_A_PART
-            and (bool(own) or len(self.islands) < _MOST_PARTS_WITH_ISLANDS)
-            and sum(map(len, self.islands.values())) < 2 * _MOST_ISLANDS
+            len(own) < 2 * _MAX_ISLANDS_OF_A_PART
+            and (bool(own) or len(self.islands) < _MAX_PARTS_WITH_ISLANDS)
+            and sum(map(len, self.islands.values())) < 2 * _MAX_ISLANDS
         )
 
     def own_of(self, seqs: "array[int]") -> "array[int]":

@@ -92,8 +92,8 @@ def recover(
         hold=settings.holds,
         row_bytes=settings.row_bytes,
         pending_bytes=settings.pending_bytes,
-        most_bytes=settings.max_record,
-        most_nets=settings.max_nets,
+        max_bytes=settings.max_record,
+        max_nets=settings.max_nets,
         copies_bytes=settings.copies_bytes,
     )
     router.accepted = ledger.accepted

@@ -4,12 +4,12 @@ from array import array
 from dataclasses import dataclass
 
 from hyperweir._config import Config
-from hyperweir._gateway.memory_plan import Plan, copies_bytes, most_row_bytes
+from hyperweir._gateway.memory_plan import Plan, copies_bytes, max_row_bytes
 from hyperweir._schema import MIB
 
 # The most that each may take of `max_size`, so that a small spool still has room for batches.
 _WAL_SHARE, _PENDING_SHARE, _ROW_SHARE = 4, 8, 32
-_MOST_WAL_BYTES = 2 * MIB  # a longer log saves few checkpoints
+_MAX_WAL_BYTES = 2 * MIB  # a longer log saves few checkpoints
 
 
 @dataclass(frozen=True)
@@ -33,8 +33,8 @@ class StoreSettings:
             owners=config.confirming(),
             holds=config.partition.routing.moves == "hold",
             max_bytes=max_bytes,
-            wal_bytes=min(_MOST_WAL_BYTES, max_bytes // _WAL_SHARE),
-            row_bytes=min(most_row_bytes(plan.budget), max_bytes // _ROW_SHARE),
+            wal_bytes=min(_MAX_WAL_BYTES, max_bytes // _WAL_SHARE),
+            row_bytes=min(max_row_bytes(plan.budget), max_bytes // _ROW_SHARE),
             pending_bytes=min(plan.pending, max_bytes // _PENDING_SHARE),
             copies_bytes=copies_bytes(config, plan.budget),
             max_record=config.limits.max_record,

@@ -167,17 +167,17 @@ class Spool:
                 ((*row, row.crc()) for row in rows),
             )
 
-    def rows(self, after: int, most_bytes: int) -> list[Row]:
-        """The next rows of one origin: at least one if there is any, and about `most_bytes`."""
+    def rows(self, after: int, max_bytes: int) -> list[Row]:
+        """The next rows of one origin: at least one if there is any, and about `max_bytes`."""
         found: list[Row] = []
         with _noticing_damage():
             cursor = self._db.execute("SELECT * FROM batch WHERE id > ? ORDER BY id", (after,))
             for row in map(_checked, cursor):
-                most_bytes -= len(row.body) + 256  # and the objects that hold it
+                max_bytes -= len(row.body) + 256  # and the objects that hold it
                 if found and row.label != found[0].label:
                     break
                 found.append(row)
-                if most_bytes < len(row.body):
+                if max_bytes < len(row.body):
                     break
             cursor.close()
         return found

@@ -12,12 +12,12 @@ from hyperweir._library.options import EXACT_ALGORITHMS, Options
 
 log = logging.getLogger(__name__)
 
-_MOST_BARS = 64  # parts are summed in groups, so that `stats` stays small
+_MAX_BARS = 64  # parts are summed in groups, so that `stats` stays small
 
 
 def _bars(values: Sequence[float]) -> list[float]:
     """Beyond 64 parts, each bar is the largest of its neighbours."""
-    step = -(-len(values) // _MOST_BARS)
+    step = -(-len(values) // _MAX_BARS)
     return [max(values[i : i + step]) for i in range(0, len(values), step)]
 
 
@@ -71,7 +71,7 @@ class CoreStats:
                 "max": max(loads),
                 "total": sum(loads),
                 "imbalance": imbalance_of(loads, capacities),
-                "parts_per_bar": -(-len(loads) // _MOST_BARS),
+                "parts_per_bar": -(-len(loads) // _MAX_BARS),
                 "bars": _bars(loads),
                 **({"capacities": _bars(capacities)} if capacities else {}),
             },
@@ -98,7 +98,7 @@ class CoreStats:
 
     def _draining(self, capacities: Sequence[float]) -> list[dict[str, Any]]:
         store, repeats = self._store, self._store.learnt.placer.repeats
-        parts = [part for part, capacity in enumerate(capacities) if not capacity][:_MOST_BARS]
+        parts = [part for part, capacity in enumerate(capacities) if not capacity][:_MAX_BARS]
         left = repeats.count_by_part(len(capacities)) if parts and repeats else None
         drained = store.sent >= store.capacities_since
         return [

@@ -17,7 +17,7 @@ _LASTING_SPANS_FOLLOWING = 4  # it gets time to mend the overload itself
 _FEW_DEVICES_A_PART = 4  # with more, some placing is nearly even
 _SHARED = {"parts": "`parts`", "nodes": "[nodes]", "repeat": "`repeat`"}
 _NEEDS_LEARN = "so a device goes to two parts: give both learn = true under [fleet]"
-_MOST_FORGOTTEN = 0.05  # of recent records
+_MAX_FORGOTTEN = 0.05  # of recent records
 
 
 def problems(stats: dict[str, Any], pipeline: Pipeline) -> list[str]:
@@ -169,8 +169,8 @@ def _is_as_even_as_can_be(recent: dict[str, Any], config: Config) -> bool:
     parts = sum(map(bool, config.capacities or ())) or options.parts
     if devices >= _FEW_DEVICES_A_PART * parts:
         return False
-    least_peak = -(-devices // parts) * parts / devices
-    allowed = least_peak * (1 + options.imbalance[0] / options.imbalance[1])
+    min_peak = -(-devices // parts) * parts / devices
+    allowed = min_peak * (1 + options.imbalance[0] / options.imbalance[1])
     is_unsplittable = recent["parts_in_use"] >= min(devices, parts) and recent["too_busy"]
     return bool(recent["peak"] <= allowed or is_unsplittable)
 
@@ -179,7 +179,7 @@ def _of_load(stats: dict[str, Any], config: Config) -> Iterator[str]:
     recent, follows = stats["recent"], config.partition.options.repeat == "follow"
     if _is_overloaded(stats, config) and not _is_as_even_as_can_be(recent, config):
         yield f"a part is overloaded, at {recent['peak']:.2f} x its share: {_remedy(stats, config)}"
-    if follows and recent["forgotten"] > _MOST_FORGOTTEN * recent["records"]:
+    if follows and recent["forgotten"] > _MAX_FORGOTTEN * recent["records"]:
         yield (
             "there are more devices than the table holds, so some are not followed and may change "
             'part without notice: raise ram_budget, or set repeat = "sticky" if ids seldom return'

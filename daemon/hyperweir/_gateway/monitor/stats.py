@@ -20,7 +20,7 @@ from hyperweir._mqtt.topics import node_topic, remote_topic
 
 log = logging.getLogger(__name__)
 
-_LEAST_INTERVAL_S = 0.5  # between stats that are asked for
+_MIN_INTERVAL_S = 0.5  # between stats that are asked for
 
 
 class Monitor:
@@ -69,7 +69,7 @@ class Monitor:
         for topic, payload in (dict.fromkeys(sorted(gone), b"") | topics).items():
             self._publisher.announce(topic, payload)
 
-    def patience_s(self) -> float:
+    def sleep_s(self) -> float:
         return 0.1 if self._pipeline.listening else self._due_at - self._clock()
 
     def turn(self) -> None:
@@ -78,7 +78,7 @@ class Monitor:
             return
         if self._listener.has_news:
             self._listener.has_news = False
-            self._due_at = min(self._due_at, self._previous[0] + _LEAST_INTERVAL_S)
+            self._due_at = min(self._due_at, self._previous[0] + _MIN_INTERVAL_S)
         if self._mapped is not self._pipeline.confirmations.addressees:
             self._mapped, self._announced = self._pipeline.confirmations.addressees, 0
         connected = publisher.link.terms is not None and self._announced != publisher.connections

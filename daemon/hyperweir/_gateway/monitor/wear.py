@@ -5,7 +5,7 @@ from contextlib import suppress
 
 _DAY_S = 86400
 _SAMPLES = 24  # in a day: the figure follows the last day, hour by hour
-_LEAST_SPAN_S = 10.0  # or the writes of a start would be scaled up to a day
+_MIN_SPAN_S = 10.0  # or the writes of a start would be scaled up to a day
 
 
 def _written_bytes() -> int | None:
@@ -25,4 +25,4 @@ class Wear:
         if now - self._samples[-1][0] >= _DAY_S / _SAMPLES:
             self._samples.append((now, written))
         then, before = self._samples[0]
-        return round((written - before) * _DAY_S / max(now - then, _LEAST_SPAN_S))
+        return round((written - before) * _DAY_S / max(now - then, _MIN_SPAN_S))

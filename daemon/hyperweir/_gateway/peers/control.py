@@ -24,9 +24,9 @@ from hyperweir._mqtt.topics import node_topic, order_topic, poll_topic, report_t
 
 log = logging.getLogger(__name__)
 
-_MOST_NAMED = 16  # receivers to ask for by name, for brokers that retain for no wildcard
-_MOST_EVENTS = 64  # in a turn
-_MOST_ORDERS = 16  # that wait; an operator gives them one at a time
+_MAX_NAMED = 16  # receivers to ask for by name, for brokers that retain for no wildcard
+_MAX_EVENTS = 64  # in a turn
+_MAX_ORDERS = 16  # that wait; an operator gives them one at a time
 
 
 class Listener:
@@ -34,15 +34,15 @@ class Listener:
         self, config: Config, store: Store, confirmations: Confirmations, dial: Dial, clock: Clock
     ) -> None:
         self.neighbours = Neighbours(clock)
-        self.orders: deque[dict[str, Any]] = deque(maxlen=_MOST_ORDERS)  # for the owner to take
+        self.orders: deque[dict[str, Any]] = deque(maxlen=_MAX_ORDERS)  # for the owner to take
         self.has_news = False  # for the monitor to report at once, and to clear
         self.wants_probe = False  # a receiver asks which brokers feed us; for the owner to clear
         self.name_was_taken = False  # the broker had our name as online before we were
         self._store, self._confirmations, self._clock = store, confirmations, clock
         self._prefix, self._name = config.mqtt.output.prefix, config.node.name
-        self._receivers = [name for name, _ in config.nodes[:_MOST_NAMED]]
-        most_bytes = report_bytes(config.partition.options.parts)
-        login = Login(f"{config.client_id}-{store.run}", most_bytes, optional=True)
+        self._receivers = [name for name, _ in config.nodes[:_MAX_NAMED]]
+        max_bytes = report_bytes(config.partition.options.parts)
+        login = Login(f"{config.client_id}-{store.run}", max_bytes, optional=True)
         self.link = Link(config.mqtt.broker, login, dial, clock)
         self._last_asked: int | None = None
         self._answered = self._more = False
@@ -57,11 +57,11 @@ class Listener:
     def has_twin(self) -> bool:
         return self._clock() < self._twin_until
 
-    def patience_s(self) -> float:
-        return 0.0 if self._more else self.link.patience_s()
+    def sleep_s(self) -> float:
+        return 0.0 if self._more else self.link.sleep_s()
 
     def turn(self) -> None:
-        for _ in range(_MOST_EVENTS):
+        for _ in range(_MAX_EVENTS):
             event = self.link.take()
             self._more = event is not None
             if isinstance(event, Message):

@@ -6,7 +6,7 @@ from typing import Any
 
 from hyperweir._mqtt.link import Clock
 
-_MOST_GATEWAYS = 64  # that are remembered, so that strangers cannot fill our memory
+_MAX_GATEWAYS = 64  # that are remembered, so that strangers cannot fill our memory
 _MARGIN_S = 15.0  # twins evict each other, so their stats come seldom
 _LONGEST_INTERVAL_S = 600  # that we believe, or a dead gateway could seem alive for ever
 
@@ -30,7 +30,7 @@ class Neighbours:
         self._known: dict[str, Neighbour] = {}
 
     def _of(self, name: str) -> Neighbour:
-        if name not in self._known and len(self._known) >= _MOST_GATEWAYS:
+        if name not in self._known and len(self._known) >= _MAX_GATEWAYS:
             del self._known[min(self._known, key=lambda other: self._known[other].alive_until)]
         return self._known.setdefault(name, Neighbour(f"hyperweir-{name}"))
 

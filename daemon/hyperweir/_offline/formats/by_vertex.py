@@ -10,11 +10,11 @@ from hyperweir._offline.graph import Block, Hypergraph, asymmetry_of, distinct_p
 from hyperweir._offline.rows import RowReader
 from hyperweir._offline.text import Text
 
-_MOST_TRIMMED = 1 << 16  # empty last lines that an editor may have cut off
+_MAX_TRIMMED = 1 << 16  # empty last lines that an editor may have cut off
 
 
 def _blocks(
-    reader: RowReader, count: int, most_id: int, what: str, code: int, spare: int = 0
+    reader: RowReader, count: int, max_id: int, what: str, code: int, spare: int = 0
 ) -> Iterator[Block]:
     """`code` has a digit each for: a size (passed over), a weight, and a cost after each id."""
     for rows in reader.take(count, "vertices", blanks_count=True, spare=spare):
@@ -27,7 +27,7 @@ def _blocks(
             rows, cost_rows = rows.split_pairs(f"a {what} and its weight")
             cost_rows.check_range(0, MAX_AMOUNT, "weight")
             costs = cost_rows.values
-        rows.check_range(1, most_id, what)
+        rows.check_range(1, max_id, what)
         yield Block(rows.ends, rows.values, weights, costs)
     reader.expect_end(f"{count} vertices")
 
@@ -53,7 +53,7 @@ def read_metis(text: Text, layout: Layout) -> Hypergraph:
     def blocks() -> Iterator[Block]:
         first = listed = distinct = asymmetry = 0
         # Editors trim the empty lines of isolated vertices. The count of edges shows a real loss.
-        spare = _MOST_TRIMMED if code < 10 else 0
+        spare = _MAX_TRIMMED if code < 10 else 0
         for block in _blocks(reader, vertices, vertices, "neighbour", code, spare):
             here, there = block.owners() + first + 1, block.nets
             kept = distinct_pairs(here, there)

@@ -19,7 +19,7 @@ _NUMBER_PAIR = re.compile(rb"^[ \t]*(\d+)[ \t,;]+(\d+)$", re.MULTILINE)
 _HEADING = re.compile(r".(\W|from|source|src|node|vertex)", re.IGNORECASE)
 _TUPLES = re.compile(rb"\([^()\t\n]*, [^()\t\n]*\) \(")
 _WHOLE_FLOAT = re.compile(r"(-?\d+)\.0+")
-_MOST_DOUBTED = 50_000  # ids of a column that are looked at for what seems wrong
+_MAX_DOUBTED = 50_000  # ids of a column that are looked at for what seems wrong
 
 
 def _chunks(text: Text, layout: Layout) -> Iterator[bytes]:
@@ -77,7 +77,7 @@ def _check(text: Text, layout: Layout, rows: Fields) -> None:
 
 def _doubt_ids(text: Text, names: Names, column: Ints) -> None:
     """A few words in a column of numbers are more likely faults than ids."""
-    texts = list(map(names.text_of, range(min(len(names), _MOST_DOUBTED))))
+    texts = list(map(names.text_of, range(min(len(names), _MAX_DOUBTED))))
     words = [number for number, name in enumerate(texts) if not name.isdecimal()]
     floats = (_WHOLE_FLOAT.fullmatch(texts[number]) for number in words)
     whole = {key_of(match[1]): match for match in floats if match}

@@ -11,8 +11,8 @@ from hyperweir._offline.graph import Block, Hypergraph, from_pins, indptr_of, jo
 from hyperweir._offline.text import Text
 from hyperweir_core.files.names import Names
 
-_MOST_EMPTY = _START_BYTES = 1 << 16
-_MOST_DOUBTED = 200  # rows of a chunk
+_MAX_EMPTY = _START_BYTES = 1 << 16
+_MAX_DOUBTED = 200  # rows of a chunk
 _DATA_LINE = re.compile(rb"^[ \t]*[^\s#%].*", re.MULTILINE)
 _WRAPPED = re.compile(rb"^[ \t]*[\[({]([^\[\](){}\n]*)[\])}],?[ \t]*$", re.MULTILINE)
 _MARKS = b",;|\t []{}()"
@@ -37,7 +37,7 @@ def _warn_of_odd_id(text: Text, rows: Fields) -> bool:
     places = np.flatnonzero(np.isin(words, list(_MARKS)))
     fields = np.unique(np.searchsorted(ends, places, "right") - 1)
     marked_rows = np.unique(np.searchsorted(rows.firsts, fields, "right") - 1)
-    for index in marked_rows[:_MOST_DOUBTED].tolist():
+    for index in marked_rows[:_MAX_DOUBTED].tolist():
         if odd := next(filter(_ODD_ID.search, rows.row(max(index, 0))), None):
             cause = f"{odd[:40]!r} is taken for one id; if it is not, give --separator"
             text.warn(rows.lines[max(index, 0)], cause)
@@ -82,8 +82,8 @@ def read_baskets(text: Text, layout: Layout) -> Hypergraph:
             fields, counts = rows.filled()
             used = len(np.trim_zeros(counts, "b"))
             while used and empty:
-                yield Block(np.zeros(min(empty, _MOST_EMPTY) + 1, np.int64), rows.keys(fields[:0]))
-                empty -= min(empty, _MOST_EMPTY)
+                yield Block(np.zeros(min(empty, _MAX_EMPTY) + 1, np.int64), rows.keys(fields[:0]))
+                empty -= min(empty, _MAX_EMPTY)
             if used:
                 yield Block(indptr_of(counts[:used]), rows.keys(fields))
             empty += len(counts) - used

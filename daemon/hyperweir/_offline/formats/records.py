@@ -13,7 +13,7 @@ from hyperweir._offline.text import COMMENT, Text
 from hyperweir_core.text.record import Collector
 from hyperweir_core.text.scanner import DONE, Scanner
 
-_MOST_BYTES, _MOST_NETS = 1 << 20, 1 << 17  # of a record; 16 times a gateway's defaults
+_MAX_BYTES, _MAX_NETS = 1 << 20, 1 << 17  # of a record; 16 times a gateway's defaults
 _PLACE = rb'\{"node":"(?:[^"\\\n]|\\.)*","epoch":"\w*","part":\d+,"seq":\d+,(?:"run":"\w+",)?'
 _MOVE = re.compile(rb'^%b.*(?<!"repeat":true),"(?:to|from)":\d+\}$' % _PLACE, re.MULTILINE)
 _RECEIVED = re.compile(_PLACE + rb'(.*?)(,"repeat":true(,"from":\d+)?)?\}')
@@ -49,7 +49,7 @@ def chunks(text: Text) -> Iterator[tuple[int, bytes]]:
 def read(text: Text, layout: Layout) -> Hypergraph:
     def blocks() -> Iterator[Block]:
         collector = Collector()
-        scanner = Scanner(collector, _MOST_BYTES, _MOST_NETS, published=True)
+        scanner = Scanner(collector, _MAX_BYTES, _MAX_NETS, published=True)
         count = 0
         for first_line, chunk in chunks(text):
             scanner.start(chunk, "auto", layout.options.ids == "any")

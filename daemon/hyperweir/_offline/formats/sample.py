@@ -11,7 +11,7 @@ from hyperweir._offline.fields import split
 from hyperweir._offline.text import COMMENT, Text
 
 # So that guessing is quick whatever the file's size.
-_MOST_ROWS, _MOST_FIELDS, _MOST_BYTES = 2000, 50_000, 2 << 20
+_MAX_ROWS, _MAX_FIELDS, _MAX_BYTES = 2000, 50_000, 2 << 20
 _DATA_LINE = re.compile(rb"^(?![ \t]*[#%]|sep=.$)[ \t,;]*+[^\s,;].*", re.MULTILINE)
 _NOT_SYNTAX = re.compile(rb"""(?:^|(?<=[,;\t])) *"[^"]*+"|\{['"].*""", re.MULTILINE)
 _NAME_WITH_BLANK = re.compile(rb"[^\d\s] \S|\S [^\d\s]")
@@ -40,7 +40,7 @@ def _delimiter(data: bytes, ragged: bool) -> str:
     if ragged:
         return _list_delimiter(data)
     bare = _NOT_SYNTAX.sub(b"x", data[: 1 << 17])
-    lines = [line.strip() for line in _DATA_LINE.findall(bare)[:_MOST_ROWS]]
+    lines = [line.strip() for line in _DATA_LINE.findall(bare)[:_MAX_ROWS]]
     lines = lines[:-1] or lines if len(data) > 1 << 17 else lines
     everywhere = [mark for mark in b"\t;," if lines and all(mark in line for line in lines)]
     regular = [mark for mark in everywhere if len({line.count(mark) for line in lines}) == 1]
@@ -51,8 +51,8 @@ def _delimiter(data: bytes, ragged: bool) -> str:
 
 def take_sample(text: Text, ragged: bool = False, separator: str | None = None) -> Sample:
     data = text.peek()
-    is_all = text.is_all_ahead and len(data) <= _MOST_BYTES
-    data = data[:_MOST_BYTES]
+    is_all = text.is_all_ahead and len(data) <= _MAX_BYTES
+    data = data[:_MAX_BYTES]
     data = data + b"\n" if is_all else data[: data.rfind(b"\n") + 1] or data + b"\n"
     delimiter = separator.strip(" ") if separator else _delimiter(data, ragged)
     sample = Sample(delimiter, [], 1, is_all)
@@ -60,8 +60,8 @@ def take_sample(text: Text, ragged: bool = False, separator: str | None = None) 
     with suppress(InputError):  # the reader will come to it
         for fields in split(text, [data], sample.delimiter, attributes=not ragged):
             wanted = fields.has_text() & ~fields.is_comment & (fields.lines > skipped)
-            for index in np.flatnonzero(wanted)[: _MOST_ROWS + 1].tolist():
-                if len(sample.rows) == _MOST_ROWS or size > _MOST_FIELDS:
+            for index in np.flatnonzero(wanted)[: _MAX_ROWS + 1].tolist():
+                if len(sample.rows) == _MAX_ROWS or size > _MAX_FIELDS:
                     sample.is_all = False
                     return sample
                 if not sample.rows:

@@ -18,11 +18,11 @@ from hyperweir_core.store.index import holds, matching
 
 log = logging.getLogger(__name__)
 
-_MOST_WAITING = 8  # requests; more are dropped, and their askers ask again
-_MOST_OPEN_FILES = 4  # each has buffers, and memory must not grow with the askers
+_MAX_WAITING = 8  # requests; more are dropped, and their askers ask again
+_MAX_OPEN_FILES = 4  # each has buffers, and memory must not grow with the askers
 _PAGE_BYTES = 128 << 10  # of records; a page ends with the piece that passes this
 _PAGE_S = 0.05  # of searching for one page
-_LEAST_APART_S = 0.005  # between pages, so that intake gets its turn
+_MIN_APART_S = 0.005  # between pages, so that intake gets its turn
 
 
 class _File(NamedTuple):
@@ -42,12 +42,12 @@ class Answerer:
     def hear(self, payload: bytes) -> None:
         """Raises ValueError, TypeError or LookupError over what is not a request."""
         if (
-            len(self._waiting) < _MOST_WAITING
+            len(self._waiting) < _MAX_WAITING
             and (new := Request.read(payload)) not in self._waiting
         ):
             self._waiting.append(new)
 
-    def patience_s(self) -> float:
+    def sleep_s(self) -> float:
         return self._free_at - self._clock() if self._waiting and self._link.flushed else math.inf
 
     def turn(self) -> None:
@@ -70,7 +70,7 @@ class Answerer:
         payload = json.dumps({"at": request.place, **head}).encode() + b"\n" + body
         topic = answer_topic(self._prefix, self._name, request.asker)
         self._link.session.publish(topic, payload, False)
-        self._free_at = self._clock() + max(self._clock() - started, _LEAST_APART_S)
+        self._free_at = self._clock() + max(self._clock() - started, _MIN_APART_S)
 
     def _page(self, question: Question, start: Place) -> tuple[bytes, Place | None]:
         """With where to go on, unless that was all."""
@@ -128,7 +128,7 @@ class Answerer:
         return reader
 
     def _keep(self, place: Place, reader: IO[bytes]) -> None:
-        if place in self._readers or len(self._readers) >= _MOST_OPEN_FILES:
+        if place in self._readers or len(self._readers) >= _MAX_OPEN_FILES:
             self._readers.pop(
                 place if place in self._readers else next(iter(self._readers))
             ).close()

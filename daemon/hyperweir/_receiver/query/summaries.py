@@ -17,12 +17,12 @@ from hyperweir._receiver.sinks.store.files import Store
 from hyperweir_core.store.index import page
 
 _PAGE_BYTES = 48 << 10  # on average
-_MOST_DAYS, _MOST_BYTES = 400, 32 << 20  # at the broker; of older days it has only the span
+_MAX_DAYS, _MAX_BYTES = 400, 32 << 20  # at the broker; of older days it has only the span
 _QUIET_S = 0.5  # after this long without a record, the summary is completed
 _STEADY_S = 60.0  # between summaries in a steady stream
 _ASKED_S = 0.2  # between summaries that are asked for
 _BYTES_PER_S = 16 << 10  # that summaries may take when nobody asks
-_MOST_ASKERS = 16  # that wait; one that is dropped asks again
+_MAX_ASKERS = 16  # that wait; one that is dropped asks again
 _WINDOW = 4  # messages in flight, so that reports are not held up
 
 
@@ -36,7 +36,7 @@ class Holdings:
         self._listed: list[Stretch] = []
         self._sending: Iterator[tuple[str, bytes]] | None = None
         self._unanswered: set[int] = set()
-        self._askers: deque[str] = deque(maxlen=_MOST_ASKERS)
+        self._askers: deque[str] = deque(maxlen=_MAX_ASKERS)
         self._is_asked = self._is_complete = False
         self._as_of: int | None = None  # the store's `changes`
         self._sent_at = self._written_at = self._free_at = -math.inf
@@ -106,7 +106,7 @@ class Holdings:
         """What the store held at the first step: new pages, then the head, then old pages go."""
         store, askers, as_of = self._store, list(self._askers), self._store.changes
         self._askers.clear()
-        listed, gone, room = [], dict(self._at_broker), _MOST_BYTES
+        listed, gone, room = [], dict(self._at_broker), _MAX_BYTES
         days = [day for day in reversed(store.days.values()) if day.last >= 0]
         if (own := store.open) and own.size:
             tables = [None if t.full else t.packed() for t in (own.index.nets, own.index.vertices)]
@@ -115,7 +115,7 @@ class Holdings:
             yield from self._pages(listed[-1], tables, own.size)
         for age, day in enumerate(days):
             room -= sum(day.sizes)
-            if age >= _MOST_DAYS or room < 0:
+            if age >= _MAX_DAYS or room < 0:
                 span = min(old.first for old in days[age:]), max(old.last for old in days[age:])
                 listed.append(_stretch("older", *span, [-1, -1]))
                 break

@@ -19,7 +19,7 @@ from hyperweir_core.text.jsontext import value_end
 _WINDOW = 64  # messages in flight; enough to keep a link busy
 _PROBE_S = 1.0  # for the gateways to show whether this broker feeds them
 _RETRY_S = 2.0  # after the other broker has refused one
-_MOST_RUNS = 256  # that are remembered as probed
+_MAX_RUNS = 256  # that are remembered as probed
 _KEY = re.compile(rb'\s*[{,]\s*("(?:[^"\\]|\\.)*")\s*:\s*')
 
 
@@ -134,7 +134,7 @@ class Republisher:
         if self._source is None:
             self._source = self._messages(batches)
             for run in {batch.piece[0:3:2] for batch in batches} - self._runs.keys():
-                self._runs = dict.fromkeys([*list(self._runs)[-_MOST_RUNS:], run])
+                self._runs = dict.fromkeys([*list(self._runs)[-_MAX_RUNS:], run])
                 self.wants_probe, self._resume_at = True, self._clock() + _PROBE_S
         while (terms := self.link.terms) and self._clock() >= self._resume_at:
             if len(self._in_flight) >= min(_WINDOW, terms.window):

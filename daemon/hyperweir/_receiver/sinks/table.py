@@ -21,8 +21,8 @@ from hyperweir._receiver.lines import piece_of, record_of
 _VERSION = 2
 _PAGE_BYTES = 2048  # of a new file
 _RECORDS_A_PAGE = 96  # that are gathered for each page of the file, in a steady stream
-_MOST_PENDING = 100_000  # records; applying them holds up the receiver
-_MOST_COMPARED = 8192  # vertices whose latest lines are held in memory
+_MAX_PENDING = 100_000  # records; applying them holds up the receiver
+_MAX_COMPARED = 8192  # vertices whose latest lines are held in memory
 _QUIET_S = 1.0  # after this long without a record, all are applied
 _LONE_WRITES, _RESTED_S = 8, 10.0  # so many are applied at once after so long a rest
 _BURST_RECORDS, _BURST_S = 1000, 2.0  # and so is a burst, of so many records in this time
@@ -80,7 +80,7 @@ def _latest_lines(texts: Iterable[bytes]) -> Iterator[tuple[int, bytes, int, int
             if key not in latest or latest[key][0] < seq:
                 latest.pop(key, None)  # so that they stay in their order
                 latest[key] = seq, line, batch, again
-        if len(latest) >= _MOST_COMPARED:
+        if len(latest) >= _MAX_COMPARED:
             yield from latest.values()
             latest.clear()
     yield from latest.values()
@@ -140,7 +140,7 @@ class VertexTable:
         """Make what was added durable."""
         if not (self._staged or (apply and self._pending)):
             return
-        worth = min(_RECORDS_A_PAGE * self._number("PRAGMA page_count"), _MOST_PENDING)
+        worth = min(_RECORDS_A_PAGE * self._number("PRAGMA page_count"), _MAX_PENDING)
         overdue = self._clock() - self._applied_at > _LONGEST_WAIT_S
         apply = apply or overdue or self._pending >= worth
         with _as_os_error(), self._db:

@@ -55,8 +55,8 @@ class Drain:
     def watched(self, reading: bool) -> list[tuple[int, int]]:
         return self._link.watched() if self._ending else self._origin.watched(reading)
 
-    def patience_s(self) -> float:
-        return min(0.25, self._link.patience_s() if self._ending else self._origin.patience_s())
+    def sleep_s(self) -> float:
+        return min(0.25, self._link.sleep_s() if self._ending else self._origin.sleep_s())
 
     def states(self) -> Iterator[tuple[str, dict[str, Any]]]:
         return iter(())

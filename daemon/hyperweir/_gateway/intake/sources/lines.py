@@ -19,10 +19,10 @@ class Fault(NamedTuple):
 
 
 class LineFramer:
-    def __init__(self, most_bytes: int, checksum: bool, parity: bool = False) -> None:
+    def __init__(self, max_bytes: int, checksum: bool, parity: bool = False) -> None:
         """With `parity`, the bytes are as the kernel gives them under PARMRK."""
         self.faults: list[Fault] = []  # for the caller to take
-        self._most_bytes, self._checksum = most_bytes, checksum
+        self._max_bytes, self._checksum = max_bytes, checksum
         self._parity, self._half_mark = parity, b""
         self._partial = b""
         self._skipping = False  # up to the next line end
@@ -71,7 +71,7 @@ class LineFramer:
         if end_at:
             lines, self._partial = self._partial + data[:end_at], b""
         self._partial += data[end_at:]
-        if len(self._partial) > self._most_bytes:
+        if len(self._partial) > self._max_bytes:
             self.faults.append(
                 Fault("too_large", "a line is longer than max_record", self._partial)
             )

@@ -20,13 +20,13 @@ from hyperweir._mqtt.topics import matcher
 
 log = logging.getLogger(__name__)
 
-_MOST_SKIPPED = 256  # messages that give no delivery, before the loop gets a turn
+_MAX_SKIPPED = 256  # messages that give no delivery, before the loop gets a turn
 _HEAVY, _GATHER_S = 64, 0.002  # with so many unacknowledged, a short wait makes reads larger
 _LOSS_SHOWN_S = 600.0  # long enough for a monitor to see it
 _STATES = ("denied", "subscribing", "up")  # of a filter, the worst first
 _ALONE_S = 12.0  # a twin with our client id would have taken the connection by then
-_MOST_HELD = 4096  # messages; they must fit the budget
-_MOST_HELD_CHARACTERS = 200  # of each one's topic
+_MAX_HELD = 4096  # messages; they must fit the budget
+_MAX_HELD_CHARACTERS = 200  # of each one's topic
 
 
 class Surroundings(NamedTuple):
@@ -116,8 +116,8 @@ class MqttInput:
     def _discards(self, mid: int, topic: str) -> bool:
         """Of a message that no source takes. Only one for a filter of our own may go."""
         if mid and (self._doubt_until is not None or not self._subscriptions.was_ours(topic)):
-            if len(self._held) < _MOST_HELD:
-                self._held.append((mid, topic[:_MOST_HELD_CHARACTERS]))
+            if len(self._held) < _MAX_HELD:
+                self._held.append((mid, topic[:_MAX_HELD_CHARACTERS]))
             return False
         cause = "the broker had queued it for a filter that is no longer configured"
         self._rejects.add(self._link.login.client_id, "no_source", cause, b"", topic, 1)
@@ -148,7 +148,7 @@ class MqttInput:
         due = self._doubt_until is not None and self._clock() > self._doubt_until
         if due and self._session and not self._around.has_twin():
             self._end_doubt(self._session)
-        for _ in range(_MOST_SKIPPED):
+        for _ in range(_MAX_SKIPPED):
             if not self._plain and self._subscriptions.settled:
                 self._plain += self._link.take_plain()
             if self._plain and (delivery := self._deliver_plain()):
@@ -258,11 +258,11 @@ class MqttInput:
     def watched(self, reading: bool) -> list[tuple[int, int]]:
         return self._link.watched(reading and not self._stopped and self._read_at == -math.inf)
 
-    def patience_s(self) -> float:
+    def sleep_s(self) -> float:
         due_s = self._subscriptions.due_at - self._clock() if self._session else math.inf
         if self._read_at > -math.inf:
             due_s = min(due_s, self._read_at - self._clock())
-        return 0.0 if self._more else min(self._link.patience_s(), due_s)
+        return 0.0 if self._more else min(self._link.sleep_s(), due_s)
 
     def states(self) -> Iterator[tuple[str, dict[str, Any]]]:
         terms, error = self._link.terms, self._link.error

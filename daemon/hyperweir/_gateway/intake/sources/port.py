@@ -32,8 +32,8 @@ _SILENCE_S = 0.2  # after opening, this much shows that no line is under way
 _REOPEN_S = 0.5  # between tries; a device that was plugged in is soon read
 _FLOW_CONTROLLED_WAIT_S = 5.0  # for room in the queue, while the sender can be held back
 _PTY_MAJORS = range(136, 144)
-_MOST_REPLY_BYTES = 1 << 16  # that wait for a device that does not read them
-_MOST_FAULTS = 64  # that wait to be reported, so that noise cannot fill our memory
+_MAX_REPLY_BYTES = 1 << 16  # that wait for a device that does not read them
+_MAX_FAULTS = 64  # that wait to be reported, so that noise cannot fill our memory
 
 
 class _Serial(serial.Serial):
@@ -58,14 +58,14 @@ def _waiting_bytes(descriptor: int) -> bytes:
 
 
 class PortReader(threading.Thread):
-    def __init__(self, source: SerialSource, most_line_bytes: int, wake: Callable[[], None]):
+    def __init__(self, source: SerialSource, max_line_bytes: int, wake: Callable[[], None]):
         super().__init__(name=f"serial {source.name}", daemon=True)
         self.state, self.error = "opening", ""
         self.dropped_lines = self.dropped_bytes = 0
         self.failure: BaseException | None = None
         self._source, self._port = source.name, source.port
         self._silence_s = source.reading.silence or math.inf
-        self._most_line_bytes, self._wake = most_line_bytes, wake
+        self._max_line_bytes, self._wake = max_line_bytes, wake
         self._reopened = False  # for silence, and nothing has come since
         self._changed = threading.Condition()  # guards the next five
         self._lines = bytearray()
@@ -92,7 +92,7 @@ class PortReader(threading.Thread):
     def reply(self, data: bytes) -> None:
         """A reply that does not fit is dropped: the sensor then sends its line again."""
         with self._changed:
-            if len(self._replies) < _MOST_REPLY_BYTES:
+            if len(self._replies) < _MAX_REPLY_BYTES:
                 self._replies += data
         os.eventfd_write(self._bell, 1)
 
@@ -122,7 +122,7 @@ class PortReader(threading.Thread):
             self._wake()
 
     def _serve_once(self) -> None:
-        framer = LineFramer(self._most_line_bytes, self._port.checksum, self._port.parity != "none")
+        framer = LineFramer(self._max_line_bytes, self._port.checksum, self._port.parity != "none")
         try:
             with self._open() as device:
                 self._read(device.fileno(), framer)
@@ -186,9 +186,9 @@ class PortReader(threading.Thread):
             log.info("%s: reading %s", self._source, self._port.port)
         self._wake()
         # A sender that can be held back may wait for room; any other overruns the kernel.
-        patience_s = _KERNEL_BYTES * 10 / self._port.baud / 2
+        wait_for_room_s = _KERNEL_BYTES * 10 / self._port.baud / 2
         if self._port.rtscts or os.major(os.fstat(descriptor).st_rdev) in _PTY_MAJORS:
-            patience_s = _FLOW_CONTROLLED_WAIT_S
+            wait_for_room_s = _FLOW_CONTROLLED_WAIT_S
         heard_at = time.monotonic()
         while not self._closing:
             reading = not self._drained.is_set()
@@ -206,7 +206,7 @@ class PortReader(threading.Thread):
                 data = os.read(descriptor, _KERNEL_BYTES)
                 if not data:
                     raise OSError(errno.EIO, "hang-up")
-                self._hand_over(framer.feed(data), framer, patience_s)
+                self._hand_over(framer.feed(data), framer, wait_for_room_s)
                 heard_at, self._reopened = time.monotonic(), False
             elif time.monotonic() - heard_at >= self._silence_s:
                 framer.abandon("the port fell silent in the middle of the line")
@@ -242,13 +242,13 @@ class PortReader(threading.Thread):
             if self._replies:
                 del self._replies[: os.write(descriptor, self._replies)]
 
-    def _hand_over(self, lines: bytes, framer: LineFramer, patience_s: float) -> None:
+    def _hand_over(self, lines: bytes, framer: LineFramer, wait_for_room_s: float) -> None:
         if not lines and not framer.faults:
             return
         with self._changed:
             if lines and not self._overflowing:
                 self._overflowing = not self._changed.wait_for(
-                    lambda: len(self._lines) < SERIAL_QUEUE_BYTES or self._stopping, patience_s
+                    lambda: len(self._lines) < SERIAL_QUEUE_BYTES or self._stopping, wait_for_room_s
                 )
             if lines and self._overflowing:
                 count = sum(map(bool, lines.splitlines()))
@@ -258,7 +258,7 @@ class PortReader(threading.Thread):
             else:
                 self._lines += lines
             for reason, cause, excerpt in framer.faults:
-                if len(self._faults) < _MOST_FAULTS:
+                if len(self._faults) < _MAX_FAULTS:
                     self._faults.append(Fault(reason, cause, excerpt[:EXCERPT_BYTES]))
                 else:
                     self._unlisted[reason] += 1

@@ -32,7 +32,7 @@ class Probe:
     def watched(self, reading: bool) -> list[tuple[int, int]]:
         return self._link.watched()
 
-    def patience_s(self) -> float:
+    def sleep_s(self) -> float:
         return 0.05
 
     def close(self) -> None:

@@ -12,7 +12,7 @@ from hyperweir._mqtt.link import Clock
 from hyperweir._mqtt.pacing import Window
 
 _LINE = re.compile(rb"[^\r\n]+")
-_MOST_REPLIES = 4096  # that wait for a commit; they must fit the budget
+_MAX_REPLIES = 4096  # that wait for a commit; they must fit the budget
 
 
 class SerialInput:
@@ -62,7 +62,7 @@ class SerialInput:
         return lines
 
     def finish(self, refused: bool, vertex: bytes) -> None:
-        if self._ack and len(self._replies) < _MOST_REPLIES:
+        if self._ack and len(self._replies) < _MAX_REPLIES:
             self.window.took(self._clock())
             name = vertex[1:-1] if vertex[:1] == b'"' else vertex
             self._replies.append(b"NAK\n" if refused else b"ACK %b\n" % name if name else b"ACK\n")
@@ -79,7 +79,7 @@ class SerialInput:
     def watched(self, reading: bool) -> list[tuple[int, int]]:
         return []
 
-    def patience_s(self) -> float:
+    def sleep_s(self) -> float:
         return 3600.0  # the reader wakes the loop
 
     def states(self) -> Iterator[tuple[str, dict[str, Any]]]:

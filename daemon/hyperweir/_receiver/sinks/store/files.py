@@ -22,8 +22,8 @@ from hyperweir._receiver.sinks.store.indexes import Segment
 from hyperweir_core.store.index import Index
 
 _HOUR_US = 3600 * 10**6
-_MOST_FILE_BYTES = 64 << 20  # a file is indexed and deleted whole
-_MOST_IDS = 1 << 16  # of a file, so that its index has room for all
+_MAX_FILE_BYTES = 64 << 20  # a file is indexed and deleted whole
+_MAX_IDS = 1 << 16  # of a file, so that its index has room for all
 _FILES_A_LIMIT = 8  # a file holds at most this share of `max_size` and of `keep`
 _REREAD_FILES = 48  # for the position, if the state file is lost
 _DAY = re.compile(r"\d{4}-\d\d-\d\d")
@@ -135,8 +135,8 @@ class Store:
         return (
             now_us // _HOUR_US != own.opened // _HOUR_US
             or index.last // _HOUR_US > own.hour
-            or own.size >= min(_MOST_FILE_BYTES, (self._max_size or 1 << 62) // _FILES_A_LIMIT)
-            or max(index.nets.count, index.vertices.count) >= _MOST_IDS
+            or own.size >= min(_MAX_FILE_BYTES, (self._max_size or 1 << 62) // _FILES_A_LIMIT)
+            or max(index.nets.count, index.vertices.count) >= _MAX_IDS
             or now_us - own.opened >= (self._keep_us or 1 << 62) // _FILES_A_LIMIT
         )
 
