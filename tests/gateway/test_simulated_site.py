@@ -4,8 +4,8 @@ import os
 
 import pytest
 
-from hyperweir._gateway.delivery.consumer import Progress
-from hyperweir._gateway.log.ack_table import Book
+from hyperweir._gateway.delivery.consumer import Consumer
+from hyperweir._gateway.log.ack_table import AckTable
 from hyperweir._gateway.monitor import health
 from support.simulated_site import Site
 
@@ -18,8 +18,13 @@ def test_each_record_is_in_a_file_once_or_is_counted_as_lost(seed, tmp_path):
 @pytest.mark.parametrize(
     ("owner", "name", "broken", "complaint"),
     [
-        (Progress, "resend_if_stuck", lambda *_: None, "does not come to rest"),
-        (Book, "_lose", lambda _, __, account, *span: account.settle(*span), "over a loss|gone"),
+        (Consumer, "resend_if_stuck", lambda *_: None, "does not come to rest"),
+        (
+            AckTable,
+            "_lose",
+            lambda _, __, account, *span: account.settle(*span),
+            "over a loss|gone",
+        ),
         (health, "_of_receivers", lambda *_: (), "healthy over a loss"),
     ],
     ids=["nothing is sent again", "no loss is counted", "no loss is a problem"],
@@ -30,5 +35,5 @@ def test_the_simulation_notices_a_fault(monkeypatch, tmp_path, owner, name, brok
         for seed in range(20):
             (tmp_path / str(seed)).mkdir()
             site = Site(seed, tmp_path / str(seed))
-            site.padding = "x" * 600 * (owner is not Progress)
+            site.padding = "x" * 600 * (owner is not Consumer)
             site.run(faults=20)

@@ -12,7 +12,7 @@ import pytest
 
 from hyperweir import Partitioner
 from hyperweir._config import parse
-from hyperweir._gateway.loop import Pipeline, World
+from hyperweir._gateway.loop import GatewayLoop, World
 from hyperweir._gateway.memory_plan import make_plan
 from hyperweir._library.capacities import strides_of
 from hyperweir_core.text.scanner import DONE, Scanner
@@ -48,11 +48,11 @@ def simulate(seed, honest_disk=True):
     now = [0.0]
     world = World(disk, broker.dial, lambda: now[0], lambda: None, lambda: None)
     lines = stream(4000, seed=seed)
-    unsent, pipeline, cuts = lines[::-1], None, 0
+    unsent, loop, cuts = lines[::-1], None, 0
     for step in range(100_000):
         stormy = bool(unsent)
         disk.risk = (0.01 if cuts else 0.05) * stormy
-        disk.full = stormy and pipeline is not None and rng.random() < (0.9 if disk.full else 0.005)
+        disk.full = stormy and loop is not None and rng.random() < (0.9 if disk.full else 0.005)
         now[0] += rng.random() * 0.1
         if unsent and rng.random() < 0.5:
             batch = [unsent.pop() for _ in range(min(rng.choice([1, 5, 30]), len(unsent)))]
@@ -60,21 +60,21 @@ def simulate(seed, honest_disk=True):
         broker.cut(0.01 * stormy)
         broker.step()
         try:
-            pipeline = pipeline or Pipeline(config, plan, world)
+            loop = loop or GatewayLoop(config, plan, world)
             if not (unsent or broker.queue):
-                pipeline.store.commit(settle=True)
-            pipeline.turn()
+                loop.commit_log.commit(settle=True)
+            loop.turn()
             if stormy and rng.random() < 0.01:
-                pipeline.store.checkpoint()
+                loop.commit_log.checkpoint()
         except PowerCut:
-            pipeline, cuts = None, cuts + 1
+            loop, cuts = None, cuts + 1
             disk.power_on()
             broker.cut()
             continue
-        assert not pipeline.store.damage
+        assert not loop.commit_log.damage
         if (
-            not (unsent or broker.queue or pipeline.store.router.has_pending)
-            and pipeline.publisher.idle
+            not (unsent or broker.queue or loop.commit_log.router.has_pending)
+            and loop.publisher.idle
         ):
             break
     else:
@@ -83,7 +83,7 @@ def simulate(seed, honest_disk=True):
     parts = check_output(broker.published, len(lines))
     assert [
         list(parts.values()).count(part) for part in range(5)
-    ] == pipeline.store.learnt.engine.loads()
+    ] == loop.commit_log.learnt.engine.loads()
     if repeat == "drop" and "refine" not in partition:
         core = Partitioner(5, memory=plan.options.memory, **partition)
         assert [parts[v] for v in range(len(lines))] == [
@@ -127,22 +127,22 @@ def test_after_power_cuts_devices_move_as_if_there_had_been_none(repeat):
     def published(cut_risk):
         rng, records = random.Random(1), fleets.periodic(12_000).lines()
         disk, broker = SimulatedDisk(rng), SimulatedBroker(rng)
-        world, pipeline = World(disk, broker.dial, lambda: 0.0, lambda: None, lambda: None), None
+        world, loop = World(disk, broker.dial, lambda: 0.0, lambda: None, lambda: None), None
         for start in range(0, len(records), 100):
             capacities = [1, 1, 2, int(start < 7000)]
             section = {"parts": 4, "repeat": repeat, "horizon": 2000, "capacities": capacities}
             source, node = {"type": "mqtt", "topic": "in"}, {"ram_budget": "28MiB"}
             config = parse({"node": node, "partition": section, "source": source})
-            if pipeline is None or rng.random() < cut_risk:
-                pipeline = Pipeline(config, make_plan(config), world)
-            store = pipeline.store
-            store.set_strides(strides_of(capacities, 4))
-            scanner = Scanner(store.router, 1000, 10)
+            if loop is None or rng.random() < cut_risk:
+                loop = GatewayLoop(config, make_plan(config), world)
+            commit_log = loop.commit_log
+            commit_log.set_strides(strides_of(capacities, 4))
+            scanner = Scanner(commit_log.router, 1000, 10)
             scanner.start("\n".join(records[start : start + 100]).encode(), "text", False)
-            assert scanner.run() == DONE and store.commit()
+            assert scanner.run() == DONE and commit_log.commit()
             if rng.random() < cut_risk / 3:
-                store.checkpoint()
-        return b"".join(row.body for row in store._spool.scan(0)), store.learnt.placer
+                commit_log.checkpoint()
+        return b"".join(batch.body for batch in commit_log._spool.scan(0)), commit_log.learnt.placer
 
     (steady, placer), (cut, _) = published(0), published(0.3)
     assert steady == cut and placer.traffic.stats()["all_moves"] > 20

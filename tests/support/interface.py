@@ -19,11 +19,11 @@ from support.lab import Lab
 TABLES = {
     "node": ["Node"],
     "partition": ["Options", "Routing"],
-    "mqtt": ["Broker", "Output"],
-    "source": ["_Heading", "Reading", "Subscription", "Broker", "Port"],
-    **{name.lower(): [name] for name in ("Limits", "Spool", "Monitor", "Fleet")},
+    "mqtt": ["Broker", "OutputSettings"],
+    "source": ["_Heading", "Reading", "SubscriptionSettings", "Broker", "Port"],
+    **{name.lower(): [f"{name}Settings"] for name in ("Limits", "Spool", "Monitor", "Fleet")},
     "nodes.NAME": ["Remote"],
-    "receiver": ["Settings"],
+    "receiver": ["ReceiverSettings"],
     "": ["Config"],
 }
 

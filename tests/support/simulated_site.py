@@ -15,13 +15,13 @@ from contextlib import closing
 from unittest import mock
 
 from hyperweir._config import parse
-from hyperweir._config.receiver import Settings
-from hyperweir._gateway.loop import Pipeline, World
+from hyperweir._config.receiver import ReceiverSettings
+from hyperweir._gateway.loop import GatewayLoop, World
 from hyperweir._gateway.memory_plan import make_plan
 from hyperweir._gateway.monitor import wear
 from hyperweir._gateway.monitor.stats import Monitor
 from hyperweir._mqtt.connection import Outside
-from hyperweir._receiver.loop import Station
+from hyperweir._receiver.loop import ReceiverLoop
 from hyperweir_core.stream.packing import Packer
 from support.simulated_broker import Broker
 from support.simulation import PowerCut, SimulatedDisk
@@ -77,15 +77,15 @@ class Site:
         world = World(
             self.disk, dial, self.clock, lambda: None, lambda: None, wall_clock=self.clock
         )
-        self.gateway = Pipeline(config, make_plan(config), world)
+        self.gateway = GatewayLoop(config, make_plan(config), world)
         self.monitor = Monitor(self.gateway, self.clock, lambda: (0, 0))
         self.note_accepted()
 
     def start_receiver(self, name):
         path = str(self.folder / name)
-        settings = Settings(name, output=path, table=f"{path}.db")
+        settings = ReceiverSettings(name, output=path, table=f"{path}.db")
         outside = Outside(self.broker.dialer(name), self.clock, self.clock)
-        self.stations[name] = Station(
+        self.stations[name] = ReceiverLoop(
             self.config().mqtt.broker, "hyperweir", settings, outside=outside
         )
 
@@ -94,13 +94,13 @@ class Site:
         self.synced[facts.st_ino] = facts.st_size
 
     def note_accepted(self):
-        for row in self.gateway.store._spool.scan(self.seen_upto):
-            self.seen_upto = row.id
-            packer = Packer(row.body)
+        for batch in self.gateway.commit_log._spool.scan(self.seen_upto):
+            self.seen_upto = batch.id
+            packer = Packer(batch.body)
             while not packer.empty:
                 part, seq, _, text = packer.take(1, 0)
-                key = row.origin.epoch, row.origin.run, part, seq
-                self.accepted[key] = row.id
+                key = batch.origin.epoch, batch.origin.run, part, seq
+                self.accepted[key] = batch.id
                 if b'"to":' in text:
                     self.notices.add(key)
 
@@ -197,14 +197,16 @@ class Site:
         return missing - self.notices
 
     def check_health(self, stats):
-        first = next(iter(self.gateway.store._spool.scan(0)), None)
+        first = next(iter(self.gateway.commit_log._spool.scan(0)), None)
         below = first.id if first else self.seen_upto + 1
         if stats["healthy"] and below > self.checked_below:
             self.checked_below = below
             assert len(self.gone(below)) <= self.lost("accepted"), "healthy over a loss"
 
     def lost(self, kind="lost"):
-        return sum(getattr(loss, kind) for loss in self.gateway.store.book.losses.values())
+        return sum(
+            getattr(loss, kind) for loss in self.gateway.commit_log.ack_table.losses.values()
+        )
 
     def step(self, stormy):
         rng = self.rng
@@ -239,7 +241,7 @@ class Site:
     def turn_gateway(self, stormy):
         self.gateway.turn()
         self.note_accepted()
-        self.was_short_of_room |= self.gateway.store.used_bytes > 150 << 10
+        self.was_short_of_room |= self.gateway.commit_log.used_bytes > 150 << 10
         self.monitor.turn()
         if self.rng.random() < 0.05:
             self.check_health(self.monitor.stats())
@@ -250,10 +252,10 @@ class Site:
             self.broker.publish("hyperweir/node/all/order", b'{"order":"accept-loss"}')
 
     def is_at_rest(self):
-        if self.repairs or self.gateway.store.unsent or not self.gateway.settled:
+        if self.repairs or self.gateway.commit_log.unsent or not self.gateway.settled:
             return False
-        lags = [own["lag"] for own in self.gateway.confirmations.stats().values()]
-        return not any(lags) and self.gateway.store.all_committed
+        lags = [own["lag"] for own in self.gateway.acks.stats().values()]
+        return not any(lags) and self.gateway.commit_log.all_committed
 
     def come_to_rest(self):
         calm = 0

@@ -73,10 +73,10 @@ class SimulatedDisk:
         self.marks = [*self.marks[-20:], data]
         self.maybe_cut()
 
-    def read_note(self):
+    def read_ack_cache(self):
         return self.notes[-1]
 
-    def write_note(self, data):
+    def write_ack_cache(self, data):
         self.notes = [*self.notes[-20:], data]
 
     def free_bytes(self):

@@ -10,7 +10,7 @@ import numpy as np
 from hyperweir._library.options import make_options
 from hyperweir._library.placing import make_placer
 from hyperweir_core.devices.repeats import Repeats
-from hyperweir_core.stream.learning import Listener
+from hyperweir_core.stream.learning import Learner
 from hyperweir_core.stream.packing import Packer
 from hyperweir_core.stream.router import Router
 from hyperweir_core.text.scanner import DONE, Scanner
@@ -31,7 +31,7 @@ class Gateway:
             "max_nets": LIMITS[1],
         }
         self.router = Router(self.placer, array("Q", bytes(8 * parts)), hold=False, **sizes)
-        self.listener, self.rows = Listener(self.router), None
+        self.listener, self.rows = Learner(self.router), None
         self._own = Scanner(self.router, *LIMITS)
         self._heard = Scanner(self.listener, *LIMITS, published=True, takes_notices=True)
 

@@ -3,7 +3,7 @@ from array import array
 from hyperweir_core.stream.router import Router
 from hyperweir_core.text.record import Sink
 
-class Listener(Sink):
+class Learner(Sink):
     position: int
     @property
     def heard(self) -> int: ...

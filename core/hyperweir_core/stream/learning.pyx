@@ -27,7 +27,7 @@ cdef inline int32_t notice_target(const Record* r) noexcept nogil:
     return part
 
 
-cdef class Listener(Sink):
+cdef class Learner(Sink):
     """Shows the core where nets live. With a table of versions, it follows devices too."""
 
     cdef Router router

@@ -6,7 +6,7 @@ from contextlib import closing
 
 from hyperweir._cli.flags import add_broker, remote_settings
 from hyperweir._cli.terminal import printable
-from hyperweir._client.admin import Desk
+from hyperweir._client.admin import Admin
 from hyperweir._client.status import Watcher
 from hyperweir._errors import ServiceError
 from hyperweir._mqtt.topics import check_level
@@ -37,9 +37,9 @@ def run(arguments: Namespace) -> None:
         watcher.survey(_TIMEOUT_S)
         if not watcher.nodes:
             raise ServiceError(f"no gateway has reported under {prefix}/node/")
-        losses, desk = _losses(watcher), Desk(broker, prefix)
-        with closing(desk.link):
-            desk.order("accept-loss", gateway=gateway)
+        losses, admin = _losses(watcher), Admin(broker, prefix)
+        with closing(admin.link):
+            admin.order("accept-loss", gateway=gateway)
         deadline = time.monotonic() + _TIMEOUT_S
         while _losses(watcher) and time.monotonic() < deadline:
             watcher.poll(0.1)

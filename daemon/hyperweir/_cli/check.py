@@ -22,11 +22,11 @@ from hyperweir._config import (
     load_receiver,
     load_remote,
 )
-from hyperweir._config.receiver import Settings
+from hyperweir._config.receiver import ReceiverSettings
 from hyperweir._config.sections import Node
 from hyperweir._errors import InputError, OptionError
 from hyperweir._files import encoding_of
-from hyperweir._gateway.intake.decoder import Decoder, Pause, Refused
+from hyperweir._gateway.intake.decoder import Decoder, Pause, Rejected
 from hyperweir._gateway.intake.sources import origin_member
 from hyperweir._gateway.intake.sources.lines import LineFramer
 from hyperweir._gateway.memory_plan import make_plan
@@ -51,7 +51,7 @@ def _check_receiver(path: str, quiet: bool) -> None:
     values, (mqtt, _) = load_receiver(path), load_remote(path)
     with blaming(path):
         check_service(values)
-        settings = within("receiver", as_table(Settings), values)
+        settings = within("receiver", as_table(ReceiverSettings), values)
         for key, broker in (("mqtt", mqtt.broker), ("receiver", settings.republish_broker())):
             within(key, lambda own: own and (own.password(), own.tls_context()), broker)
         if settings.store:
@@ -165,7 +165,7 @@ def _show(config: Config, source: Source, data: bytes, topic: str | None) -> boo
             show_records()
             if step is Pause.IGNORED:
                 print("  ignored: it is a bare value")
-            if isinstance(step, Refused):
+            if isinstance(step, Rejected):
                 refused = True
                 cause = f"{step.cause}: {_excerpt(step.excerpt)}"
                 print(f"  line {step.line} refused ({step.reason}): {cause}")

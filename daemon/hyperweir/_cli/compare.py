@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 from hyperweir._cli.flags import add_settings, given
 from hyperweir._cli.recording import read_messages
-from hyperweir._cli.terminal import Progress, table
+from hyperweir._cli.terminal import ProgressBar, table
 from hyperweir._config import load, parse
 from hyperweir._errors import InputError, OptionError
 from hyperweir._gateway.memory_plan import budget_for
@@ -95,7 +95,7 @@ def _of_algorithms(block: Block, arguments: Namespace) -> _Findings:
     parts, imbalance = arguments.parts, arguments.imbalance
     axes = arguments.algorithms, arguments.memory, arguments.burst
     trials = []
-    with Progress("comparing") as progress:
+    with ProgressBar("comparing") as progress:
         for trial in compare.run_trials(block, parts, imbalance, *axes):
             trials.append(trial)
             progress(len(trials), prod(map(len, axes)))

@@ -16,7 +16,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from threading import Thread
 from typing import Any
 
-from hyperweir._cli.terminal import Progress, bar, table
+from hyperweir._cli.terminal import ProgressBar, bar, table
 from hyperweir._client.finding import query, where
 from hyperweir._client.send import Sender
 from hyperweir._client.status import Watcher
@@ -115,7 +115,7 @@ def _play(lines: list[bytes], login: Broker, pty: int, outcome: "Future[Sender]"
 def _collect(receiver: Receiver, count: int, check: Callable[[], None]) -> list[Record]:
     records: list[Record] = []
     heard_at, quarter = time.monotonic(), 1
-    with Progress("received") as progress:
+    with ProgressBar("received") as progress:
         while len(records) < count:
             check()
             if fresh := receiver.poll(0.05):

@@ -10,7 +10,7 @@ from argparse import ArgumentParser, Namespace
 from typing import IO
 
 from hyperweir._cli.flags import add_settings, given
-from hyperweir._cli.terminal import Progress, facts
+from hyperweir._cli.terminal import ProgressBar, facts
 from hyperweir._errors import OptionError
 from hyperweir._files import replacing
 from hyperweir._library.options import Options
@@ -48,7 +48,7 @@ def run(arguments: Namespace) -> None:
     to_stdout = not to_file and not arguments.json
     # Nothing goes to stdout before the whole input has proved good.
     with tempfile.SpooledTemporaryFile(1 << 20) as held:
-        with Progress("partitioning") as progress:
+        with ProgressBar("partitioning") as progress:
             job = Job(
                 lambda again: formats.read(arguments.file, reading, progress, quiet=again),
                 given(arguments, Options),

@@ -12,11 +12,11 @@ from argparse import SUPPRESS, ArgumentParser, BooleanOptionalAction, Namespace
 from hyperweir._cli.flags import add_broker, remote_settings
 from hyperweir._client.status import Watcher
 from hyperweir._config import blaming, load_receiver
-from hyperweir._config.receiver import Settings
+from hyperweir._config.receiver import ReceiverSettings
 from hyperweir._config.sections import part_list, show_parts
 from hyperweir._errors import OptionError, ServiceError
 from hyperweir._mqtt.broker import Broker
-from hyperweir._receiver.loop import Station
+from hyperweir._receiver.loop import ReceiverLoop
 from hyperweir._receiver.receiver import checked_settings, next_batches, shut_down
 from hyperweir._schema import duration, integer, suggest, within
 from hyperweir._supervisor import Supervisor
@@ -59,7 +59,9 @@ def _default_state(prefix: str, node: str) -> str:
     return f"{folder}/{prefix.replace('/', '-')}-{node}.state"
 
 
-def _settings(arguments: Namespace, prefix: str, nodes: dict[str, tuple[range, ...]]) -> Settings:
+def _settings(
+    arguments: Namespace, prefix: str, nodes: dict[str, tuple[range, ...]]
+) -> ReceiverSettings:
     """Flags override the file's [receiver]."""
     values = load_receiver(arguments.config) if arguments.config else {}
     if arguments.service:
@@ -67,7 +69,9 @@ def _settings(arguments: Namespace, prefix: str, nodes: dict[str, tuple[range, .
             check_service(values)
     flags = {**vars(arguments), "name": arguments.node}
     values |= {
-        f.name: flags[f.name] for f in dataclasses.fields(Settings) if flags[f.name] is not None
+        f.name: flags[f.name]
+        for f in dataclasses.fields(ReceiverSettings)
+        if flags[f.name] is not None
     }
     name = values.get("name")
     if name and nodes and not values.get("parts"):
@@ -105,7 +109,7 @@ def _check_parts(gateways: Watcher, spans: tuple[range, ...]) -> bool:
 
 
 class _Loop:
-    def __init__(self, broker: Broker, prefix: str, settings: Settings) -> None:
+    def __init__(self, broker: Broker, prefix: str, settings: ReceiverSettings) -> None:
         self.count, self.has_subscribed, self.is_stopped = 0, False, False
         for number in (signal.SIGTERM, signal.SIGINT):
             signal.signal(number, lambda *_: setattr(self, "is_stopped", True))
@@ -114,21 +118,21 @@ class _Loop:
         # Where a position is kept, the rest of the last messages would never come again.
         self._cuts_messages = not (settings.state_file or settings.table)
         self._gateways = Watcher(broker, prefix, None, optional=True) if self._spans else None
-        self.station = Station(broker, prefix, settings)
+        self.receiver = ReceiverLoop(broker, prefix, settings)
 
     def turn(self, most: int) -> bool:
         """Whether records came."""
-        station, before = self.station, self.count
-        for batch in next_batches(station, 0.2 if self.has_subscribed else 0.02):
+        receiver, before = self.receiver, self.count
+        for batch in next_batches(receiver, 0.2 if self.has_subscribed else 0.02):
             taken = min(batch.count, most - self.count) if self._cuts_messages else batch.count
             self.count += taken
-            if not station.has_output:
+            if not receiver.has_output:
                 sys.stdout.buffer.writelines(batch.lines.splitlines(keepends=True)[:taken])
                 sys.stdout.buffer.flush()
         if self._gateways and _check_parts(self._gateways, self._spans):
             self._gateways.link.close()
             self._gateways = None
-        if station.subscribed and not self.has_subscribed:
+        if receiver.subscribed and not self.has_subscribed:
             self.has_subscribed = True
             print(f"hyperweir: subscribed at {self._url}", file=sys.stderr, flush=True)
         return self.count > before
@@ -148,14 +152,14 @@ def run(arguments: Namespace) -> None:
         while not loop.is_stopped and loop.count < most and time.monotonic() - heard_at < idle_s:
             heard_at = time.monotonic() if loop.turn(most) else heard_at
             supervisor.progress()
-            supervisor.status(loop.station.summary)
+            supervisor.status(loop.receiver.summary)
         handled = True
     finally:
         supervisor.stopping()
-        shut_down(loop.station, handled)
+        shut_down(loop.receiver, handled)
     if not (loop.has_subscribed or loop.is_stopped or loop.count):
         name = settings.name
         hint = f"; is {name!r} in a gateway's [nodes]?" if name and not settings.parts else ""
         raise ServiceError(f"never got to subscribe at {broker.url}{hint}")
-    duplicates = loop.station.duplicates
+    duplicates = loop.receiver.duplicates
     print(f"hyperweir: {loop.count} records; {duplicates} duplicates dropped", file=sys.stderr)

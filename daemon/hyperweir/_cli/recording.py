@@ -8,7 +8,7 @@ import numpy as np
 
 from hyperweir._config import Config, MqttSource
 from hyperweir._errors import InputError
-from hyperweir._gateway.intake.decoder import Decoder, Refused
+from hyperweir._gateway.intake.decoder import Decoder, Rejected
 from hyperweir._mqtt.topics import overlap
 from hyperweir._offline.graph import Block, indptr_of
 from hyperweir._offline.text import Text
@@ -57,7 +57,7 @@ def read_messages(path: str, config: Config) -> Block:
     for number, topic, payload in _messages(path):
         decoder = next((own for source, own in decoders if topic and _takes(source, topic)), None)
         for step in decoder.read(scanner, payload, topic) if decoder else ():
-            if isinstance(step, Refused):
+            if isinstance(step, Rejected):
                 refusals += 1
                 first_refusal = first_refusal or f"{path}:{number}: {step.cause}"
         for name, _, nets, _, _ in collector.records:

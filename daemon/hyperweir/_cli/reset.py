@@ -8,9 +8,9 @@ from contextlib import closing
 from hyperweir._cli.flags import add_config
 from hyperweir._config import blaming, load
 from hyperweir._errors import ServiceError
-from hyperweir._gateway.log.commit_log import Store
+from hyperweir._gateway.log.commit_log import CommitLog
 from hyperweir._gateway.log.disk import Disk
-from hyperweir._gateway.log.settings import StoreSettings
+from hyperweir._gateway.log.settings import LogSettings
 from hyperweir._gateway.log.snapshot import keeping_sizes
 from hyperweir._gateway.log.spool import DiskFull
 from hyperweir._gateway.memory_plan import make_plan
@@ -37,12 +37,14 @@ def run(arguments: Namespace) -> None:
     with closing(Disk(directory)) as disk, blaming(arguments.config):
         plan = keeping_sizes(make_plan(config), disk)
         try:
-            store = Store(disk, StoreSettings.of(config, plan), plan, time.monotonic, lambda: None)
-            old_epoch = store.epoch
-            unsent = store.reset(arguments.discard_unsent)
+            commit_log = CommitLog(
+                disk, LogSettings.of(config, plan), plan, time.monotonic, lambda: None
+            )
+            old_epoch = commit_log.epoch
+            unsent = commit_log.reset(arguments.discard_unsent)
         except DiskFull:
             raise ServiceError(f"the disk of {directory} is full") from None
-    print(f"epoch {store.epoch} begins, with an empty core")
+    print(f"epoch {commit_log.epoch} begins, with an empty core")
     if unsent:
         fate = "were discarded" if arguments.discard_unsent else f"will go out under {old_epoch}"
         print(f"{unsent} unsent records {fate}")

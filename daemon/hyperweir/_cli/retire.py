@@ -8,7 +8,7 @@ from contextlib import closing, suppress
 from typing import Any
 
 from hyperweir._cli.flags import add_broker, config_path, remote_settings
-from hyperweir._client.admin import Desk, end_session
+from hyperweir._client.admin import Admin, end_session
 from hyperweir._client.status import Watcher
 from hyperweir._config import load
 from hyperweir._errors import ConfigError, ServiceError
@@ -49,7 +49,7 @@ def _session_of(name: str, stats: Mapping[str, Any] | None) -> str:
 
 
 def _retire_receiver(
-    desk: Desk, watcher: Watcher, prefix: str, name: str, topics: Mapping[str, bytes]
+    admin: Admin, watcher: Watcher, prefix: str, name: str, topics: Mapping[str, bytes]
 ) -> None:
     for gateway, stats in _running(watcher).items():
         own = stats.get("receivers", {}).get(name, {})
@@ -59,29 +59,29 @@ def _retire_receiver(
             )
         if own.get("state") == "online":
             raise ServiceError(f"receiver {name} is running: stop it first")
-    end_session(desk.link.broker, receiver_client_id(prefix, name))
+    end_session(admin.link.broker, receiver_client_id(prefix, name))
     for topic in topics:
-        desk.publish(topic, b"", retain=True)
-    desk.order("forget-receiver", name)
+        admin.publish(topic, b"", retain=True)
+    admin.order("forget-receiver", name)
     print(f"receiver {name} is retired")
 
 
-def _drain(desk: Desk, watcher: Watcher, session: str, heir: str) -> None:
-    if "session" not in _running(watcher).get(heir, {}):
-        raise ServiceError(f"no gateway of this release runs under the name {heir!r}")
-    desk.order("drain-session", session, heir)
-    print(f"waiting until {heir} has read the queue of {session}", flush=True)
+def _drain(admin: Admin, watcher: Watcher, session: str, successor: str) -> None:
+    if "session" not in _running(watcher).get(successor, {}):
+        raise ServiceError(f"no gateway of this release runs under the name {successor!r}")
+    admin.order("drain-session", session, successor)
+    print(f"waiting until {successor} has read the queue of {session}", flush=True)
     deadline, has_begun = time.monotonic() + _ANSWER_S, False
     while True:
         watcher.poll(0.2)
-        if not (stats := _running(watcher).get(heir)):
-            raise ServiceError(f"gateway {heir} has stopped; run this again once it is back")
+        if not (stats := _running(watcher).get(successor)):
+            raise ServiceError(f"gateway {successor} has stopped; run this again once it is back")
         if session in stats["session"]["draining"]:
             has_begun = True
         elif has_begun:
             return
         elif time.monotonic() > deadline:
-            raise ServiceError(f"gateway {heir} does not answer: check the broker's ACL")
+            raise ServiceError(f"gateway {successor} does not answer: check the broker's ACL")
 
 
 def _end(arguments: Namespace, broker: Broker, session: str) -> None:
@@ -96,7 +96,7 @@ def _end(arguments: Namespace, broker: Broker, session: str) -> None:
 
 
 def _retire_gateway(
-    arguments: Namespace, desk: Desk, watcher: Watcher, prefix: str, name: str
+    arguments: Namespace, admin: Admin, watcher: Watcher, prefix: str, name: str
 ) -> None:
     running = _running(watcher)
     if name in running:
@@ -107,14 +107,14 @@ def _retire_gateway(
         raise ServiceError(f"gateway {user} is using that session")
     if not user:
         if arguments.into:
-            _drain(desk, watcher, session, within("into", check_level, arguments.into))
+            _drain(admin, watcher, session, within("into", check_level, arguments.into))
         else:
-            _end(arguments, desk.link.broker, session)
-        desk.order("forget-session", session)
+            _end(arguments, admin.link.broker, session)
+        admin.order("forget-session", session)
     for former, node in list(watcher.nodes.items()):
         if former not in running and _session_of(former, node.stats) == session:
             for leaf in ("state", "stats"):
-                desk.publish(node_topic(prefix, former, leaf), b"", retain=True)
+                admin.publish(node_topic(prefix, former, leaf), b"", retain=True)
     print(f"{name} is retired" + ("" if user or arguments.into else "; its queue is dropped"))
 
 
@@ -123,10 +123,10 @@ def run(arguments: Namespace) -> None:
     name, watcher = within("name", check_level, arguments.name), Watcher(broker, prefix, None)
     with closing(watcher.link):
         watcher.survey(_SURVEY_S)
-        desk = Desk(broker, prefix)
-        with closing(desk.link):
+        admin = Admin(broker, prefix)
+        with closing(admin.link):
             own = [report_topic(prefix, name, leaf) for leaf in ("state", "position", "#")]
-            topics = desk.retained([remote_topic(prefix, name), *own])
+            topics = admin.retained([remote_topic(prefix, name), *own])
             everything = [node.stats or {} for node in watcher.nodes.values()]
             left = {s for stats in everything for s in stats.get("session", {}).get("left", ())}
             is_receiver = topics or any(name in s.get("receivers", ()) for s in everything)
@@ -135,8 +135,8 @@ def run(arguments: Namespace) -> None:
             if name in left or (
                 name in watcher.nodes and not (is_receiver and name in _running(watcher))
             ):
-                _retire_gateway(arguments, desk, watcher, prefix, name)
+                _retire_gateway(arguments, admin, watcher, prefix, name)
             elif is_receiver:
-                _retire_receiver(desk, watcher, prefix, name, topics)
+                _retire_receiver(admin, watcher, prefix, name, topics)
             else:
                 raise ServiceError(f"no gateway, receiver or session is named {json.dumps(name)}")

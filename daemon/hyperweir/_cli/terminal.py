@@ -40,7 +40,7 @@ def facts(values: Mapping[str, object]) -> str:
     )
 
 
-class Progress:
+class ProgressBar:
     """A bar on standard error, if that is a terminal."""
 
     def __init__(self, label: str) -> None:

@@ -17,7 +17,7 @@ _TIMEOUT_S = 10.0  # for the broker to answer
 _QUIET_S = 0.3  # after this long without one, all retained messages have come
 
 
-class Desk:
+class Admin:
     def __init__(self, broker: Broker, prefix: str) -> None:
         self.link, self._prefix = Connection(broker, "order"), prefix
         self._until(lambda event: isinstance(event, Terms))

@@ -17,7 +17,7 @@ from hyperweir._mqtt.link import Lost
 from hyperweir._mqtt.session import Subscribed, Terms
 from hyperweir._mqtt.topics import check_level, node_topic, poll_topic, report_topic
 from hyperweir._protocol import questions
-from hyperweir._protocol.questions import Place, Question, Request, Stretch
+from hyperweir._protocol.questions import PageStart, Question, Request, Stretch
 from hyperweir_core.store.index import holds, page_of
 
 log = logging.getLogger(__name__)
@@ -206,13 +206,13 @@ class Asker:
             raise Unanswered("its `answer` is off")
         topic = questions.answer_topic(self._prefix, name, self._id)
         self._subscribe([topic])
-        place: Place | None = Place()
+        place: PageStart | None = PageStart()
         while place is not None:
             lines, place = self._page(name, topic, Request(self._id, question, place))
             yield lines
         self._unsubscribe([topic])
 
-    def _page(self, name: str, topic: str, request: Request) -> tuple[bytes, Place | None]:
+    def _page(self, name: str, topic: str, request: Request) -> tuple[bytes, PageStart | None]:
         deadline = time.monotonic() + _ANSWER_S
         while time.monotonic() < deadline:
             self._publish(questions.ask_topic(self._prefix, name), request.pack())
@@ -220,13 +220,13 @@ class Asker:
                 text, _, body = self._heard.pop(topic).partition(b"\n")
                 with suppress(*ODD_MESSAGE, zlib.error):
                     head, unpacker = json.loads(text), zlib.decompressobj()
-                    if Place(*head["at"]) != request.place:  # to a request that we sent twice
+                    if PageStart(*head["at"]) != request.place:  # to a request that we sent twice
                         continue
                     if "error" in head:
                         raise Unanswered(str(head["error"]))
                     lines = unpacker.decompress(body, _MAX_ANSWER_BYTES)
                     if unpacker.eof:
-                        return lines, head["next"] and Place(*head["next"])
+                        return lines, head["next"] and PageStart(*head["next"])
         raise Unanswered("it does not answer")
 
 

@@ -8,18 +8,18 @@ from contextlib import contextmanager
 from itertools import product
 from typing import Any
 
-from hyperweir._config.receiver import PATH_KEYS, Settings
+from hyperweir._config.receiver import PATH_KEYS, ReceiverSettings
 from hyperweir._config.sections import (
     MAX_SOURCES,
     Config,
-    Fleet,
-    Limits,
-    Monitor,
+    FleetSettings,
+    LimitsSettings,
+    MonitorSettings,
     Mqtt,
     MqttSource,
     Node,
     SerialSource,
-    Spool,
+    SpoolSettings,
     check_mqtt,
     check_nodes,
 )
@@ -33,7 +33,7 @@ from hyperweir._schema import build, show_size, suggest, table, within
 DEFAULT_PATH = "/etc/hyperweir/hyperweir.toml"
 _MAX_BYTES = 1 << 16  # a larger file is no config, and parsing it could break the budget
 _PATH_KEYS = (*FILE_KEYS, "state_dir", "prometheus_file", *PATH_KEYS)
-_PLAIN_SECTIONS = (Node, Limits, Spool, Monitor, Fleet)
+_PLAIN_SECTIONS = (Node, LimitsSettings, SpoolSettings, MonitorSettings, FleetSettings)
 
 
 @contextmanager
@@ -77,7 +77,9 @@ def load_receiver(path: str) -> dict[str, Any]:
         own = values.get("receiver", {})
         # A flag may give the name.
         within(
-            "receiver", table(Settings), {"name": "any", **own} if isinstance(own, dict) else own
+            "receiver",
+            table(ReceiverSettings),
+            {"name": "any", **own} if isinstance(own, dict) else own,
         )
         return dict(own)
 
@@ -110,7 +112,10 @@ def _with_home(error: UnknownKey) -> OptionError:
     key = error.key.rpartition(".")[2]
     for kind in _PLAIN_SECTIONS:
         if key in (field.name for field in dataclasses.fields(kind)):
-            return OptionError(error.key, f"unknown key here; [{kind.__name__.lower()}] has one")
+            return OptionError(
+                error.key,
+                f"unknown key here; [{kind.__name__.removesuffix('ReceiverSettings').lower()}] has one",
+            )
     return error
 
 

@@ -34,7 +34,7 @@ def _before_topic(value: object) -> str:
 
 
 @dataclass(frozen=True)
-class Settings:
+class ReceiverSettings:
     name: str | None = setting(check_level, None)
     parts: tuple[range, ...] | None = setting(check_parts, None)
     output: str | None = setting(_path, None)

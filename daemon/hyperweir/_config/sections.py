@@ -86,7 +86,7 @@ def _partition(values: object) -> Partition:
 
 
 @dataclass(frozen=True)
-class Output:
+class OutputSettings:
     prefix: str = setting(check_name, DEFAULT_PREFIX)
     client_id: str | None = setting(check_level, None)
     max_records: int = setting(integer(1, 100_000), 1000)
@@ -97,12 +97,12 @@ class Output:
 @dataclass(frozen=True)
 class Mqtt:
     broker: Broker = dataclasses.field(default_factory=Broker)
-    output: Output = dataclasses.field(default_factory=Output)
+    output: OutputSettings = dataclasses.field(default_factory=OutputSettings)
 
 
 def check_mqtt(values: object) -> Mqtt:
-    broker, output = split(values, Broker, Output)
-    return Mqtt(build(Broker, broker), build(Output, output))
+    broker, output = split(values, Broker, OutputSettings)
+    return Mqtt(build(Broker, broker), build(OutputSettings, output))
 
 
 def _encoding(value: object) -> str:
@@ -175,7 +175,7 @@ def _filters(value: object) -> tuple[str, ...]:
 
 
 @dataclass(frozen=True)
-class Subscription:
+class SubscriptionSettings:
     topic: tuple[str, ...] = setting(_filters)
     exclude: tuple[str, ...] = setting(one_or_more(check_filter), ())
     qos: int = setting(integer(0, 1), 1)
@@ -210,7 +210,7 @@ class _Heading:
 class MqttSource:
     name: str
     reading: Reading
-    subscription: Subscription
+    subscription: SubscriptionSettings
     login: tuple[tuple[str, Any], ...]  # the keys of `Broker` that the source sets itself
 
     def broker(self, shared: Broker) -> Broker:
@@ -235,7 +235,7 @@ def _source(values: object) -> Source:
     if not isinstance(values, Mapping):
         raise ValueError(f"expected a [[source]] table, got {describe(values)}")
     if "type" not in values:
-        split(values, _Heading, Reading, Subscription, Broker, Port)  # a misspelt `type`
+        split(values, _Heading, Reading, SubscriptionSettings, Broker, Port)  # a misspelt `type`
     heading = build(_Heading, {key: values.get(key) for key in ("type", "name")})
     if heading.type == "serial":
         _, reading, own = split(values, _Heading, Reading, Port)
@@ -243,28 +243,28 @@ def _source(values: object) -> Source:
         if reading.get("format") == "binary":
             raise OptionError("format", 'cannot be "binary" for a port, which carries lines')
         return SerialSource(heading.name or port.port, build(Reading, reading), port)
-    _, reading, own, login = split(values, _Heading, Reading, Subscription, Broker)
-    subscription = build(Subscription, own)
+    _, reading, own, login = split(values, _Heading, Reading, SubscriptionSettings, Broker)
+    subscription = build(SubscriptionSettings, own)
     login |= {"url": within("url", check_url, login["url"])} if "url" in login else {}
     name = heading.name or subscription.topic[0]
     return MqttSource(name, build(Reading, reading), subscription, tuple(sorted(login.items())))
 
 
 @dataclass(frozen=True)
-class Limits:
+class LimitsSettings:
     max_message: int | None = setting(size(KIB, 64 * MIB), None)  # by default, from the budget
     max_record: int = setting(size(256, 4 * MIB), 64 * KIB)
     max_nets: int = setting(integer(1, 1 << 20), 8192)
 
 
 @dataclass(frozen=True)
-class Spool:
+class SpoolSettings:
     max_size: int = setting(size(256 * KIB), 256 * MIB)
     commit_interval: float | None = setting(duration(0, 60), None)
 
 
 @dataclass(frozen=True)
-class Monitor:
+class MonitorSettings:
     interval: float = setting(duration(0.05, 86400), 10.0)
     home_assistant: bool = setting(boolean, False)
     discovery_prefix: str = setting(check_name, "homeassistant")
@@ -272,7 +272,7 @@ class Monitor:
 
 
 @dataclass(frozen=True)
-class Fleet:
+class FleetSettings:
     learn: bool = setting(boolean, False)
 
 
@@ -339,10 +339,10 @@ class Config:
     source: tuple[Source, ...] = setting(one_or_more(_source))
     node: Node = setting(table(Node), Node())
     mqtt: Mqtt = setting(check_mqtt, Mqtt())
-    limits: Limits = setting(table(Limits), Limits())
-    spool: Spool = setting(table(Spool), Spool())
-    monitor: Monitor = setting(table(Monitor), Monitor())
-    fleet: Fleet = setting(table(Fleet), Fleet())
+    limits: LimitsSettings = setting(table(LimitsSettings), LimitsSettings())
+    spool: SpoolSettings = setting(table(SpoolSettings), SpoolSettings())
+    monitor: MonitorSettings = setting(table(MonitorSettings), MonitorSettings())
+    fleet: FleetSettings = setting(table(FleetSettings), FleetSettings())
     nodes: tuple[tuple[str, Remote], ...] = setting(check_nodes, ())
 
     @cached_property

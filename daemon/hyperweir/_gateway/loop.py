@@ -10,19 +10,19 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 from hyperweir._config import Config
-from hyperweir._gateway.delivery.acks import Confirmations
+from hyperweir._gateway.delivery.acks import AckTracker
 from hyperweir._gateway.delivery.publisher import Publisher
 from hyperweir._gateway.intake.fleet import MAX_MESSAGE_BYTES, Fleet
-from hyperweir._gateway.intake.inputs import Roster
+from hyperweir._gateway.intake.inputs import InputSet
 from hyperweir._gateway.intake.reader import Intake
 from hyperweir._gateway.intake.rejects import Rejects
 from hyperweir._gateway.intake.sources.mqtt import Surroundings
-from hyperweir._gateway.log.commit_log import Store
+from hyperweir._gateway.log.commit_log import CommitLog
 from hyperweir._gateway.log.disk import Disk
-from hyperweir._gateway.log.settings import StoreSettings
+from hyperweir._gateway.log.settings import LogSettings
 from hyperweir._gateway.memory_plan import Plan, max_row_bytes
 from hyperweir._gateway.peers.clone_detection import keeping_dotted_name, sessions_in
-from hyperweir._gateway.peers.control import Listener
+from hyperweir._gateway.peers.control import GatewayControl
 from hyperweir._gateway.peers.sessions import Sessions
 from hyperweir._library.capacities import strides_of
 from hyperweir._mqtt.broker import Broker
@@ -64,22 +64,22 @@ class Demand(Enum):
     CHORES = auto()  # housekeeping, or other gateways' records
 
 
-class Pipeline:
+class GatewayLoop:
     def __init__(self, config: Config, plan: Plan, world: World) -> None:
         self.plan, self._world, self._clock = plan, world, world.clock
-        settings = StoreSettings.of(config, plan)
-        self.store = Store(world.disk, settings, plan, world.clock, world.progress)
-        used = sessions_in(self.store.subscriptions())
+        settings = LogSettings.of(config, plan)
+        self.commit_log = CommitLog(world.disk, settings, plan, world.clock, world.progress)
+        used = sessions_in(self.commit_log.subscriptions())
         inherited = world.inherited(used)
         self.config = config = keeping_dotted_name(config, set(used) - inherited)
-        self.store.name = config.node.name
-        self.sessions = Sessions(config, self.store, inherited)
-        self.confirmations = Confirmations(config, self.store, world.clock)
-        self.listener = Listener(config, self.store, self.confirmations, world.dial, world.clock)
+        self.commit_log.name = config.node.name
+        self.sessions = Sessions(config, self.commit_log, inherited)
+        self.acks = AckTracker(config, self.commit_log, world.clock)
+        self.control = GatewayControl(config, self.commit_log, self.acks, world.dial, world.clock)
         prefix, name = config.mqtt.output.prefix, config.node.name
         self.rejects = Rejects(node_topic(prefix, name, "rejected"), world.clock)
         self.intake = Intake(
-            self.store.router, config.limits, self.rejects, world.clock, world.wall_clock
+            self.commit_log.router, config.limits, self.rejects, world.clock, world.wall_clock
         )
         self.wall_clock = world.wall_clock
         will = (node_topic(prefix, name, "state"), b"offline")
@@ -87,8 +87,8 @@ class Pipeline:
         self.publisher = Publisher(
             config.mqtt.output,
             max_row_bytes(plan.budget),
-            self.store,
-            self.confirmations,
+            self.commit_log,
+            self.acks,
             link,
             self.rejects,
             world.clock,
@@ -98,25 +98,25 @@ class Pipeline:
             link = self._link(
                 config.mqtt.broker, Login(f"{config.client_id}-fleet", MAX_MESSAGE_BYTES)
             )
-            self.fleet = Fleet(config, self.store, link, world.clock)
+            self.fleet = Fleet(config, self.commit_log, link, world.clock)
         around = Surroundings(
-            *(self.store, self.rejects, config.limits.max_record, world.clock),
+            *(self.commit_log, self.rejects, config.limits.max_record, world.clock),
             own_broker=config.mqtt.broker,
             canary=node_topic(prefix, name, "canary"),
             probe=node_topic(prefix, "+", "probe"),
             may_have_twin=lambda: (
-                self.listener.has_twin
-                or self.listener.name_was_taken
+                self.control.has_twin
+                or self.control.name_was_taken
                 or self.sessions.id in inherited
             ),
-            has_twin=lambda: self.listener.has_twin,
+            has_twin=lambda: self.control.has_twin,
         )
-        self.roster = Roster(config, plan, self.intake, around, self._link, world.wake)
-        self.store.learnt.engine.meanwhile = self._keep_alive
+        self.input_set = InputSet(config, plan, self.intake, around, self._link, world.wake)
+        self.commit_log.learnt.engine.meanwhile = self._keep_alive
         routing = config.partition.routing
         self._hold_s = routing.max_delay if routing.moves == "hold" else None
         # Records that were held before a crash are overdue, whatever the config says now.
-        self._settle_at: float | None = 0.0 if self.store.router.has_held else None
+        self._settle_at: float | None = 0.0 if self.commit_log.router.has_held else None
         self._pace = Pace(config.spool.commit_interval)
         self._paces_itself = config.spool.commit_interval is None
         self._phase, self._demand = Phase.LISTENING, Demand.NONE
@@ -138,7 +138,7 @@ class Pipeline:
 
     def reconfigure(self, config: Config) -> None:
         self.config, self._config_due = config, True
-        self.roster.reconfigure(config)
+        self.input_set.reconfigure(config)
 
     @property
     def settled(self) -> bool:
@@ -152,86 +152,86 @@ class Pipeline:
     @property
     def drained(self) -> bool:
         """After `stop`: whether all that can be done has been."""
-        taken = self.store.blocked or (
-            self._phase is Phase.DRAINED and not self.store.router.has_row
+        taken = self.commit_log.blocked or (
+            self._phase is Phase.DRAINED and not self.commit_log.router.has_row
         )
         sending = self.publisher.link.terms and not self.publisher.problem
         return taken and (self.publisher.idle or not sending)
 
     def turn(self) -> None:
-        store, intake = self.store, self.intake
-        self.listener.turn()
+        commit_log, intake = self.commit_log, self.intake
+        self.control.turn()
         if self._phase is Phase.LISTENING and not self._has_listened():
             return
         self._mind_peers()
         if self._config_due:
             self._apply_config()
-        ahead_s = store.router.last_received_us / 1e6 - self.wall_clock()
+        ahead_s = commit_log.router.last_received_us / 1e6 - self.wall_clock()
         if ahead_s > _MAX_AHEAD_S and not intake.mid_message:
-            store.begin_run()
+            commit_log.begin_run()
         running, was_busy = self._phase is Phase.RUNNING, self._demand is Demand.INPUT
         fleet_busy = bool(self.fleet and running and self.fleet.turn(was_busy))
-        busy = not store.blocked and intake.run()
+        busy = not commit_log.blocked and intake.run()
         if not running:
             self._phase = Phase.DRAINING if busy else Phase.DRAINED
         self._demand = Demand.INPUT if busy else Demand.NONE
-        last, committed = store.last, self._commit()
+        last, committed = commit_log.last, self._commit()
         if committed:
             intake.committed()
-        self.confirmations.turn(store.last > last)
+        self.acks.turn(commit_log.last > last)
         self.publisher.turn()
         for origin in intake.inputs:
             origin.tick()
         if committed:
-            self.roster.turn()
-        chores = store.maintain() or fleet_busy or store.blocked != self._was_blocked
-        self._was_blocked = store.blocked
+            self.input_set.turn()
+        chores = commit_log.maintain() or fleet_busy or commit_log.blocked != self._was_blocked
+        self._was_blocked = commit_log.blocked
         if chores and not busy:
             self._demand = Demand.CHORES
 
     def _has_listened(self) -> bool:
         now = self._clock()
         self._listen_until = self._listen_until or now + _LISTEN_S
-        if not self.listener.settled and now < self._listen_until:
+        if not self.control.settled and now < self._listen_until:
             return False
-        self.sessions.choose(self.listener.neighbours)
-        self.roster.use_session(self.sessions.id)
+        self.sessions.choose(self.control.neighbours)
+        self.input_set.use_session(self.sessions.id)
         self._phase = Phase.RUNNING
         return True
 
     def _mind_peers(self) -> None:
-        listener, sessions = self.listener, self.sessions
-        if listener.wants_probe:
-            listener.wants_probe = False
-            self.roster.probe()
-        if sessions.turn(listener.neighbours):
-            self.roster.use_session(sessions.id)
-        for session in self.roster.take_drained():
+        control, sessions = self.control, self.sessions
+        if control.wants_probe:
+            control.wants_probe = False
+            self.input_set.probe()
+        if sessions.turn(control.neighbours):
+            self.input_set.use_session(sessions.id)
+        for session in self.input_set.take_drained():
             sessions.forget(session)
-            listener.has_news = True
-        while listener.orders:
-            order, listener.has_news = listener.orders.popleft(), True
+            control.has_news = True
+        while control.orders:
+            order, control.has_news = control.orders.popleft(), True
             if order.get("gateway") in (None, self.config.node.name):
                 self._obey(order.get("order"), str(order.get("name")))
 
     def _obey(self, order: object, name: str) -> None:
         if order == "accept-loss":
-            self.confirmations.accept_losses()
+            self.acks.accept_losses()
         elif order == "forget-receiver":
-            self.confirmations.retire(name)
+            self.acks.retire(name)
         elif order == "forget-session":
             self.sessions.forget(name)
         elif order == "drain-session" and self._phase is Phase.RUNNING and name.isprintable():
-            self.roster.drain(name)
+            self.input_set.drain(name)
 
     def _apply_config(self) -> None:
-        store, config = self.store, self.config
-        if store.commit():
-            self.confirmations.reconfigure(config)
-        if store.all_committed and not store.blocked:
+        commit_log, config = self.commit_log, self.config
+        if commit_log.commit():
+            self.acks.reconfigure(config)
+        if commit_log.all_committed and not commit_log.blocked:
             self._config_due = False
-            store.set_strides(strides_of(config.capacities, self.plan.options.parts))
-            store.learnt.placer.traffic.set_receivers(config.receiver_of_parts())
+            commit_log.set_strides(strides_of(config.capacities, self.plan.options.parts))
+            commit_log.learnt.placer.traffic.set_receivers(config.receiver_of_parts())
 
     def _commit_at(self) -> float:
         if self._demand is Demand.INPUT:  # we are behind, so no sender is waiting for us yet
@@ -239,7 +239,7 @@ class Pipeline:
         return min([self._pace.due_at, *(origin.window.stalls_at for origin in self.intake.inputs)])
 
     def _commit(self) -> bool:
-        router, now = self.store.router, self._clock()
+        router, now = self.commit_log.router, self._clock()
         if not router.has_pending:
             self._settle_at = None
         elif self._settle_at is None and self._hold_s:
@@ -254,17 +254,17 @@ class Pipeline:
             self._pace.committed(now)
         if settle:
             self._settle_at = None
-        return self.store.commit(settle)
+        return self.commit_log.commit(settle)
 
     def watched(self) -> list[tuple[int, int]]:
-        watched = self.listener.link.watched()
+        watched = self.control.link.watched()
         if self._phase is Phase.LISTENING:
             return watched
         watched += self.publisher.link.watched()
         if self.fleet:
             watched += self.fleet.link.watched(self._phase is Phase.RUNNING)
         for origin in self.intake.inputs:
-            watched += origin.watched(not self.store.blocked)
+            watched += origin.watched(not self.commit_log.blocked)
         return watched
 
     def sleep_s(self) -> float:
@@ -272,24 +272,24 @@ class Pipeline:
         if self._demand is not Demand.NONE:
             return 0.0
         if self._phase is Phase.LISTENING:
-            return min(self.listener.sleep_s(), 0.1)
+            return min(self.control.sleep_s(), 0.1)
         now = self._clock()
-        waits = [self.listener.sleep_s(), self.confirmations.sleep_s()]
+        waits = [self.control.sleep_s(), self.acks.sleep_s()]
         waits += [1.0, self.publisher.sleep_s(), self.publisher.link.sleep_s()]
         if self.fleet and self._phase is Phase.RUNNING:
             waits.append(self.fleet.link.sleep_s())
-        if self.store.blocked:
+        if self.commit_log.blocked:
             return min(0.25, *waits)
         waits += [origin.sleep_s() for origin in self.intake.inputs]
-        if self.store.router.has_row:
+        if self.commit_log.router.has_row:
             waits.append(self._commit_at() - now)
         if self._settle_at is not None:
             waits.append(self._settle_at - now)
-        return min(0.05 if self.roster.changing else 1.0, *waits)
+        return min(0.05 if self.input_set.changing else 1.0, *waits)
 
     def alive(self) -> bool:
         """Whether the pipeline moves, or has a reason not to. The watchdog is fed only then."""
-        signs, now = (self.intake.steps, self.store.last, self.store.sent), self._clock()
+        signs, now = (self.intake.steps, self.commit_log.last, self.commit_log.sent), self._clock()
         if signs != self._signs or self._demand is not Demand.INPUT:
             self._signs, self._moved_at = signs, now
         return now - self._moved_at < _STALL_S
@@ -300,12 +300,12 @@ class Pipeline:
             origin.stop()
 
     def close(self) -> None:
-        if self.store.commit(settle=True):
+        if self.commit_log.commit(settle=True):
             self.intake.committed()
         for origin in self.intake.inputs:
             origin.close()
         if self.fleet:
             self.fleet.close()
-        self.listener.link.close()
+        self.control.link.close()
         self.publisher.link.close()
-        self.store.close()
+        self.commit_log.close()

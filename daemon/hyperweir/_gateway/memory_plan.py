@@ -105,7 +105,7 @@ def in_flight_bytes(config: Config, budget: int) -> int:
     """The most that can be in flight at once, with room for a few sources added by a reload."""
     limits, parts = config.limits, config.partition.options.parts
     record = limits.max_record + 10 * limits.max_nets
-    row = max_row_bytes(budget) + record
+    batch = max_row_bytes(budget) + record
     inputs = max(len(config.inputs()), 2)
     ports = max(sum(isinstance(source, SerialSource) for source in config.source), 2)
     return (
@@ -114,7 +114,7 @@ def in_flight_bytes(config: Config, budget: int) -> int:
         + config.fleet.learn * (256 * KIB + 4 * record)
         + 3 * limits.max_record + MAX_MAPPED_VALUES * _MAPPED_VALUE_BYTES  # mapping
         + record + 46 * limits.max_nets  # scanning, and the core's room for a wide vertex
-        + 3 * row + SQLITE_CACHE_BYTES  # a row being written, committed and read back
+        + 3 * batch + SQLITE_CACHE_BYTES  # a row being written, committed and read back
         + 3 * WINDOW_BYTES  # the messages, their packets, and those about to be added
         + _CONFIRMING_PART_BYTES * parts + copies_bytes(config, budget)
         + (80 + PART_BYTES) * parts  # `seq`s, shares, traffic, and loads as Python integers

@@ -18,7 +18,7 @@ from hyperweir._gateway.log import snapshot
 from hyperweir._gateway.log.commit_log import Saving
 from hyperweir._gateway.log.disk import Disk
 from hyperweir._gateway.log.spool import Damaged, DiskFull
-from hyperweir._gateway.loop import Pipeline, World
+from hyperweir._gateway.loop import GatewayLoop, World
 from hyperweir._gateway.memory_plan import (
     in_flight_bytes,
     interpreter_bytes,
@@ -26,7 +26,7 @@ from hyperweir._gateway.memory_plan import (
     resident_bytes,
 )
 from hyperweir._gateway.monitor.stats import Monitor
-from hyperweir._gateway.peers.clone_detection import Origin
+from hyperweir._gateway.peers.clone_detection import CloneDetector
 from hyperweir._mqtt import network
 from hyperweir._schema import MIB, show_size
 from hyperweir._supervisor import Supervisor
@@ -83,22 +83,29 @@ class Service:
             plan = make_plan(config, resident_bytes()[0] + _GROWTH_BYTES)
             disk = Disk(config.node.state_dir)
             plan = snapshot.keeping_sizes(plan, disk)
-            origin, progress = Origin(disk), self._supervisor.progress
+            origin, progress = CloneDetector(disk), self._supervisor.progress
             world = World(
                 disk, network.dial, time.monotonic, self._wake, progress, origin.inherited
             )
-            self._pipeline = Pipeline(config, plan, world)
-        pipeline, store = self._pipeline, self._pipeline.store
+            self._loop = GatewayLoop(config, plan, world)
+        loop, commit_log = self._loop, self._loop.commit_log
         if origin.change:
-            store.begin_epoch(f"the state may be in use elsewhere, or an old one: {origin.change}")
-        if store.saving is not Saving.DUE:
+            commit_log.begin_epoch(
+                f"the state may be in use elsewhere, or an old one: {origin.change}"
+            )
+        if commit_log.saving is not Saving.DUE:
             origin.note()
-        config = pipeline.config
-        self._monitor = Monitor(pipeline, time.monotonic)
+        config = loop.config
+        self._monitor = Monitor(loop, time.monotonic)
         log.info(
             "hyperweir %s as %s: %d parts, %s with %s of %s; epoch %s, %d records to send",
             *(__version__, config.node.name, plan.options.parts, plan.options.algorithm),
-            *(show_size(plan.options.memory), show_size(plan.budget), store.epoch, store.unsent),
+            *(
+                show_size(plan.options.memory),
+                show_size(plan.budget),
+                commit_log.epoch,
+                commit_log.unsent,
+            ),
         )
 
     def _on_signal(self, number: int, _frame: object) -> None:
@@ -118,58 +125,58 @@ class Service:
     def _turn_until(self, done: Callable[[], bool], limit_s: float) -> None:
         deadline = time.monotonic() + limit_s
         while time.monotonic() < deadline:
-            self._pipeline.turn()
+            self._loop.turn()
             self._supervisor.progress()
             if done():
                 return
-            self._sleep(self._pipeline.watched(), min(self._pipeline.sleep_s(), 0.1))
+            self._sleep(self._loop.watched(), min(self._loop.sleep_s(), 0.1))
 
     def run(self) -> None:
-        pipeline, monitor, supervisor = self._pipeline, self._monitor, self._supervisor
+        loop, monitor, supervisor = self._loop, self._monitor, self._supervisor
         # `online` and READY promise that what is sent from now on will be read.
-        self._turn_until(lambda: pipeline.settled or self._stop, _SETTLE_S)
+        self._turn_until(lambda: loop.settled or self._stop, _SETTLE_S)
         supervisor.ready()
         log.info("ready")
         while not self._stop:
             if self._reload:
                 self._reload = False
                 self._reconfigure()
-            pipeline.turn()
+            loop.turn()
             monitor.turn()
             supervisor.status(monitor.summary)
-            if pipeline.alive():
+            if loop.alive():
                 supervisor.progress()
             elif not supervisor.watching:
                 raise ServiceError("the pipeline has stalled")
-            self._sleep(pipeline.watched(), min(pipeline.sleep_s(), monitor.sleep_s()))
+            self._sleep(loop.watched(), min(loop.sleep_s(), monitor.sleep_s()))
         self._shut_down()
 
     def _reconfigure(self) -> None:
         try:
             config = load(self._path)
             with blaming(self._path):
-                make_plan(config, self._pipeline.plan.interpreter)
+                make_plan(config, self._loop.plan.interpreter)
         except ConfigError as error:
             log.error("reload refused, the old configuration stays: %s", error)
             self._monitor.reloaded(f"the last reload was refused: {error}")
             return
-        live, waiting = live_changes(self._started_with, config, self._pipeline.config)
-        running = self._pipeline.config  # which may go on under an earlier name
+        live, waiting = live_changes(self._started_with, config, self._loop.config)
+        running = self._loop.config  # which may go on under an earlier name
         node = dataclasses.replace(live.node, name=running.node.name)
         live = dataclasses.replace(live, node=node)
         logging.getLogger("hyperweir").setLevel(live.node.log_level.upper())
-        self._pipeline.reconfigure(live)
-        self._pipeline.turn()
+        self._loop.reconfigure(live)
+        self._loop.turn()
         note = f"a restart is needed for {', '.join(waiting)}" if waiting else ""
         self._monitor.reloaded(note)
         self._monitor.turn()
         log.log(logging.WARNING if note else logging.INFO, "reloaded%s", note and f"; {note}")
 
     def _shut_down(self) -> None:
-        pipeline, publisher = self._pipeline, self._pipeline.publisher
+        loop, publisher = self._loop, self._loop.publisher
         self._supervisor.stopping()
-        pipeline.stop()
-        self._turn_until(lambda: pipeline.drained, _DRAIN_S)
+        loop.stop()
+        self._turn_until(lambda: loop.drained, _DRAIN_S)
         self._monitor.sign_off()
         deadline = time.monotonic() + _SIGN_OFF_S
         while publisher.link.terms and time.monotonic() < deadline:
@@ -177,8 +184,8 @@ class Service:
             if publisher.quiet:
                 break
             self._sleep(publisher.link.watched(), 0.05)
-        pipeline.close()
-        log.info("stopped; %d records stay in the spool", pipeline.store.unsent)
+        loop.close()
+        log.info("stopped; %d records stay in the spool", loop.commit_log.unsent)
 
 
 def run(path: str) -> None:

@@ -13,7 +13,7 @@ _PAIR = re.compile(rb'"(\d{1,5})"\s*:\s*(\d{1,19})')
 _MAX_PROBLEM_CHARACTERS = 200  # of a receiver's own words, which go into `stats`
 
 
-class Receipt(NamedTuple):
+class Ack(NamedTuple):
     """The receiver has these records for good."""
 
     epoch: str
@@ -39,8 +39,8 @@ class Report:
         self.problem = str(fields.get("problem") or "")[:_MAX_PROBLEM_CHARACTERS]
         self.epoch, self.missing = str(own.get("epoch", "")), int(own.get("missing", 0))
         self.is_exact = "receipts" in fields  # an earlier release's shows no holes
-        self.receipts = [
-            Receipt(str(epoch), str(run), *map(int, numbers))
+        self.acks = [
+            Ack(str(epoch), str(run), *map(int, numbers))
             for epoch, run, *numbers in fields.get("receipts", ())
         ]
         self._payload, self._next = payload, places[own["next"]] if "next" in own else (0, 0)

@@ -80,7 +80,7 @@ class Question(NamedTuple):
         return first < self.until and last >= self.since
 
 
-class Place(NamedTuple):
+class PageStart(NamedTuple):
     """In a store. It names no path: a receiver only compares it with the files that it has."""
 
     day: str = ""
@@ -91,7 +91,7 @@ class Place(NamedTuple):
 class Request(NamedTuple):
     asker: str
     question: Question
-    place: Place
+    place: PageStart
 
     def pack(self) -> bytes:
         nets, vertices, since, until = self.question
@@ -109,7 +109,9 @@ class Request(NamedTuple):
         within_bounds = all(0 <= own <= _END_US for own in (since, until, number, offset))
         if not (within_bounds and is_asker(fields["asker"]) and max(map(len, keys)) <= MAX_NETS):
             raise ValueError("it is out of bounds")
-        return cls(fields["asker"], Question(*keys, since, until), Place(str(day), number, offset))
+        return cls(
+            fields["asker"], Question(*keys, since, until), PageStart(str(day), number, offset)
+        )
 
 
 class Stretch(NamedTuple):

@@ -8,7 +8,7 @@ import math
 from contextlib import suppress
 from typing import Any
 
-from hyperweir._config.receiver import Settings
+from hyperweir._config.receiver import ReceiverSettings
 from hyperweir._errors import ODD_MESSAGE
 from hyperweir._mqtt.broker import Broker
 from hyperweir._mqtt.connection import Connection, Outside
@@ -17,30 +17,35 @@ from hyperweir._mqtt.session import Terms
 from hyperweir._mqtt.topics import node_topic, poll_topic, report_topic
 from hyperweir._protocol.questions import holds_topic, is_asker
 from hyperweir._receiver.query.answering import Answerer
-from hyperweir._receiver.query.summaries import Holdings
+from hyperweir._receiver.query.summaries import SummaryPublisher
 from hyperweir._receiver.reporter import Reporter
-from hyperweir._receiver.sinks.local import Keeping
+from hyperweir._receiver.sinks.local import LocalSinks
 
 _MAX_MESSAGE_BYTES = 256 << 10  # a gateway's stats are the largest that it needs
 _MAX_EVENTS = 256  # in a turn
 _RETURN_S = 6.0  # for this connection to follow the other back to a broker
 
 
-class Side:
+class ReceiverControl:
     def __init__(
-        self, broker: Broker, prefix: str, settings: Settings, keeping: Keeping, outside: Outside
+        self,
+        broker: Broker,
+        prefix: str,
+        settings: ReceiverSettings,
+        sinks: LocalSinks,
+        outside: Outside,
     ) -> None:
-        name, store, clock = settings.name, keeping.store, outside.clock
-        self._prefix, self._name, self._table, self._clock = prefix, name, keeping.table, clock
+        name, store, clock = settings.name, sinks.store, outside.clock
+        self._prefix, self._name, self._table, self._clock = prefix, name, sinks.table, clock
         will = (report_topic(prefix, name, "state"), b"offline") if name else None
         self.link = link = Connection(
             broker, "report", None, outside, _MAX_MESSAGE_BYTES, will=will, optional=True
         )
-        position = keeping.journal.position
-        self.reporter = Reporter(link, prefix, name, position, clock) if name else None
-        self._holdings = self._answerer = None
+        dedupe = sinks.state_file.dedupe
+        self.reporter = Reporter(link, prefix, name, dedupe, clock) if name else None
+        self._summaries = self._answerer = None
         if name and store:
-            self._holdings = Holdings(store, link, prefix, name, settings.answer, clock)
+            self._summaries = SummaryPublisher(store, link, prefix, name, settings.answer, clock)
             self._answerer = Answerer(store, link, prefix, name, clock) if settings.answer else None
         self._awaited_until, self._more = -math.inf, False
 
@@ -50,10 +55,10 @@ class Side:
 
     def may_write(self) -> bool:
         """Call before records are kept. A summary at the broker must first be withdrawn."""
-        if self._holdings:
+        if self._summaries:
             if not self.link.terms and self._clock() < self._awaited_until:
                 return False
-            self._holdings.about_to_write()
+            self._summaries.about_to_write()
         return True
 
     def sleep_s(self) -> float:
@@ -68,8 +73,8 @@ class Side:
                 return
             if self.reporter:
                 self.reporter.hear(event)
-            if self._holdings:
-                self._holdings.hear(event)
+            if self._summaries:
+                self._summaries.hear(event)
             if isinstance(event, Terms):
                 self._subscribe(event)
             elif isinstance(event, Message) and not event.too_large:
@@ -83,14 +88,14 @@ class Side:
             session.subscribe(node_topic(prefix, "+", "stats"), 0)
         if self._answerer:
             session.subscribe(self._answerer.topic, 0)
-        if self._name and not self._holdings and terms.retain:  # it may have had a store
+        if self._name and not self._summaries and terms.retain:  # it may have had a store
             session.subscribe(holds_topic(prefix, self._name), 0)
 
     def _hear(self, message: Message) -> None:
-        payload, holdings = bytes(message.payload), self._holdings
+        payload, summaries = bytes(message.payload), self._summaries
         if self._name and message.topic == holds_topic(self._prefix, self._name):
-            if message.retained and holdings:
-                holdings.hear_earlier_head(payload)
+            if message.retained and summaries:
+                summaries.hear_earlier_head(payload)
             elif message.retained and payload:
                 self.link.session.publish(message.topic, b"", True)
         elif message.retained:
@@ -98,8 +103,8 @@ class Side:
         elif message.topic == poll_topic(self._prefix):
             if self.reporter:
                 self.reporter.hurry()
-            if holdings and is_asker(asker := payload.decode().removeprefix("where ")):
-                holdings.asked_by(asker)
+            if summaries and is_asker(asker := payload.decode().removeprefix("where ")):
+                summaries.asked_by(asker)
         elif self._answerer and message.topic == self._answerer.topic:
             self._answerer.hear(payload)
         elif self._table:
@@ -116,8 +121,8 @@ class Side:
         """Without `told`, the receiver is not yet one to report."""
         if self.reporter and told is not None:
             self.reporter.turn(told)
-        if self._holdings:
-            self._holdings.turn()
+        if self._summaries:
+            self._summaries.turn()
         if self._answerer:
             self._answerer.turn()
         self.link.tick()
@@ -126,9 +131,9 @@ class Side:
         """True once all is said."""
         self.listen()
         through = not self.link.terms
-        if self._holdings and not through:
-            self._holdings.turn(last=True)
-        if not through and (self._holdings is None or self._holdings.is_through):
+        if self._summaries and not through:
+            self._summaries.turn(last=True)
+        if not through and (self._summaries is None or self._summaries.is_through):
             through = self.reporter is None or self.reporter.sign_off(told)
         self.link.tick()
         return through

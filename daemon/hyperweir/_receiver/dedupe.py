@@ -78,7 +78,7 @@ def _bounded(edges: Edges, floor: int | None) -> Edges:
     return edges[:1] + edges[3:] if crowded else edges
 
 
-class Position:
+class Deduplicator:
     def __init__(self) -> None:
         self._gateways: dict[str, dict[str, _Epoch]] = {}  # both with the latest last
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
-from hyperweir._config.receiver import Settings
+from hyperweir._config.receiver import ReceiverSettings
 from hyperweir._errors import ODD_MESSAGE
 from hyperweir._mqtt.broker import Broker
 from hyperweir._mqtt.connection import REAL, Connection, Outside
@@ -16,9 +16,9 @@ from hyperweir._mqtt.pacing import Pace, Window
 from hyperweir._mqtt.session import Session, Subscribed, Terms
 from hyperweir._mqtt.topics import receiver_client_id
 from hyperweir._receiver.batch import Batch
-from hyperweir._receiver.control import Side
+from hyperweir._receiver.control import ReceiverControl
 from hyperweir._receiver.dedupe import Gap
-from hyperweir._receiver.sinks.local import Keeping, is_lack_of_room
+from hyperweir._receiver.sinks.local import LocalSinks, is_lack_of_room
 from hyperweir._receiver.sinks.republish import Republisher
 from hyperweir._receiver.subscription import Subscription
 
@@ -43,12 +43,12 @@ def log_gap(gap: Gap) -> None:
     )
 
 
-class Station:
+class ReceiverLoop:
     def __init__(
         self,
         broker: Broker,
         prefix: str,
-        settings: Settings,
+        settings: ReceiverSettings,
         on_gap: OnGap = log_gap,
         outside: Outside = REAL,
     ) -> None:
@@ -64,14 +64,18 @@ class Station:
         if target := settings.republish_broker():
             link = Connection(target, "republish", None, outside, _MAX_STATS_BYTES)
             self._republisher = Republisher(link, prefix, settings.republish_prefix, self._clock)
-        self._keeping = Keeping(settings, outside)
-        journal = self._keeping.journal
-        self._position = journal.position
+        self._sinks = LocalSinks(settings, outside)
+        state_file = self._sinks.state_file
+        self._dedupe = state_file.dedupe
         self._subscription = Subscription(
-            self._link, prefix, name, settings.parts, journal.session, self._clock
+            self._link, prefix, name, settings.parts, state_file.session, self._clock
         )
-        needs_side = name or settings.table or target
-        self._side = Side(broker, prefix, settings, self._keeping, outside) if needs_side else None
+        needs_control = name or settings.table or target
+        self._control = (
+            ReceiverControl(broker, prefix, settings, self._sinks, outside)
+            if needs_control
+            else None
+        )
         # A batch is read, then written or handed out, then committed.
         self._read: list[Batch] = []
         self._handed_out: list[Batch] = []
@@ -89,7 +93,7 @@ class Station:
 
     @property
     def has_output(self) -> bool:
-        return self._keeping.has_output or self._republisher is not None
+        return self._sinks.has_output or self._republisher is not None
 
     @property
     def problem(self) -> str:
@@ -101,7 +105,7 @@ class Station:
         return self.problem or self._link.error or ("receiving" if self.subscribed else "starting")
 
     def _other_links(self) -> list[Link]:
-        return [own.link for own in (self._side, self._republisher) if own]
+        return [own.link for own in (self._control, self._republisher) if own]
 
     def watched(self) -> list[tuple[int, int]]:
         others = [pair for link in self._other_links() for pair in link.watched()]
@@ -113,8 +117,8 @@ class Station:
             self._link.sleep_s(),
             *(own.sleep_s() for own in self._other_links()),
         ]
-        waits += [self._side.sleep_s()] if self._side else []
-        waits += [self._work_at - self._clock()] if self._keeping.store else []
+        waits += [self._control.sleep_s()] if self._control else []
+        waits += [self._work_at - self._clock()] if self._sinks.store else []
         if not self._trouble:
             if (self._more and not self._read) or self._handed_out or self._is_commit_due():
                 return 0.0
@@ -124,8 +128,8 @@ class Station:
     def turn(self) -> list[Batch]:
         """The batches that have new records. Without an output, the next turn commits them."""
         self.is_torn, found = True, []
-        if self._side:
-            self._side.listen()
+        if self._control:
+            self._control.listen()
         if republisher := self._republisher:
             republisher.turn()
         try:
@@ -138,19 +142,19 @@ class Station:
         self.is_torn = False
         self._subscription.turn()
         self._link.tick()
-        if self._side:
-            if republisher and republisher.wants_probe and self._side.ask_for_probes():
+        if self._control:
+            if republisher and republisher.wants_probe and self._control.ask_for_probes():
                 republisher.probed()
-            self._side.speak(self._told() if self.subscribed else None)
+            self._control.speak(self._told() if self.subscribed else None)
         self._tend_store()
         return found
 
     def _tend_store(self) -> None:
         """On a full disk too, as this may make room."""
-        if self._keeping.store and self._clock() >= self._work_at:
+        if self._sinks.store and self._clock() >= self._work_at:
             self._work_at = self._clock() + _RETRY_S
             try:
-                if self._keeping.store.work():
+                if self._sinks.store.work():
                     self._work_at = -math.inf
             except OSError as error:
                 if not is_lack_of_room(error):
@@ -193,31 +197,27 @@ class Station:
             self._is_republished = self._republisher.is_through(batches)
             if not self._is_republished:
                 return False
-        return self._side is None or self._side.may_write()
+        return self._control is None or self._control.may_write()
 
     def _tidy(self) -> None:
         """Call when all that was read has been written."""
-        keeping, session = self._keeping, self._subscription.saved()
-        if keeping.is_due or session != keeping.journal.session:
+        sinks, session = self._sinks, self._subscription.saved()
+        if sinks.is_due or session != sinks.state_file.session:
             self._commit()
-            had = keeping.journal.session.get("parts")
-            if (
-                keeping.table
-                and self._subscription.map_topic
-                and had not in (None, session["parts"])
-            ):
-                keeping.table.keep_only(self._subscription.takes)
-            keeping.journal.session = session
-            keeping.turn_over()
+            had = sinks.state_file.session.get("parts")
+            if sinks.table and self._subscription.map_topic and had not in (None, session["parts"]):
+                sinks.table.keep_only(self._subscription.takes)
+            sinks.state_file.session = session
+            sinks.turn_over()
             self._work_at = -math.inf
         elif self._is_commit_due():
             self._commit()
-        if keeping.table and not self._written:
-            keeping.table.turn()
+        if sinks.table and not self._written:
+            sinks.table.turn()
 
     def _write(self, batches: list[Batch]) -> None:
         if fresh := [batch for batch in batches if batch.fresh]:
-            self._keeping.write(fresh)
+            self._sinks.write(fresh)
         self._written += batches
         self._written_ids += self._read_ids
         self._read_ids = []
@@ -236,12 +236,12 @@ class Station:
     def _commit(self) -> None:
         if not self._written_ids:
             return
-        self._keeping.commit(self._written, is_whole=not (self._read or self._handed_out))
+        self._sinks.commit(self._written, is_whole=not (self._read or self._handed_out))
         for session, mid in self._written_ids:
             if mid:
                 session.acknowledge(mid)
-        if self._side and self._side.reporter:
-            self._side.reporter.confirm(self._written)
+        if self._control and self._control.reporter:
+            self._control.reporter.confirm(self._written)
         if any(batch.fresh for batch in self._written):
             self._pace.committed(self._clock())
         self._window.acknowledged(self._clock())
@@ -258,8 +258,8 @@ class Station:
                 room -= event.size
             elif isinstance(event, Terms):
                 self._subscription.connected(event)
-                if self._side:
-                    self._side.expect_back()
+                if self._control:
+                    self._control.expect_back()
             elif isinstance(event, Subscribed):
                 self._subscription.answered(event)
             elif event is None:
@@ -277,17 +277,17 @@ class Station:
             return log.warning(
                 "skipped a message on %r that is not hyperweir's: %s", message.topic, error
             )
-        position, piece = self._position, batch.piece
+        dedupe, piece = self._dedupe, batch.piece
         # A message without records only tries whether the gateway may publish.
         if piece.start == piece.stop or not self._subscription.wants(batch):
             return None
-        piece = batch.piece = piece._replace(node=position.node_of(*piece[:3]))
-        if batch.floor is not None and position.is_crowded(piece, batch.floor):
+        piece = batch.piece = piece._replace(node=dedupe.node_of(*piece[:3]))
+        if batch.floor is not None and dedupe.is_crowded(piece, batch.floor):
             return None
-        batch.fresh = position.fresh(piece)
+        batch.fresh = dedupe.fresh(piece)
         self.duplicates += piece.stop - piece.start - batch.count
         self._read.append(batch)
-        gap = batch.fresh and position.take(piece, batch.floor, is_latest=not batch.again)
+        gap = batch.fresh and dedupe.take(piece, batch.floor, is_latest=not batch.again)
         if gap and (batch.floor is None or self._on_gap is not log_gap):  # else it is sent again
             self._on_gap(gap)
         return None
@@ -301,18 +301,18 @@ class Station:
                     self._handed_out = []
                 self._commit()
                 if not (self._read or self._handed_out):
-                    self._keeping.journal.session = self._subscription.saved()
-                    self._keeping.finish()
+                    self._sinks.state_file.session = self._subscription.saved()
+                    self._sinks.finish()
         self._link.tick()
 
     def sign_off(self) -> bool:
         """Call until it is true, or for as long as you can wait."""
-        return self._side is None or self._side.sign_off(self._told())
+        return self._control is None or self._control.sign_off(self._told())
 
     def close(self) -> None:
         self._link.close()
-        if self._side:
-            self._side.close()
+        if self._control:
+            self._control.close()
         if self._republisher:
             self._republisher.link.close()
-        self._keeping.close()
+        self._sinks.close()

@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 from typing import Any, Self
 
-from hyperweir._config.receiver import Settings
+from hyperweir._config.receiver import ReceiverSettings
 from hyperweir._config.sections import DEFAULT_PREFIX
 from hyperweir._errors import OptionError
 from hyperweir._files import Path
@@ -15,7 +15,7 @@ from hyperweir._mqtt.topics import check_name
 from hyperweir._protocol.record import Record
 from hyperweir._receiver.batch import Batch
 from hyperweir._receiver.dedupe import Gap
-from hyperweir._receiver.loop import OnGap, Station, log_gap
+from hyperweir._receiver.loop import OnGap, ReceiverLoop, log_gap
 from hyperweir._schema import build, within
 
 __all__ = ["Gap", "Receiver", "Record"]
@@ -23,29 +23,29 @@ __all__ = ["Gap", "Receiver", "Record"]
 _CLOSING_S = 2.0  # for the last report to reach the broker
 
 
-def checked_settings(values: dict[str, Any]) -> Settings:
+def checked_settings(values: dict[str, Any]) -> ReceiverSettings:
     """As flags and arguments name them, where the name is `node`."""
     try:
-        return build(Settings, values)
+        return build(ReceiverSettings, values)
     except OptionError as error:
         raise OptionError("node" if error.key == "name" else error.key, error.cause) from None
 
 
-def next_batches(station: Station, timeout_s: float) -> list[Batch]:
+def next_batches(loop: ReceiverLoop, timeout_s: float) -> list[Batch]:
     deadline = time.monotonic() + timeout_s
-    while not (batches := station.turn()) and (left_s := deadline - time.monotonic()) > 0:
-        network.wait(station.watched(), min(left_s, station.sleep_s()))
+    while not (batches := loop.turn()) and (left_s := deadline - time.monotonic()) > 0:
+        network.wait(loop.watched(), min(left_s, loop.sleep_s()))
     return batches
 
 
-def shut_down(station: Station, handled: bool) -> None:
+def shut_down(loop: ReceiverLoop, handled: bool) -> None:
     try:
-        station.finish(handled)
+        loop.finish(handled)
         deadline = time.monotonic() + _CLOSING_S
-        while not station.sign_off() and time.monotonic() < deadline:
+        while not loop.sign_off() and time.monotonic() < deadline:
             time.sleep(0.002)
     finally:
-        station.close()
+        loop.close()
 
 
 class Receiver:
@@ -88,34 +88,34 @@ class Receiver:
         given |= {"answer": answer, "republish": republish, "republish_prefix": republish_prefix}
         settings = checked_settings(given)
         broker, prefix = build(Broker, {"url": url, **login}), within("prefix", check_name, prefix)
-        self._station = Station(broker, prefix, settings, on_gap)
+        self._loop = ReceiverLoop(broker, prefix, settings, on_gap)
         self._unread: deque[Record] = deque()
         self._closed = False
 
     @property
     def duplicates(self) -> int:
-        return self._station.duplicates
+        return self._loop.duplicates
 
     @duplicates.setter
     def duplicates(self, count: int) -> None:
-        self._station.duplicates = count
+        self._loop.duplicates = count
 
     @property
     def subscribed(self) -> bool:
         """Whether the broker has confirmed the subscriptions. `poll` does the connecting."""
-        return self._station.subscribed
+        return self._loop.subscribed
 
     def poll(self, timeout: float = 1.0) -> list[Record]:
         """The records that are waiting, or the first that come within `timeout` seconds."""
-        if self._station.is_torn:
+        if self._loop.is_torn:
             raise RuntimeError("an earlier poll was interrupted; close this receiver, open another")
         if self._unread:  # a loop over the receiver was left early
             records, self._unread = list(self._unread), deque()
             return records
-        batches = next_batches(self._station, timeout)
-        self._station.is_torn = True
+        batches = next_batches(self._loop, timeout)
+        self._loop.is_torn = True
         records = [record for batch in batches for record in batch.records()]
-        self._station.is_torn = False
+        self._loop.is_torn = False
         return records
 
     def __iter__(self) -> Iterator[Record]:
@@ -128,7 +128,7 @@ class Receiver:
         """Disconnect. Unless `handled`, the records last returned will come again."""
         if not self._closed:
             self._closed = True
-            shut_down(self._station, handled and not self._unread)
+            shut_down(self._loop, handled and not self._unread)
 
     def __enter__(self) -> Self:
         return self

@@ -14,12 +14,12 @@ from hyperweir._mqtt.link import Clock, Event, Link, Lost
 from hyperweir._mqtt.session import Acked, Terms
 from hyperweir._mqtt.topics import report_topic
 from hyperweir._receiver.batch import Batch
-from hyperweir._receiver.dedupe import Position
+from hyperweir._receiver.dedupe import Deduplicator
 
 _REPEAT_S = 5.0  # for brokers that retain nothing, and as a sign of life
 _STATE_S = 1.0  # the will of our last connection may come after this one's first `online`
 _LISTING_S = 60.0  # between lists of all parts, where one report cannot hold them
-_MAX_RECEIPTS, _MAX_PARTS = 300, 600  # in a report
+_MAX_ACKS, _MAX_PARTS = 300, 600  # in a report
 _MAX_WAITING = 1 << 14  # receipts
 
 _Key = tuple[str, str, int, int]  # epoch, run, part, and the `seq` after the last
@@ -27,11 +27,11 @@ _Key = tuple[str, str, int, int]  # epoch, run, part, and the `seq` after the la
 
 class Reporter:
     def __init__(
-        self, link: Link, prefix: str, name: str, position: Position, clock: Clock
+        self, link: Link, prefix: str, name: str, dedupe: Deduplicator, clock: Clock
     ) -> None:
-        self._link, self._position, self._clock = link, position, clock
+        self._link, self._dedupe, self._clock = link, dedupe, clock
         self._topics = [report_topic(prefix, name, leaf) for leaf in ("position", "state")]
-        self._receipts: dict[_Key, tuple[int, int]] = {}  # the batch, and the first `seq`
+        self._acks: dict[_Key, tuple[int, int]] = {}  # the batch, and the first `seq`
         self._in_flight: dict[_Key, tuple[int, int]] = {}
         self._unanswered: set[int] = set()
         self._changed: dict[str, set[int]] = {}  # by gateway, the parts to list
@@ -41,8 +41,8 @@ class Reporter:
 
     def sign_off(self, told: dict[str, Any]) -> bool:
         """True once the broker has all receipts, and our state."""
-        if not self._unanswered and (self._receipts or not self._is_off):
-            self._is_off = len(self._receipts) <= _MAX_RECEIPTS
+        if not self._unanswered and (self._acks or not self._is_off):
+            self._is_off = len(self._acks) <= _MAX_ACKS
             self._report(told, b"offline" if self._is_off else b"online")
         return not self._unanswered
 
@@ -50,15 +50,15 @@ class Reporter:
         for batch in batches:
             node, epoch, run, part, start, stop = batch.piece
             self._changed.setdefault(node, set()).add(part)
-            if batch.floor is not None and len(self._receipts) < _MAX_WAITING:
-                number, first = self._receipts.pop((epoch, run, part, start), (0, start))
-                if same_end := self._receipts.get((epoch, run, part, stop)):
+            if batch.floor is not None and len(self._acks) < _MAX_WAITING:
+                number, first = self._acks.pop((epoch, run, part, start), (0, start))
+                if same_end := self._acks.get((epoch, run, part, stop)):
                     number, first = max(number, same_end[0]), min(first, same_end[1])
-                self._receipts[epoch, run, part, stop] = max(number, batch.number), first
+                self._acks[epoch, run, part, stop] = max(number, batch.number), first
 
     def hear(self, event: Event) -> None:
         if isinstance(event, Terms | Lost):
-            self._receipts, self._in_flight = self._in_flight | self._receipts, {}
+            self._acks, self._in_flight = self._in_flight | self._acks, {}
             self._unanswered.clear()
             self._listed_at = -math.inf
             self.hurry()
@@ -71,21 +71,21 @@ class Reporter:
     def turn(self, told: dict[str, Any]) -> None:
         """`told` goes into the report."""
         is_due = self._clock() - self._reported_at > _REPEAT_S or told != self._told
-        if not self._unanswered and (is_due or self._receipts or self._changed):
+        if not self._unanswered and (is_due or self._acks or self._changed):
             self._report(told, b"online")
 
     def _report(self, told: dict[str, Any], state: bytes) -> None:
         if not (terms := self._link.terms):
             return
         now, self._told = self._clock(), told
-        self._in_flight = dict(islice(self._receipts.items(), _MAX_RECEIPTS))
-        receipts = [
+        self._in_flight = dict(islice(self._acks.items(), _MAX_ACKS))
+        acks = [
             [epoch, run, batch, part, start, stop]
             for (epoch, run, part, stop), (batch, start) in self._in_flight.items()
         ]
         for key in self._in_flight:
-            del self._receipts[key]
-        report = {"v": 1, **told, "gateways": self._gateways(now), "receipts": receipts}
+            del self._acks[key]
+        report = {"v": 1, **told, "gateways": self._gateways(now), "receipts": acks}
         messages = [json.dumps(report, separators=(",", ":")).encode()]
         if state != b"online" or now - self._stated_at >= _STATE_S:
             messages, self._stated_at = [*messages, state], now
@@ -95,7 +95,7 @@ class Reporter:
 
     def _gateways(self, now: float) -> dict[str, Any]:
         """The highest `seq`s, by which a gateway measures lag where it asks for no receipts."""
-        latest = list(self._position.latest())
+        latest = list(self._dedupe.latest())
         is_small = sum(len(own.seqs) for own in latest) <= _MAX_PARTS
         if is_small or now - self._listed_at > _LISTING_S:
             self._listed_at = now

@@ -13,7 +13,7 @@ from typing import Any, BinaryIO
 from hyperweir._errors import InputError
 from hyperweir._files import Path, replacing
 from hyperweir._protocol.ranges import absent, with_span
-from hyperweir._receiver.dedupe import Piece, Position
+from hyperweir._receiver.dedupe import Deduplicator, Piece
 
 _VERSION = 2
 _MIN_TAIL_BYTES = 32 << 10  # the file is written anew once its tail is this and twice its head
@@ -43,9 +43,9 @@ def _pieces_of_version_1(saved: dict[str, Any]) -> Iterator[Piece]:
                 yield Piece(node, epoch, run, int(part), *span)
 
 
-class Journal:
+class StateFile:
     def __init__(self, path: Path | None) -> None:
-        self.position = Position()
+        self.dedupe = Deduplicator()
         self.marks: Marks = {}
         self.session: dict[str, Any] = {}  # what the broker's session holds
         self._path = path
@@ -63,7 +63,7 @@ class Journal:
         head = json.loads(file.readline())
         if head["v"] == 1:
             for piece in _pieces_of_version_1(head):
-                self.position.retake(piece)
+                self.dedupe.retake(piece)
             self.session = {"topics": head.get("topics", [])}
             self.marks = {"output": [head["inode"], head["offset"]]} if "inode" in head else {}
             return
@@ -71,14 +71,14 @@ class Journal:
             raise ValueError
         self.session, self.marks = dict(head["session"]), dict(head["marks"])
         for _ in range(head["epochs"]):
-            self.position.restore(json.loads(file.readline()))
+            self.dedupe.restore(json.loads(file.readline()))
         for line in file:
             try:
                 self.marks, pieces = json.loads(line)
             except ValueError:  # cut off, and so never acknowledged, or the output has it
                 return
             for *piece, promised in pieces:
-                self.position.retake(Piece(*piece), promised)
+                self.dedupe.retake(Piece(*piece), promised)
 
     @property
     def is_long(self) -> bool:
@@ -110,11 +110,11 @@ class Journal:
         if not self._path:
             return
         self.close()
-        epochs = sum(1 for _ in self.position.saved())
+        epochs = sum(1 for _ in self.dedupe.saved())
         head = {"v": _VERSION, "session": self.session, "marks": marks, "epochs": epochs}
         with replacing(self._path, durable=True, draft=".new") as file:
             file.write(_json_line(head))
-            file.writelines(map(_json_line, self.position.saved()))
+            file.writelines(map(_json_line, self.dedupe.saved()))
             self._head_bytes, self._tail_bytes = file.tell(), 0
         self._file = open(self._path, "ab")  # noqa: SIM115
 

@@ -6,7 +6,7 @@ import json
 import pytest
 
 from hyperweir._config.sections import Reading
-from hyperweir._gateway.intake.decoder import Decoder, Refused
+from hyperweir._gateway.intake.decoder import Decoder, Rejected
 from hyperweir._schema import build
 from hyperweir_core.text.record import Collector
 from hyperweir_core.text.scanner import Scanner
@@ -19,7 +19,7 @@ def decode(data, topic="home/hall/t1", by_line=False, **reading):
     """The records as they are published, and the causes of the refusals."""
     decoder = Decoder(build(Reading, reading), 4096, by_line)
     scanner = Scanner(collector := Collector(), 4096, 100)
-    causes = [e.cause for e in decoder.read(scanner, data, topic) if isinstance(e, Refused)]
+    causes = [e.cause for e in decoder.read(scanner, data, topic) if isinstance(e, Rejected)]
     texts = [b'{"vertex":%b%b}' % (name or b"null", rest) for name, *_, rest in collector.records]
     return texts, causes
 

@@ -9,7 +9,7 @@ from importlib.resources import files
 import pytest
 
 from hyperweir._config.sections import Reading
-from hyperweir._gateway.intake.decoder import Decoder, Refused
+from hyperweir._gateway.intake.decoder import Decoder, Rejected
 from hyperweir._schema import build
 from hyperweir_core.text.record import Collector
 from hyperweir_core.text.scanner import DONE, Scanner
@@ -60,7 +60,7 @@ def path(rng, nested=False):
 
 def outcome(decoder, data, topic):
     scanner = Scanner(collector := Collector(), 4096, 20)
-    refused = [event for event in decoder.read(scanner, data, topic) if isinstance(event, Refused)]
+    refused = [event for event in decoder.read(scanner, data, topic) if isinstance(event, Rejected)]
     assert not any(b"\n" in record[-1] for record in collector.records)
     return refused, [
         (json.loads(b'{"vertex":%b%b}' % (name or b"null", rest), parse_float=str), *keys)

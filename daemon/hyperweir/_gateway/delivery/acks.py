@@ -9,13 +9,13 @@ from typing import Any
 
 from hyperweir._config import Config
 from hyperweir._config.sections import part_list, show_parts
-from hyperweir._gateway.delivery.consumer import Progress
+from hyperweir._gateway.delivery.consumer import Consumer
 from hyperweir._gateway.delivery.messages import Addressees, Records
-from hyperweir._gateway.delivery.resending import Limits
-from hyperweir._gateway.log.commit_log import Store
-from hyperweir._gateway.log.offsets import Account
+from hyperweir._gateway.delivery.resending import MessageLimits
+from hyperweir._gateway.log.commit_log import CommitLog
+from hyperweir._gateway.log.offsets import Offsets
 from hyperweir._mqtt.link import Clock
-from hyperweir._protocol.acks import Receipt, Report
+from hyperweir._protocol.acks import Ack, Report
 
 log = logging.getLogger(__name__)
 
@@ -42,30 +42,32 @@ class _Peer:
     problem: str = ""
 
 
-class Confirmations:
-    def __init__(self, config: Config, store: Store, clock: Clock) -> None:
-        self._store, self._book, self._clock = store, store.book, clock
+class AckTracker:
+    def __init__(self, config: Config, commit_log: CommitLog, clock: Clock) -> None:
+        self._commit_log, self._ack_table, self._clock = commit_log, commit_log.ack_table, clock
         self._peers: dict[str, _Peer] = {}
-        self._progress: dict[str, Progress] = {}
+        self._progress: dict[str, Consumer] = {}
         self._ready: deque[Records] = deque()
         self._check_at = self._handover_until = self._deaf_at = -math.inf
         self._noted: object = None
         self._config = config
-        self._follow_book()
+        self._follow_ack_table()
 
     def reconfigure(self, config: Config) -> None:
         """All must have been committed."""
         before, self._config = self._config, config
         if (config.confirming(), bool(config.nodes)) != (before.confirming(), bool(before.nodes)):
-            self._store.assign(config.confirming())
-            self._follow_book()
+            self._commit_log.assign(config.confirming())
+            self._follow_ack_table()
 
-    def _follow_book(self) -> None:
-        now, book = self._clock(), self._book
+    def _follow_ack_table(self) -> None:
+        now, ack_table = self._clock(), self._ack_table
         if self._config.nodes:
-            book.accounts = {name: a for name, a in book.accounts.items() if a.binding}
-        self._progress = {name: Progress(a, self._store, now) for name, a in book.accounts.items()}
-        self.addressees, self._handover_until = Addressees(self._store), now + _HANDOVER_S
+            ack_table.offsets = {name: a for name, a in ack_table.offsets.items() if a.holds_spool}
+        self._progress = {
+            name: Consumer(a, self._commit_log, now) for name, a in ack_table.offsets.items()
+        }
+        self.addressees, self._handover_until = Addressees(self._commit_log), now + _HANDOVER_S
         self._handing_over = {name for name in self._peers if self._state(name) == "online"}
         self._ready.clear()
 
@@ -77,7 +79,7 @@ class Confirmations:
         """Whether that is news for `stats`. Raises over what is not a report."""
         if not payload:  # it has been cleared away
             return self._peers.pop(name, None) is not None
-        known = name in self._peers or name in self._book.accounts
+        known = name in self._peers or name in self._ack_table.offsets
         if not known and len(self._peers) >= _MAX_RECEIVERS:
             return False
         now = self._clock()
@@ -86,7 +88,7 @@ class Confirmations:
         if leaf == "state":
             peer.state = "online" if payload == b"online" else "offline"
         else:
-            self._take(name, peer, Report(payload, self._store.name))
+            self._take(name, peer, Report(payload, self._commit_log.name))
         peer.heard_at = now
         if before[0] != self._state(name) == "online" and name in self._progress:
             self._progress[name].arrived(now)
@@ -102,140 +104,144 @@ class Confirmations:
         changed = report.parts != peer.parts
         peer.parts, peer.is_exact = report.parts, report.is_exact
         peer.missing, peer.problem = report.missing, report.problem
-        if loss := self._book.losses.get(name):  # it may have forgotten old gaps
+        if loss := self._ack_table.losses.get(name):  # it may have forgotten old gaps
             loss.missing_accepted = min(loss.missing_accepted, report.missing)
         if not self._config.nodes and (changed or name not in self._progress):
             self._observe(name, report)
-        for receipt in report.receipts:
-            self._book_receipt(name, receipt)
+        for ack in report.acks:
+            self._record_ack(name, ack)
         progress = self._progress.get(name)
         if progress is None:
             return
         # A report without holes is believed only once the receiver has been sent all it missed.
-        believed = not report.is_exact and progress.passes and not progress.resending
-        if not progress.account.binding or believed:
-            self._book_position(progress.account, report)
-        progress.follow_pass(self._clock())
+        believed = not report.is_exact and progress.resends and not progress.resending
+        if not progress.offsets.holds_spool or believed:
+            self._record_position(progress.offsets, report)
+        progress.follow_resend(self._clock())
 
-    def _book_receipt(self, name: str, receipt: Receipt) -> None:
-        epoch, run, batch, part, start, stop = receipt
-        book, ends = self._book, self._book.ends.get(epoch)
-        ours = run == self._store.run or book.made_here(epoch, run, batch)
+    def _record_ack(self, name: str, ack: Ack) -> None:
+        epoch, run, batch, part, start, stop = ack
+        ack_table, ends = self._ack_table, self._ack_table.ends.get(epoch)
+        ours = run == self._commit_log.run or ack_table.made_here(epoch, run, batch)
         if not (ours and ends and 0 <= part < len(ends) and 0 <= start < stop <= ends[part]):
             return
-        if account := book.accounts.get(name):
-            account.settle(epoch, part, start, stop, must=False)
-        for heir, sources in book.inherited_from.items() if name in self._handing_over else ():
-            at = book.accounts[heir].index(part) if heir in book.accounts else None
+        if offsets := ack_table.offsets.get(name):
+            offsets.settle(epoch, part, start, stop, must=False)
+        for successor, sources in (
+            ack_table.inherited_from.items() if name in self._handing_over else ()
+        ):
+            at = (
+                ack_table.offsets[successor].index(part) if successor in ack_table.offsets else None
+            )
             if at is not None and sources[at] == name:
-                book.accounts[heir].settle(epoch, part, start, stop, must=False)
+                ack_table.offsets[successor].settle(epoch, part, start, stop, must=False)
 
-    def _book_position(self, account: Account, report: Report) -> None:
-        if (ends := self._book.ends.get(report.epoch)) is None:
+    def _record_position(self, offsets: Offsets, report: Report) -> None:
+        if (ends := self._ack_table.ends.get(report.epoch)) is None:
             return
         for part, seq in report.reached():
             if part < len(ends):
-                account.settle(report.epoch, part, 0, min(seq, ends[part]))
-        for epoch, seqs in self._book.ends.items() if not account.binding else ():
+                offsets.settle(report.epoch, part, 0, min(seq, ends[part]))
+        for epoch, seqs in self._ack_table.ends.items() if not offsets.holds_spool else ():
             if epoch == report.epoch:
                 break
-            account.settle_all(epoch, seqs)  # it has gone on to a later one
+            offsets.settle_all(epoch, seqs)  # it has gone on to a later one
 
     def _observe(self, name: str, report: Report) -> None:
         """Without [nodes], a receiver is owed what comes from its first report on."""
-        count, book = self._config.partition.options.parts, self._book
+        count, ack_table = self._config.partition.options.parts, self._ack_table
         spans = report.parts or (range(count),)
         parts = part_list(range(span.start, min(span.stop, count)) for span in spans)
-        if name in book.accounts and book.accounts[name].parts == parts:
+        if name in ack_table.offsets and ack_table.offsets[name].parts == parts:
             return
         self.forget(name)
-        observed = sum(len(account.parts) for account in book.accounts.values())
+        observed = sum(len(offsets.parts) for offsets in ack_table.offsets.values())
         if observed + len(parts) > count + _SPARE_OBSERVED_PARTS:
             return
-        account = book.accounts[name] = Account(parts, False, 0)
-        for epoch, seqs in book.ends.items():
-            account.settle_all(epoch, seqs)
-        for part, seq in report.reached() if report.epoch in book.ends else ():
-            if (at := account.index(part)) is not None:
-                account.floors[report.epoch][at] = min(seq, account.floors[report.epoch][at])
-        self._progress[name] = Progress(account, self._store, self._clock())
+        offsets = ack_table.offsets[name] = Offsets(parts, False, 0)
+        for epoch, seqs in ack_table.ends.items():
+            offsets.settle_all(epoch, seqs)
+        for part, seq in report.reached() if report.epoch in ack_table.ends else ():
+            if (at := offsets.index(part)) is not None:
+                offsets.floors[report.epoch][at] = min(seq, offsets.floors[report.epoch][at])
+        self._progress[name] = Consumer(offsets, self._commit_log, self._clock())
 
     def forget(self, name: str) -> None:
         """Only one that is not in [nodes] can be forgotten."""
-        if name in self._progress and not self._progress[name].account.binding:
-            del self._progress[name], self._book.accounts[name]
+        if name in self._progress and not self._progress[name].offsets.holds_spool:
+            del self._progress[name], self._ack_table.offsets[name]
             self._noted = None
 
     def retire(self, name: str) -> None:
         if name not in dict(self._config.nodes):
             self.forget(name)
             self._peers.pop(name, None)
-            self._book.losses.pop(name, None)
-            self._book.must_sync = True
+            self._ack_table.losses.pop(name, None)
+            self._ack_table.must_sync = True
 
     def accept_losses(self) -> None:
         for name, peer in self._peers.items():
             if peer.missing:
-                self._book.loss(name).missing_accepted = peer.missing
-        for loss in self._book.losses.values():
+                self._ack_table.loss(name).missing_accepted = peer.missing
+        for loss in self._ack_table.losses.values():
             loss.accepted = loss.lost
-        for account in self._book.accounts.values():
-            for epoch, seqs in self._book.ends.items() if not account.binding else ():
-                account.settle_all(epoch, seqs)
-        self._book.must_sync = True
+        for offsets in self._ack_table.offsets.values():
+            for epoch, seqs in self._ack_table.ends.items() if not offsets.holds_spool else ():
+                offsets.settle_all(epoch, seqs)
+        self._ack_table.must_sync = True
 
     def sleep_s(self) -> float:
         waiting = any(p.has_goal and self._state(n) == "online" for n, p in self._progress.items())
         return max(self._check_at - self._clock(), _CHECK_S) if waiting else 1.0
 
     def turn(self, just_committed: bool) -> None:
-        now, book, store = self._clock(), self._book, self._store
+        now, ack_table, commit_log = self._clock(), self._ack_table, self._commit_log
         # A goal can be set only when all is committed, and that may be seldom.
         seldom = just_committed and now - self._check_at > -_CHECK_S / 2
         if now < self._check_at and not seldom:
             return
         self._check_at = now + max(_CHECK_S, _CHECK_S_A_PART * self._config.partition.options.parts)
         if now > self._handover_until:
-            book.inherited_from.clear()
+            ack_table.inherited_from.clear()
         for name, progress in self._progress.items():
-            progress.follow_pass(now)
+            progress.follow_resend(now)
             progress.check(now)
-            if progress.account.binding:
+            if progress.offsets.holds_spool:
                 self._chase(name, progress, now)
         doubtful = now - self._deaf_at < _RECONNECT_S
-        store.expected = {n for n in self._progress if doubtful or self._state(n) == "online"}
-        book.forget_settled_epochs()
-        state = [(a.changes, a.cursor, a.drained) for a in book.accounts.values()]
-        if state != self._noted and (state or self._noted) and store.note_book():
+        commit_log.expected = {n for n in self._progress if doubtful or self._state(n) == "online"}
+        ack_table.forget_settled_epochs()
+        state = [(a.changes, a.cursor, a.drained) for a in ack_table.offsets.values()]
+        if state != self._noted and (state or self._noted) and commit_log.cache_ack_table():
             self._noted = state
 
-    def _chase(self, name: str, progress: Progress, now: float) -> None:
-        account, store = progress.account, self._store
-        if self._capacity(account.parts):
-            account.drained = False
-        elif not (account.drained or store.router.has_pending):
-            account.drained = not account.lag(self._book.ends)
+    def _chase(self, name: str, progress: Consumer, now: float) -> None:
+        offsets, commit_log = progress.offsets, self._commit_log
+        if self._capacity(offsets.parts):
+            offsets.drained = False
+        elif not (offsets.drained or commit_log.router.has_pending):
+            offsets.drained = not offsets.lag(self._ack_table.ends)
         if self._state(name) != "online":
             progress.resending = None
-        elif self._peers[name].is_exact or progress.passes or progress.resending:
+        elif self._peers[name].is_exact or progress.resends or progress.resending:
             if not self._peers[name].problem:
                 progress.resend_if_stuck(now, self._peers[name].heard_at)
         else:
-            progress.begin_pass(now)
+            progress.begin_resend(now)
 
     @property
     def has_more(self) -> bool:
         """Whether `next_message` has work to do."""
-        passes = (progress.resending for progress in self._progress.values())
-        return bool(self._ready) or any(own and own.can_send for own in passes)
+        resends = (progress.resending for progress in self._progress.values())
+        return bool(self._ready) or any(own and own.can_send for own in resends)
 
-    def next_message(self, limits: Limits) -> Records | None:
+    def next_message(self, limits: MessageLimits) -> Records | None:
         """Receivers that are catching up take turns, a step each."""
         for name, progress in self._progress.items() if not self._ready else ():
             if progress.resending and progress.resending.can_send:
                 self._ready += progress.resending.step(limits, self.addressees)
                 progress.moved_at = self._clock()
-                progress.follow_pass(progress.moved_at)
+                progress.follow_resend(progress.moved_at)
                 self._progress[name] = self._progress.pop(name)
                 break
         return self._ready.popleft() if self._ready else None
@@ -245,8 +251,8 @@ class Confirmations:
         for name, progress in self._progress.items():
             if progress.resending and name in self._peers and not self._peers[name].is_exact:
                 stop = records.seq + records.count
-                if records.group.epoch in self._book.ends:
-                    progress.account.settle(records.group.epoch, records.part, records.seq, stop)
+                if records.group.epoch in self._ack_table.ends:
+                    progress.offsets.settle(records.group.epoch, records.part, records.seq, stop)
 
     def _capacity(self, parts: "array[int]") -> float:
         if (capacities := self._config.capacities) is None:
@@ -255,26 +261,28 @@ class Confirmations:
 
     def parts_of_receivers(self) -> dict[str, "array[int]"]:
         """As in [nodes], and any that have been removed but are still owed."""
-        accounts = self._book.accounts
+        offsets = self._ack_table.offsets
         return {
-            name: accounts[name].parts if name in accounts else remote.part_list()
+            name: offsets[name].parts if name in offsets else remote.part_list()
             for name, remote in self._config.nodes
         }
 
     def stats(self) -> dict[str, dict[str, Any]]:
         """With a [nodes] table, those in it; else all that have reported."""
         listed = self.parts_of_receivers()
-        unsettled = [name for name, loss in self._book.losses.items() if loss.lost > loss.accepted]
+        unsettled = [
+            name for name, loss in self._ack_table.losses.items() if loss.lost > loss.accepted
+        ]
         names = [*(listed or sorted({*self._peers, *self._progress})), *unsettled]
         return {name: self._describe(name, listed.get(name)) for name in names}
 
     def _describe(self, name: str, listed: "array[int] | None") -> dict[str, Any]:
         now, peer = self._clock(), self._peers.get(name) or _Peer(0)
-        progress, loss = self._progress.get(name), self._book.losses.get(name)
-        account = progress and progress.account
-        confirms = bool(account and account.binding)
+        progress, loss = self._progress.get(name), self._ack_table.losses.get(name)
+        offsets = progress and progress.offsets
+        confirms = bool(offsets and offsets.holds_spool)
         missing = 0 if confirms and peer.is_exact else peer.missing
-        parts = listed if listed is not None else account.parts if account else array("H")
+        parts = listed if listed is not None else offsets.parts if offsets else array("H")
         taken = part_list(peer.parts) if confirms and peer.parts is not None else parts
         untaken = [] if taken == parts else show_parts(_without(parts, taken))
         behind_s = max(3 * self._config.monitor.interval, _MIN_BEHIND_S)
@@ -282,11 +290,11 @@ class Confirmations:
             "state": self._state(name),
             "confirms": confirms,
             "exact": peer.is_exact,
-            "lag": account.lag(self._book.ends) if account else None,
+            "lag": offsets.lag(self._ack_table.ends) if offsets else None,
             "behind": bool(progress and now - progress.goal_at > behind_s),
-            "catching_up": bool(progress and progress.resending and not progress.vain_passes),
-            "unreached": bool(progress and progress.vain_passes > 1),
-            "drained": bool(account and account.drained),
+            "catching_up": bool(progress and progress.resending and not progress.failed_resends),
+            "unreached": bool(progress and progress.failed_resends > 1),
+            "drained": bool(offsets and offsets.drained),
             "lost": loss.lost if loss else 0,
             "missing": missing,
             "unaccepted": (loss.lost - loss.accepted if loss else 0)

@@ -6,19 +6,19 @@ to its goal has not been handed those records, or its confirmations were lost.
 
 from array import array
 
-from hyperweir._gateway.delivery.resending import Pass
-from hyperweir._gateway.log.commit_log import Store
-from hyperweir._gateway.log.offsets import Account
+from hyperweir._gateway.delivery.resending import Resend
+from hyperweir._gateway.log.commit_log import CommitLog
+from hyperweir._gateway.log.offsets import Offsets
 
 _FIRST_BACKOFF_S, _LAST_BACKOFF_S = 2.5, 8.0  # a receiver confirms within a second
 
 
-class Progress:
-    def __init__(self, account: Account, store: Store, now: float) -> None:
-        self.account, self._store = account, store
-        self.resending: Pass | None = None
-        self.vain_passes = 0  # in a row
-        self.passes = 0  # that were completed since the receiver came
+class Consumer:
+    def __init__(self, offsets: Offsets, commit_log: CommitLog, now: float) -> None:
+        self.offsets, self._commit_log = offsets, commit_log
+        self.resending: Resend | None = None
+        self.failed_resends = 0  # in a row
+        self.resends = 0  # that were completed since the receiver came
         self.goal_at = self.moved_at = self._began_at = now
         self._goal: dict[str, array[int]] = {}
         self._goal_batch, self._short = -1, 0  # by how many records it misses the goal
@@ -31,49 +31,54 @@ class Progress:
     def arrived(self, now: float) -> None:
         """The receiver is back. What the broker has queued for it comes first."""
         self.goal_at = self.moved_at = now
-        self.resending, self.vain_passes, self.passes = None, 0, 0
+        self.resending, self.failed_resends, self.resends = None, 0, 0
 
     def check(self, now: float) -> None:
-        account, store = self.account, self._store
-        if self._short and self._as_of != account.changes:
+        offsets, commit_log = self.offsets, self._commit_log
+        if self._short and self._as_of != offsets.changes:
             before = self._short
             self._measure()
             if self._short < before:
-                self.moved_at, self.vain_passes = now, 0
+                self.moved_at, self.failed_resends = now, 0
         if self._short:
-            if store.sent < self._goal_batch and not self.resending:  # not its fault
+            if commit_log.sent < self._goal_batch and not self.resending:  # not its fault
                 self.goal_at = self.moved_at = now
             return
-        account.cursor, self.goal_at = max(account.cursor, self._goal_batch), now
-        if self._goal_batch < store.last and store.all_committed:
-            self._goal = {epoch: account.own_of(seqs) for epoch, seqs in store.book.ends.items()}
-            self._goal_batch, self.moved_at = store.last, now
+        offsets.cursor, self.goal_at = max(offsets.cursor, self._goal_batch), now
+        if self._goal_batch < commit_log.last and commit_log.all_committed:
+            self._goal = {
+                epoch: offsets.select(seqs) for epoch, seqs in commit_log.ack_table.ends.items()
+            }
+            self._goal_batch, self.moved_at = commit_log.last, now
             self._measure()
 
     def _measure(self) -> None:
-        self._as_of, ends = self.account.changes, self._store.book.ends
+        self._as_of, ends = self.offsets.changes, self._commit_log.ack_table.ends
         self._short = sum(
             wanted - reached
             for epoch in self._goal.keys() & ends.keys()
             for wanted, reached in zip(
-                self._goal[epoch], self.account.floors_of(epoch), strict=True
+                self._goal[epoch], self.offsets.floors_of(epoch), strict=True
             )
             if wanted > reached
         )
 
-    def follow_pass(self, now: float) -> None:
+    def follow_resend(self, now: float) -> None:
         if self.resending and self.resending.retire():
-            self.moved_at, self.vain_passes = now, 0
+            self.moved_at, self.failed_resends = now, 0
         if self.resending and self.resending.done:
-            self.resending, self.passes = None, self.passes + 1
+            self.resending, self.resends = None, self.resends + 1
 
     def resend_if_stuck(self, now: float, heard_at: float) -> None:
         """A further pass waits for a sign of life, or a frozen receiver's queue would fill."""
-        backoff_s = min(_FIRST_BACKOFF_S * 2 ** min(self.vain_passes, 8), _LAST_BACKOFF_S)
+        backoff_s = min(_FIRST_BACKOFF_S * 2 ** min(self.failed_resends, 8), _LAST_BACKOFF_S)
         stuck = (self._short or self.resending) and now - self.moved_at > backoff_s
-        if stuck and (heard_at > self._began_at or not self.vain_passes):
-            self.begin_pass(now)
+        if stuck and (heard_at > self._began_at or not self.failed_resends):
+            self.begin_resend(now)
 
-    def begin_pass(self, now: float) -> None:
-        self.resending, self.vain_passes = Pass(self.account, self._store), self.vain_passes + 1
+    def begin_resend(self, now: float) -> None:
+        self.resending, self.failed_resends = (
+            Resend(self.offsets, self._commit_log),
+            self.failed_resends + 1,
+        )
         self.moved_at = self._began_at = now

@@ -19,7 +19,7 @@ class Verdict(Enum):
     STATUS_DENIED = auto()
 
 
-class Inquiry:
+class DisconnectDiagnosis:
     def __init__(self) -> None:
         self.probe_topic = ""  # to which an empty message must get through before any records
         self.retains = True

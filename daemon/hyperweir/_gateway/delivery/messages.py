@@ -4,9 +4,9 @@ import json
 from array import array
 from dataclasses import dataclass
 
-from hyperweir._gateway.log.commit_log import Store
-from hyperweir._gateway.log.offsets import Account
-from hyperweir._gateway.log.spool import Row
+from hyperweir._gateway.log.commit_log import CommitLog
+from hyperweir._gateway.log.offsets import Offsets
+from hyperweir._gateway.log.spool import Batch
 from hyperweir_core.stream.packing import Packer
 
 _NUMBERS_BYTES = 46  # the keys and numbers around `records`
@@ -18,30 +18,30 @@ _SEVERAL = -1
 class Addressees:
     """Names in each message the receivers that must confirm it, and how far they have."""
 
-    def __init__(self, store: Store) -> None:
-        self._book = store.book
-        binding = {name: a for name, a in store.book.accounts.items() if a.binding}
-        self._all = [(json.dumps(name).encode(), account) for name, account in binding.items()]
-        width = max((account.parts[-1] + 1 for account in binding.values()), default=0)
+    def __init__(self, commit_log: CommitLog) -> None:
+        self._ack_table = commit_log.ack_table
+        holds_spool = {name: a for name, a in commit_log.ack_table.offsets.items() if a.holds_spool}
+        self._all = [(json.dumps(name).encode(), offsets) for name, offsets in holds_spool.items()]
+        width = max((offsets.parts[-1] + 1 for offsets in holds_spool.values()), default=0)
         self._sole = array("h", bytes(2 * width))  # by part, its receiver, counted from 1
-        for number, account in enumerate(binding.values(), 1):
-            for part in account.parts:
+        for number, offsets in enumerate(holds_spool.values(), 1):
+            for part in offsets.parts:
                 self._sole[part] = _SEVERAL if self._sole[part] else number
         names = sorted(len(name) + _FLOOR_BYTES for name, _ in self._all)
         overlap = _SEVERAL in self._sole
         self.max_bytes = len(',"confirmed":{}') + sum(names if overlap else names[-1:])
 
-    def _of(self, part: int) -> list[tuple[bytes, Account]]:
+    def _of(self, part: int) -> list[tuple[bytes, Offsets]]:
         number = self._sole[part] if part < len(self._sole) else 0
         return self._all if number == _SEVERAL else self._all[number - 1 : number] * bool(number)
 
     def member(self, epoch: str, part: int) -> bytes:
-        if not self._all or epoch not in self._book.ends:
+        if not self._all or epoch not in self._ack_table.ends:
             return b""
         floors = [
-            b"%b:%d" % (name, account.floors_of(epoch)[at])
-            for name, account in self._of(part)
-            if (at := account.index(part)) is not None
+            b"%b:%d" % (name, offsets.floors_of(epoch)[at])
+            for name, offsets in self._of(part)
+            if (at := offsets.index(part)) is not None
         ]
         return b',"confirmed":{%b}' % b",".join(floors) if floors else b""
 
@@ -60,13 +60,13 @@ class Records:
 class Group:
     """Rows of one origin that were read together."""
 
-    def __init__(self, rows: list[Row], node: str, again: bool = False) -> None:
+    def __init__(self, batches: list[Batch], node: str, again: bool = False) -> None:
         """`node` is for rows that name none."""
-        self.epoch, run, named = rows[0].origin
-        self.last, self.again = rows[-1].id, again
-        self.records = sum(row.records for row in rows)
+        self.epoch, run, named = batches[0].origin
+        self.last, self.again = batches[-1].id, again
+        self.records = sum(batch.records for batch in batches)
         self.unacknowledged = 0
-        packer = Packer(b"".join(row.body for row in rows))
+        packer = Packer(b"".join(batch.body for batch in batches))
         self.packer = None if packer.empty else packer
         name = json.dumps(named or node).encode()
         self._head = b'{"v":1,"node":%b,"epoch":"%b",' % (name, self.epoch.encode())

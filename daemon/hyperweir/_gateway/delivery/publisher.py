@@ -8,13 +8,13 @@ import logging
 from collections import deque
 from dataclasses import dataclass
 
-from hyperweir._config.sections import Output
-from hyperweir._gateway.delivery.acks import Confirmations
-from hyperweir._gateway.delivery.disconnects import Inquiry, Verdict
+from hyperweir._config.sections import OutputSettings
+from hyperweir._gateway.delivery.acks import AckTracker
+from hyperweir._gateway.delivery.disconnects import DisconnectDiagnosis, Verdict
 from hyperweir._gateway.delivery.messages import Group, Records
-from hyperweir._gateway.delivery.resending import Limits
+from hyperweir._gateway.delivery.resending import MessageLimits
 from hyperweir._gateway.intake.rejects import Rejects
-from hyperweir._gateway.log.commit_log import UNDELIVERABLE, Store
+from hyperweir._gateway.log.commit_log import UNDELIVERABLE, CommitLog
 from hyperweir._gateway.memory_plan import WINDOW_BYTES
 from hyperweir._mqtt.link import Clock, Link, Lost
 from hyperweir._mqtt.session import Acked, Terms
@@ -31,7 +31,7 @@ _PACKET_TOO_LARGE = 0x95
 
 
 @dataclass(slots=True)
-class _Message:
+class _Outgoing:
     topic: str
     payload: bytes
     records: Records | None = None  # None for a status message
@@ -43,10 +43,10 @@ class _Message:
 class Publisher:
     def __init__(
         self,
-        output: Output,
+        output: OutputSettings,
         group_bytes: int,
-        store: Store,
-        confirmations: Confirmations,
+        commit_log: CommitLog,
+        acks: AckTracker,
         link: Link,
         rejects: Rejects,
         clock: Clock,
@@ -57,24 +57,27 @@ class Publisher:
         self.undeliverable = 0
         self.problem = ""
         self.resent = 0
-        self._output, self._confirmations = output, confirmations
-        self._store, self._rejects, self._clock = store, rejects, clock
+        self._output, self._acks = output, acks
+        self._commit_log, self._rejects, self._clock = commit_log, rejects, clock
         self._max_bytes = self._output.max_bytes
-        self._read_upto, self._group_bytes = store.sent, group_bytes
+        self._read_upto, self._group_bytes = commit_log.sent, group_bytes
         self._groups: deque[Group] = deque()  # each counts as sent when all its messages are
-        self._in_flight: dict[int, _Message] = {}
+        self._in_flight: dict[int, _Outgoing] = {}
         self._in_flight_bytes = 0
-        self._denied: deque[_Message] = deque()
+        self._denied: deque[_Outgoing] = deque()
         self._retained: dict[str, bytes] = {}  # a newer one replaces one that is still waiting
         self._backoff_s, self._resume_at, self._next_at = _FIRST_BACKOFF_S, 0.0, 0.0
-        self._inquiry = Inquiry()
+        self._diagnosis = DisconnectDiagnosis()
         self._probe = b""  # the last message of records that was lost, without them
         self._regrow_at = 0.0
         self._status_denied = self._records_next = self._resend_next = self._paused_step = False
 
     @property
     def idle(self) -> bool:
-        return not (self._in_flight or self._retained) and self._store.sent >= self._store.last
+        return (
+            not (self._in_flight or self._retained)
+            and self._commit_log.sent >= self._commit_log.last
+        )
 
     @property
     def quiet(self) -> bool:
@@ -96,7 +99,7 @@ class Publisher:
                 self._acknowledged(event)
             elif isinstance(event, Terms):
                 self.connections += 1
-                self._inquiry.connected(self._clock())
+                self._diagnosis.connected(self._clock())
                 if event.qos < 1:
                     self._complain("the broker allows only QoS 0, so records stay in the spool")
             elif isinstance(event, Lost):
@@ -113,8 +116,8 @@ class Publisher:
 
     def _send(self, records: bool) -> None:
         terms, now = self.link.terms, self._clock()
-        inquiry, self._paused_step = self._inquiry, False
-        most = 1 if inquiry.probe_topic or inquiry.one_at_a_time(now) else _MAX_IN_FLIGHT
+        diagnosis, self._paused_step = self._diagnosis, False
+        most = 1 if diagnosis.probe_topic or diagnosis.one_at_a_time(now) else _MAX_IN_FLIGHT
         while (
             terms
             and terms.qos
@@ -133,9 +136,9 @@ class Publisher:
             if len(message.payload) + overhead > terms.packet_bytes:
                 self._give_up(message)
                 continue
-            if inquiry.is_muted(message.topic, now):
+            if diagnosis.is_muted(message.topic, now):
                 continue
-            retain = message.retain = message.retain and terms.retain and inquiry.retains
+            retain = message.retain = message.retain and terms.retain and diagnosis.retains
             message.sent_at = now
             self._in_flight[self.link.session.publish(message.topic, message.payload, retain)] = (
                 message
@@ -144,72 +147,74 @@ class Publisher:
             if self._output.max_rate:
                 self._next_at = now + 1 / self._output.max_rate
 
-    def _next_status(self) -> _Message | None:
+    def _next_status(self) -> _Outgoing | None:
         if self._retained:
             topic = next(iter(self._retained))
-            return _Message(topic, self._retained.pop(topic), retain=True)
+            return _Outgoing(topic, self._retained.pop(topic), retain=True)
         if self._rejects.reports:
-            return _Message(self._rejects.topic, self._rejects.reports.popleft())
+            return _Outgoing(self._rejects.topic, self._rejects.reports.popleft())
         return None
 
-    def _next_records(self, terms: Terms, now: float) -> _Message | None:
+    def _next_records(self, terms: Terms, now: float) -> _Outgoing | None:
         if now < self._resume_at:
             return None
-        if self._inquiry.probe_topic:
-            return _Message(self._inquiry.probe_topic, self._probe, is_probe=True)
+        if self._diagnosis.probe_topic:
+            return _Outgoing(self._diagnosis.probe_topic, self._probe, is_probe=True)
         if self._denied:
             return self._denied.popleft()
         if now >= self._regrow_at:
             self._max_bytes = self._output.max_bytes
         prefix = self._output.prefix
         packet_room = terms.packet_bytes - len(prefix.encode()) - 12 - _PACKET_OVERHEAD_BYTES
-        limits = Limits(self._output.max_records, min(self._max_bytes, packet_room))
+        limits = MessageLimits(self._output.max_records, min(self._max_bytes, packet_room))
         # Live records and those that are sent again take turns.
         records = None if self._resend_next else self._next_live(limits)
         records = records or self._next_again(limits) or self._next_live(limits)
         if records is None:
             return None
         self._resend_next = not records.group.again
-        return _Message(part_topic(prefix, records.part), records.payload, records)
+        return _Outgoing(part_topic(prefix, records.part), records.payload, records)
 
-    def _next_again(self, limits: Limits) -> Records | None:
-        if self._paused_step or not self._confirmations.has_more:
+    def _next_again(self, limits: MessageLimits) -> Records | None:
+        if self._paused_step or not self._acks.has_more:
             return None
-        records = self._confirmations.next_message(limits)
+        records = self._acks.next_message(limits)
         self._paused_step = records is None  # it only read; the rest of the loop gets a turn
         return records
 
-    def _next_live(self, limits: Limits) -> Records | None:
+    def _next_live(self, limits: MessageLimits) -> Records | None:
         while not (self._groups and (packer := self._groups[-1].packer)):
             if not self._read_group():
                 return None
-        records = self._groups[-1].take(*limits, self._confirmations.addressees)
+        records = self._groups[-1].take(*limits, self._acks.addressees)
         if packer.empty:
             records.group.packer = None
         return records
 
     def _read_group(self) -> bool:
-        rows = self._store.rows(self._read_upto, self._group_bytes)
-        if not rows:
-            if not self._groups and self._store.sent < self._store.last:  # ids with no batch
-                self._store.mark_sent(self._store.last, 0)
+        batches = self._commit_log.batches(self._read_upto, self._group_bytes)
+        if not batches:
+            if (
+                not self._groups and self._commit_log.sent < self._commit_log.last
+            ):  # ids with no batch
+                self._commit_log.mark_sent(self._commit_log.last, 0)
             return False
-        self._read_upto = rows[-1].id
-        self._groups.append(Group(rows, self._store.name))
+        self._read_upto = batches[-1].id
+        self._groups.append(Group(batches, self._commit_log.name))
         self._retire()
         return True
 
     def _retire(self) -> None:
         while self._groups and not (self._groups[0].packer or self._groups[0].unacknowledged):
             group = self._groups.popleft()
-            self._store.mark_sent(group.last, group.records)
+            self._commit_log.mark_sent(group.last, group.records)
 
     def _acknowledged(self, ack: Acked) -> None:
         message = self._in_flight.pop(ack.mid, None)
         if message is None:
             return
         self._in_flight_bytes -= len(message.payload)
-        self._inquiry.acknowledged(message.topic, message.is_probe)
+        self._diagnosis.acknowledged(message.topic, message.is_probe)
         if message.records is None:
             if ack.reason and not message.is_probe:
                 self._note_denied_status(message.topic, ack.reason)
@@ -224,7 +229,7 @@ class Publisher:
         else:
             if message.records.group.again:
                 self.resent += message.records.count
-                self._confirmations.broker_took(message.records)
+                self._acks.broker_took(message.records)
             else:
                 self.published += message.records.count
             self._done(message.records.group)
@@ -241,7 +246,7 @@ class Publisher:
             self.problem, self._backoff_s = "", _FIRST_BACKOFF_S
             log.info("publishing works again")
 
-    def _hold(self, message: _Message, cause: str, topic: str) -> None:
+    def _hold(self, message: _Outgoing, cause: str, topic: str) -> None:
         self._denied.append(message)
         self._pause(cause, topic)
 
@@ -256,11 +261,11 @@ class Publisher:
             self.problem = problem
             log.error("%s%s", problem, detail)
 
-    def _give_up(self, message: _Message) -> None:
+    def _give_up(self, message: _Outgoing) -> None:
         """A single record is over the broker's limit. It must not stop all those behind it."""
         if (records := message.records) is None:
             return
-        if not self._store.park(message.payload):
+        if not self._commit_log.park(message.payload):
             cause = f"a record is too large for the broker and {UNDELIVERABLE} is full"
             self._hold(message, cause, message.topic)
             return
@@ -268,10 +273,10 @@ class Publisher:
         cause = f"too large for the broker ({len(message.payload)} bytes); kept in {UNDELIVERABLE}"
         self._rejects.add("output", "undeliverable", cause, message.payload)
         stop = records.seq + records.count
-        self._store.book.excuse(records.group.epoch, records.part, records.seq, stop)
+        self._commit_log.ack_table.skip(records.group.epoch, records.part, records.seq, stop)
         self._done(records.group)
 
-    def _shrink(self, message: _Message) -> None:
+    def _shrink(self, message: _Outgoing) -> None:
         self._max_bytes = max(min(self._max_bytes, len(message.payload) // 2), _MIN_MESSAGE_BYTES)
         self._regrow_at = self._clock() + _SHRUNK_S
         log.warning(
@@ -282,18 +287,18 @@ class Publisher:
         )
 
     def _lost(self) -> None:
-        self._inquiry.lost(self._clock())
+        self._diagnosis.lost(self._clock())
         if len(self._in_flight) == 1:
             self._blame(*self._in_flight.values())
         self._in_flight.clear()
         self._groups.clear()
         self._denied.clear()
-        self._in_flight_bytes, self._read_upto = 0, self._store.sent
+        self._in_flight_bytes, self._read_upto = 0, self._commit_log.sent
 
-    def _blame(self, message: _Message) -> None:
+    def _blame(self, message: _Outgoing) -> None:
         if records := message.records:
             self._probe = records.group.envelope(records.part, records.seq)
-        verdict = self._inquiry.lost_at(
+        verdict = self._diagnosis.lost_at(
             message.topic,
             records=bool(records or message.is_probe),
             retained=message.retain,

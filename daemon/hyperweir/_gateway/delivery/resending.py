@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from hyperweir._gateway.delivery.messages import Addressees, Group, Records
-from hyperweir._gateway.log.commit_log import Store
-from hyperweir._gateway.log.offsets import Account
+from hyperweir._gateway.log.commit_log import CommitLog
+from hyperweir._gateway.log.offsets import Offsets
 
 # Unconfirmed at a time. mosquitto queues 1,000 messages by default, and live ones need room too.
 _MAX_MESSAGES = 256
@@ -14,7 +14,7 @@ _MAX_BYTES = 4 << 20  # sent again and unconfirmed, so that a broker's queue doe
 _STEP_BYTES = 64 << 10  # read, and made into messages, before the others get their turn
 
 
-class Limits(NamedTuple):
+class MessageLimits(NamedTuple):
     """Of one message."""
 
     records: int
@@ -30,10 +30,10 @@ class _Sent(NamedTuple):
     size: int
 
 
-class Pass:
-    def __init__(self, account: Account, store: Store) -> None:
-        self._account, self._store = account, store
-        self._after, self._upto = account.cursor, store.sent
+class Resend:
+    def __init__(self, offsets: Offsets, commit_log: CommitLog) -> None:
+        self._account, self._commit_log = offsets, commit_log
+        self._after, self._upto = offsets.cursor, commit_log.sent
         self._group_end = 0  # of a group that is partly sent
         self._resume = 0, 0  # the part and `seq` at which that goes on
         self._unconfirmed: deque[_Sent] = deque()
@@ -51,24 +51,27 @@ class Pass:
 
     def retire(self) -> bool:
         """Note what has been confirmed since. True if anything has."""
-        account, waiting, count = self._account, self._unconfirmed, len(self._unconfirmed)
+        offsets, waiting, count = self._account, self._unconfirmed, len(self._unconfirmed)
         while waiting and not (
-            waiting[0].epoch in self._store.book.ends and account.unsettled(*waiting[0][1:5])
+            waiting[0].epoch in self._commit_log.ack_table.ends
+            and offsets.unsettled(*waiting[0][1:5])
         ):
             self._unconfirmed_bytes -= waiting.popleft().size
-        account.cursor = max(account.cursor, waiting[0].after if waiting else self._after)
+        offsets.cursor = max(offsets.cursor, waiting[0].after if waiting else self._after)
         return len(waiting) < count
 
-    def step(self, limits: Limits, addressees: Addressees) -> list[Records]:
+    def step(self, limits: MessageLimits, addressees: Addressees) -> list[Records]:
         """The next few messages; none if the next batches hold nothing for this receiver."""
         if self._after < self._account.cursor:
             self._after, self._group_end, self._resume = self._account.cursor, 0, (0, 0)
         end = self._group_end or self._upto
-        rows = [row for row in self._store.rows(self._after, _STEP_BYTES) if row.id <= end]
-        if not rows:
+        batches = [
+            batch for batch in self._commit_log.batches(self._after, _STEP_BYTES) if batch.id <= end
+        ]
+        if not batches:
             self._after = max(self._after, self._upto)
             return []
-        group, found, size = Group(rows, self._store.name, again=True), [], 0
+        group, found, size = Group(batches, self._commit_log.name, again=True), [], 0
         for records in self._messages(group, limits, addressees):
             part, stop = records.part, records.seq + records.count
             sent = _Sent(self._after, group.epoch, part, records.seq, stop, len(records.payload))
@@ -81,8 +84,10 @@ class Pass:
         self._after, self._group_end, self._resume = group.last, 0, (0, 0)
         return found
 
-    def _messages(self, group: Group, limits: Limits, addressees: Addressees) -> Iterator[Records]:
-        if group.packer is None or group.epoch not in self._store.book.ends:
+    def _messages(
+        self, group: Group, limits: MessageLimits, addressees: Addressees
+    ) -> Iterator[Records]:
+        if group.packer is None or group.epoch not in self._commit_log.ack_table.ends:
             return
         for part, first, end, place in group.packer.spans():
             if (part, end) <= self._resume:

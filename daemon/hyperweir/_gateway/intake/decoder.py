@@ -24,7 +24,7 @@ def _is_on_several_lines(text: "Data") -> bool:
     return end is not None and text[end.end()] != _OPENING
 
 
-class Refused(NamedTuple):
+class Rejected(NamedTuple):
     reason: str
     cause: str
     line: int
@@ -37,7 +37,7 @@ class Pause(Enum):
     IGNORED = auto()  # the message is of a kind that the source passes over
 
 
-Event = Refused | Pause
+Event = Rejected | Pause
 Data = bytes | memoryview
 
 
@@ -145,14 +145,14 @@ class Decoder:
             yield self._event(scanner, outcome)
         yield Pause.BETWEEN_RECORDS
 
-    def _refused(self, reason: str, cause: str, line: int, excerpt: bytes) -> Refused:
+    def _refused(self, reason: str, cause: str, line: int, excerpt: bytes) -> Rejected:
         hints = []
         is_binary = payloads.is_binary(excerpt[:EXCERPT_BYTES])
         if "UTF-8" in cause and not is_binary:
             hints.append('for text, set the source\'s encoding, such as "latin-1"')
         if (hints or is_binary) and not self._by_line and payloads.BINARY_HINT not in cause:
             hints.append(f"for bytes, {payloads.BINARY_HINT}")
-        return Refused(reason, "; ".join([cause, *hints]), line, excerpt)
+        return Rejected(reason, "; ".join([cause, *hints]), line, excerpt)
 
     def _event(self, scanner: Scanner, outcome: int) -> Event:
         return self._refused(*scanner.refusal(EXCERPT_BYTES)) if outcome == BAD else Pause.SINK_FULL

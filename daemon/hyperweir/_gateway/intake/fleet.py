@@ -6,12 +6,12 @@ import re
 from array import array
 
 from hyperweir._config import Config
-from hyperweir._gateway.log.commit_log import Store
+from hyperweir._gateway.log.commit_log import CommitLog
 from hyperweir._mqtt.framing import Message
 from hyperweir._mqtt.link import Clock, Link
 from hyperweir._mqtt.session import Terms
 from hyperweir._mqtt.topics import part_topic
-from hyperweir_core.stream.learning import Listener
+from hyperweir_core.stream.learning import Learner
 from hyperweir_core.text.scanner import DONE, FULL, Scanner
 
 MAX_MESSAGE_BYTES = 257 << 10  # the largest `max_bytes` of another gateway, and a little
@@ -33,16 +33,16 @@ _SAVE_S = 3600.0  # between the snapshots that keep the counts of what was only 
 
 
 class Fleet:
-    def __init__(self, config: Config, store: Store, link: Link, clock: Clock) -> None:
-        self.link, self._store = link, store
+    def __init__(self, config: Config, commit_log: CommitLog, link: Link, clock: Clock) -> None:
+        self.link, self._commit_log = link, commit_log
         self._clock, self._prefix = clock, config.mqtt.output.prefix
         self._own = json.dumps(config.node.name).encode()
         self._parts = config.partition.options.parts
-        self._listener = Listener(store.router)
+        self._learner = Learner(commit_log.router)
         limits = config.limits
         max_bytes = limits.max_record + _ADDED_BYTES
         self._scanner = Scanner(
-            self._listener, max_bytes, limits.max_nets, published=True, takes_notices=True
+            self._learner, max_bytes, limits.max_nets, published=True, takes_notices=True
         )
         self._shed = self._unusable = 0
         self._commits = self._heard_at_commit = 0
@@ -52,7 +52,7 @@ class Fleet:
     @property
     def is_late(self) -> bool:
         """Whether the others need to hear of our records now."""
-        router, heard = self._store.router, self._listener.heard - self._heard_at_commit
+        router, heard = self._commit_log.router, self._learner.heard - self._heard_at_commit
         is_due = heard + router.row_records >= _RECORDS_A_COMMIT
         return bool(heard) and router.row_has_news and is_due
 
@@ -64,25 +64,25 @@ class Fleet:
     def turn(self, busy: bool) -> bool:
         """`busy`: our own records are waiting. Returns whether more may be."""
         started, allowed_s = self._clock(), _BUSY_SLICE_S if busy else _SLICE_S
-        if self._commits != self._store.commits:
-            self._commits, self._heard_at_commit = self._store.commits, self._listener.heard
+        if self._commits != self._commit_log.commits:
+            self._commits, self._heard_at_commit = self._commit_log.commits, self._learner.heard
         while (event := self.link.take()) is not None:
             spent_s = self._clock() - started
             if isinstance(event, Terms):
                 self.link.session.subscribe(part_topic(self._prefix, "+"), 0)
             elif isinstance(event, Message):
-                self._hear(event, shed=self._store.blocked or (busy and spent_s > allowed_s))
+                self._hear(event, shed=self._commit_log.blocked or (busy and spent_s > allowed_s))
             if spent_s > 2 * allowed_s:
                 break
         self.link.tick()
-        if started >= self._save_at and self._store.all_committed:
+        if started >= self._save_at and self._commit_log.all_committed:
             self._save()
         return event is not None
 
     def _save(self) -> None:
-        if self._listener.heard > self._heard_when_saved and self._store.learnt.placer.versions:
-            self._store.checkpoint()
-        self._heard_when_saved, self._save_at = self._listener.heard, self._clock() + _SAVE_S
+        if self._learner.heard > self._heard_when_saved and self._commit_log.learnt.placer.versions:
+            self._commit_log.checkpoint()
+        self._heard_when_saved, self._save_at = self._learner.heard, self._clock() + _SAVE_S
 
     def _hear(self, message: Message, shed: bool) -> None:
         head = _HEAD.match(message.payload)
@@ -93,9 +93,9 @@ class Fleet:
         elif not head or message.too_large or int(head[2]) >= self._parts:
             self._unusable += 1
         else:
-            contested = self._listener.contested
+            contested = self._learner.contested
             self._read(bytes(message.payload[head.end() :]), int(head[2]))
-            if self._listener.contested > contested:
+            if self._learner.contested > contested:
                 self._rival = head[1][1:-1].decode(errors="replace")
                 self._contested_until = self._clock() + _CONTESTED_S
 
@@ -108,13 +108,13 @@ class Fleet:
         end = text.rfind(b"]")
         if (tail := _TAIL.fullmatch(text, max(end, 0))) and tail[1]:
             return  # we have heard it before, or it is out of date
-        self._listener.begin(part, versions)
+        self._learner.begin(part, versions)
         self._scanner.start(text[: end + 1], "json", False)
         for _ in range(_MAX_REFUSALS):
             outcome = self._scanner.run()
-            if outcome == DONE or (outcome == FULL and not self._store.commit()):
+            if outcome == DONE or (outcome == FULL and not self._commit_log.commit()):
                 break
-            self._listener.position += outcome != FULL
+            self._learner.position += outcome != FULL
 
     def close(self) -> None:
         self._save()
@@ -123,8 +123,8 @@ class Fleet:
     def stats(self) -> dict[str, int | bool]:
         return {
             "connected": self.link.terms is not None,
-            "records_heard": self._listener.heard,
-            "places_adopted": self._listener.adopted,
+            "records_heard": self._learner.heard,
+            "places_adopted": self._learner.adopted,
             "messages_shed": self._shed,
             "messages_unusable": self._unusable,
         }

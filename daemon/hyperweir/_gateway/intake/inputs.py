@@ -19,7 +19,7 @@ from hyperweir._mqtt.topics import node_topic
 _RETIRE_S = 0.5  # for a removed source to hand over its last lines, or to unsubscribe
 
 
-class Roster:
+class InputSet:
     def __init__(
         self,
         config: Config,

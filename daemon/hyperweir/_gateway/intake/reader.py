@@ -3,8 +3,8 @@
 from collections import deque
 from collections.abc import Iterator
 
-from hyperweir._config.sections import Limits
-from hyperweir._gateway.intake.decoder import Event, Pause, Refused
+from hyperweir._config.sections import LimitsSettings
+from hyperweir._gateway.intake.decoder import Event, Pause, Rejected
 from hyperweir._gateway.intake.rejects import Rejects
 from hyperweir._gateway.intake.sources import Delivery, Input, origin_member
 from hyperweir._gateway.intake.sources.mqtt import MqttInput
@@ -18,7 +18,12 @@ _MAX_UNCOMMITTED = 4096  # messages; bounds the acknowledgements that wait
 
 class Intake:
     def __init__(
-        self, router: Router, limits: Limits, rejects: Rejects, clock: Clock, wall_clock: Clock
+        self,
+        router: Router,
+        limits: LimitsSettings,
+        rejects: Rejects,
+        clock: Clock,
+        wall_clock: Clock,
     ) -> None:
         self.inputs: deque[Input] = deque()
         self.steps = 0  # a sign of life
@@ -70,7 +75,7 @@ class Intake:
                 router.set_origin(origin_member(feed.source, named := topic))
             before, refused = router.taken, 0
             for step in read(scanner, data, topic):
-                if isinstance(step, Refused):
+                if isinstance(step, Rejected):
                     refused += 1
                     feed.counts["rejected"] += 1
                     line = step.line if topic else 0

@@ -10,9 +10,9 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from hyperweir._gateway.log.inventory import Survey
-from hyperweir._gateway.log.offsets import Account, zeros
-from hyperweir._gateway.log.spool import Row
+from hyperweir._gateway.log.inventory import Inventory
+from hyperweir._gateway.log.offsets import Offsets, zeros
+from hyperweir._gateway.log.spool import Batch
 from hyperweir_core.stream.packing import Packer
 
 _NO_BATCH = 1 << 62  # later than any
@@ -25,10 +25,10 @@ class Loss:
     missing_accepted: int = 0  # likewise, of the gaps that the receiver itself reports
 
 
-class Book:
+class AckTable:
     def __init__(self, epoch: str, seqs: "array[int]", copies: Iterable[bytes], last: int) -> None:
         """`seqs` are the live counters of `epoch`. The latest of `copies` that fits is read."""
-        self.accounts: dict[str, Account] = {}
+        self.offsets: dict[str, Offsets] = {}
         self.losses: dict[str, Loss] = {}
         self.ends: dict[str, array[int]] = {}  # the next `seq`s of each epoch, the oldest first
         self.must_sync = False
@@ -39,7 +39,7 @@ class Book:
         if fitting := [(head, copy) for head, copy in heads if head["last"] <= last]:
             self._load(*max(fitting, key=lambda pair: pair[0]["edition"]))
         self.ends.pop(epoch, None)
-        self.ends[epoch], self._epoch, self._turned_at = seqs, epoch, last
+        self.ends[epoch], self._epoch, self._epoch_began_at = seqs, epoch, last
 
     def _load(self, saved: dict[str, Any], copy: bytes) -> None:
         at = copy.index(b"\n") + 1
@@ -54,15 +54,17 @@ class Book:
         self.losses = {name: Loss(**loss) for name, loss in saved["losses"].items()}
         self.ends = {epoch: numbers("Q", count) for epoch, count in saved["ends"].items()}
         for name, own in saved["accounts"].items():
-            account = Account(numbers("H", own["parts"]), own["binding"], own["cursor"])
-            account.floors = {epoch: numbers("Q", own["parts"]) for epoch in own["floors"]}
-            account.islands = {(epoch, part): (*edges,) for epoch, part, edges in own["islands"]}
-            account.drained, self.accounts[name] = own["drained"], account
+            offsets = Offsets(numbers("H", own["parts"]), own["binding"], own["cursor"])
+            offsets.floors = {epoch: numbers("Q", own["parts"]) for epoch in own["floors"]}
+            offsets.above_floor = {
+                (epoch, part): (*edges,) for epoch, part, edges in own["islands"]
+            }
+            offsets.drained, self.offsets[name] = own["drained"], offsets
 
     def pack(self, last: int) -> bytes:
         """A line of JSON, and then the arrays that it lists."""
         self._edition += 1
-        ends = self.ends if self.accounts else {}
+        ends = self.ends if self.offsets else {}
         head = {
             "edition": self._edition,
             "last": last,
@@ -70,42 +72,44 @@ class Book:
             "ends": {epoch: len(seqs) for epoch, seqs in ends.items()},
             "accounts": {
                 name: {
-                    "parts": len(account.parts),
-                    "binding": account.binding,
-                    "cursor": account.cursor,
-                    "drained": account.drained,
-                    "floors": list(account.floors),
-                    "islands": [[*key, edges] for key, edges in account.islands.items()],
+                    "parts": len(offsets.parts),
+                    "binding": offsets.holds_spool,
+                    "cursor": offsets.cursor,
+                    "drained": offsets.drained,
+                    "floors": list(offsets.floors),
+                    "islands": [[*key, edges] for key, edges in offsets.above_floor.items()],
                 }
-                for name, account in self.accounts.items()
+                for name, offsets in self.offsets.items()
             },
         }
-        own = [array for a in self.accounts.values() for array in (a.parts, *a.floors.values())]
+        own = [array for a in self.offsets.values() for array in (a.parts, *a.floors.values())]
         return b"".join([json.dumps(head).encode(), b"\n", *ends.values(), *own])
 
     @property
     def cursor(self) -> int:
         """No receiver is owed anything up to this batch."""
-        return min((a.cursor for a in self.accounts.values() if a.binding), default=_NO_BATCH)
+        return min((a.cursor for a in self.offsets.values() if a.holds_spool), default=_NO_BATCH)
 
     def loss(self, name: str) -> Loss:
         return self.losses.setdefault(name, Loss())
 
-    def turn_page(self, epoch: str, last: int) -> None:
+    def begin_epoch(self, epoch: str, last: int) -> None:
         """Call just before the live counters start again for a new `epoch`."""
         live = self.ends[self._epoch]
         self.ends[self._epoch], self.ends[epoch] = live[:], live
-        self._epoch, self._turned_at = epoch, last
+        self._epoch, self._epoch_began_at = epoch, last
 
     def forget_settled_epochs(self) -> None:
-        accounts = self.accounts.values()
+        consumers = self.offsets.values()
         if len(self.ends) > 1 and all(
-            account.cursor >= self._turned_at for account in accounts if account.parts
+            offsets.cursor >= self._epoch_began_at for offsets in consumers if offsets.parts
         ):
             self.ends = {self._epoch: self.ends[self._epoch]}
-            for account in accounts:
-                account.floors = {self._epoch: account.floors_of(self._epoch)}
-                account.islands = {k: v for k, v in account.islands.items() if k[0] == self._epoch}
+            for offsets in consumers:
+                offsets.floors = {self._epoch: offsets.floors_of(self._epoch)}
+                offsets.above_floor = {
+                    k: v for k, v in offsets.above_floor.items() if k[0] == self._epoch
+                }
 
     def made_here(self, epoch: str, run: str, batch: int) -> bool:
         """Whether this state holds that batch of an earlier run. A restored one may not."""
@@ -118,119 +122,127 @@ class Book:
         self,
         owners: Mapping[str, "array[int]"],
         parts: int,
-        rows_after: Callable[[int], Iterator[Row]],
+        batches_after: Callable[[int], Iterator[Batch]],
         sent: int,
     ) -> None:
         """Open an account for each of `owners`, with what its parts are owed.
 
         That goes on from the part's former account. Where it had none, the unsent records are owed.
         """
-        former = {name: account for name, account in self.accounts.items() if account.binding}
-        survey = Survey(rows_after(min(self.cursor, sent)) if owners else (), sent)
-        self._last_of_run = survey.last_of_run
-        self._take_ends(survey, parts)
-        heirs = self._with_removed_parts(owners, former, parts, survey)
-        observed = {name: a for name, a in self.accounts.items() if not (a.binding or owners)}
-        self.accounts = observed | {
-            name: self._inherit(name, heirs, former, survey, sent) for name in heirs
+        former = {name: offsets for name, offsets in self.offsets.items() if offsets.holds_spool}
+        inventory = Inventory(batches_after(min(self.cursor, sent)) if owners else (), sent)
+        self._last_of_run = inventory.last_of_run
+        self._take_ends(inventory, parts)
+        assigned = self._with_removed_parts(owners, former, parts, inventory)
+        observed = {name: a for name, a in self.offsets.items() if not (a.holds_spool or owners)}
+        self.offsets = observed | {
+            name: self._inherit(name, assigned, former, inventory, sent) for name in assigned
         }
-        self.must_sync |= {name: a.parts for name, a in former.items()} != heirs
+        self.must_sync |= {name: a.parts for name, a in former.items()} != assigned
 
-    def _take_ends(self, survey: Survey, parts: int) -> None:
+    def _take_ends(self, inventory: Inventory, parts: int) -> None:
         live = self.ends.pop(self._epoch)
-        for epoch in survey.epochs:
+        for epoch in inventory.epochs:
             if epoch != self._epoch:
                 self.ends.setdefault(epoch, array("Q"))
-        owned = (account.parts[-1] + 1 for account in self.accounts.values() if account.parts)
-        held = (len(holdings.ends) for holdings in survey.epochs.values())
+        owned = (offsets.parts[-1] + 1 for offsets in self.offsets.values() if offsets.parts)
+        held = (len(contents.ends) for contents in inventory.epochs.values())
         width = max(parts, len(live), *owned, *held, *map(len, self.ends.values()))
         for epoch, seqs in self.ends.items():
-            survey.of(epoch).widen(width)
-            self.ends[epoch] = array("Q", map(max, seqs + zeros(width), survey.of(epoch).ends))
-        survey.of(self._epoch).widen(width)
+            inventory.of(epoch).widen(width)
+            self.ends[epoch] = array("Q", map(max, seqs + zeros(width), inventory.of(epoch).ends))
+        inventory.of(self._epoch).widen(width)
         self.ends[self._epoch] = live
 
     def _with_removed_parts(
         self,
         owners: Mapping[str, "array[int]"],
-        former: Mapping[str, Account],
+        former: Mapping[str, Offsets],
         parts: int,
-        survey: Survey,
+        inventory: Inventory,
     ) -> dict[str, "array[int]"]:
         """After `parts` was lowered, a part that is gone has an owner until it is settled."""
-        heirs = {name: own[:] for name, own in owners.items()}
-        for part in range(parts, len(survey.of(self._epoch).ends)) if owners else ():
+        assigned = {name: own[:] for name, own in owners.items()}
+        for part in range(parts, len(inventory.of(self._epoch).ends)) if owners else ():
             ends = {epoch: seqs[part] for epoch, seqs in self.ends.items() if part < len(seqs)}
-            debtors = [
+            unacked_by = [
                 name
-                for name, account in former.items()
-                if any(account.unsettled(epoch, part, 0, end) for epoch, end in ends.items())
+                for name, offsets in former.items()
+                if any(offsets.unsettled(epoch, part, 0, end) for epoch, end in ends.items())
             ]
-            if debtors or any(survey.of(e).first_unsent[part] < end for e, end in ends.items()):
-                heirs[next(name for name in (*debtors, *heirs) if name in heirs)].append(part)
-        return heirs
+            if unacked_by or any(
+                inventory.of(e).first_unsent[part] < end for e, end in ends.items()
+            ):
+                assigned[
+                    next(name for name in (*unacked_by, *assigned) if name in assigned)
+                ].append(part)
+        return assigned
 
     def _inherit(
         self,
         name: str,
-        heirs: Mapping[str, "array[int]"],
-        former: Mapping[str, Account],
-        survey: Survey,
+        assigned: Mapping[str, "array[int]"],
+        former: Mapping[str, Offsets],
+        inventory: Inventory,
         sent: int,
-    ) -> Account:
-        account = Account(heirs[name], True, sent)
-        same = name in former and former[name].parts == account.parts
-        account.drained = same and former[name].drained
+    ) -> Offsets:
+        offsets = Offsets(assigned[name], True, sent)
+        same = name in former and former[name].parts == offsets.parts
+        offsets.drained = same and former[name].drained
         # Its own account counts first, then that of a receiver that has left.
-        names = sorted(former, key=lambda other: (other != name, other in heirs))
+        names = sorted(former, key=lambda other: (other != name, other in assigned))
         sources = self.inherited_from[name] = []
-        for part in account.parts:
+        for part in offsets.parts:
             source = next((other for other in names if former[other].index(part) is not None), "")
             sources.append(source)
             for epoch, ends in self.ends.items():
-                end, held = ends[part] if part < len(ends) else 0, survey.of(epoch)
+                end, held = ends[part] if part < len(ends) else 0, inventory.of(epoch)
                 if not source:
-                    account.settle(epoch, part, 0, min(held.first_unsent[part], end))
+                    offsets.settle(epoch, part, 0, min(held.first_unsent[part], end))
                     continue
-                account.cursor, settled = min(account.cursor, former[source].cursor), 0
+                offsets.cursor, settled = min(offsets.cursor, former[source].cursor), 0
                 for start, stop in (*former[source].unsettled(epoch, part, 0, end), (end, end)):
-                    account.settle(epoch, part, settled, start)
+                    offsets.settle(epoch, part, settled, start)
                     settled = stop
-                self._lose(name, account, epoch, part, 0, min(held.first[part], end))
-                self._lose(name, account, epoch, part, held.ends[part], end)
-        for epoch, held in survey.epochs.items():
+                self._lose(name, offsets, epoch, part, 0, min(held.first[part], end))
+                self._lose(name, offsets, epoch, part, held.ends[part], end)
+        for epoch, held in inventory.epochs.items():
             for gap in held.gaps:
-                self._lose(name, account, epoch, *gap)
-        return account
+                self._lose(name, offsets, epoch, *gap)
+        return offsets
 
     def _lose(
-        self, name: str, account: Account, epoch: str, part: int, start: int, stop: int
+        self, name: str, offsets: Offsets, epoch: str, part: int, start: int, stop: int
     ) -> None:
-        if (count := account.settle(epoch, part, start, stop)) and not account.drained:
+        if (count := offsets.settle(epoch, part, start, stop)) and not offsets.drained:
             self.loss(name).lost += count
 
-    def _debts(self, rows: Iterable[Row]) -> Iterator[tuple[str, Account, str, int, int, int]]:
-        for row in rows:
-            debtors = {n: a for n, a in self.accounts.items() if a.binding and a.cursor < row.id}
-            epoch = row.origin.epoch
-            for part, start, stop, _ in Packer(row.body).spans() if epoch in self.ends else ():
-                for name, account in debtors.items():
-                    if account.unsettled(epoch, part, start, stop):
-                        yield name, account, epoch, part, start, stop
+    def _unacked(
+        self, batches: Iterable[Batch]
+    ) -> Iterator[tuple[str, Offsets, str, int, int, int]]:
+        for batch in batches:
+            unacked_by = {
+                n: a for n, a in self.offsets.items() if a.holds_spool and a.cursor < batch.id
+            }
+            epoch = batch.origin.epoch
+            for part, start, stop, _ in Packer(batch.body).spans() if epoch in self.ends else ():
+                for name, offsets in unacked_by.items():
+                    if offsets.unsettled(epoch, part, start, stop):
+                        yield name, offsets, epoch, part, start, stop
 
-    def debtors(self, rows: Iterable[Row]) -> set[str]:
+    def unacked_by(self, batches: Iterable[Batch]) -> set[str]:
         """The receivers that have not confirmed all of these."""
-        return {name for name, *_ in self._debts(rows)}
+        return {name for name, *_ in self._unacked(batches)}
 
-    def give_up(self, rows: Iterable[Row], upto: int) -> None:
-        """`rows` are those from `cursor` up to that batch. What they owe counts as lost."""
-        for debt in self._debts(rows):
-            self._lose(*debt)
-        for account in self.accounts.values():
-            if account.binding:
-                account.cursor = max(account.cursor, upto)
+    def give_up(self, batches: Iterable[Batch], upto: int) -> None:
+        """`batches` are those from `cursor` up to that batch. What they owe counts as lost."""
+        for unacked in self._unacked(batches):
+            self._lose(*unacked)
+        for offsets in self.offsets.values():
+            if offsets.holds_spool:
+                offsets.cursor = max(offsets.cursor, upto)
 
-    def excuse(self, epoch: str, part: int, start: int, stop: int) -> None:
+    def skip(self, epoch: str, part: int, start: int, stop: int) -> None:
         """Nobody is to wait for these records, and they are reported in another way."""
-        for account in self.accounts.values() if epoch in self.ends else ():
-            account.settle(epoch, part, start, stop)
+        for offsets in self.offsets.values() if epoch in self.ends else ():
+            offsets.settle(epoch, part, start, stop)

@@ -15,12 +15,12 @@ from itertools import takewhile
 from typing import Any
 
 from hyperweir._gateway.log import snapshot
-from hyperweir._gateway.log.ack_table import Book
+from hyperweir._gateway.log.ack_table import AckTable
 from hyperweir._gateway.log.disk import Disk
 from hyperweir._gateway.log.ledger import Mark, new_epoch
 from hyperweir._gateway.log.recovery import begin_epoch, recover
-from hyperweir._gateway.log.settings import StoreSettings
-from hyperweir._gateway.log.spool import DiskFull, Row
+from hyperweir._gateway.log.settings import LogSettings
+from hyperweir._gateway.log.spool import Batch, DiskFull
 from hyperweir._gateway.memory_plan import Plan
 from hyperweir._mqtt.link import Clock
 from hyperweir._schema import MIB
@@ -36,7 +36,7 @@ _ROW_OVERHEAD_BYTES = 48  # of a batch in SQLite, beside its body
 _MAX_OWN_RUNS = 8  # whose stats may still come back to us
 _GIVE_UP_STEPS = 32  # a full spool gives up this share of itself at a time
 _LAST_CHANCE_S = 5.0  # that intake waits for a receiver that is there, before it loses records
-_NOTE_BYTES_PER_S = 4096  # at which the book may be written to its unsynced file
+_CACHE_BYTES_PER_S = 4096  # at which the book may be written to its unsynced file
 
 
 class Saving(Enum):
@@ -52,11 +52,11 @@ class Space(Enum):
     DISK_FULL = auto()  # the reserve is given up; the spool only reuses its own pages
 
 
-class Store:
+class CommitLog:
     def __init__(
         self,
         disk: Disk,
-        settings: StoreSettings,
+        settings: LogSettings,
         plan: Plan,
         clock: Clock,
         progress: Callable[[], None],
@@ -76,13 +76,13 @@ class Store:
         self._disk, self._spool, self._ledger = disk, state.spool, state.ledger
         self._clock, self._progress, self._parts = clock, progress, plan.options.parts
         self.name = settings.name
-        copies = [self._spool.get("book") or b"", disk.read_note()]
-        self.book = Book(self.epoch, self.seqs, copies, self.last)
+        copies = [self._spool.get("book") or b"", disk.read_ack_cache()]
+        self.ack_table = AckTable(self.epoch, self.seqs, copies, self.last)
         self.expected: set[str] = set()  # the receivers that may confirm at any moment
         self._short_since: float | None = None  # when intake began to wait for one of them
-        self._marked_sent, self._note_at = self.sent, 0.0
+        self._marked_sent, self._cache_at = self.sent, 0.0
         self._clock_offset_s = state.ledger.stamp_ms / 1000 - clock()
-        self._waiting: list[Row] = []  # decided, and not yet committed
+        self._waiting: list[Batch] = []  # decided, and not yet committed
         self._retry_at = self._save_at = 0.0
 
         self.max_bytes = settings.max_bytes
@@ -130,10 +130,10 @@ class Store:
         return int((self._clock() + self._clock_offset_s) * 1000)
 
     def _queue(self, body: bytes, records: int) -> None:
-        row_id = self.last + len(self._waiting) + 1
+        batch_id = self.last + len(self._waiting) + 1
         label = f"{self.epoch} {self.run} {self.name}"
         self._waiting.append(
-            Row(row_id, label, self._now_ms(), self.router.accepted, records, body)
+            Batch(batch_id, label, self._now_ms(), self.router.accepted, records, body)
         )
 
     def commit(self, settle: bool = False) -> bool:
@@ -151,40 +151,40 @@ class Store:
         self.commits += 1
         self.commit_s += self._clock() - started
         self.last = self._waiting[-1].id
-        for row in self._waiting:
-            self.unsent += row.records
-            self._unsaved_bytes += len(row.body) + _ROW_OVERHEAD_BYTES
-            self._ledger.note_run(row.origin.run, row.id)
+        for batch in self._waiting:
+            self.unsent += batch.records
+            self._unsaved_bytes += len(batch.body) + _ROW_OVERHEAD_BYTES
+            self._ledger.note_run(batch.origin.run, batch.id)
         self._waiting = []
         self._write_mark()
         return True
 
     def _write_mark(self) -> None:
-        if not self.book.must_sync:  # or a crash would leave sent records that nobody is owed
+        if not self.ack_table.must_sync:  # or a crash would leave sent records that nobody is owed
             self._marked_sent = self.sent
         self._disk.write_mark(Mark(self.last, self._marked_sent).pack())
 
     def assign(self, owners: Mapping[str, "array[int]"]) -> None:
         """Say which receivers must confirm which parts. All must have been committed."""
-        self.book.assign(owners, self._parts, self._scan, self.sent)
-        if self.book.must_sync:
-            self._attempt(self._sync_book)
+        self.ack_table.assign(owners, self._parts, self._scan, self.sent)
+        if self.ack_table.must_sync:
+            self._attempt(self._sync_ack_table)
 
-    def _scan(self, after: int) -> Iterator[Row]:
-        for row in self._spool.scan(after):
+    def _scan(self, after: int) -> Iterator[Batch]:
+        for batch in self._spool.scan(after):
             self._progress()
-            yield row
+            yield batch
 
-    def _sync_book(self) -> None:
-        self._spool.put({"book": self.book.pack(self.last)})
-        self.book.must_sync = False
+    def _sync_ack_table(self) -> None:
+        self._spool.put({"book": self.ack_table.pack(self.last)})
+        self.ack_table.must_sync = False
 
-    def note_book(self) -> bool:
+    def cache_ack_table(self) -> bool:
         """Keep the book for a restart. False if it is too soon to write it again."""
-        if self._clock() < self._note_at:
+        if self._clock() < self._cache_at:
             return False
-        self._disk.write_note(note := self.book.pack(self.last))
-        self._note_at = self._clock() + len(note) / _NOTE_BYTES_PER_S
+        self._disk.write_ack_cache(note := self.ack_table.pack(self.last))
+        self._cache_at = self._clock() + len(note) / _CACHE_BYTES_PER_S
         return True
 
     def history(self) -> dict[str, object]:
@@ -192,15 +192,15 @@ class Store:
         runs: dict[str, int | None] = {**self._ledger.runs, self.run: None}
         return {"after": self._ledger.runs_after, "runs": runs}
 
-    def _turn_page(self) -> None:
-        self.book.turn_page(epoch := new_epoch(), self.last + len(self._waiting))
+    def _switch_epoch(self) -> None:
+        self.ack_table.begin_epoch(epoch := new_epoch(), self.last + len(self._waiting))
         begin_epoch(self._ledger, epoch)
 
     def begin_epoch(self, cause: str) -> None:
         """For when our `seq`s may have been used for other records. The core goes on as it is."""
         if not self.epoch_is_new:
             self.commit(settle=True)
-            self._turn_page()
+            self._switch_epoch()
             self.epoch_is_new, self.saving = True, Saving.DUE
             log.warning("a new epoch begins, %s, as %s", self.epoch, cause)
             self.checkpoint()
@@ -208,7 +208,7 @@ class Store:
     def begin_run(self) -> None:
         """For when the wall clock was set back: no two records of a run have the same time."""
         if self.commit(settle=True):
-            self.book.close_run(self.run, self.last)
+            self.ack_table.close_run(self.run, self.last)
             self.run, self.router.last_received_us = os.urandom(4).hex(), 0
             self.own_runs = [*self.own_runs[-_MAX_OWN_RUNS:], self.run]
             log.info("the clock was set back, so a new run begins, %s", self.run)
@@ -242,8 +242,8 @@ class Store:
         self.used_bytes, self._free_bytes = self._spool.space()
         return True
 
-    def rows(self, after: int, max_bytes: int) -> list[Row]:
-        return self._spool.rows(after, max_bytes) if after < self.last else []
+    def batches(self, after: int, max_bytes: int) -> list[Batch]:
+        return self._spool.batches(after, max_bytes) if after < self.last else []
 
     def mark_sent(self, upto: int, records: int) -> None:
         self.sent, self.unsent = upto, self.unsent - records
@@ -260,10 +260,10 @@ class Store:
         if may_recover and self._disk.hold_reserve(self._reserve):
             self.space = Space.FREE
             log.info("the disk has room again")
-        if self.book.must_sync:
-            self._attempt(self._sync_book)
+        if self.ack_table.must_sync:
+            self._attempt(self._sync_ack_table)
         releasable = min(self.sent, self._covered)
-        deletable = min(releasable, self.book.cursor)
+        deletable = min(releasable, self.ack_table.cursor)
         if self._deleted < deletable:
             # In large steps, since each is a synced write; at once if intake is waiting.
             if self.blocked or deletable == self._covered or self.used_bytes > self._cap // 2:
@@ -279,30 +279,30 @@ class Store:
 
     def _make_room(self, releasable: int) -> bool:
         """Let the oldest batches go, whether or not they are confirmed."""
-        after, now = self.book.cursor, self._clock()
+        after, now = self.ack_table.cursor, self._clock()
         upto = self._spool.reach(after, releasable, self.used_bytes // _GIVE_UP_STEPS)
 
-        def rows() -> Iterator[Row]:
-            return takewhile(lambda row: row.id <= upto, self._scan(after))
+        def batches() -> Iterator[Batch]:
+            return takewhile(lambda batch: batch.id <= upto, self._scan(after))
 
-        debtors = self.book.debtors(rows())
-        if not debtors & self.expected:
+        unacked_by = self.ack_table.unacked_by(batches())
+        if not unacked_by & self.expected:
             self._short_since = None
         else:
             self._short_since = now if self._short_since is None else self._short_since
             if now < self._short_since + _LAST_CHANCE_S:
                 return False
-        if debtors and not self._attempt(self._sync_book):  # then deleting would fail too
+        if unacked_by and not self._attempt(self._sync_ack_table):  # then deleting would fail too
             return False
-        self.book.give_up(rows(), upto)
+        self.ack_table.give_up(batches(), upto)
         return True
 
     def _has_snapshot_room(self) -> bool:
         return self._clock() >= self._save_at and self._disk.free_bytes() >= self._table_bytes
 
     def _delete(self, upto: int) -> None:
-        if self.book.accounts and self._synced_cursor < upto:
-            self._sync_book()
+        if self.ack_table.offsets and self._synced_cursor < upto:
+            self._sync_ack_table()
             self._synced_cursor = upto
         if not self._spool.delete(upto):
             self._deleted = upto
@@ -337,8 +337,8 @@ class Store:
         ledger = self._ledger
         ledger.upto, ledger.sent, ledger.accepted = self.last, self.sent, self.router.accepted
         ledger.stamp_ms, ledger.loads = self._now_ms(), array("Q", self.learnt.engine.loads())
-        ledger.write(self._spool, self.book.pack(self.last))
-        self.book.must_sync = False
+        ledger.write(self._spool, self.ack_table.pack(self.last))
+        self.ack_table.must_sync = False
 
     def recall(self, key: str) -> dict[str, Any]:
         return dict(json.loads(self._spool.get(key) or "{}"))
@@ -370,18 +370,18 @@ class Store:
             raise DiskFull("the disk is full")
         unsent = self.unsent
         if discard_unsent:
-            for row in self._scan(self.sent):
-                for part, start, stop, _ in Packer(row.body).spans():
-                    self.book.excuse(row.origin.epoch, part, start, stop)
+            for batch in self._scan(self.sent):
+                for part, start, stop, _ in Packer(batch.body).spans():
+                    self.ack_table.skip(batch.origin.epoch, part, start, stop)
             self.mark_sent(self.last, self.unsent)
         ledger = self._ledger
-        self._turn_page()
+        self._switch_epoch()
         ledger.disown_runs()
         # One past the end, so that a snapshot left by a crash here is seen to be too old.
         ledger.upto = ledger.learn_after = self.last + 1
         ledger.sent, ledger.accepted = self.sent, self.router.accepted
         ledger.loads = array("Q", bytes(8 * len(ledger.loads)))
-        ledger.write(self._spool, self.book.pack(self.last))
+        ledger.write(self._spool, self.ack_table.pack(self.last))
         self._disk.remove(snapshot.NAME)
         self._spool.close()
         return unsent
@@ -390,6 +390,6 @@ class Store:
         self._retry_at = self._save_at = 0.0
         if self._unsaved_bytes or self.router.has_row or self.router.has_pending:
             self.checkpoint()
-        elif self.book.accounts:
-            self._attempt(self._sync_book)
+        elif self.ack_table.offsets:
+            self._attempt(self._sync_ack_table)
         self._spool.close()

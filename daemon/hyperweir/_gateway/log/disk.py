@@ -11,7 +11,7 @@ from hyperweir._errors import ServiceError
 from hyperweir._files import replacing, sync_directory
 
 _MARK = "mark"
-_NOTE = "book"
+_ACK_CACHE = "book"
 _RESERVE = "reserve"
 _DAMAGED = "damaged"
 _MAX_DAMAGED = 4  # files that are kept aside, so that they cannot fill the card
@@ -84,19 +84,21 @@ class Disk:
         with suppress(OSError):
             os.pwrite(self._mark, data, 0)
 
-    def read_note(self) -> bytes:
+    def read_ack_cache(self) -> bytes:
         """Empty unless it is whole."""
-        with suppress(OSError), self.open(_NOTE) as file:
+        with suppress(OSError), self.open(_ACK_CACHE) as file:
             size, crc = (int.from_bytes(file.read(4), "little") for _ in range(2))
-            data = file.read(min(size, self.size(_NOTE)))
+            data = file.read(min(size, self.size(_ACK_CACHE)))
             return data if zlib.crc32(data) == crc else b""
         return b""
 
-    def write_note(self, data: bytes) -> None:
+    def write_ack_cache(self, data: bytes) -> None:
         """Not synced, like the mark. It is written in place, so the kernel can gather writes."""
         head = len(data).to_bytes(4, "little") + zlib.crc32(data).to_bytes(4, "little")
         with suppress(OSError):
-            descriptor = os.open(self.path(_NOTE), os.O_WRONLY | os.O_CREAT | os.O_CLOEXEC, 0o640)
+            descriptor = os.open(
+                self.path(_ACK_CACHE), os.O_WRONLY | os.O_CREAT | os.O_CLOEXEC, 0o640
+            )
             try:
                 os.writev(descriptor, [head, data])
             finally:

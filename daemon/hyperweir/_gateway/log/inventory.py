@@ -4,13 +4,13 @@ from array import array
 from collections.abc import Iterable
 
 from hyperweir._gateway.log.offsets import zeros
-from hyperweir._gateway.log.spool import Row
+from hyperweir._gateway.log.spool import Batch
 from hyperweir_core.stream.packing import Packer
 
 NO_SEQ = (1 << 64) - 1  # above every real one
 
 
-class Holdings:
+class EpochContents:
     """The `seq`s of one epoch, by part."""
 
     def __init__(self) -> None:
@@ -35,18 +35,18 @@ class Holdings:
         self.ends[part] = stop
 
 
-class Survey:
-    def __init__(self, rows: Iterable[Row], sent: int) -> None:
-        self.epochs: dict[str, Holdings] = {}
+class Inventory:
+    def __init__(self, batches: Iterable[Batch], sent: int) -> None:
+        self.epochs: dict[str, EpochContents] = {}
         self.last_of_run: dict[tuple[str, str], int] = {}  # the batch, by epoch and run
-        for row in rows:
-            epoch, run, _ = row.origin
-            self.last_of_run[epoch, run] = row.id
-            holdings = self.of(epoch)
-            for part, start, stop, _ in Packer(row.body).spans():
-                holdings.note(part, start, stop, row.id <= sent)
+        for batch in batches:
+            epoch, run, _ = batch.origin
+            self.last_of_run[epoch, run] = batch.id
+            contents = self.of(epoch)
+            for part, start, stop, _ in Packer(batch.body).spans():
+                contents.note(part, start, stop, batch.id <= sent)
 
-    def of(self, epoch: str) -> Holdings:
+    def of(self, epoch: str) -> EpochContents:
         if epoch not in self.epochs:
-            self.epochs[epoch] = Holdings()
+            self.epochs[epoch] = EpochContents()
         return self.epochs[epoch]

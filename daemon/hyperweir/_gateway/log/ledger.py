@@ -53,13 +53,13 @@ class Ledger:
         """The vertices' places are forgotten."""
         self.runs, self.runs_after = {}, 0
 
-    def write(self, spool: Spool, book: bytes) -> None:
+    def write(self, spool: Spool, ack_table: bytes) -> None:
         fields = {key: value for key, value in vars(self).items() if key not in KEYS}
         text = json.dumps(fields).encode()
         seqs = self.seqs.tobytes().rstrip(b"\0").ljust(8 * len(self.loads), b"\0")
         seqs += bytes(-len(seqs) % 8)
         loads = self.loads.tobytes()
-        spool.put({"ledger": text, "seqs": seqs, "loads": loads, "book": book, SALVAGED: b""})
+        spool.put({"ledger": text, "seqs": seqs, "loads": loads, "book": ack_table, SALVAGED: b""})
 
 
 class Mark(NamedTuple):

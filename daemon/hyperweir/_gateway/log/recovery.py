@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from hyperweir._gateway.log import snapshot
 from hyperweir._gateway.log.disk import Disk
 from hyperweir._gateway.log.ledger import KEYS, Ledger, Mark, new_epoch
-from hyperweir._gateway.log.settings import StoreSettings
+from hyperweir._gateway.log.settings import LogSettings
 from hyperweir._gateway.log.snapshot import Learnt
 from hyperweir._gateway.log.spool import NAME, SALVAGED, WAL, Damaged, Spool, wal_is_foreign
 from hyperweir._gateway.memory_plan import Plan
@@ -44,8 +44,8 @@ def _open_spool(
         for key in KEYS:
             spool.get(key)
         last = ledger.upto if ledger else 0
-        for row in spool.scan(0):
-            last = max(last, row.id)
+        for batch in spool.scan(0):
+            last = max(last, batch.id)
             progress()
         return ledger, last
 
@@ -70,7 +70,7 @@ def _open_spool(
 
 
 def recover(
-    disk: Disk, settings: StoreSettings, plan: Plan, progress: Callable[[], None]
+    disk: Disk, settings: LogSettings, plan: Plan, progress: Callable[[], None]
 ) -> Recovered:
     mark = Mark.unpack(disk.read_mark())
     learnt = Learnt(plan, progress)
@@ -144,23 +144,23 @@ def _replay(state: Recovered, parts_exist: bool, progress: Callable[[], None]) -
     learn_after = max(state.snapshot_at or 0, ledger.learn_after)
     # The ledger's loads make up for batches that the core has not seen and the spool has lost.
     loads_due = parts_exist and bool(ledger.loads) and learn_after < ledger.upto
-    for row in state.spool.scan(min(learn_after, ledger.upto, state.mark.sent)):
-        if loads_due and row.id > ledger.upto:
+    for batch in state.spool.scan(min(learn_after, ledger.upto, state.mark.sent)):
+        if loads_due and batch.id > ledger.upto:
             state.learnt.engine.set_loads(ledger.loads)
             loads_due = False
-        if row.id > min(learn_after, ledger.upto):
+        if batch.id > min(learn_after, ledger.upto):
             router.replay(
-                row.body,
-                learn=parts_exist and row.id > learn_after,
-                count=row.id > ledger.upto and row.origin.epoch == ledger.epoch,
+                batch.body,
+                learn=parts_exist and batch.id > learn_after,
+                count=batch.id > ledger.upto and batch.origin.epoch == ledger.epoch,
             )
-            state.unsaved_bytes += len(row.body)
-        if row.id > ledger.upto:
-            ledger.note_run(row.origin.run, row.id)
-        if row.id > state.mark.sent:
-            state.unsent += row.records
-        router.accepted = max(router.accepted, row.accepted)
-        ledger.stamp_ms = max(ledger.stamp_ms, row.stamp_ms)
+            state.unsaved_bytes += len(batch.body)
+        if batch.id > ledger.upto:
+            ledger.note_run(batch.origin.run, batch.id)
+        if batch.id > state.mark.sent:
+            state.unsent += batch.records
+        router.accepted = max(router.accepted, batch.accepted)
+        ledger.stamp_ms = max(ledger.stamp_ms, batch.stamp_ms)
         progress()
     if loads_due:
         state.learnt.engine.set_loads(ledger.loads)

@@ -13,7 +13,7 @@ _MAX_WAL_BYTES = 2 * MIB  # a longer log saves few checkpoints
 
 
 @dataclass(frozen=True)
-class StoreSettings:
+class LogSettings:
     name: str  # of the gateway
     owners: "dict[str, array[int]]"  # by receiver, the parts that it must confirm
     holds: bool  # records are published only once their parts are final
@@ -26,7 +26,7 @@ class StoreSettings:
     max_nets: int
 
     @classmethod
-    def of(cls, config: Config, plan: Plan) -> "StoreSettings":
+    def of(cls, config: Config, plan: Plan) -> "LogSettings":
         max_bytes = config.spool.max_size
         return cls(
             name=config.node.name,

@@ -48,7 +48,7 @@ class Origin(NamedTuple):
     node: str = ""
 
 
-class Row(NamedTuple):
+class Batch(NamedTuple):
     id: int
     label: str  # the fields of its origin, with spaces between
     stamp_ms: int  # running time, summed over restarts; never the wall clock
@@ -65,11 +65,11 @@ class Row(NamedTuple):
         return zlib.crc32(self.body, zlib.crc32(head + self.label.encode()))
 
 
-def _checked(columns: Sequence[object]) -> Row:
+def _checked(columns: Sequence[object]) -> Batch:
     with suppress(TypeError, AttributeError, struct.error):
-        row = Row._make(columns[:-1])
-        if row.crc() == columns[-1]:
-            return row
+        batch = Batch._make(columns[:-1])
+        if batch.crc() == columns[-1]:
+            return batch
     raise Damaged(f"batch {columns[0]} of the spool fails its checksum")
 
 
@@ -160,54 +160,54 @@ class Spool:
                 self._db.execute("ROLLBACK")
             raise DiskFull(str(error)) from None
 
-    def append(self, rows: Sequence[Row]) -> None:
+    def append(self, batches: Sequence[Batch]) -> None:
         with self._transaction():
             self._db.executemany(
                 "INSERT INTO batch VALUES (?, ?, ?, ?, ?, ?, ?)",
-                ((*row, row.crc()) for row in rows),
+                ((*batch, batch.crc()) for batch in batches),
             )
 
-    def rows(self, after: int, max_bytes: int) -> list[Row]:
+    def batches(self, after: int, max_bytes: int) -> list[Batch]:
         """The next rows of one origin: at least one if there is any, and about `max_bytes`."""
-        found: list[Row] = []
+        found: list[Batch] = []
         with _noticing_damage():
             cursor = self._db.execute("SELECT * FROM batch WHERE id > ? ORDER BY id", (after,))
-            for row in map(_checked, cursor):
-                max_bytes -= len(row.body) + 256  # and the objects that hold it
-                if found and row.label != found[0].label:
+            for batch in map(_checked, cursor):
+                max_bytes -= len(batch.body) + 256  # and the objects that hold it
+                if found and batch.label != found[0].label:
                     break
-                found.append(row)
-                if max_bytes < len(row.body):
+                found.append(batch)
+                if max_bytes < len(batch.body):
                     break
             cursor.close()
         return found
 
-    def scan(self, after: int) -> Iterator[Row]:
-        while rows := self.rows(after, 1 << 16):
-            yield from rows
-            after = rows[-1].id
+    def scan(self, after: int) -> Iterator[Batch]:
+        while batches := self.batches(after, 1 << 16):
+            yield from batches
+            after = batches[-1].id
 
     def stamp_after(self, after: int) -> int | None:
         query = "SELECT stamp_ms FROM batch WHERE id > ? ORDER BY id LIMIT 1"
-        row = self._db.execute(query, (after,)).fetchone()
-        return row[0] if row else None
+        batch = self._db.execute(query, (after,)).fetchone()
+        return batch[0] if batch else None
 
     def reach(self, after: int, upto: int, size_bytes: int) -> int:
         """The batch at which those after `after` come to this size, or else `upto`."""
         query = "SELECT id, length(body) FROM batch WHERE id > ? AND id <= ? ORDER BY id"
         with closing(self._db.execute(query, (after, upto))) as cursor:
-            for row_id, size in cursor:
+            for batch_id, size in cursor:
                 size_bytes -= size + _ROW_BYTES
                 if size_bytes <= 0:
-                    return int(row_id)
+                    return int(batch_id)
         return upto
 
     def delete(self, upto: int) -> bool:
         """Delete some rows, few enough to keep the log small. False once none is left."""
         query = "SELECT id, length(body) FROM batch WHERE id <= ? ORDER BY id LIMIT 2000"
         last, room = 0, 4 * self._wal_bytes
-        for row_id, size in self._db.execute(query, (upto,)).fetchall():
-            last, room = row_id, room - min(size, self._page_bytes) * 16 - size
+        for batch_id, size in self._db.execute(query, (upto,)).fetchall():
+            last, room = batch_id, room - min(size, self._page_bytes) * 16 - size
             if room < 0:
                 break
         if last:
@@ -217,10 +217,10 @@ class Spool:
 
     def get(self, key: str) -> bytes | None:
         with _noticing_damage():
-            row = self._db.execute("SELECT value, crc FROM meta WHERE key = ?", (key,)).fetchone()
-        if row and (not isinstance(row[0], bytes) or zlib.crc32(row[0]) != row[1]):
+            batch = self._db.execute("SELECT value, crc FROM meta WHERE key = ?", (key,)).fetchone()
+        if batch and (not isinstance(batch[0], bytes) or zlib.crc32(batch[0]) != batch[1]):
             raise Damaged(f"the spool's {key} fails its checksum")
-        return row[0] if row else None
+        return batch[0] if batch else None
 
     def put(self, values: Mapping[str, bytes]) -> None:
         with self._transaction():
@@ -278,20 +278,20 @@ class Spool:
                 with suppress(Damaged, sqlite3.DatabaseError):
                     if (value := self.get(key)) is not None:
                         draft.put({key: value})
-            rows: list[Row] = []
+            batches: list[Batch] = []
             count = size = 0
-            for row in self._readable_rows(first, last):
-                rows.append(row)
-                count, size = count + 1, size + len(row.body) + 256
+            for batch in self._readable_batches(first, last):
+                batches.append(batch)
+                count, size = count + 1, size + len(batch.body) + 256
                 if size > _SALVAGE_STEP_BYTES:
-                    draft.append(rows)
-                    rows, size = [], 0
-            draft.append(rows)
+                    draft.append(batches)
+                    batches, size = [], 0
+            draft.append(batches)
         if self._disk.size(f"{_DRAFT}-wal"):  # closing could not move the log into the file
             raise DiskFull
         return count
 
-    def _readable_rows(self, first: int, last: int) -> Iterator[Row]:
+    def _readable_batches(self, first: int, last: int) -> Iterator[Batch]:
         after, query = 0, "SELECT * FROM batch WHERE id > ? ORDER BY id LIMIT 1"
         misses = 0
         while misses < max(last - first, 0) + 1000:
@@ -299,11 +299,11 @@ class Spool:
                 columns = self._db.execute(query, (after,)).fetchone()
                 if columns is None:
                     return
-                row = _checked(columns)
-                if row.id <= after:
+                batch = _checked(columns)
+                if batch.id <= after:
                     raise Damaged
             except (Damaged, sqlite3.DatabaseError, UnicodeDecodeError):
                 after, misses = max(after + 1, first), misses + 1
             else:
-                after = row.id
-                yield row
+                after = batch.id
+                yield batch

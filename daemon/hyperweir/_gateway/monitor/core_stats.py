@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from hyperweir._config import Config
-from hyperweir._gateway.log.commit_log import Store
+from hyperweir._gateway.log.commit_log import CommitLog
 from hyperweir._library.capacities import imbalance_of
 from hyperweir._library.options import EXACT_ALGORITHMS, Options
 
@@ -33,22 +33,32 @@ def _vertex(name: bytes) -> object:
 
 
 class CoreStats:
-    def __init__(self, store: Store, options: Options) -> None:
-        self._store, self._options = store, options
+    def __init__(self, commit_log: CommitLog, options: Options) -> None:
+        self._commit_log, self._options = commit_log, options
         self._as_of: object = None
         self._stats: dict[str, Any] = {}
         self._was_exact = True
 
     def stats(self, config: Config) -> dict[str, Any]:
         """Worked out again only after a change, so that an idle gateway stays idle."""
-        store, counters = self._store, self._store.learnt.engine.stats()
-        as_of = store.router.accepted, store.last, store.sent, counters["entries"], config
+        commit_log, counters = self._commit_log, self._commit_log.learnt.engine.stats()
+        as_of = (
+            commit_log.router.accepted,
+            commit_log.last,
+            commit_log.sent,
+            counters["entries"],
+            config,
+        )
         if as_of != self._as_of:
             self._as_of, self._stats = as_of, self._describe(config, counters)
         return self._stats
 
     def _describe(self, config: Config, counters: dict[str, int]) -> dict[str, Any]:
-        placer, options, capacities = self._store.learnt.placer, self._options, config.capacities
+        placer, options, capacities = (
+            self._commit_log.learnt.placer,
+            self._options,
+            config.capacities,
+        )
         exact = options.algorithm in EXACT_ALGORITHMS and not counters["evictions"]
         if options.algorithm in EXACT_ALGORITHMS and not exact and self._was_exact:
             log.warning(
@@ -97,10 +107,10 @@ class CoreStats:
         }
 
     def _draining(self, capacities: Sequence[float]) -> list[dict[str, Any]]:
-        store, repeats = self._store, self._store.learnt.placer.repeats
+        commit_log, repeats = self._commit_log, self._commit_log.learnt.placer.repeats
         parts = [part for part, capacity in enumerate(capacities) if not capacity][:_MAX_BARS]
         left = repeats.count_by_part(len(capacities)) if parts and repeats else None
-        drained = store.sent >= store.capacities_since
+        drained = commit_log.sent >= commit_log.capacities_since
         return [
             {"part": part, "drained": drained, "vertices_left": left[part] if left else 0}
             for part in parts

@@ -6,8 +6,8 @@ from typing import Any
 
 from hyperweir._config import Config
 from hyperweir._gateway.delivery.publisher import Publisher
-from hyperweir._gateway.log.commit_log import UNDELIVERABLE, Saving, Space, Store
-from hyperweir._gateway.loop import Pipeline
+from hyperweir._gateway.log.commit_log import UNDELIVERABLE, CommitLog, Saving, Space
+from hyperweir._gateway.loop import GatewayLoop
 from hyperweir._gateway.memory_plan import DEVICE_MODES
 
 LOGGED = _DISK_FULL, _SPOOL_FULL = "the disk is full", "the spool is full"
@@ -20,13 +20,13 @@ _NEEDS_LEARN = "so a device goes to two parts: give both learn = true under [fle
 _MAX_FORGOTTEN = 0.05  # of recent records
 
 
-def problems(stats: dict[str, Any], pipeline: Pipeline) -> list[str]:
+def problems(stats: dict[str, Any], loop: GatewayLoop) -> list[str]:
     return [
-        *_of_delivery(stats, pipeline.store, pipeline.publisher),
+        *_of_delivery(stats, loop.commit_log, loop.publisher),
         *_of_sources(stats),
-        *_of_load(stats, pipeline.config),
-        *_of_receivers(stats, pipeline.config),
-        *_of_gateways(stats, pipeline),
+        *_of_load(stats, loop.config),
+        *_of_receivers(stats, loop.config),
+        *_of_gateways(stats, loop),
         *filter(None, [stats["reload"]]),
     ]
 
@@ -63,19 +63,21 @@ def _notes_on_sources(stats: dict[str, Any]) -> Iterator[str]:
             yield f"most records of source {name} have no nets; try `hyperweir check --sample`"
 
 
-def _of_delivery(stats: dict[str, Any], store: Store, publisher: Publisher) -> Iterator[str]:
+def _of_delivery(
+    stats: dict[str, Any], commit_log: CommitLog, publisher: Publisher
+) -> Iterator[str]:
     if stats["twin"]:
         yield "another gateway has the same name: give each its own"
     if publisher.problem:
         yield publisher.problem
     if publisher.link.error:
         yield f"waiting for the broker: {publisher.link.error}"
-    if store.space is Space.DISK_FULL or store.blocked:
-        yield _DISK_FULL if store.space is Space.DISK_FULL else _SPOOL_FULL
-    if store.saving is Saving.NO_ROOM:
+    if commit_log.space is Space.DISK_FULL or commit_log.blocked:
+        yield _DISK_FULL if commit_log.space is Space.DISK_FULL else _SPOOL_FULL
+    if commit_log.saving is Saving.NO_ROOM:
         yield "there was no room for the last snapshot"
     if stats["backlog"]["age_s"] > _OLD_BACKLOG_S:
-        yield f"{store.unsent} records wait to be sent"
+        yield f"{commit_log.unsent} records wait to be sent"
     if stats["memory"]["peak_bytes"] > stats["memory"]["budget_bytes"]:
         yield "memory went over ram_budget"
 
@@ -95,14 +97,14 @@ def _of_sources(stats: dict[str, Any]) -> Iterator[str]:
             )
 
 
-def _of_gateways(stats: dict[str, Any], pipeline: Pipeline) -> Iterator[str]:
+def _of_gateways(stats: dict[str, Any], loop: GatewayLoop) -> Iterator[str]:
     for session in sorted(set(stats["session"]["left"]) - set(stats["session"]["draining"])):
         command = f"hyperweir retire {shlex.quote(session)}"
         yield (
             f"the broker may be queueing input for the earlier session {session}: take it over "
             f"with `{command} --into {shlex.quote(stats['node'])}`, or end it with `{command}`"
         )
-    for name, other in pipeline.listener.neighbours.alive().items():
+    for name, other in loop.control.neighbours.alive().items():
         own = stats["shared"]
         differing = [
             shown for key, shown in _SHARED.items() if other.shared.get(key, own[key]) != own[key]
@@ -112,7 +114,7 @@ def _of_gateways(stats: dict[str, Any], pipeline: Pipeline) -> Iterator[str]:
         shares = [one for one in own["shares"] if one in other.shared.get("shares", ())]
         if shares and own["repeat"] in DEVICE_MODES and not own["learn"]:
             yield f"gateway {name} shares {shares[0]!r} with this one, {_NEEDS_LEARN}"
-    if rival := pipeline.fleet and pipeline.fleet.rival:
+    if rival := loop.fleet and loop.fleet.rival:
         yield f"gateway {rival} routes some of this one's devices, {_NEEDS_LEARN}"
 
 

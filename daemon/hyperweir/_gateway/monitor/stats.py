@@ -10,7 +10,7 @@ from hyperweir import __version__, _wall_clock
 from hyperweir._config import Config
 from hyperweir._config.sections import show_parts
 from hyperweir._gateway.log.commit_log import Space
-from hyperweir._gateway.loop import Pipeline
+from hyperweir._gateway.loop import GatewayLoop
 from hyperweir._gateway.memory_plan import resident_bytes
 from hyperweir._gateway.monitor import exports, health
 from hyperweir._gateway.monitor.core_stats import CoreStats
@@ -26,28 +26,28 @@ _MIN_INTERVAL_S = 0.5  # between stats that are asked for
 class Monitor:
     def __init__(
         self,
-        pipeline: Pipeline,
+        loop: GatewayLoop,
         clock: Clock,
         memory: Callable[[], tuple[int, int]] = resident_bytes,
     ) -> None:
         self.summary = "starting"
-        self._pipeline, self._clock, self._memory = pipeline, clock, memory
-        self._plan, self._intake, self._store = pipeline.plan, pipeline.intake, pipeline.store
-        self._publisher, self._listener = pipeline.publisher, pipeline.listener
-        self._fleet = pipeline.fleet
-        self._reload_problem, self._mapped = "", pipeline.confirmations.addressees
+        self._loop, self._clock, self._memory = loop, clock, memory
+        self._plan, self._intake, self._commit_log = loop.plan, loop.intake, loop.commit_log
+        self._publisher, self._control = loop.publisher, loop.control
+        self._fleet = loop.fleet
+        self._reload_problem, self._mapped = "", loop.acks.addressees
         self._retained_topics: set[str] = set()
         self._wear = Wear(clock())
         self._started_at = self._due_at = clock()
         self._announced = 0  # the connection that `state` was last sent on
-        self._previous = (clock(), self._store.router.accepted, 0)
-        self._core = CoreStats(self._store, self._plan.options)
+        self._previous = (clock(), self._commit_log.router.accepted, 0)
+        self._core = CoreStats(self._commit_log, self._plan.options)
         self._problems: list[str] = []
         self._textfile_failed = False
 
     @property
     def _config(self) -> Config:
-        return self._pipeline.config
+        return self._loop.config
 
     def _topic(self, leaf: str) -> str:
         return node_topic(self._config.mqtt.output.prefix, self._config.node.name, leaf)
@@ -56,10 +56,10 @@ class Monitor:
         self._reload_problem, self._announced = problem, 0
 
     def _announce_retained(self) -> None:
-        config, sessions = self._config, self._pipeline.sessions
+        config, sessions = self._config, self._loop.sessions
         prefix = config.mqtt.output.prefix
         topics = exports.discovery(config) if config.monitor.home_assistant else {}
-        for name, parts in self._pipeline.confirmations.parts_of_receivers().items():
+        for name, parts in self._loop.acks.parts_of_receivers().items():
             told = {"v": 1, "parts": show_parts(parts)}
             topics[remote_topic(prefix, name)] = json.dumps(told).encode()
         gone, self._retained_topics = self._retained_topics - topics.keys(), set(topics)
@@ -70,17 +70,17 @@ class Monitor:
             self._publisher.announce(topic, payload)
 
     def sleep_s(self) -> float:
-        return 0.1 if self._pipeline.listening else self._due_at - self._clock()
+        return 0.1 if self._loop.listening else self._due_at - self._clock()
 
     def turn(self) -> None:
         publisher, now = self._publisher, self._clock()
-        if self._pipeline.listening:
+        if self._loop.listening:
             return
-        if self._listener.has_news:
-            self._listener.has_news = False
+        if self._control.has_news:
+            self._control.has_news = False
             self._due_at = min(self._due_at, self._previous[0] + _MIN_INTERVAL_S)
-        if self._mapped is not self._pipeline.confirmations.addressees:
-            self._mapped, self._announced = self._pipeline.confirmations.addressees, 0
+        if self._mapped is not self._loop.acks.addressees:
+            self._mapped, self._announced = self._loop.acks.addressees, 0
         connected = publisher.link.terms is not None and self._announced != publisher.connections
         if connected:
             self._announced = publisher.connections
@@ -127,18 +127,18 @@ class Monitor:
         }
 
     def stats(self) -> dict[str, Any]:
-        store, publisher, now = self._store, self._publisher, self._clock()
-        router = store.router
+        commit_log, publisher, now = self._commit_log, self._publisher, self._clock()
+        router = commit_log.router
         then, accepted, published = self._previous
         self._previous = (now, router.accepted, publisher.published)
         elapsed_s = max(now - then, 1e-3)
         resident, peak = self._memory()
-        sessions, wall_s = self._pipeline.sessions, self._pipeline.wall_clock()
+        sessions, wall_s = self._loop.sessions, self._loop.wall_clock()
         stats = {
             "v": 1,
             "node": self._config.node.name,
-            "epoch": store.epoch,
-            "run": store.run,
+            "epoch": commit_log.epoch,
+            "run": commit_log.run,
             "version": __version__,
             "time": round(wall_s, 3),
             "clock_is_set": _wall_clock.is_set(wall_s),
@@ -160,16 +160,19 @@ class Monitor:
             "rejects": dict(self._intake.rejects.counts),
             "sources": {k: v for origin in self._intake.inputs for k, v in origin.states()},
             "sessions_lost": self._intake.sessions_lost,
-            "backlog": {"records": store.unsent, "age_s": round(store.backlog_age_s(), 1)},
+            "backlog": {
+                "records": commit_log.unsent,
+                "age_s": round(commit_log.backlog_age_s(), 1),
+            },
             "spool": {
-                "bytes": store.used_bytes,
-                "max_bytes": store.max_bytes,
-                "full": store.blocked,
-                "disk_full": store.space is Space.DISK_FULL,
-                "batch": store.last,
+                "bytes": commit_log.used_bytes,
+                "max_bytes": commit_log.max_bytes,
+                "full": commit_log.blocked,
+                "disk_full": commit_log.space is Space.DISK_FULL,
+                "batch": commit_log.last,
                 "written_bytes_per_day": self._wear.bytes_per_day(now),
-                "commits": store.commits,
-                "commit_s": round(store.commit_s, 4),
+                "commits": commit_log.commits,
+                "commit_s": round(commit_log.commit_s, 4),
             },
             "memory": {
                 "rss_bytes": resident,
@@ -178,20 +181,20 @@ class Monitor:
             },
             **self._core.stats(self._config),
             **({"fleet": self._fleet.stats()} if self._fleet else {}),
-            "receivers": self._pipeline.confirmations.stats(),
+            "receivers": self._loop.acks.stats(),
             "session": {
                 "id": sessions.id,
                 "borrowed": sessions.borrowed,
                 "left": sessions.left,
-                "draining": self._pipeline.roster.draining,
+                "draining": self._loop.input_set.draining,
             },
-            "history": store.history(),
+            "history": commit_log.history(),
             "shared": self._shared(),
             "reload": self._reload_problem,
-            "twin": self._listener.has_twin,
-            "damage": store.damage,
+            "twin": self._control.has_twin,
+            "damage": commit_log.damage,
         }
-        problems = health.problems(stats, self._pipeline)
+        problems = health.problems(stats, self._loop)
         for problem in set(problems) & set(health.LOGGED) - set(self._problems):
             log.warning("%s: intake waits for room", problem)
         self._problems, notes = problems, list(health.notes(stats, self._config))

@@ -38,7 +38,7 @@ def _machine() -> dict[str, list[int]]:
     }
 
 
-class Origin:
+class CloneDetector:
     """Compares the state directory with what was noted in it at the last start."""
 
     def __init__(self, disk: Disk) -> None:

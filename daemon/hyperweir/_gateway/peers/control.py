@@ -12,8 +12,8 @@ from typing import Any
 
 from hyperweir._config import Config
 from hyperweir._errors import ODD_MESSAGE
-from hyperweir._gateway.delivery.acks import Confirmations
-from hyperweir._gateway.log.commit_log import Store
+from hyperweir._gateway.delivery.acks import AckTracker
+from hyperweir._gateway.log.commit_log import CommitLog
 from hyperweir._gateway.memory_plan import report_bytes
 from hyperweir._gateway.peers.neighbours import Neighbours, alive_until
 from hyperweir._mqtt.framing import Message
@@ -29,20 +29,20 @@ _MAX_EVENTS = 64  # in a turn
 _MAX_ORDERS = 16  # that wait; an operator gives them one at a time
 
 
-class Listener:
+class GatewayControl:
     def __init__(
-        self, config: Config, store: Store, confirmations: Confirmations, dial: Dial, clock: Clock
+        self, config: Config, commit_log: CommitLog, acks: AckTracker, dial: Dial, clock: Clock
     ) -> None:
         self.neighbours = Neighbours(clock)
         self.orders: deque[dict[str, Any]] = deque(maxlen=_MAX_ORDERS)  # for the owner to take
         self.has_news = False  # for the monitor to report at once, and to clear
         self.wants_probe = False  # a receiver asks which brokers feed us; for the owner to clear
         self.name_was_taken = False  # the broker had our name as online before we were
-        self._store, self._confirmations, self._clock = store, confirmations, clock
+        self._commit_log, self._acks, self._clock = commit_log, acks, clock
         self._prefix, self._name = config.mqtt.output.prefix, config.node.name
         self._receivers = [name for name, _ in config.nodes[:_MAX_NAMED]]
         max_bytes = report_bytes(config.partition.options.parts)
-        login = Login(f"{config.client_id}-{store.run}", max_bytes, optional=True)
+        login = Login(f"{config.client_id}-{commit_log.run}", max_bytes, optional=True)
         self.link = Link(config.mqtt.broker, login, dial, clock)
         self._last_asked: int | None = None
         self._answered = self._more = False
@@ -72,11 +72,11 @@ class Listener:
             elif isinstance(event, Subscribed):
                 self._answered |= event.mid == self._last_asked
             elif isinstance(event, Lost):
-                self._confirmations.lost_touch()
+                self._acks.lost_touch()
             elif event is None:
                 break
         if self.link.error:
-            self._confirmations.lost_touch()
+            self._acks.lost_touch()
         self.link.tick()
 
     def _subscribe(self) -> None:
@@ -102,25 +102,25 @@ class Listener:
         elif message.too_large:
             return
         elif kind == "remote":
-            self.has_news |= self._confirmations.hear(name, leaf, payload)
+            self.has_news |= self._acks.hear(name, leaf, payload)
         elif name != self._name and leaf == "state":
             self.neighbours.hear_state(name, payload)
         elif name != self._name:
             self.neighbours.hear_stats(name, json.loads(payload), message.retained)
         elif leaf == "state":
             self.name_was_taken |= payload == b"online" and not self._answered
-        elif (stats := json.loads(payload)).get("run") not in self._store.own_runs:
+        elif (stats := json.loads(payload)).get("run") not in self._commit_log.own_runs:
             self._hear_own_name(stats, message.retained)
 
     def _hear_own_name(self, stats: dict[str, Any], retained: bool) -> None:
-        store = self._store
+        commit_log = self._commit_log
         if retained:
-            if stats["spool"]["batch"] > store.began_at:
-                store.begin_epoch("the broker knows of later records than the state does")
+            if stats["spool"]["batch"] > commit_log.began_at:
+                commit_log.begin_epoch("the broker knows of later records than the state does")
             return
         if not self.has_twin:
             self.has_news = True
             log.error("another gateway has the name %r", self._name)
         self._twin_until = alive_until(stats, self._clock())
-        if stats["epoch"] == store.epoch:
-            store.begin_epoch("another gateway has a copy of this state")
+        if stats["epoch"] == commit_log.epoch:
+            commit_log.begin_epoch("another gateway has a copy of this state")

@@ -9,7 +9,7 @@ import logging
 from collections.abc import Collection
 
 from hyperweir._config import Config
-from hyperweir._gateway.log.commit_log import Store
+from hyperweir._gateway.log.commit_log import CommitLog
 from hyperweir._gateway.peers.clone_detection import session_of, sessions_in
 from hyperweir._gateway.peers.neighbours import Neighbours
 
@@ -19,12 +19,12 @@ _NAMED = "hyperweir-"  # the start of a client id that comes from a name
 
 
 class Sessions:
-    def __init__(self, config: Config, store: Store, inherited: Collection[str]) -> None:
+    def __init__(self, config: Config, commit_log: CommitLog, inherited: Collection[str]) -> None:
         """`inherited` are the sessions that came with a copy of the state."""
-        self._store, self._name, self._own = store, config.node.name, config.client_id
+        self._commit_log, self._name, self._own = commit_log, config.node.name, config.client_id
         self.id = self._own
         self.former_name = ""  # this gateway's own, whose retained topics should go
-        held, noted = store.subscriptions(), store.recall("session")
+        held, noted = commit_log.subscriptions(), commit_log.recall("session")
         used = sessions_in(held)
         candidates = [session for session in used if session not in inherited] or used
         self._last = str(noted.get("id") or (candidates[-1] if used else self._own))
@@ -59,8 +59,8 @@ class Sessions:
         self._note()
 
     def _note(self) -> None:
-        self._store.remember("session", {"id": self.id, "name": self._name})
-        held = {key: topics for key, topics in self._store.subscriptions().items() if topics}
+        self._commit_log.remember("session", {"id": self.id, "name": self._name})
+        held = {key: topics for key, topics in self._commit_log.subscriptions().items() if topics}
         self._left = [session for session in sessions_in(held) if session != self.id]
 
     def turn(self, neighbours: Neighbours) -> bool:
@@ -78,7 +78,7 @@ class Sessions:
 
     def forget(self, session: str) -> None:
         if session != self.id:
-            held = self._store.subscriptions()
+            held = self._commit_log.subscriptions()
             kept = {key: topics for key, topics in held.items() if session_of(key) != session}
-            self._store.remember("subscriptions", kept)
+            self._commit_log.remember("subscriptions", kept)
             self._note()

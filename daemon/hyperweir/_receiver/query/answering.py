@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from typing import IO, NamedTuple
 
 from hyperweir._mqtt.link import Clock, Link
-from hyperweir._protocol.questions import Place, Question, Request, answer_topic, ask_topic
+from hyperweir._protocol.questions import PageStart, Question, Request, answer_topic, ask_topic
 from hyperweir._receiver.sinks.store import indexes
 from hyperweir._receiver.sinks.store.days import DAMAGE, INDEX, open_records, read_lines
 from hyperweir._receiver.sinks.store.files import Store
@@ -36,7 +36,7 @@ class Answerer:
         self._store, self._link, self._clock = store, link, clock
         self._prefix, self._name, self.topic = prefix, name, ask_topic(prefix, name)
         self._waiting: deque[Request] = deque()
-        self._readers: dict[Place, IO[bytes]] = {}  # a gzipped file is slow to seek in
+        self._readers: dict[PageStart, IO[bytes]] = {}  # a gzipped file is slow to seek in
         self._free_at = -math.inf
 
     def hear(self, payload: bytes) -> None:
@@ -72,7 +72,7 @@ class Answerer:
         self._link.session.publish(topic, payload, False)
         self._free_at = self._clock() + max(self._clock() - started, _MIN_APART_S)
 
-    def _page(self, question: Question, start: Place) -> tuple[bytes, Place | None]:
+    def _page(self, question: Question, start: PageStart) -> tuple[bytes, PageStart | None]:
         """With where to go on, unless that was all."""
         if not self._store.is_indexed:
             self._store.catch_up()
@@ -80,7 +80,7 @@ class Answerer:
         found: list[bytes] = []
         for day, stem, segment in self._files(question, start):
             is_first = (day, segment.number) == start[:2]
-            place = start if is_first else Place(day, segment.number, 0)
+            place = start if is_first else PageStart(day, segment.number, 0)
             if not is_first and self._clock() > deadline:
                 return b"".join(found), place
             if not (place.offset or self._may_hold(stem, question)):
@@ -98,7 +98,7 @@ class Answerer:
             reader.close()
         return b"".join(found), None
 
-    def _files(self, question: Question, start: Place) -> Iterator[_File]:
+    def _files(self, question: Question, start: PageStart) -> Iterator[_File]:
         own = self._store.open
         for name, day in self._store.days.items():
             is_open = own is not None and own.day is day
@@ -120,14 +120,14 @@ class Answerer:
                 return False
         return True
 
-    def _reader(self, stem: str, place: Place) -> IO[bytes]:
+    def _reader(self, stem: str, place: PageStart) -> IO[bytes]:
         if place in self._readers:
             return self._readers.pop(place)
         reader = open_records(stem)
         reader.seek(place.offset)
         return reader
 
-    def _keep(self, place: Place, reader: IO[bytes]) -> None:
+    def _keep(self, place: PageStart, reader: IO[bytes]) -> None:
         if place in self._readers or len(self._readers) >= _MAX_OPEN_FILES:
             self._readers.pop(
                 place if place in self._readers else next(iter(self._readers))

@@ -26,7 +26,7 @@ _MAX_ASKERS = 16  # that wait; one that is dropped asks again
 _WINDOW = 4  # messages in flight, so that reports are not held up
 
 
-class Holdings:
+class SummaryPublisher:
     def __init__(
         self, store: Store, link: Link, prefix: str, name: str, answers: bool, clock: Clock
     ) -> None:

@@ -13,7 +13,7 @@ from hyperweir._receiver.batch import Batch
 from hyperweir._receiver.dedupe import Piece
 
 
-class Keeper(Protocol):
+class FileSink(Protocol):
     """Holds records for good. What it holds is the truth, and the position only follows it."""
 
     def since(self, mark: Any) -> Iterator[tuple[Piece, bytes]]:
@@ -38,7 +38,7 @@ class Keeper(Protocol):
     def close(self) -> None: ...
 
 
-class Output:
+class OutputFile:
     def __init__(self, path: Path) -> None:
         self._path = os.path.abspath(path)
         self._file, self._unsynced = self._open(path), False

@@ -10,7 +10,7 @@ from hyperweir._config import MqttSource
 from hyperweir._gateway.intake.rejects import Rejects
 from hyperweir._gateway.intake.sources import Delivery, Feed
 from hyperweir._gateway.intake.sources.subscriptions import Subscriptions
-from hyperweir._gateway.log.commit_log import Store
+from hyperweir._gateway.log.commit_log import CommitLog
 from hyperweir._mqtt.broker import Broker
 from hyperweir._mqtt.framing import Message, Plain
 from hyperweir._mqtt.link import Clock, Event, Link, Lost
@@ -32,7 +32,7 @@ _MAX_HELD_CHARACTERS = 200  # of each one's topic
 class Surroundings(NamedTuple):
     """What all MQTT inputs share."""
 
-    store: Store
+    commit_log: CommitLog
     rejects: Rejects
     max_record: int
     clock: Clock
@@ -58,7 +58,7 @@ class MqttInput:
         self._link, self._around, self._drains = link, around, drains
         self._rejects, self._clock = around.rejects, around.clock
         key = f"{link.broker.urls[0]} {link.login.client_id}"
-        self._subscriptions = Subscriptions(around.store, key, around.canary, around.clock)
+        self._subscriptions = Subscriptions(around.commit_log, key, around.canary, around.clock)
         self._sources: dict[MqttSource, Feed] = {}
         self._session: Session | None = None  # the one that `_unacknowledged` came on
         self._unacknowledged: list[int] = []

@@ -4,7 +4,7 @@ import logging
 import math
 from collections.abc import Iterable
 
-from hyperweir._gateway.log.commit_log import Store
+from hyperweir._gateway.log.commit_log import CommitLog
 from hyperweir._mqtt.link import Clock
 from hyperweir._mqtt.session import Session, Subscribed, Unsubscribed
 from hyperweir._mqtt.topics import overlap
@@ -20,9 +20,9 @@ class Subscriptions:
     flag on messages that they queued. So a session that goes on is asked for its old filters
     only once its queue has come: until then a flagged message is a new one."""
 
-    def __init__(self, store: Store, key: str, canary: str, clock: Clock) -> None:
+    def __init__(self, commit_log: CommitLog, key: str, canary: str, clock: Clock) -> None:
         self.states: dict[str, str] = {}  # by filter
-        self._store, self._key, self._clock = store, key, clock
+        self._commit_log, self._key, self._clock = commit_log, key, clock
         # A shared subscription to nothing. If the broker has lost it, it has lost the others.
         self._canary, self._canary_mid = f"$share/hyperweir/{canary}", 0
         self._wanted: dict[str, int] = {}
@@ -35,7 +35,7 @@ class Subscriptions:
     @property
     def known(self) -> bool:
         """Whether the broker should have a session for us."""
-        return self._key in self._store.subscriptions()
+        return self._key in self._commit_log.subscriptions()
 
     @property
     def settled(self) -> bool:
@@ -51,7 +51,7 @@ class Subscriptions:
     def drop_all(self, session: Session, filters: Iterable[str]) -> None:
         """Let no more into the session. What is queued there still comes."""
         self._deferred, self._wanted = [], {}
-        for topic in {*self._store.subscriptions().get(self._key, []), *filters}:
+        for topic in {*self._commit_log.subscriptions().get(self._key, []), *filters}:
             session.unsubscribe(topic)
 
     def drop_spared(self, session: Session) -> None:
@@ -61,7 +61,7 @@ class Subscriptions:
 
     def begin(self, session: Session, wanted: dict[str, int], resumed: bool, spare: bool) -> None:
         """On a new connection."""
-        held = self._store.subscriptions().get(self._key, []) if resumed else []
+        held = self._commit_log.subscriptions().get(self._key, []) if resumed else []
         self._wanted, self._asked, self._canary_mid = {}, {}, 0
         self._deferred = [t for t in wanted if t in held and not t.startswith("$share/")]
         self.states = dict.fromkeys(self._deferred, "up")
@@ -75,8 +75,8 @@ class Subscriptions:
         if session.version5 and any(topic.startswith("$share/") for topic in wanted):
             wanted = {**wanted, self._canary: 0}
         # A session keeps filters that the config no longer has, so we remember them for it.
-        held, before = self._store.subscriptions().get(self._key, []), self._wanted
-        self._store.keep_subscriptions(self._key, sorted({*held, *wanted}))
+        held, before = self._commit_log.subscriptions().get(self._key, []), self._wanted
+        self._commit_log.keep_subscriptions(self._key, sorted({*held, *wanted}))
         self._wanted, self._deferred = wanted, [t for t in self._deferred if t in wanted]
         unwanted = [topic for topic in held if topic not in wanted]
         self._former.update(unwanted)
@@ -120,7 +120,7 @@ class Subscriptions:
 
     def _note_held(self) -> None:
         kept = [topic for topic in self._wanted if self.states.get(topic) != "denied"]
-        self._store.keep_subscriptions(self._key, sorted(kept + self._spared))
+        self._commit_log.keep_subscriptions(self._key, sorted(kept + self._spared))
 
     def replays(self, topic: str) -> bool:
         return topic in self._wanted and topic not in self._deferred
