@@ -9,6 +9,8 @@ from hyperweir._errors import ConfigError
 
 
 class Supervisor:
+    """Talks to systemd. Without systemd, it does nothing."""
+
     def __init__(self, notifies: bool = True) -> None:
         self._notify = None
         self._ready = False

@@ -42,6 +42,8 @@ cdef inline uint32_t turn_of(uint64_t hashed) noexcept nogil:
 
 @cython.final
 cdef class Bloom(Engine):
+    """`minmax-bf`: keeps the pairs of net and part in a Bloom filter."""
+
     cdef vec* rows
     cdef vec* planes          # PLANES for each of the `width` vectors
     cdef vec* closed          # parts found closed under `closed_at`; saves looking again

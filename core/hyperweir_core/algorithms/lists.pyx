@@ -49,6 +49,8 @@ cdef inline bint listed(uint8_t* slot, uint32_t ell, uint32_t part) noexcept nog
 
 @cython.final
 cdef class Lists(Engine):
+    """`minmax-l`: remembers a short list of parts for each net."""
+
     cdef Buckets buckets
     cdef Resizes resizes
     cdef Board* board       # NULL above BOARD_PARTS

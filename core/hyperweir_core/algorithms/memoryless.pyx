@@ -13,6 +13,8 @@ cdef enum:
 
 
 cdef class Random(Engine):
+    """`random`: a baseline that ignores the nets."""
+
     cdef void hash_keys(self, uint64_t* keys, uint32_t count) noexcept nogil:
         pass
 
@@ -29,6 +31,8 @@ cdef class Random(Engine):
 
 
 cdef class MinHash(Engine):
+    """`minmax-mh`: chooses the part by a hash of the vertex's nets, and remembers nothing."""
+
     cdef uint64_t factors[MAX_HASHES]
     cdef uint64_t offsets[MAX_HASHES]
     cdef uint32_t hash_count

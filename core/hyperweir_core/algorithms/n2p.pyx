@@ -14,6 +14,8 @@ from hyperweir_core.engine.tally cimport Tally, vote, winner
 
 
 cdef class NetToPart(Engine):
+    """`minmax-n2p`: keeps the parts of each net, and is exact until its memory is full."""
+
     def __init__(self, options):
         super().__init__(options)
         if not options.refine:

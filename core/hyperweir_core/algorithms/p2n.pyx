@@ -17,6 +17,8 @@ cdef inline uint64_t pair_hash(uint64_t net, uint64_t part) noexcept nogil:
 
 
 cdef class PartToNet(Engine):
+    """`minmax`: keeps the set of nets of each part, as the paper first states it."""
+
     cdef Table pairs
 
     def __init__(self, options):

@@ -18,6 +18,8 @@ from hyperweir_core.engine.tally cimport winner
 
 
 cdef class Refiner(NetToPart):
+    """`minmax-n2p` with a buffer of vertices that the paper's refinements may move."""
+
     def __init__(self, options):
         super().__init__(options)
         self.refines = True

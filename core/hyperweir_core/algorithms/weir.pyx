@@ -51,6 +51,8 @@ cdef enum:
 
 @cython.final
 cdef class Weir(WeirTable):
+    """`weir`: each net votes for the parts that it was lately seen in."""
+
     cdef Board* board       # NULL for WIDE_RING
     cdef Ruler ruler
     cdef Vertex thinned     # the vertex in hand, if only a sample of its nets is kept

@@ -34,6 +34,8 @@ from hyperweir_core.engine.loop cimport Engine
 
 
 cdef class WeirTable(Engine):
+    """weir's table of the parts that each net was last seen in."""
+
     def __init__(self, options):
         super().__init__(options)
         self.layout = layout_for(options.parts)

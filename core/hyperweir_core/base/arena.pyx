@@ -70,6 +70,8 @@ class TooSmall(ValueError):
 
 @cython.no_gc_clear
 cdef class Arena:
+    """Hands out memory at the start, and never more than its budget."""
+
     def __cinit__(self, uint64_t budget_bytes):
         self.budget_bytes = budget_bytes
         self.blocks = []

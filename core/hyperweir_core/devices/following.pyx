@@ -37,7 +37,7 @@ cdef enum:
     MILLION = 1000000
     LOAD_SHIFT = 8          # loads are in 256ths, so that small ones fade evenly
     DEVICE_PAGES = 8        # of a device's nets; bounds the work for a record
-    NET_PAGES = 4           # of a net's parts; likewise
+    NET_PAGES = 4           # of a net's parts; bounds the work for a record too
     DEVICE_NETS = DEVICE_PAGES * PAGE_ITEMS
     EFFORT_A_RECORD = 32        # nets looked at, on average
 
@@ -97,6 +97,8 @@ cdef inline int64_t squares_rise(int64_t low, int64_t high, uint64_t unit) noexc
 
 
 cdef class Follower:
+    """Decides when a device moves. A part's load is the sum of the loads of its devices."""
+
     def __init__(self, Engine engine not None, memory_bytes, horizon, churn, imbalance):
         cdef uint32_t parts = engine.balance.parts
         self.engine, self.arena, self.horizon = engine, Arena(memory_bytes), horizon

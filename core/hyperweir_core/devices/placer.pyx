@@ -24,6 +24,8 @@ PART_BYTES = 48     # for the strides and the traffic
 
 
 cdef class Placer:
+    """Chooses the part of each record, as `repeat` says. The same records give the same parts."""
+
     def __init__(self, Engine engine not None, options, repeats_bytes, follower_bytes,
                  sample_bytes=0):
         self.engine, self.drops = engine, options.repeat == "drop"

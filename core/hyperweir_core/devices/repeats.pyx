@@ -30,6 +30,8 @@ cdef inline void put_first(Bucket* bucket, uint32_t way, uint64_t key,
 
 
 cdef class Repeats:
+    """Remembers a 16-bit number, usually a part, for each recent vertex."""
+
     def __init__(self, memory_bytes):
         self.arena = Arena(memory_bytes)
         self.counts = <uint64_t*>self.arena.state(16)

@@ -14,6 +14,8 @@ cdef enum:
 
 
 cdef class Traffic:
+    """Counts the load and the cut of the latest records, for `stats` and for new vertices."""
+
     def __init__(self, Engine engine not None, horizon, imbalance, sample_bytes):
         self.engine, self.arena = engine, Arena(UINT64_MAX)
         self.span_records = max(horizon // 2, MIN_SPAN_A_PART * engine.balance.parts)

@@ -45,6 +45,8 @@ cdef const uint32_t* as_amounts(View view, Py_ssize_t count, str what) except? N
 
 
 cdef class Engine:
+    """Places one vertex after another. An algorithm is a subclass that votes and remembers."""
+
     def __init__(self, options):
         cdef Balance* b = &self.balance
         self.arena = Arena(options.memory)

@@ -18,6 +18,8 @@ DEFAULT_BURST = 32
 
 
 cdef class Rules:
+    """The parts' shares and the horizon, which the balance rule is applied with."""
+
     cdef int attach(self, Balance* balance, options) except -1:
         self.balance, self.options = balance, options
         balance.loads = balance.totals

@@ -27,6 +27,8 @@ cdef inline uint64_t net_hash(uint64_t net) noexcept nogil:
 
 
 cdef class CutSample:
+    """Estimates the cut from a sample of the nets, in fixed memory."""
+
     def __init__(self, memory_bytes):
         self.arena = Arena(memory_bytes)
         self.state = <SampleState*>self.arena.state(sizeof(SampleState))

@@ -50,6 +50,8 @@ cdef void* grown(void* block, uint64_t size) except NULL:
 
 
 cdef class Names:
+    """Numbers the names in a file, in the order in which they first appear."""
+
     cdef Name* names        # counted from 1
     cdef uint32_t* table
     cdef uint8_t* text

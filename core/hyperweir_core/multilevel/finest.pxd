@@ -21,7 +21,7 @@ from hyperweir_core.multilevel.masks cimport MAX_MASKED_PARTS, Masks, find_mask,
 
 cdef enum:
     COST_BITS = 12      # larger costs are scaled down
-    FETCH_AHEAD = 8         # nets; enough to hide a miss of the cache
+    FETCH_AHEAD = 8         # nets; arbitrary, but their work outlasts a miss of the cache
 
 
 cdef inline uint32_t parts_of(WeirTable table, Masks masks, uint64_t net,

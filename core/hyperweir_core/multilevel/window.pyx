@@ -54,6 +54,8 @@ WINDOW_BYTES_PER_PIN = PIN_BYTES + POOL_PIN_BYTES + sizeof(Waiting) + POOL_VERTE
 
 @cython.final
 cdef class Multilevel(WeirTable):
+    """Gathers a window of vertices, and then partitions it as a whole."""
+
     cdef Window window
     cdef Masks masks
     cdef Pool pool

@@ -151,6 +151,8 @@ cdef class Sightings:
 
 @cython.final
 cdef class Index:
+    """The sightings of the nets and vertices in some records, and the span of their times."""
+
     cdef readonly Sightings nets, vertices
     cdef readonly int64_t first, last
     cdef readonly uint64_t records

@@ -80,6 +80,11 @@ cdef inline Entry notice_of(const Entry* e, uint32_t old, uint32_t new) noexcept
 
 
 cdef class Router(Sink):
+    """Gives records their parts and `seq`s, and writes them into the next batch of the spool.
+
+    A part's `seq`s have no gaps, and replaying the batches gives the same state again.
+    """
+
     def __init__(self, Placer placer not None, seqs, *, bint hold, size_t row_bytes,
                  size_t pending_bytes, size_t max_bytes, size_t max_nets,
                  size_t copies_bytes=0):

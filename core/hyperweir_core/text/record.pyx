@@ -27,6 +27,8 @@ RESERVED = [key_of(name) for name in ("repeat", "from", "to", "node", "epoch", "
 
 
 cdef class Sink:
+    """Takes the records that a scanner finds. This base class takes none."""
+
     cdef bint take(self, const Record* record) noexcept nogil:
         return True
 

@@ -37,6 +37,8 @@ FAULTS = ("", "bad_text", "bad_json", "bad_record", "too_large")
 
 
 cdef class Scanner:
+    """Finds the records in a message, and offers each to its sink. It can pause between two."""
+
     cdef Sink sink
     cdef Arena arena
     cdef Draft draft

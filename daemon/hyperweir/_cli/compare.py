@@ -85,6 +85,8 @@ def _suggestion(trial: compare.Trial, parts: int, imbalance: float) -> str:
 
 
 class _Findings(NamedTuple):
+    """What `compare` has found, for each way of showing it."""
+
     text: str
     fields: dict[str, Any]
     config: str

@@ -109,6 +109,8 @@ def _check_parts(gateways: Watcher, spans: tuple[range, ...]) -> bool:
 
 
 class _Loop:
+    """Runs a receiver for the command, until a signal stops it."""
+
     def __init__(self, broker: Broker, prefix: str, settings: ReceiverSettings) -> None:
         self.count, self.has_subscribed, self.is_stopped = 0, False, False
         for number in (signal.SIGTERM, signal.SIGINT):

@@ -18,6 +18,8 @@ _QUIET_S = 0.3  # after this long without one, all retained messages have come
 
 
 class Admin:
+    """Gives an operator's orders, and waits for the broker to take each."""
+
     def __init__(self, broker: Broker, prefix: str) -> None:
         self.link, self._prefix = Connection(broker, "order"), prefix
         self._until(lambda event: isinstance(event, Terms))

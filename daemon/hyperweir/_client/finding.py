@@ -17,6 +17,8 @@ from hyperweir._schema import build, within
 
 
 class Holders(NamedTuple):
+    """The answer of `where`."""
+
     receivers: list[str]  # that hold a matching record
     unknown: list[str]  # that may
 

@@ -37,6 +37,8 @@ class Unanswered(Exception):
 
 
 class Asker:
+    """Puts one question to the gateways and the receivers."""
+
     def __init__(self, broker: Broker, prefix: str) -> None:
         self.link, self._prefix = Connection(broker, "ask"), prefix
         self._id = os.urandom(8).hex()

@@ -17,6 +17,8 @@ _MAX_LOSSES = 20  # in a row, with no acknowledgement between them
 
 
 class Sender:
+    """Publishes on one topic, and sends again what a lost connection left unanswered."""
+
     def __init__(self, broker: Broker, topic: str) -> None:
         self.unheard = 0  # messages that an MQTT 5 broker had nobody to give to
         self._link, self._topic = Connection(broker, "send"), topic

@@ -20,6 +20,8 @@ _ANSWERS_S = 1.0  # for all gateways to answer a poll
 
 @dataclass
 class NodeStatus:
+    """What one gateway has last said of itself."""
+
     state: str = "unknown"
     stats: dict[str, Any] | None = None
     heard_at: float | None = None  # by our own clock, if the stats came live
@@ -46,6 +48,8 @@ class NodeStatus:
 
 
 class Watcher:
+    """Keeps each gateway's latest state and stats."""
+
     def __init__(
         self, broker: Broker, prefix: str, node: str | None, optional: bool = False
     ) -> None:

@@ -35,6 +35,8 @@ def _before_topic(value: object) -> str:
 
 @dataclass(frozen=True)
 class ReceiverSettings:
+    """The keys of [receiver], after they were checked."""
+
     name: str | None = setting(check_level, None)
     parts: tuple[range, ...] | None = setting(check_parts, None)
     output: str | None = setting(_path, None)

@@ -51,6 +51,8 @@ HOST_NAME = re.sub("[/+#]", "-", os.uname().nodename) or "gateway"
 
 @dataclass(frozen=True)
 class Node:
+    """The keys of [node]."""
+
     name: str = setting(check_level, HOST_NAME.replace(".", "-"))  # some brokers trip over a dot
     ram_budget: int = setting(size(1), 64 * MIB)
     state_dir: str = setting(text, "/var/lib/hyperweir")
@@ -59,12 +61,16 @@ class Node:
 
 @dataclass(frozen=True)
 class Routing:
+    """The keys of [partition] that only the gateway has."""
+
     moves: str = setting(choice("send", "hold"), "send")
     max_delay: float = setting(duration(0.01, 86400), 5.0)
 
 
 @dataclass(frozen=True)
 class Partition:
+    """All of [partition]."""
+
     options: Options  # `memory` is set by the plan
     routing: Routing
     capacities: tuple[float, ...] | None  # kept out of `options`, as they change live
@@ -87,6 +93,8 @@ def _partition(values: object) -> Partition:
 
 @dataclass(frozen=True)
 class OutputSettings:
+    """The keys of [mqtt] that say what the gateway publishes."""
+
     prefix: str = setting(check_name, DEFAULT_PREFIX)
     client_id: str | None = setting(check_level, None)
     max_records: int = setting(integer(1, 100_000), 1000)
@@ -96,6 +104,8 @@ class OutputSettings:
 
 @dataclass(frozen=True)
 class Mqtt:
+    """All of [mqtt]."""
+
     broker: Broker = dataclasses.field(default_factory=Broker)
     output: OutputSettings = dataclasses.field(default_factory=OutputSettings)
 
@@ -176,6 +186,8 @@ def _filters(value: object) -> tuple[str, ...]:
 
 @dataclass(frozen=True)
 class SubscriptionSettings:
+    """The keys of an MQTT source that say what it subscribes to."""
+
     topic: tuple[str, ...] = setting(_filters)
     exclude: tuple[str, ...] = setting(one_or_more(check_filter), ())
     qos: int = setting(integer(0, 1), 1)
@@ -188,6 +200,8 @@ def _parity(value: object) -> str:
 
 @dataclass(frozen=True)
 class Port:
+    """The keys of a serial source that describe its port."""
+
     port: str = setting(text)
     baud: int = setting(integer(50, 12_000_000), 115200)
     data_bits: int = setting(integer(5, 8), 8)
@@ -202,12 +216,16 @@ class Port:
 
 @dataclass(frozen=True)
 class _Heading:
+    """The keys that every source has."""
+
     type: str = setting(choice("mqtt", "serial"))
     name: str | None = setting(text, None)
 
 
 @dataclass(frozen=True)
 class MqttSource:
+    """A [[source]] that reads MQTT topics."""
+
     name: str
     reading: Reading
     subscription: SubscriptionSettings
@@ -223,6 +241,8 @@ class MqttSource:
 
 @dataclass(frozen=True)
 class SerialSource:
+    """A [[source]] that reads a serial port."""
+
     name: str
     reading: Reading
     port: Port
@@ -252,6 +272,8 @@ def _source(values: object) -> Source:
 
 @dataclass(frozen=True)
 class LimitsSettings:
+    """The keys of [limits]."""
+
     max_message: int | None = setting(size(KIB, 64 * MIB), None)  # by default, from the budget
     max_record: int = setting(size(256, 4 * MIB), 64 * KIB)
     max_nets: int = setting(integer(1, 1 << 20), 8192)
@@ -259,12 +281,16 @@ class LimitsSettings:
 
 @dataclass(frozen=True)
 class SpoolSettings:
+    """The keys of [spool]."""
+
     max_size: int = setting(size(256 * KIB), 256 * MIB)
     commit_interval: float | None = setting(duration(0, 60), None)
 
 
 @dataclass(frozen=True)
 class MonitorSettings:
+    """The keys of [monitor]."""
+
     interval: float = setting(duration(0.05, 86400), 10.0)
     home_assistant: bool = setting(boolean, False)
     discovery_prefix: str = setting(check_name, "homeassistant")
@@ -273,6 +299,8 @@ class MonitorSettings:
 
 @dataclass(frozen=True)
 class FleetSettings:
+    """The keys of [fleet]."""
+
     learn: bool = setting(boolean, False)
 
 
@@ -335,6 +363,8 @@ def check_nodes(values: object) -> tuple[tuple[str, Remote], ...]:
 
 @dataclass(frozen=True)
 class Config:
+    """A gateway's whole config, after it was checked."""
+
     partition: Partition = setting(_partition)
     source: tuple[Source, ...] = setting(one_or_more(_source))
     node: Node = setting(table(Node), Node())

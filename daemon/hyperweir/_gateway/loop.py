@@ -40,6 +40,8 @@ _LISTEN_S = 1.5  # for the broker to say who is there, before any record gets a 
 
 
 class World(NamedTuple):
+    """The disk, the network and the clocks, so that a simulation can stand in."""
+
     disk: Disk
     dial: Dial
     clock: Clock
@@ -50,6 +52,8 @@ class World(NamedTuple):
 
 
 class Phase(Enum):
+    """How far the gateway is between its start and its stop."""
+
     LISTENING = auto()
     RUNNING = auto()
     DRAINING = auto()  # the sources are stopped, and what they hold is still being read
@@ -65,6 +69,8 @@ class Demand(Enum):
 
 
 class GatewayLoop:
+    """Drives the gateway's parts, one turn at a time and without blocking."""
+
     def __init__(self, config: Config, plan: Plan, world: World) -> None:
         self.plan, self._world, self._clock = plan, world, world.clock
         settings = LogSettings.of(config, plan)

@@ -33,6 +33,8 @@ _MAX_TABLE_BYTES = 16 << 30  # the core numbers its slots in 32 bits
 
 @dataclass(frozen=True)
 class Plan:
+    """How `ram_budget` is divided. All sizes are in bytes."""
+
     budget: int
     interpreter: int
     buffers: int

@@ -65,6 +65,8 @@ def live_changes(old: Config, new: Config, running: Config) -> tuple[Config, lis
 
 
 class Service:
+    """The gateway's process: it runs the loop, and answers signals and systemd."""
+
     def __init__(self, path: str) -> None:
         self._path = path
         self._stop = self._reload = False

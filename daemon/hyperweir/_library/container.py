@@ -22,6 +22,8 @@ _PIECE_BYTES = 1 << 16  # read at a time, so that a table needs no second copy
 
 
 class Readable(Protocol):
+    """A binary file that a snapshot can be read from."""
+
     def read(self, size: int, /) -> bytes: ...
 
 
@@ -44,7 +46,7 @@ def write(
 
 
 class LaterVersion(SnapshotError):
-    pass
+    """The snapshot was written by a later release."""
 
 
 class Reader:

@@ -75,6 +75,8 @@ def _buffer(value: object) -> int:
 
 @dataclass(frozen=True)
 class Options:
+    """The options of a partitioner, after they were checked."""
+
     parts: int = setting(integer(1, MAX_PARTS), help="K, the number of parts")
     algorithm: str = setting(choice(*ALGORITHMS), "weir", ", ".join(ALGORITHMS))
     memory: int = setting(size(1), DEFAULT_MEMORY, "all that the core may take, such as 16MiB")

@@ -21,6 +21,8 @@ class Tables(NamedTuple):
 
 
 class Table(Protocol):
+    """One of the core's tables, as a snapshot saves and restores it."""
+
     @property
     def arena(self) -> Arena | None: ...
 

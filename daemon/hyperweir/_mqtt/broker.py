@@ -25,6 +25,8 @@ _PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
 
 
 class Address(NamedTuple):
+    """One server of a broker."""
+
     tls: bool
     host: str
     port: int
@@ -67,6 +69,8 @@ def _protocol(value: object) -> str:
 
 @dataclass(frozen=True)
 class Broker:
+    """The keys that say where a broker is, and how to log in."""
+
     url: str = setting(check_url, DEFAULT_URL, f"the broker ({DEFAULT_URL}), or A,B,C")
     username: str | None = setting(text, None, "the name to log in with")
     password_file: str | None = setting(text, None, "a file whose first line is the password")

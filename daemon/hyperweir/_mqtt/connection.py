@@ -27,6 +27,8 @@ REAL = Outside()
 
 
 class Connection(Link):
+    """A link with a login of its own."""
+
     def __init__(
         self,
         broker: Broker,

@@ -8,11 +8,15 @@ from typing import NamedTuple
 
 
 class Offer(NamedTuple):
+    """One way of logging in."""
+
     version5: bool
     retain_will: bool
 
 
 class Dialect:
+    """Chooses the offer for each attempt to connect, the best first."""
+
     def __init__(self, protocol: str, has_will: bool) -> None:
         """`protocol` is as in the config."""
         self._offers = [Offer(True, True)] if protocol != "3.1.1" else []

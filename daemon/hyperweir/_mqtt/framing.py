@@ -17,10 +17,12 @@ _MAX_TOPIC_BYTES = 65535  # by the MQTT standard
 
 
 class ProtocolError(Exception):
-    pass
+    """The broker has sent what is not MQTT."""
 
 
 class Message(NamedTuple):
+    """A message from the broker."""
+
     topic: str
     payload: memoryview  # only its start, if the message is too large
     size: int  # of the whole payload
@@ -53,6 +55,8 @@ def publish_head(topic: str, mid: int, payload_bytes: int, retain: bool, version
 
 
 class Framer:
+    """Gathers bytes into packets."""
+
     def __init__(self, max_payload_bytes: int, version5: bool) -> None:
         self._max = max_payload_bytes
         self._version5 = version5

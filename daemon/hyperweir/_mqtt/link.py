@@ -46,6 +46,8 @@ Event = Message | Terms | Lost | Acked | Subscribed | Unsubscribed
 
 
 class Link:
+    """A connection that reconnects. `terms` is set just while it is up, and each loss is an event."""
+
     def __init__(self, broker: Broker, login: Login, dial: Dial, clock: Clock) -> None:
         self.broker, self.login = broker, login
         self.terms: Terms | None = None  # set while connected

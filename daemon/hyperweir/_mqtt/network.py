@@ -25,6 +25,8 @@ Dial = Callable[[Broker], Attempt]
 
 
 class _Socket:
+    """A TCP or TLS socket as a stream that never blocks."""
+
     def __init__(self, sock: socket.socket, again: tuple[type[OSError], ...]) -> None:
         sock.setblocking(False)
         self._socket = sock

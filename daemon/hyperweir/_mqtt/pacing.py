@@ -8,6 +8,8 @@ _MIN_QUIET_S = 0.001  # a shorter silence does not show that the sender waits fo
 
 
 class Pace:
+    """Says when the next commit is due."""
+
     def __init__(self, interval_s: float | None, group_s: float = _GROUP_S) -> None:
         """With no interval, a few records go at once and a steady stream in groups."""
         self._interval_s = group_s if interval_s is None else interval_s

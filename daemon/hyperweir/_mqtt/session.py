@@ -26,6 +26,8 @@ _DENIALS = {0x87: "not authorized", 0x90: "bad topic", 0x95: "too large", 0x97: 
 
 
 class Login(NamedTuple):
+    """Who we are to the broker, and what we ask of it."""
+
     client_id: str
     max_payload_bytes: int
     persistent: bool = False
@@ -53,17 +55,23 @@ class Refused(NamedTuple):
 
 
 class Acked(NamedTuple):
+    """The broker has taken a message, or refuses it for `reason`."""
+
     mid: int
     code: int
     reason: str
 
 
 class Subscribed(NamedTuple):
+    """The broker's answer to a subscription."""
+
     mid: int
     codes: list[int]
 
 
 class Unsubscribed(NamedTuple):
+    """The broker has ended a subscription."""
+
     mid: int
     existed: bool  # true too where the broker does not say
 
@@ -92,6 +100,8 @@ class _Client(paho.Client):
 
 
 class _NoSocket:
+    """Stands in for the socket that paho expects."""
+
     def setblocking(self, flag: bool) -> None:
         pass
 
@@ -100,6 +110,8 @@ class _NoSocket:
 
 
 class Session:
+    """The state of one connection, from its login to its end."""
+
     def __init__(
         self,
         login: Login,

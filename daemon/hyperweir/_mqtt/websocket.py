@@ -55,6 +55,8 @@ def _frame(kind: int, payload: bytes | bytearray) -> bytes:
 
 
 class Frames:
+    """A stream that carries its bytes in WebSocket frames."""
+
     def __init__(self, inner: Stream) -> None:
         self._inner = inner
         self.fileno = inner.fileno

@@ -17,6 +17,8 @@ _AS_GOOD = 1.02  # a cut within this factor of the least counts as equal
 
 
 class Trial(NamedTuple):
+    """The result of one algorithm with one setting."""
+
     algorithm: str
     memory: int
     burst: int

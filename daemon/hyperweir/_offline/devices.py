@@ -19,6 +19,8 @@ _ACCEPTED_CUT = 0.9  # or this share of the cut
 
 
 class Result(NamedTuple):
+    """The result of one way of placing the records of devices."""
+
     repeat: str
     peak: float  # the busiest part's load over the mean
     cut: float

@@ -47,6 +47,8 @@ class Block:
 
 @dataclass
 class Hypergraph:
+    """A hypergraph, as a stream of blocks of vertices."""
+
     blocks: Iterable[Block]  # a list if it is all in memory; else it can be read once
     total_weight: int | None = None  # if known before reading
     net_count: int | None = None  # as declared, empty nets included

@@ -68,6 +68,8 @@ def _weight(block: Block, seen: set[str] | None) -> int:
 
 
 class Job:
+    """Partitions one hypergraph, and measures the result."""
+
     def __init__(
         self,
         open_graph: Callable[[bool], Hypergraph],

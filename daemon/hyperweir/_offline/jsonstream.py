@@ -14,6 +14,8 @@ _MAX_KEY_BYTES = 1 << 16  # a key without an end must not pull in the whole file
 
 
 class JsonStream:
+    """Reads a large JSON document a value at a time."""
+
     def __init__(self, text: Text) -> None:
         self.line = 1
         self._text, self._data, self._at = text, b"", 0

@@ -63,6 +63,8 @@ def _separator(value: object) -> str:
 
 @dataclass(frozen=True)
 class FileOptions:
+    """The options that say how a hypergraph file is read."""
+
     format: str | None = setting(_format, None, ", ".join(FORMATS) + "; by default from the name")
     ids: str = setting(choice("integers", "any"), "integers", "records: `any` allows words")
     header: bool | None = setting(boolean, None, "edges: whether the first row names the columns")

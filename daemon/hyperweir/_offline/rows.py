@@ -17,6 +17,8 @@ _MAX_IDS = (1 << 31) - 1
 
 @dataclass
 class Rows:
+    """Some lines of a file, as numbers."""
+
     text: Text
     values: Ints
     ends: Ints  # as `indptr`
@@ -67,6 +69,8 @@ class Rows:
 
 
 class RowReader:
+    """Reads a file of numbers a run of lines at a time."""
+
     def __init__(self, text: Text, format_name: str) -> None:
         self.text, self._format = text, format_name
         self.columns = 0  # from now on, pass over the fields after this many

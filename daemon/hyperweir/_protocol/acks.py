@@ -25,6 +25,8 @@ class Ack(NamedTuple):
 
 
 class Report:
+    """A receiver's report, as one gateway reads it."""
+
     def __init__(self, payload: bytes, gateway: str) -> None:
         """Raises ValueError, TypeError, LookupError or AttributeError over what is not one."""
         places: list[tuple[int, int]] = []

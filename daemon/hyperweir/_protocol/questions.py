@@ -89,6 +89,8 @@ class PageStart(NamedTuple):
 
 
 class Request(NamedTuple):
+    """Asks one receiver for one page of an answer."""
+
     asker: str
     question: Question
     place: PageStart

@@ -14,6 +14,8 @@ _MAX_NAME_CHARACTERS = 256  # they are kept in the position, which must stay sma
 
 
 class Batch:
+    """One message of a part, and which of its records are new."""
+
     def __init__(self, payload: bytes, name: str | None) -> None:
         """`name` is the receiver's. Raises ValueError, TypeError or KeyError over a stranger."""
         self._items = Items(payload)

@@ -27,6 +27,8 @@ _RETURN_S = 6.0  # for this connection to follow the other back to a broker
 
 
 class ReceiverControl:
+    """The receiver's connection for reports, summaries and answers. It carries no record in."""
+
     def __init__(
         self,
         broker: Broker,

@@ -45,6 +45,8 @@ class Piece(NamedTuple):
 
 
 class Fresh(NamedTuple):
+    """Records of a message that the receiver has not had."""
+
     epoch: str  # as the output has it
     start: int
     stop: int
@@ -61,6 +63,8 @@ class Latest(NamedTuple):
 
 @dataclass
 class _Epoch:
+    """The records that have come in one epoch of one gateway."""
+
     seqs: Seqs = field(default_factory=dict)  # of all runs
     unnamed: Seqs = field(default_factory=dict)  # those whose run is not known
     runs: dict[str, Seqs | None] = field(default_factory=dict)  # None if `seqs` stands in
@@ -79,6 +83,8 @@ def _bounded(edges: Edges, floor: int | None) -> Edges:
 
 
 class Deduplicator:
+    """Tells new records from those that the receiver has had, in bounded memory."""
+
     def __init__(self) -> None:
         self._gateways: dict[str, dict[str, _Epoch]] = {}  # both with the latest last
 

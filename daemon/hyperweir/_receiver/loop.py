@@ -44,6 +44,8 @@ def log_gap(gap: Gap) -> None:
 
 
 class ReceiverLoop:
+    """Drives a receiver, one turn at a time. A record is acked only once every sink has it for good."""
+
     def __init__(
         self,
         broker: Broker,

@@ -26,6 +26,8 @@ _Key = tuple[str, str, int, int]  # epoch, run, part, and the `seq` after the la
 
 
 class Reporter:
+    """Publishes the receiver's state and its acks, one report at a time."""
+
     def __init__(
         self, link: Link, prefix: str, name: str, dedupe: Deduplicator, clock: Clock
     ) -> None:

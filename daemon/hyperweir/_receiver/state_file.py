@@ -44,6 +44,8 @@ def _pieces_of_version_1(saved: dict[str, Any]) -> Iterator[Piece]:
 
 
 class StateFile:
+    """Keeps the deduplicator through a restart. It never holds a record that the sinks lack."""
+
     def __init__(self, path: Path | None) -> None:
         self.dedupe = Deduplicator()
         self.marks: Marks = {}

@@ -21,6 +21,8 @@ _MAX_LISTED_SPANS = 1024  # of parts in a report, which must stay small
 
 
 class Subscription:
+    """Keeps the session's filters in step with the receiver's parts."""
+
     def __init__(
         self,
         link: Link,

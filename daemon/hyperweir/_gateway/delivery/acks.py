@@ -43,6 +43,11 @@ class _Peer:
 
 
 class AckTracker:
+    """Enters the receivers' acks in the ack table, and has the rest sent again.
+
+    There is one `Consumer` for each entry of the ack table's `offsets`.
+    """
+
     def __init__(self, config: Config, commit_log: CommitLog, clock: Clock) -> None:
         self._commit_log, self._ack_table, self._clock = commit_log, commit_log.ack_table, clock
         self._peers: dict[str, _Peer] = {}

@@ -14,6 +14,8 @@ _FIRST_BACKOFF_S, _LAST_BACKOFF_S = 2.5, 8.0  # a receiver confirms within a sec
 
 
 class Consumer:
+    """Follows one receiver's progress towards a goal, and begins a resend when it is stuck."""
+
     def __init__(self, offsets: Offsets, commit_log: CommitLog, now: float) -> None:
         self.offsets, self._commit_log = offsets, commit_log
         self.resending: Resend | None = None

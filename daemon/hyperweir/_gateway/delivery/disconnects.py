@@ -13,6 +13,8 @@ _MUTED_S = 300.0  # before a denied status topic is tried again, at the cost of 
 
 
 class Verdict(Enum):
+    """Why the broker hangs up on a message."""
+
     UNKNOWN = auto()
     TOO_LARGE = auto()
     DENIED = auto()
@@ -20,6 +22,8 @@ class Verdict(Enum):
 
 
 class DisconnectDiagnosis:
+    """Narrows down which message makes the broker hang up."""
+
     def __init__(self) -> None:
         self.probe_topic = ""  # to which an empty message must get through before any records
         self.retains = True

@@ -22,7 +22,7 @@ from hyperweir._mqtt.topics import part_topic
 
 log = logging.getLogger(__name__)
 
-_MAX_IN_FLIGHT = 256  # messages; enough to keep a link busy
+_MAX_IN_FLIGHT = 256  # messages; arbitrary, as WINDOW_BYTES is what bounds the memory
 _PACKET_OVERHEAD_BYTES = 10  # of a PUBLISH, beside its topic and payload
 _MIN_MESSAGE_BYTES = 256  # that messages shrink to; the envelope needs about half
 _FIRST_BACKOFF_S, _LAST_BACKOFF_S = 0.5, 10.0  # after a denial; it doubles, to spare the broker
@@ -32,6 +32,8 @@ _PACKET_TOO_LARGE = 0x95
 
 @dataclass(slots=True)
 class _Outgoing:
+    """A message for the broker: records, a status message, or an empty probe."""
+
     topic: str
     payload: bytes
     records: Records | None = None  # None for a status message
@@ -41,6 +43,8 @@ class _Outgoing:
 
 
 class Publisher:
+    """Publishes the batches in order. One counts as sent once the broker has all its messages."""
+
     def __init__(
         self,
         output: OutputSettings,

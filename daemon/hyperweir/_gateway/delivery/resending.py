@@ -22,6 +22,8 @@ class MessageLimits(NamedTuple):
 
 
 class _Sent(NamedTuple):
+    """A message that was sent again, and waits for its ack."""
+
     after: int  # the batch before its group
     epoch: str
     part: int
@@ -31,6 +33,8 @@ class _Sent(NamedTuple):
 
 
 class Resend:
+    """Sends one receiver its unacked records, with a bounded number on their way."""
+
     def __init__(self, offsets: Offsets, commit_log: CommitLog) -> None:
         self._account, self._commit_log = offsets, commit_log
         self._after, self._upto = offsets.cursor, commit_log.sent

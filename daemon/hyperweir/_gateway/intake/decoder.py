@@ -25,6 +25,8 @@ def _is_on_several_lines(text: "Data") -> bool:
 
 
 class Rejected(NamedTuple):
+    """Input that gave no record, with its place in the message."""
+
     reason: str
     cause: str
     line: int
@@ -32,6 +34,8 @@ class Rejected(NamedTuple):
 
 
 class Pause(Enum):
+    """Why a decoder has stopped in the middle of a message."""
+
     SINK_FULL = auto()  # make room in the sink before going on
     BETWEEN_RECORDS = auto()  # other work may have a turn
     IGNORED = auto()  # the message is of a kind that the source passes over
@@ -42,6 +46,8 @@ Data = bytes | memoryview
 
 
 class Decoder:
+    """Turns one source's messages into records."""
+
     def __init__(self, reading: Reading, max_record: int, by_line: bool) -> None:
         self._format, self._words, self._by_line = reading.format, reading.ids == "any", by_line
         self._reading, self._max_record = reading, max_record

@@ -33,6 +33,8 @@ _SAVE_S = 3600.0  # between the snapshots that keep the counts of what was only 
 
 
 class Fleet:
+    """Reads the other gateways' records, so that the core learns from them."""
+
     def __init__(self, config: Config, commit_log: CommitLog, link: Link, clock: Clock) -> None:
         self.link, self._commit_log = link, commit_log
         self._clock, self._prefix = clock, config.mqtt.output.prefix

@@ -20,6 +20,8 @@ _RETIRE_S = 0.5  # for a removed source to hand over its last lines, or to unsub
 
 
 class InputSet:
+    """Opens and closes inputs. One is closed only when all that it gave has been committed."""
+
     def __init__(
         self,
         config: Config,

@@ -19,12 +19,16 @@ _LINE = re.compile(rb"[^\r\n]+")
 
 
 class Refusal(NamedTuple):
+    """Why a reading gave no record."""
+
     reason: str
     cause: str
     excerpt: bytes
 
 
 class Mapped(NamedTuple):
+    """The record that a reading gave."""
+
     record: bytes  # as JSON
     payload: bytes
     likeness: int  # what its copies share under `dedupe_by`; else 0
@@ -39,6 +43,8 @@ class _Number(str):
 
 
 class Mapper:
+    """Finds the vertex and the nets in a sensor's own message, by the source's paths."""
+
     def __init__(self, reading: Reading, max_record: int) -> None:
         self._reading, self._max_record = reading, max_record
         self._vertex = [compile_path(path) for path in reading.vertex]

@@ -17,6 +17,8 @@ _MAX_UNCOMMITTED = 4096  # messages; bounds the acknowledgements that wait
 
 
 class Intake:
+    """Reads the inputs in turn. No input is acknowledged before its records are committed."""
+
     def __init__(
         self,
         router: Router,

@@ -8,12 +8,14 @@ from hyperweir._mqtt.link import Clock
 
 log = logging.getLogger(__name__)
 
-EXCERPT_BYTES = 200  # enough to tell which sensor sent it
+EXCERPT_BYTES = 200  # arbitrary; a sensor's id is usually near the start
 _REPORT_BURST, _REPORTS_PER_S = 50, 5.0  # a flood of bad input must not flood the broker
 _LOG_BURST, _LOGS_PER_S = 10, 1 / 60  # the journal is on the SD card too
 
 
 class _Allowance:
+    """A token bucket."""
+
     def __init__(self, burst: int, per_s: float, now: float) -> None:
         self._burst, self._per_s, self._left, self._at = burst, per_s, float(burst), now
 
@@ -27,6 +29,8 @@ class _Allowance:
 
 
 class Rejects:
+    """Counts all rejected input, and reports some of it."""
+
     def __init__(self, topic: str, clock: Clock) -> None:
         self.topic = topic
         self.counts: Counter[str] = Counter()

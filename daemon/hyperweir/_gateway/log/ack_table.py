@@ -20,12 +20,19 @@ _NO_BATCH = 1 << 62  # later than any
 
 @dataclass
 class Loss:
+    """The records that were given up before a receiver had acked them."""
+
     lost: int = 0  # records that were given up, ever
     accepted: int = 0  # of those, by the operator
-    missing_accepted: int = 0  # likewise, of the gaps that the receiver itself reports
+    missing_accepted: int = 0  # of the gaps that the receiver itself reports, by the operator
 
 
 class AckTable:
+    """For each receiver, which records it has acked, and which were given up.
+
+    Every record in the spool after a receiver's cursor is either settled or still owed to it.
+    """
+
     def __init__(self, epoch: str, seqs: "array[int]", copies: Iterable[bytes], last: int) -> None:
         """`seqs` are the live counters of `epoch`. The latest of `copies` that fits is read."""
         self.offsets: dict[str, Offsets] = {}

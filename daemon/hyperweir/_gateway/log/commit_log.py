@@ -48,11 +48,15 @@ class Saving(Enum):
 
 
 class Space(Enum):
+    """Whether the disk has room."""
+
     FREE = auto()
     DISK_FULL = auto()  # the reserve is given up; the spool only reuses its own pages
 
 
 class CommitLog:
+    """Commits the batches that the router makes, and deletes them when nobody needs them."""
+
     def __init__(
         self,
         disk: Disk,

@@ -18,6 +18,8 @@ _MAX_DAMAGED = 4  # files that are kept aside, so that they cannot fill the card
 
 
 class Disk:
+    """The files of the state directory. Only one process can have it open."""
+
     def __init__(self, directory: str) -> None:
         self.directory = directory
         try:

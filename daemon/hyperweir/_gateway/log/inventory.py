@@ -36,6 +36,8 @@ class EpochContents:
 
 
 class Inventory:
+    """The `seq`s in some batches, by epoch, and the last batch of each run."""
+
     def __init__(self, batches: Iterable[Batch], sent: int) -> None:
         self.epochs: dict[str, EpochContents] = {}
         self.last_of_run: dict[tuple[str, str], int] = {}  # the batch, by epoch and run

@@ -18,6 +18,8 @@ log = logging.getLogger(__name__)
 
 @dataclass
 class Recovered:
+    """The state as it stood at the last commit."""
+
     spool: Spool
     ledger: Ledger  # its `seqs` are the router's own, and current
     learnt: Learnt

@@ -14,6 +14,8 @@ _MAX_WAL_BYTES = 2 * MIB  # a longer log saves few checkpoints
 
 @dataclass(frozen=True)
 class LogSettings:
+    """The sizes and names that the commit log works with."""
+
     name: str  # of the gateway
     owners: "dict[str, array[int]]"  # by receiver, the parts that it must confirm
     holds: bool  # records are published only once their parts are final

@@ -50,6 +50,8 @@ def keeping_sizes(plan: Plan, disk: Disk) -> Plan:
 
 
 class Restored(NamedTuple):
+    """What came of loading the snapshot."""
+
     batch: int | None = None  # that the core is at; None if it starts empty
     changes: tuple[str, ...] = ()  # the settings that are not the snapshot's
     damage: tuple[str, ...] = ()
@@ -79,10 +81,12 @@ class _Saved:
 
 
 class _DamagedSection(Exception):
-    pass
+    """One section of the snapshot is damaged. The others may still be loaded."""
 
 
 class Learnt:
+    """The core's tables, which a snapshot saves and restores together."""
+
     placer: Placer
 
     def __init__(self, plan: Plan, progress: Callable[[], None]) -> None:

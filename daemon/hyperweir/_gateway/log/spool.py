@@ -37,7 +37,7 @@ class DiskFull(Exception):
 
 
 class Damaged(Exception):
-    pass
+    """The spool fails a check, and must be salvaged."""
 
 
 class Origin(NamedTuple):
@@ -49,6 +49,8 @@ class Origin(NamedTuple):
 
 
 class Batch(NamedTuple):
+    """The records of one commit, which are one row of the spool."""
+
     id: int
     label: str  # the fields of its origin, with spaces between
     stamp_ms: int  # running time, summed over restarts; never the wall clock
@@ -96,6 +98,8 @@ def wal_is_foreign(disk: Disk) -> bool:
 
 
 class Spool:
+    """The batches, in order of their ids. What a call has written is on disk when it returns."""
+
     def __init__(self, disk: Disk, wal_bytes: int, name: str = NAME) -> None:
         if name == NAME and disk.size(_DRAFT) and not disk.size(NAME):
             disk.rename(_DRAFT, NAME)  # a salvage was cut off at its last step

@@ -33,6 +33,8 @@ def _vertex(name: bytes) -> object:
 
 
 class CoreStats:
+    """Describes the core for `stats`, and keeps the result until something changes."""
+
     def __init__(self, commit_log: CommitLog, options: Options) -> None:
         self._commit_log, self._options = commit_log, options
         self._as_of: object = None

@@ -24,6 +24,8 @@ _MIN_INTERVAL_S = 0.5  # between stats that are asked for
 
 
 class Monitor:
+    """Publishes the gateway's stats at each interval, and sooner when there is news."""
+
     def __init__(
         self,
         loop: GatewayLoop,

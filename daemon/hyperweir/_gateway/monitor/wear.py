@@ -15,6 +15,8 @@ def _written_bytes() -> int | None:
 
 
 class Wear:
+    """Measures how many bytes the process writes to disk in a day."""
+
     def __init__(self, now: float) -> None:
         self._samples = deque([(now, _written_bytes() or 0)], _SAMPLES + 1)
 

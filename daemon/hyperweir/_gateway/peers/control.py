@@ -30,6 +30,8 @@ _MAX_ORDERS = 16  # that wait; an operator gives them one at a time
 
 
 class GatewayControl:
+    """The gateway's connection for acks, orders and other gateways' stats. It carries no record."""
+
     def __init__(
         self, config: Config, commit_log: CommitLog, acks: AckTracker, dial: Dial, clock: Clock
     ) -> None:

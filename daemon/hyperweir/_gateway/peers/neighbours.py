@@ -13,6 +13,8 @@ _LONGEST_INTERVAL_S = 600  # that we believe, or a dead gateway could seem alive
 
 @dataclass
 class Neighbour:
+    """What is known of one other gateway."""
+
     session: str  # the client id that its inputs use
     borrowed: bool = False  # whether that comes from an earlier name
     online: bool = False  # as its retained `state` says, which may be out of date
@@ -25,6 +27,8 @@ def alive_until(stats: dict[str, Any], now: float) -> float:
 
 
 class Neighbours:
+    """The other gateways, of which a bounded number are remembered."""
+
     def __init__(self, clock: Clock) -> None:
         self._clock = clock
         self._known: dict[str, Neighbour] = {}

@@ -19,6 +19,8 @@ _NAMED = "hyperweir-"  # the start of a client id that comes from a name
 
 
 class Sessions:
+    """Chooses the broker's session for the inputs. Every earlier one is in use, left or ended."""
+
     def __init__(self, config: Config, commit_log: CommitLog, inherited: Collection[str]) -> None:
         """`inherited` are the sessions that came with a copy of the state."""
         self._commit_log, self._name, self._own = commit_log, config.node.name, config.client_id

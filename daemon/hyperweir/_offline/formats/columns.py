@@ -30,6 +30,8 @@ _NO_ID = re.compile(
 
 
 class Guess(NamedTuple):
+    """What the columns of a file are taken to be."""
+
     told: list[str]
     flags: list[str]
     doubt: str | None  # None if there is none; else what to say first, if anything

@@ -7,6 +7,8 @@ from hyperweir._offline.reading import FileOptions
 
 @dataclass
 class Layout:
+    """How a file's lines and columns are to be read."""
+
     format: str
     options: FileOptions
     delimiter: str = ""  # empty for blanks

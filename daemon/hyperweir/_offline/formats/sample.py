@@ -20,6 +20,8 @@ _DECLARED = re.compile(rb"sep=(.)\n")
 
 @dataclass
 class Sample:
+    """The first lines of a file, from which its layout is guessed."""
+
     delimiter: str  # empty for blanks
     rows: list[list[str]]  # without comments and empty rows
     first_line: int

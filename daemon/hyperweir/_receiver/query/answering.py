@@ -26,12 +26,16 @@ _MIN_APART_S = 0.005  # between pages, so that intake gets its turn
 
 
 class _File(NamedTuple):
+    """A file that may hold matching records."""
+
     day: str
     stem: str
     segment: Segment
 
 
 class Answerer:
+    """Serves the askers' requests, in at most half the time."""
+
     def __init__(self, store: Store, link: Link, prefix: str, name: str, clock: Clock) -> None:
         self._store, self._link, self._clock = store, link, clock
         self._prefix, self._name, self.topic = prefix, name, ask_topic(prefix, name)

@@ -27,6 +27,8 @@ _WINDOW = 4  # messages in flight, so that reports are not held up
 
 
 class SummaryPublisher:
+    """Keeps the store's summary at the broker up to date."""
+
     def __init__(
         self, store: Store, link: Link, prefix: str, name: str, answers: bool, clock: Clock
     ) -> None:

@@ -39,6 +39,8 @@ class FileSink(Protocol):
 
 
 class OutputFile:
+    """The file of `-o`. It holds whole lines only, and one receiver has it open."""
+
     def __init__(self, path: Path) -> None:
         self._path = os.path.abspath(path)
         self._file, self._unsynced = self._open(path), False

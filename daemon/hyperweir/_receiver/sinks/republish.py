@@ -46,6 +46,8 @@ def _payload(members: dict[str, bytes]) -> bytes | None:
 
 
 class Republisher:
+    """Gives records to another broker, and waits until it has them."""
+
     def __init__(self, link: Link, prefix: str, before: str, clock: Clock) -> None:
         """`prefix` is hyperweir's own; `before` goes before each topic."""
         self.link, self._prefix, self._before, self._clock = link, prefix, before, clock

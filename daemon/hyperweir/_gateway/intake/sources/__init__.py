@@ -51,11 +51,15 @@ class Feed:
 
 
 class Delivery(NamedTuple):
+    """Messages of one source that are read together."""
+
     feed: Feed
     messages: Sequence[tuple[str, bytes | memoryview]]  # topics, empty for a port, and payloads
 
 
 class Input(Protocol):
+    """One connection or port, as the intake drives it."""
+
     window: Window  # the messages whose sender waits for our answer
 
     @property

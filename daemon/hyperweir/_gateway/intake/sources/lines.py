@@ -13,12 +13,16 @@ _CHECKED = re.compile(rb"\$?(.*)\*([0-9A-Fa-f]{2})[ \t]*", re.DOTALL)
 
 
 class Fault(NamedTuple):
+    """A line that was damaged or cut short."""
+
     reason: str
     cause: str
     excerpt: bytes
 
 
 class LineFramer:
+    """Gathers bytes into lines, holding at most one unfinished line."""
+
     def __init__(self, max_bytes: int, checksum: bool, parity: bool = False) -> None:
         """With `parity`, the bytes are as the kernel gives them under PARMRK."""
         self.faults: list[Fault] = []  # for the caller to take

@@ -44,6 +44,8 @@ class Surroundings(NamedTuple):
 
 
 class _Route(NamedTuple):
+    """Leads the messages of one filter to their source."""
+
     topic: str
     matches: Callable[[str], object]
     excludes: Callable[[str], object]
@@ -51,6 +53,8 @@ class _Route(NamedTuple):
 
 
 class MqttInput:
+    """One connection for input. A message is acknowledged only on the connection that gave it."""
+
     def __init__(self, link: Link, around: Surroundings, drains: bool = False) -> None:
         """One that `drains` unsubscribes, and reads only what is queued."""
         self.sessions_lost = 0

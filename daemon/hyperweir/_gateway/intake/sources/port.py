@@ -37,6 +37,8 @@ _MAX_FAULTS = 64  # that wait to be reported, so that noise cannot fill our memo
 
 
 class _Serial(serial.Serial):
+    """pyserial's port, except that opening it keeps the waiting input."""
+
     def _reset_input_buffer(self) -> None:
         """Opening would flush unseen; what was waiting shows whether a line is under way."""
 
@@ -58,6 +60,8 @@ def _waiting_bytes(descriptor: int) -> bytes:
 
 
 class PortReader(threading.Thread):
+    """Reads one port on a thread of its own, into a bounded queue."""
+
     def __init__(self, source: SerialSource, max_line_bytes: int, wake: Callable[[], None]):
         super().__init__(name=f"serial {source.name}", daemon=True)
         self.state, self.error = "opening", ""

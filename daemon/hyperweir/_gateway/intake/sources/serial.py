@@ -16,6 +16,8 @@ _MAX_REPLIES = 4096  # that wait for a commit; they must fit the budget
 
 
 class SerialInput:
+    """Hands the lines of one port to the intake, and answers them after their commit."""
+
     def __init__(
         self,
         source: SerialSource,

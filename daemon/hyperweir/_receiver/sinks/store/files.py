@@ -31,6 +31,8 @@ _DAY = re.compile(r"\d{4}-\d\d-\d\d")
 
 @dataclass
 class Open:
+    """The file that is being written."""
+
     day: Day
     name: str
     descriptor: int
@@ -44,6 +46,8 @@ class Open:
 
 
 class Store:
+    """A receiver's folder of records."""
+
     def __init__(
         self, root: str, keep_s: float | None, max_size: int | None, wall_clock: Clock
     ) -> None:

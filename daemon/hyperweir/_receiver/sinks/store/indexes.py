@@ -38,6 +38,8 @@ def believable(received: int, arrived: int) -> int:
 
 
 class Summary(NamedTuple):
+    """The head of an index file."""
+
     segments: list[Segment]
     sizes: list[int]  # of the sightings of each kind; -1 where there were too many
 
