@@ -10,7 +10,9 @@ from hyperweir._errors import OptionError, UnknownKey
 T = TypeVar("T")
 Check = Callable[[Any], Any]
 
-KIB, MIB, GIB = 1 << 10, 1 << 20, 1 << 30
+KIB = 1 << 10
+MIB = 1 << 20
+GIB = 1 << 30
 _SIZE_UNITS = {
     "": 1,
     "b": 1,

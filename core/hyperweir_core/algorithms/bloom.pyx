@@ -100,14 +100,17 @@ cdef class Bloom(Engine):
         cdef const vec* block_ahead
         cdef vec first, second
         for pin in range(v.degree):
-            hashed, ahead, cost = v.nets[pin], v.nets[pin + LOOKAHEAD // 2], cost_of(v, pin)
+            hashed = v.nets[pin]
+            ahead = v.nets[pin + LOOKAHEAD // 2]
+            cost = cost_of(v, pin)
             total += cost
             depth = bit_length(total | 1)
             low = high = ~<uint64_t>0
             block = rows + block_of(hashed, row_count) * stride
             block_ahead = rows + block_of(ahead, row_count) * stride
             for i in range(hash_count):
-                hashed, ahead = rehash(hashed), rehash(ahead)
+                hashed = rehash(hashed)
+                ahead = rehash(ahead)
                 prefetch(block_ahead + (ahead >> 58) * stride)
                 found[i] = block + (hashed >> 58) * stride
                 if narrow:
@@ -117,7 +120,8 @@ cdef class Bloom(Engine):
                 add_votes(planes, depth, pair(low | high, 0), cost)
                 continue
             for w in range(width):
-                first, second = found[0][w], found[0][width + w]
+                first = found[0][w]
+                second = found[0][width + w]
                 for i in range(1, hash_count):
                     first &= found[i][w]
                     second &= found[i][width + w]
@@ -130,7 +134,8 @@ cdef class Bloom(Engine):
         cdef uint32_t best = b.parts, part, w
         cdef uint64_t bits
         if self.closed_at != b.limit or self.changes != b.changes:
-            self.closed_at, self.changes = b.limit, b.changes
+            self.closed_at = b.limit
+            self.changes = b.changes
             for w in range(self.width):
                 self.closed[w] = pair(0, 0)
         while best == b.parts:

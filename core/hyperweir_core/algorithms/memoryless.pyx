@@ -55,7 +55,9 @@ cdef class MinHash(Engine):
         if not v.degree:
             return lightest(&self.balance)
         for i in range(self.hash_count):
-            least, factor, offset = UINT64_MAX, self.factors[i], self.offsets[i]
+            least = UINT64_MAX
+            factor = self.factors[i]
+            offset = self.offsets[i]
             if self.product:
                 for pin in range(v.degree):
                     least = min(least, (factor * (v.nets[pin] >> 33) + offset) % PRIME)

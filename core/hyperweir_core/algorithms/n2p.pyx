@@ -100,11 +100,13 @@ cdef class NetToPart(Engine):
                 for i in range(net.length):
                     voted = vote(tally, voted, net.storage.cells[i], cost)
                 continue
-            chunk, items = net.storage.chunk, self.newest_items(net)
+            chunk = net.storage.chunk
+            items = self.newest_items(net)
             while chunk:
                 for i in range(items):
                     voted = vote(tally, voted, self.chunks[chunk].cells[i * step], cost)
-                chunk, items = self.chunks[chunk].older, self.chunk_items
+                chunk = self.chunks[chunk].older
+                items = self.chunk_items
         return voted
 
     cdef uint32_t choose(self, const Vertex* v) noexcept nogil:
@@ -124,12 +126,14 @@ cdef class NetToPart(Engine):
                 if net.storage.cells[i] == part:
                     return &net.storage.cells[i]
             return NULL
-        chunk, items = net.storage.chunk, self.newest_items(net)
+        chunk = net.storage.chunk
+        items = self.newest_items(net)
         while chunk:
             for i in range(items):
                 if self.chunks[chunk].cells[i * step] == part:
                     return &self.chunks[chunk].cells[i * step]
-            chunk, items = self.chunks[chunk].older, self.chunk_items
+            chunk = self.chunks[chunk].older
+            items = self.chunk_items
         return NULL
 
     cdef void add_pin(self, uint64_t hashed, uint32_t part) noexcept nogil:
@@ -147,7 +151,8 @@ cdef class NetToPart(Engine):
             if self.counters.entries == self.capacity:
                 self.evict(hashed, 0)   # a neighbour, which keeps the table evenly filled
                 net = self.net_at(probe(self.nets, hashed))
-            net.hashed, net.length = hashed, 0
+            net.hashed = hashed
+            net.length = 0
             self.counters.entries += 1
 
         if net.length < self.inline_items:
@@ -180,7 +185,8 @@ cdef class NetToPart(Engine):
             vacate(self.nets, slot)
             self.counters.entries -= 1
             return
-        chunk, last = net.storage.chunk, self.newest_items(net) - 1
+        chunk = net.storage.chunk
+        last = self.newest_items(net) - 1
         item[0] = self.chunks[chunk].cells[2 * last]
         item[1] = self.chunks[chunk].cells[2 * last + 1]
         net.length -= 1

@@ -164,7 +164,10 @@ cdef class Weir(WeirTable):
             if over_16:
                 third = add(third, lanes[bits >> 16 & 255] & votes)
                 fourth = add(fourth, lanes[bits >> 24] & votes)
-        scores[0], scores[1], scores[2], scores[3] = first, second, third, fourth
+        scores[0] = first
+        scores[1] = second
+        scores[2] = third
+        scores[3] = fourth
         return <uint16_t>half(total, 0)
 
     cdef inline uint32_t board_rings(self, const Vertex* v) noexcept nogil:
@@ -222,7 +225,8 @@ cdef class Weir(WeirTable):
         cdef int64_t votes, total = 0
         for pin in range(v.degree):
             self.notes[pin] = slot = look_up(self, self.buckets.data, v.nets + pin)
-            count, parts = slot[COUNT], slot + TAG_BYTES
+            count = slot[COUNT]
+            parts = slot + TAG_BYTES
             votes = self.tables.by_count[count].votes * cost_of(v, pin)
             if not votes:
                 continue
@@ -258,7 +262,8 @@ cdef class Weir(WeirTable):
             score -= lead_of(ruler, b.loads[part]) * penalty >> 16
             if score >= most and b.loads[part] < ruler.limit:
                 if score > most or lighter(b, part, best):
-                    most, best = score, part
+                    most = score
+                    best = part
         return best
 
     cdef inline void follow_trend(self, const Vertex* v, int64_t votes) noexcept nogil:

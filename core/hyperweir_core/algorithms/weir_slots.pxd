@@ -53,7 +53,8 @@ cdef inline void fill_tables(Tables* tables, Layout layout, uint32_t parts) noex
         filled = min(count * width, <int>SET_BYTES)
         row.used = ((1 << filled) - 1) << TAG_BYTES
         row.place[1] = TAG_BYTES + count * width % SET_BYTES
-        row.count[0], row.count[1] = count, count + 1 - SET_BYTES * (count + 1 >= COUNT_WRAP)
+        row.count[0] = count
+        row.count[1] = count + 1 - SET_BYTES * (count + 1 >= COUNT_WRAP)
         for place in range(filled, 4 if filled <= 4 else SET_BYTES):
             row.padding += <uint64_t>row.votes << 16 * (place % 4)
         for bit in range(8):

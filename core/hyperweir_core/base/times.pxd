@@ -57,8 +57,12 @@ cdef inline int64_t read_time(const uint8_t* at, const uint8_t* end) noexcept no
     cdef int64_t micros = 0, worth = MICROS, offset_min = 0, year, month, day, hour, minute, second
     if end - at < 20 or at[4] != c'-' or at[7] != c'-' or at[13] != c':' or at[16] != c':':
         return -1
-    year, month, day = read_digits(at, 4), read_digits(at + 5, 2), read_digits(at + 8, 2)
-    hour, minute, second = read_digits(at + 11, 2), read_digits(at + 14, 2), read_digits(at + 17, 2)
+    year = read_digits(at, 4)
+    month = read_digits(at + 5, 2)
+    day = read_digits(at + 8, 2)
+    hour = read_digits(at + 11, 2)
+    minute = read_digits(at + 14, 2)
+    second = read_digits(at + 17, 2)
     if year < 1969 or not 1 <= month <= 12 or day < 1 or (hour | minute | second) < 0:
         return -1
     at += 19

@@ -89,7 +89,9 @@ cdef inline Page* new_page(Fading fading, uint32_t tag) noexcept nogil:
             page = pages + i
     fading.clock.evictions += page.tag != 0
     fading.clock.pages += page.tag == 0
-    page.tag, page.tick, page.load = tag, now, 0
+    page.tag = tag
+    page.tick = now
+    page.load = 0
     for i in range(PAGE_ITEMS):
         page.ids[i] = page.counts[i] = 0
     return page
@@ -129,7 +131,8 @@ cdef inline uint32_t* count_in(Fading fading, uint32_t owner, uint32_t max_pages
     cdef uint32_t place = 0, number, i = 0
     displaced[0] = Item(0, 0)
     for number in range(max_pages):
-        page, i = find_page(fading, page_tag(owner, number)), 0
+        page = find_page(fading, page_tag(owner, number))
+        i = 0
         if not page:
             break
         refresh(fading, page)
@@ -137,14 +140,17 @@ cdef inline uint32_t* count_in(Fading fading, uint32_t owner, uint32_t max_pages
             if page.ids[i] == id:
                 return &page.counts[i]
             if not faintest or page.counts[i] < faintest.counts[place]:
-                faintest, place = page, i
+                faintest = page
+                place = i
             i += 1
         if i < PAGE_ITEMS:
             break
     if i == PAGE_ITEMS or (faintest and faintest.counts[place] < STALE_COUNT):
-        page, i = faintest, place
+        page = faintest
+        i = place
         displaced[0] = Item(page.ids[i], page.counts[i])
     elif not page:
         page = new_page(fading, page_tag(owner, number))
-    page.ids[i], page.counts[i] = id, 0
+    page.ids[i] = id
+    page.counts[i] = 0
     return &page.counts[i]

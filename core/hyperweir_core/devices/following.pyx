@@ -101,7 +101,9 @@ cdef class Follower:
 
     def __init__(self, Engine engine not None, memory_bytes, horizon, churn, imbalance):
         cdef uint32_t parts = engine.balance.parts
-        self.engine, self.arena, self.horizon = engine, Arena(memory_bytes), horizon
+        self.engine = engine
+        self.arena = Arena(memory_bytes)
+        self.horizon = horizon
         self.churn = MILLION * churn[0] // churn[1]
         self.bank = max(self.churn * horizon * BANK_THIRDS // 3, 2 * MILLION)
         self.band = ONE * imbalance[0] * BAND_PERCENT // (100 * imbalance[1])
@@ -235,7 +237,8 @@ cdef class Follower:
             if gain > most and part != home and not is_drained(&self.engine.balance, part):
                 gain -= self.strain(part, self.parts[part].load, load)
                 if gain > most and (must or self.is_worth(home, part, load, cut_gain > least)):
-                    most, best = gain, part
+                    most = gain
+                    best = part
         return best
 
     cdef bint is_worth(self, uint32_t home, uint32_t part, uint64_t load,
@@ -274,7 +277,8 @@ cdef class Follower:
             score -= self.excess(part, self.parts[part].load) * WELCOME_PERCENT // 100
             self.tally.scores[part] = 0
             if score > most and not is_drained(&self.engine.balance, part):
-                most, best = score, part
+                most = score
+                best = part
         return best
 
     cdef uint32_t weigh_nets(self, uint32_t device, uint32_t home, int64_t* alone) noexcept nogil:
@@ -291,7 +295,8 @@ cdef class Follower:
             touch = ONE - miss(own)
             alone[0] -= touch
             for j in range(read_counts(self.fading, nets[i].id, NET_PAGES, sums)):
-                part, held = sums[j].id - 1, sums[j].count
+                part = sums[j].id - 1
+                held = sums[j].count
                 if part == home:
                     alone[0] += miss(held - min(own, held)) - miss(held)
                 elif part < self.engine.balance.parts:
@@ -375,5 +380,6 @@ cdef class Follower:
             if not is_drained(&self.engine.balance, part):
                 excess = self.excess(part, self.parts[part].load)
                 if excess < least:
-                    least, self.state.lightest = excess, part
+                    least = excess
+                    self.state.lightest = part
         return self.state.lightest

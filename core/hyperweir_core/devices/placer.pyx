@@ -28,7 +28,8 @@ cdef class Placer:
 
     def __init__(self, Engine engine not None, options, repeats_bytes, follower_bytes,
                  sample_bytes=0):
-        self.engine, self.drops = engine, options.repeat == "drop"
+        self.engine = engine
+        self.drops = options.repeat == "drop"
         if engine.rules.arena is None:
             engine.rules.set_strides(engine.rules.strides())
         horizon = options.horizon or max(MIN_HORIZON, HORIZON_A_PART * options.parts)
@@ -154,7 +155,8 @@ cdef class Placer:
             elif is_drained(b, home):
                 proposed = DECIDE
             if proposed == DECIDE:
-                part, weight = self.settle_in(r, part, False), r.weight
+                part = self.settle_in(r, part, False)
+                weight = r.weight
             else:
                 part = proposed if part == DECIDE else part
                 self.engine.place_keys(r.nets, r.costs, r.degree, weight, part, False)
@@ -177,7 +179,8 @@ cdef class Placer:
             b.surcharge = self.traffic.expected_repeats()
             self.narrow_burst()
         part = self.engine.place_keys(r.nets, r.costs, r.degree, r.weight, part, counted)
-        b.fixed, b.surcharge = burst, 0
+        b.fixed = burst
+        b.surcharge = 0
         return part
 
     cdef void narrow_burst(self) noexcept nogil:

@@ -26,7 +26,8 @@ cdef inline void put_first(Bucket* bucket, uint32_t way, uint64_t key,
     while way:
         bucket.keys[way], bucket.parts[way] = bucket.keys[way - 1], bucket.parts[way - 1]
         way -= 1
-    bucket.keys[0], bucket.parts[0] = key, part
+    bucket.keys[0] = key
+    bucket.parts[0] = part
 
 
 cdef class Repeats:

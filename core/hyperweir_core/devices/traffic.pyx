@@ -17,13 +17,15 @@ cdef class Traffic:
     """Counts the load and the cut of the latest records, for `stats` and for new vertices."""
 
     def __init__(self, Engine engine not None, horizon, imbalance, sample_bytes):
-        self.engine, self.arena = engine, Arena(UINT64_MAX)
+        self.engine = engine
+        self.arena = Arena(UINT64_MAX)
         self.span_records = max(horizon // 2, MIN_SPAN_A_PART * engine.balance.parts)
         self.tolerance = ONE * imbalance[0] // imbalance[1]
         self.state = <TrafficState*>self.arena.state(sizeof(TrafficState))
         self.parts = <PartTraffic*>self.arena.state(sizeof(PartTraffic) * engine.balance.parts)
         if sample_bytes:
-            self.ours, self.hashed = CutSample(sample_bytes // 2), CutSample(sample_bytes // 2)
+            self.ours = CutSample(sample_bytes // 2)
+            self.hashed = CutSample(sample_bytes // 2)
 
     def restored(self):
         for i in range(MAX_BUSY):
@@ -150,7 +152,8 @@ cdef class Traffic:
             own.lead -= 1
             return
         if own.leader != r.key:
-            own.leader, own.leader_records = r.key, 0
+            own.leader = r.key
+            own.leader_records = 0
         own.lead += 1
         own.leader_records += 1
         if own.leader_records != 1 + fair + (fair * self.tolerance >> 16):
@@ -160,7 +163,9 @@ cdef class Traffic:
                 busy = &self.state.busy[i]
                 if busy.key == r.key:
                     break
-        busy.key, busy.span, busy.part = r.key, self.state.span + 1, part
+        busy.key = r.key
+        busy.span = self.state.span + 1
+        busy.part = part
         busy.name_size = min(r.name_size, <uint32_t>NAME_BYTES)
         memcpy(busy.name, r.name, busy.name_size)
 
@@ -189,6 +194,8 @@ cdef class Traffic:
             self.parts[part].weights[0] = self.parts[part].lead = 0
             self.parts[part].leader_records = 0
         if self.ours is not None:
-            self.cuts, self.has_cuts, self.sampled_records = self.sampled_cuts(), True, 0
+            self.cuts = self.sampled_cuts()
+            self.has_cuts = True
+            self.sampled_records = 0
             self.ours.clear()
             self.hashed.clear()

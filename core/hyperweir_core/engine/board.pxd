@@ -55,7 +55,8 @@ cdef inline bint adjust(Ruler* ruler, const Balance* b) noexcept nogil:
     cdef uint64_t least = b.loads[lightest(b)]
     if ruler.least == least and ruler.limit == b.limit:
         return False
-    ruler.least, ruler.limit = least, b.limit
+    ruler.least = least
+    ruler.limit = b.limit
     ruler.shift = bit_length((b.limit - least) | 0xFFFF) - 16
     ruler.reciprocal = 0xFFFFFFFFU // (<uint32_t>((b.limit - least - 1) >> ruler.shift) + 1)
     return True
@@ -68,7 +69,8 @@ cdef inline uint16_t lead_of(Ruler ruler, uint64_t load) noexcept nogil:
 
 cdef inline void set_load(Board* board, uint32_t part, uint64_t load) noexcept nogil:
     cdef uint16_t lead = lead_of(board.ruler, load), closed = -<int>(load >= board.ruler.limit)
-    board.leads[part], board.closed[part] = lead, closed
+    board.leads[part] = lead
+    board.closed[part] = closed
     board.handicaps[part] = lead * board.penalty >> 16 | closed
 
 
@@ -82,7 +84,8 @@ cdef inline void set_handicaps(Board* board, const Balance* b, uint16_t penalty)
     cdef vec factor = splat(penalty)
     cdef size_t i
     if adjust(&board.ruler, b) or board.changes != b.changes:
-        board.penalty, board.changes = penalty, b.changes
+        board.penalty = penalty
+        board.changes = b.changes
         for i in range(b.parts):
             set_load(board, i, b.loads[i])
     elif penalty != board.penalty:

@@ -89,7 +89,8 @@ cdef class Engine:
         cdef void* seen = workspace.scratch(16 * degree)
         self.notes = <void**>workspace.scratch(sizeof(void*) * degree)
         self.hashes, self.costs, self.seen = <uint64_t*>hashes, <uint32_t*>costs, <uint32_t*>seen
-        self.workspace, self.room = workspace, degree
+        self.workspace = workspace
+        self.room = degree
 
     def restored(self):
         """Call after filling the arena's regions. Refuses state that no stream could leave."""
@@ -108,7 +109,8 @@ cdef class Engine:
         cdef bytes data = saved.read(0, 0, sizeof(Counters))
         if not self.absorb_nets(saved):
             return False
-        entries, evictions = self.counters.entries, self.counters.evictions
+        entries = self.counters.entries
+        evictions = self.counters.evictions
         memcpy(self.counters, <const char*>data, sizeof(Counters))
         self.counters.entries = entries
         self.counters.evictions += evictions
@@ -156,7 +158,8 @@ cdef class Engine:
         with nogil:
             self.settle_buffer()
         if self.interruption is not None:
-            error, self.interruption = self.interruption, None
+            error = self.interruption
+            self.interruption = None
             raise error
         return count
 

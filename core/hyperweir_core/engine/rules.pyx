@@ -21,7 +21,8 @@ cdef class Rules:
     """The parts' shares and the horizon, which the balance rule is applied with."""
 
     cdef int attach(self, Balance* balance, options) except -1:
-        self.balance, self.options = balance, options
+        self.balance = balance
+        self.options = options
         balance.loads = balance.totals
         self.rebuild()
         return 0
@@ -43,7 +44,8 @@ cdef class Rules:
         self.state[0] = RuleState(self.options.horizon or 0, 0)
         for part, stride in enumerate(strides):
             kept = min(b.totals[part] * stride, DRAINED // 2) if b.rule == FINAL else 0
-            b.strides[part], b.loads[part] = stride, kept if stride else DRAINED
+            b.strides[part] = stride
+            b.loads[part] = kept if stride else DRAINED
         self.rebuild()
 
     def check(self, strides):
@@ -65,7 +67,8 @@ cdef class Rules:
 
     def rebuild(self):
         cdef Balance* b = self.balance
-        options, strides = self.options, self.strides()
+        options = self.options
+        strides = self.strides()
         distinct = set(strides) - {0}
         # Spread by capacity, a weight of `room` adds `scale` to every load.
         scale = lcm(*distinct) if len(distinct) <= 64 else 1 << 62
@@ -80,19 +83,24 @@ cdef class Rules:
             lead = options.horizon * over * scale // (2 * under * room)
             leads.append(max(lead, (options.burst or 1) * <object>b.unit))
         b.max_lead = min(DRAINED, *leads) if leads else 0
-        step, divisor = (over + under) * scale, under * room
+        step = (over + under) * scale
+        divisor = under * room
         if options.balance == "spread":
             b.rule, fixed, step = SPREAD, (options.slack or 0) * <object>b.unit, over * scale
         elif options.balance == "running":
             b.rule, fixed = RUNNING, (options.burst or DEFAULT_BURST) * <object>b.unit
         else:
-            b.rule, fixed = FINAL, -(-options.total * step // divisor)
+            b.rule = FINAL
+            fixed = -(-options.total * step // divisor)
         b.fixed = min(fixed, DRAINED if b.strides else UINT64_MAX >> 1)
         common = gcd(step, divisor)
-        step, divisor = step // common, divisor // common
+        step = step // common
+        divisor = divisor // common
         while b.strides != NULL and divisor > 1 and (step >> 31 or step * divisor >> 63):
-            step, divisor = step >> 1, divisor >> 1
-        b.step, b.divisor = step, divisor
+            step = step >> 1
+            divisor = divisor >> 1
+        b.step = step
+        b.divisor = divisor
         self.replay_all()
         if not b.strides:
             total = sum([b.loads[part] for part in range(b.parts)])

@@ -10,7 +10,8 @@ cdef enum Outcome:
     OPEN_QUOTE
     AFTER_QUOTE
 
-UNFINISHED, BAD_QUOTE = OPEN_QUOTE, AFTER_QUOTE
+UNFINISHED = OPEN_QUOTE
+BAD_QUOTE = AFTER_QUOTE
 
 
 cdef struct Split:
@@ -129,11 +130,19 @@ def split_rows(text, int64_t line, uint8_t delimiter, bint attributes, words, en
                 s.end = line_end(&s) + 1
             outcome = take_row(&s, attributes)
             if is_comment and outcome != WHOLE:
-                s.at, s.fields, s.line, outcome = s.end - 1, before.fields, before.line, WHOLE
+                s.at = s.end - 1
+                s.fields = before.fields
+                s.line = before.line
+                outcome = WHOLE
             if outcome != WHOLE:
                 s = before
                 break
-            row[0], row[1], row[2] = s.fields, before.line, is_comment
-            row, count = row + 3, count + 1
-            s.at, s.end, s.line = s.at + 1, end, s.line + 1
+            row[0] = s.fields
+            row[1] = before.line
+            row[2] = is_comment
+            row = row + 3
+            count = count + 1
+            s.at = s.at + 1
+            s.end = end
+            s.line = s.line + 1
     return count, s.line, s.at - source.data, outcome

@@ -18,7 +18,9 @@ cdef class Words:
     cdef View text, ends, chosen
 
     def __init__(self, text, ends, chosen):
-        self.text, self.ends, self.chosen = View(text), View(ends), View(chosen)
+        self.text = View(text)
+        self.ends = View(ends)
+        self.chosen = View(chosen)
 
     cdef const uint8_t* word(self, Py_ssize_t i, size_t* size) except NULL:
         cdef int64_t field = (<int64_t*>self.chosen.data)[i]
@@ -84,7 +86,8 @@ cdef class Names:
                 slot = (slot + 1) & (slots - 1)
             table[slot] = number
         free(self.table)
-        self.table, self.slots = table, slots
+        self.table = table
+        self.slots = slots
         return 0
 
     cdef int32_t add(self, const uint8_t* word, size_t size) except -1:
@@ -104,7 +107,8 @@ cdef class Names:
             self.text_room = 2 * (used + size) + 1
         memcpy(self.text + used, word, size)
         self.count += 1
-        self.names[self.count], self.table[slot] = Name(key, used + size), self.count
+        self.names[self.count] = Name(key, used + size)
+        self.table[slot] = self.count
         return self.count - 1
 
     def number(self, Words words not None):

@@ -43,7 +43,8 @@ cdef inline const uint8_t* scan_plain(const uint8_t* at, const uint8_t* end,
     cdef const uint8_t* after
     cdef uint64_t ends = 0
     while not ends and end - at >= 64 + 8:
-        window, ends = at, non_digits(at)
+        window = at
+        ends = non_digits(at)
         if not ends:
             break
         while ends:

@@ -124,7 +124,8 @@ cdef inline void rate(const Grouping* g, uint32_t vertex, Ratings* rated,
             slot = scale(other * 0x9E3779B97F4A7C15ULL, ZERO_WORDS)
             while (ratings[slot] != 0) & (rated.leaders[slot] != other):
                 slot = (slot + 1) % ZERO_WORDS
-            rated.leaders[slot], rated.used[count] = other, slot
+            rated.leaders[slot] = other
+            rated.used[count] = slot
             count += not ratings[slot]
             ratings[slot] += rating
     rated.count = count
@@ -147,7 +148,8 @@ cdef uint32_t best_leader(const Grouping* g, uint32_t vertex, uint64_t* ratings)
         score = ratings[rated.used[i]] * g.clusters[other].damping
         ratings[rated.used[i]] = 0
         if score > most and may_join(g, vertex, other):
-            best, most = other, score
+            best = other
+            most = score
     return best
 
 
@@ -205,7 +207,8 @@ cdef uint32_t cluster(const Level* level, Pool* pool, uint64_t max_weight, uint3
     cdef uint32_t vertex, wave, pieces, piece, i, j
     cdef Grouping g
     g.level, g.parts, g.leaders, g.seed = level, parts, numbers, new_seed(pool)
-    g.max_weight, g.thorough = max_weight, thorough
+    g.max_weight = max_weight
+    g.thorough = thorough
     g.clusters = <Cluster*>take_high(pool, 4 * <size_t>count, 0)
     for i in range(1, TABLED_MEMBERS):
         dampings[i] = damping_of(i)
@@ -217,7 +220,8 @@ cdef uint32_t cluster(const Level* level, Pool* pool, uint64_t max_weight, uint3
         order[i] = order[j]
         order[j] = i
     for wave in range((runs + WAVE_RUNS - 1) // WAVE_RUNS * (RUN // PIECE)):
-        i, g.turn = wave // (RUN // PIECE) * WAVE_RUNS, wave % (RUN // PIECE) * PIECE
+        i = wave // (RUN // PIECE) * WAVE_RUNS
+        g.turn = wave % (RUN // PIECE) * PIECE
         g.runs, pieces = order + i, min(runs - i, <uint32_t>WAVE_RUNS)
         if left < count // MAX_SHRINKING or not may_work(pool, pieces * PIECE * SAMPLED_NETS):
             break

@@ -44,7 +44,8 @@ cdef bint contract(const Level* fine, Pool* pool, const uint32_t* clusters, uint
         if not may_work(pool, net_size(fine, net)):
             pool.high = mark
             return False
-        start, hashed = used, 0
+        start = used
+        hashed = 0
         for i in range(fine.net_starts[net], fine.net_starts[net + 1]):
             pins[used] = vertex = clusters[fine.pins[i]]
             used += last_net[vertex] != net
@@ -60,10 +61,12 @@ cdef bint contract(const Level* fine, Pool* pool, const uint32_t* clusters, uint
             while table[slot] and hashes[table[slot] - 1] != hashed:
                 slot = slot + 1 if slot + 1 < slots else 0
             if table[slot]:
-                i, used = table[slot] - 1, start
+                i = table[slot] - 1
+                used = start
                 costs[i] = min(costs[i] + fine.costs[net], <uint32_t>MAX_COST)
                 continue
-            table[slot], hashes[nets] = nets + 1, hashed
+            table[slot] = nets + 1
+            hashes[nets] = hashed
         costs[nets], anchor_starts[nets] = fine.costs[net], fine.anchor_starts[net]
         nets += 1
         starts[nets] = used
@@ -73,7 +76,9 @@ cdef bint contract(const Level* fine, Pool* pool, const uint32_t* clusters, uint
     if not has_room(pool, 2 * <uint64_t>used + 3 * <uint64_t>nets + 4 * <uint64_t>count):
         pool.high = mark
         return False
-    coarse.vertex_count, coarse.net_count, coarse.anchors = count, nets, fine.anchors
+    coarse.vertex_count = count
+    coarse.net_count = nets
+    coarse.anchors = fine.anchors
     coarse.pins = take_low(pool, used)
     coarse.net_starts = <uint32_t*>memcpy(take_low(pool, nets + 1), starts, 4 * (<size_t>nets + 1))
     coarse.costs = <uint32_t*>memcpy(take_low(pool, nets), costs, 4 * <size_t>nets)

@@ -90,12 +90,14 @@ cdef inline Counts lay_out_counts(const Level* level, Pool* pool, uint32_t parts
     spare -= min(spare, search_words(level, parts) + 32)
     counts.nets = <NetCounts*>take_high(pool, 4 * <size_t>level.net_count, 0)
     for net in range(level.net_count):
-        own, words = counts.nets + net, max_parts(level, net, parts)
+        own = counts.nets + net
+        words = max_parts(level, net, parts)
         own[0] = NetCounts(start, anchors_of(level, net)[0], level.costs[net], 0, False)
         if words >= wide_from and spare + words >= wide_words:
             own.is_wide = seems_wide(level, net, placed, wide_from)
         if own.is_wide:
-            spare, words = spare + words - wide_words, wide_words
+            spare = spare + words - wide_words
+            words = wide_words
         start += words
     counts.entries = <PartPins*>take_high(pool, start, 0)
     return counts

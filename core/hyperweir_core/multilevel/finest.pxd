@@ -58,7 +58,9 @@ cdef inline uint32_t number_nets(Window window, Pool* pool, uint32_t* numbers,
             if nets[first] == nets[pin]:
                 break
             slot = slot + 1 if slot + 1 < slots else 0
-        table[slot], first_pins[count], numbers[pin] = first + 1, pin, count
+        table[slot] = first + 1
+        first_pins[count] = pin
+        numbers[pin] = count
         numbers[pin] = numbers[first]
         count += first == pin
     may_work(pool, pins)
@@ -86,7 +88,8 @@ cdef inline void anchor_nets(WeirTable table, Masks masks, Window window, Pool* 
         cost = <uint64_t>window.costs[first_pins[net]] << COST_SHIFT >> shift
         level.anchor_starts[net] = 0
         if count and used + count + 1 <= room:
-            level.anchor_starts[net], anchors[used] = used, count
+            level.anchor_starts[net] = used
+            anchors[used] = count
             memcpy(anchors + used + 1, listed, 2 * count)
             used += count + 1
         elif count:
@@ -106,7 +109,8 @@ cdef inline void build_finest(WeirTable table, Masks masks, Window window, Pool*
     level.vertex_starts, level.nets = take_low(pool, count + 1), take_low(pool, pins)
     level.vertex_starts[0] = 0
     for i in range(count):
-        level.weights[i], level.members[i] = window.waiting[i].weight, 1
+        level.weights[i] = window.waiting[i].weight
+        level.members[i] = 1
         level.vertex_starts[i + 1] = window.waiting[i].end
     level.net_count = number_nets(window, pool, level.nets, first_pins)
     level.net_starts, level.pins = take_low(pool, level.net_count + 1), take_low(pool, pins)

@@ -180,7 +180,8 @@ cdef inline uint32_t add_in_lanes(const Search* s, const Choice* c, uint32_t pin
     memset(sums, 0, 32 * groups)
     while pin < stop:
         net = counts.nets + nets[pin]
-        entries, cost = counts.entries + net.start, worth(s, net, c.home) >> shift
+        entries = counts.entries + net.start
+        cost = worth(s, net, c.home) >> shift
         if cost > room:
             break
         if net.is_wide:
@@ -189,7 +190,8 @@ cdef inline uint32_t add_in_lanes(const Search* s, const Choice* c, uint32_t pin
         else:
             for j in range(net.length):
                 scores[entries[j].part] += cost * min(entries[j].pins + 1U, most)
-        room, pin = room - cost, pin + 1
+        room = room - cost
+        pin = pin + 1
     return pin
 
 
@@ -228,7 +230,8 @@ cdef inline void score_in_tally(const Search* s, Choice* c, uint32_t vertex, Tal
     cdef const PartPins* entries
     while pin < stop:
         net = s.counts.nets + s.level.nets[pin]
-        entries, cost = s.counts.entries + net.start, worth(s, net, c.home)
+        entries = s.counts.entries + net.start
+        cost = worth(s, net, c.home)
         if by_lanes and cost < MAX_RUN_COST:
             pin = add_in_lanes(s, c, pin, stop, 0, sums)
             for j in range(s.goal.balance.parts):

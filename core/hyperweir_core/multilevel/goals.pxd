@@ -114,7 +114,8 @@ cdef inline Effort effort_for(const Level* level, const Balance* b, Outlook outl
         max_weight=share, rounds=ROUNDS, cycles=cycles, heat=0, sample=1, pins_percent=PINS_PERCENT
     )
     if cycles > 1 and (outlook.is_first or not outlook.to_come):
-        effort.rounds, effort.heat = END_ROUNDS, HEAT
+        effort.rounds = END_ROUNDS
+        effort.heat = HEAT
     return effort
 
 
@@ -124,7 +125,8 @@ cdef inline uint64_t water_level(const Balance* b, uint64_t weight) noexcept nog
     cdef uint64_t high = min(low + load_of(b, lightest(b), weight), DRAINED - 1)
     cdef uint32_t part
     while low < high:
-        middle, room = low + (high - low) // 2, 0
+        middle = low + (high - low) // 2
+        room = 0
         for part in range(b.parts):
             if b.loads[part] < middle and room < weight:
                 room += (middle - b.loads[part]) // load_of(b, part, 1)
@@ -141,7 +143,8 @@ cdef inline void set_goal(Goal* goal, const Level* level, Outlook outlook) noexc
     cdef uint64_t lead = b.max_lead, even = water_level(b, outlook.weight)
     cdef uint32_t vertex
     set_limit(b, 1)
-    goal.limit, goal.floor = b.limit, 0
+    goal.limit = b.limit
+    goal.floor = 0
     if b.rule == SPREAD:
         lead = min(lead or DRAINED, max(b.fixed or b.quotient, 1))
     if b.rule != FINAL or lead:

@@ -104,4 +104,5 @@ cdef inline void transpose(uint32_t rows, const uint32_t* starts, const uint32_t
         row -= 1
         for i in range(starts[row], starts[row + 1]):
             at = column_starts[items[i]] - 1
-            column_starts[items[i]], column_items[at] = at, row
+            column_starts[items[i]] = at
+            column_items[at] = row

@@ -91,8 +91,14 @@ cdef void begin_search(Search* s, const Level* level, const Goal* goal, Pool* po
     """If the vertices are `placed`, their weights are in the loads already."""
     cdef uint32_t count = level.net_count, size = items_in(COUNTED_PINS, count, level)
     cdef Wave wave = Wave(s, 0, 0, items_in(8 * PIECE_PINS, count, level), True, placed, NULL)
-    s.level, s.goal, s.pool, s.parts, s.round = level, goal, pool, parts, 0
-    s.limit, s.softness, s.noise = goal.limit, EXACT, 0
+    s.level = level
+    s.goal = goal
+    s.pool = pool
+    s.parts = parts
+    s.round = 0
+    s.limit = goal.limit
+    s.softness = EXACT
+    s.noise = 0
     s.fetched = pin_count(level) - min(pin_count(level), 2 * FETCH_AHEAD)
     s.fetched *= level.net_count > CACHED_NETS
     s.counts = lay_out_counts(level, pool, goal.balance.parts, parts if placed else NULL)
@@ -230,12 +236,15 @@ cdef void improve(Search* s, uint32_t rounds, uint32_t heat, uint32_t grace) noe
     Heavy vertices may fit nowhere. With `grace`, no part is left over the limit by more weight.
     """
     cdef uint32_t left
-    s.limit, s.softness = s.goal.ceiling, SOFT
+    s.limit = s.goal.ceiling
+    s.softness = SOFT
     for left in range(rounds - 1, 0, -1):
         s.noise = heat * left // rounds
         make_round(s, s.noise or not s.round)
         s.softness = EXACT
-    s.limit, s.softness, s.noise = s.goal.limit, EXACT, 0
+    s.limit = s.goal.limit
+    s.softness = EXACT
+    s.noise = 0
     rebalance(s, 0)
     if grace:
         s.limit = DRAINED
@@ -255,7 +264,8 @@ cdef void rebalance(Search* s, uint32_t grace) noexcept nogil:
     cdef bint is_over
     cdef Move move
     while next_allowed < SETTLED and may_work(s.pool, count // 4):
-        allowed, next_allowed = min(max(next_allowed, 2 * allowed), SETTLED - 1), SETTLED
+        allowed = min(max(next_allowed, 2 * allowed), SETTLED - 1)
+        next_allowed = SETTLED
         for vertex in range(count):
             home = s.parts[vertex]
             is_over = b.loads[home] > goal.limit + (load_of(b, home, grace) if grace else 0)

@@ -94,7 +94,10 @@ cdef void share_out(Team* team, Job job, void* context, uint32_t pieces) noexcep
         for piece in range(pieces):
             job(context, piece, team.scratch)
         return
-    team.job, team.context, team.pieces, team.done = job, context, pieces, 0
+    team.job = job
+    team.context = context
+    team.pieces = pieces
+    team.done = 0
     store(&team.untaken, pieces)
     take_pieces(team, team.scratch)
     while load(&team.done) != pieces:

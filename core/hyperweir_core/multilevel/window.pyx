@@ -64,7 +64,9 @@ cdef class Multilevel(WeirTable):
 
     def __init__(self, options):
         super().__init__(options)
-        self.refines, self.passes, self.total = True, options.passes, options.total or 0
+        self.refines = True
+        self.passes = options.passes
+        self.total = options.total or 0
         self.guesses, self.pool.engine = True, <void*>self
         self.threads = options.threads if options.parts <= MAX_LANES else 1
         pins = vertices = options.buffer
@@ -72,7 +74,8 @@ cdef class Multilevel(WeirTable):
             pin_bytes = (sizeof(Waiting) + POOL_VERTEX_BYTES) // PINS_A_VERTEX + 1
             pins = min(3 * self.arena.fit(PIN_BYTES + POOL_PIN_BYTES + pin_bytes, 256, 4), 1 << 28)
             vertices = pins // PINS_A_VERTEX
-        self.max_pins, self.max_vertices = pins, vertices
+        self.max_pins = pins
+        self.max_vertices = vertices
         self.window.fill = <Fill*>self.arena.state(sizeof(Fill))
         self.window.waiting = <Waiting*>self.arena.state(sizeof(Waiting) * vertices)
         self.window.nets = <uint64_t*>self.arena.state(8 * (pins + LOOKAHEAD))
@@ -197,7 +200,8 @@ cdef class Multilevel(WeirTable):
         if pool.abandoned:
             return False
         cdef Outlook outlook = self.lift(&level)
-        goal.balance, goal.tally = b, self.tally
+        goal.balance = b
+        goal.tally = self.tally
         set_goal(&goal, &level, outlook)
         solve(&level, &goal, effort_for(&level, b, outlook, self.passes), &pool, parts)
         cdef bint usable = not pool.abandoned and self.keeps_rule(parts, goal.heaviest)

@@ -110,7 +110,9 @@ cdef class Sightings:
         if self.size <= MAX_SLOTS:
             self.slots = <Sighting*>calloc(self.size, sizeof(Sighting))
         if not self.slots:
-            self.full, self.size, old_size = True, 0, 0
+            self.full = True
+            self.size = 0
+            old_size = 0
         for i in range(old_size):
             if old[i].tag:
                 self.slot_of(old[i].tag >> HOURS)[0] = old[i]
@@ -158,7 +160,10 @@ cdef class Index:
     cdef readonly uint64_t records
 
     def __init__(self):
-        self.nets, self.vertices, self.first, self.last = Sightings(), Sightings(), INT64_MAX, -1
+        self.nets = Sightings()
+        self.vertices = Sightings()
+        self.first = INT64_MAX
+        self.last = -1
 
     def add(self, bytes lines, int64_t now_us):
         """A record without a time counts as of `now_us`."""
@@ -170,9 +175,11 @@ cdef class Index:
         with nogil:
             while at < end:
                 line = read_line(at, end)
-                at, time = line.end, line.time if line.time >= 0 else now_us
+                at = line.end
+                time = line.time if line.time >= 0 else now_us
                 hour = <uint64_t>1 << (time // HOUR_US % HOURS)
-                self.first, self.last = min(self.first, time), max(self.last, time)
+                self.first = min(self.first, time)
+                self.last = max(self.last, time)
                 self.records += 1
                 self.vertices.note(Sighting(hash_of(line.vertex) << HOURS | hour, time, time))
                 while next_net(&line.nets, &key):

@@ -103,7 +103,9 @@ cdef inline const uint8_t* get_entry(const uint8_t* at, const uint8_t* end,
     e.nets = at
     e.name = e.nets + e.nets_size
     e.rest = e.name + e.name_size
-    at, e.received, e.version = e.rest + e.rest_size, 0, 0
+    at = e.rest + e.rest_size
+    e.received = 0
+    e.version = 0
     if e.flags & STAMPED:
         at = get_varint(at, end, &e.received)
     return get_varint(at, end, &e.version) if at and e.flags & VERSIONED else at

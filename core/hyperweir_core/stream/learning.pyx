@@ -39,10 +39,12 @@ cdef class Learner(Sink):
     cdef readonly uint64_t contested    # our devices, sent elsewhere by one that does not learn
 
     def __init__(self, Router router not None):
-        self.router, self.placer = router, router.placer
+        self.router = router
+        self.placer = router.placer
 
     def begin(self, uint32_t part, versions):
-        self.part, self.position = part, 0
+        self.part = part
+        self.position = 0
         self.versions = None if versions is None else View(versions)
 
     cdef bint take(self, const Record* r) noexcept nogil:
@@ -73,7 +75,8 @@ cdef class Learner(Sink):
             self.contested += differs and entry & SENT_THERE != 0
             version = next_version(ours) if differs or not ours else ours
         if home != DECIDE and not outranks(version, part, ours, home):
-            place, version = home, ours
+            place = home
+            version = ours
             if differs and not is_notice and self.placer.follower is not None:
                 self.placer.follower.spend(LATE_RECORD_COST)
         # The part that lost is told by whoever has sent records to either. If the other gateway

@@ -81,7 +81,8 @@ cdef class Packer:
         self.bodies = View(bodies)
         self.index = View(bytearray(8 * (self.bodies.size // FIELDS + 1)), True)
         index = <uint64_t*>self.index.data
-        at, end = self.bodies.data, self.bodies.data + self.bodies.size
+        at = self.bodies.data
+        end = self.bodies.data + self.bodies.size
         with nogil:
             while at and at < end:
                 after = get_entry(at, end, &e)

@@ -71,12 +71,36 @@ cdef inline Record as_record(const Entry* e, uint64_t* nets, uint32_t degree) no
     return bare_record(e.key, e.name, name_size, nets, degree, e.weight)
 
 
+cdef inline Entry blank_entry(uint64_t flags) noexcept nogil:
+    cdef Entry e
+    memset(&e, 0, sizeof(Entry))
+    e.flags = flags
+    return e
+
+
+cdef inline Entry entry_of(const Record* r, uint64_t flags) noexcept nogil:
+    """Without its part and its nets."""
+    cdef Entry e = blank_entry(flags)
+    e.weight = r.weight
+    e.key = r.key
+    e.name = r.name
+    e.name_size = r.name_size
+    e.rest = r.rest
+    e.rest_size = r.rest_size
+    return e
+
+
 cdef inline Entry notice_of(const Entry* e, uint32_t old, uint32_t new) noexcept nogil:
     """What tells the old part that the vertex has left."""
-    return Entry(
-        TO | e.flags & VERSIONED, old, new, 0, e.weight, e.key, 0, e.name_size, 0, NULL, e.name,
-        NULL, 0, e.version
-    )
+    cdef Entry notice = blank_entry(TO | e.flags & VERSIONED)
+    notice.part = old
+    notice.other = new
+    notice.weight = e.weight
+    notice.key = e.key
+    notice.name = e.name
+    notice.name_size = e.name_size
+    notice.version = e.version
+    return notice
 
 
 cdef class Router(Sink):
@@ -89,12 +113,16 @@ cdef class Router(Sink):
                  size_t pending_bytes, size_t max_bytes, size_t max_nets,
                  size_t copies_bytes=0):
         cdef Engine engine = placer.engine
-        self.engine, self.placer, self.seqs = engine, placer, View(seqs, True)
+        self.engine = engine
+        self.placer = placer
+        self.seqs = View(seqs, True)
         if self.seqs.size < 8 * engine.balance.parts:
             raise ValueError("every part needs a counter")
         self.hold = hold and engine.refines
-        self.row_bytes, self.pending_bytes = row_bytes, pending_bytes
-        self.max_bytes, self.max_nets = max_bytes, max_nets
+        self.row_bytes = row_bytes
+        self.pending_bytes = pending_bytes
+        self.max_bytes = max_bytes
+        self.max_nets = max_nets
         cdef size_t largest = (FIELDS + 8 + max_nets) * VARINT_BYTES + max_bytes
         engine.reserve(max_nets)
         make_room(&self.row, row_bytes + largest + FIELDS * VARINT_BYTES + max_bytes)  # a notice
@@ -115,13 +143,15 @@ cdef class Router(Sink):
 
     def set_clocks(self, uint64_t now_us, uint64_t steady_ms, uint64_t dedupe_ms):
         """For the records that follow. The wall clock may be 0, and so may the span of copies."""
-        self.now_us, self.copies.now_ms = now_us, steady_ms
+        self.now_us = now_us
+        self.copies.now_ms = steady_ms
         self.copies.span_ms = dedupe_ms if self.copies.sets else 0
 
     def set_origin(self, bytes member not None):
         """It is added to the records that follow, unless they have a `source` of their own."""
         self.origin = member
-        self.origin_text, self.origin_size = self.origin, len(member)
+        self.origin_text = self.origin
+        self.origin_size = len(member)
 
     @property
     def taken(self):
@@ -198,7 +228,8 @@ cdef class Router(Sink):
             return False
         cdef uint8_t* at = put_bytes(self.joined.data, r.rest, r.rest_size)
         put_bytes(put_bytes(at, self.origin_text, origin_size), r.extra, r.extra_size)
-        e.rest, e.rest_size = self.joined.data, size
+        e.rest = self.joined.data
+        e.rest_size = size
         return True
 
     cdef void give_version(self, Entry* e, bint is_new_place) noexcept nogil:
@@ -210,18 +241,21 @@ cdef class Router(Sink):
     cdef void announce(self, const Record* r, uint32_t old, uint32_t new,
                        uint32_t version) noexcept nogil:
         """Tell `old` that the device is on `new`. The row must not be full."""
-        cdef Entry e = Entry(
-            TO | VERSIONED, old, new, 0, 1, r.key, 0, r.name_size, 0, NULL, r.name, NULL, 0, version
-        )
+        cdef Entry e = entry_of(r, VERSIONED)
+        e.weight = 1
+        e.version = version
+        e = notice_of(&e, old, new)
         if has_room(&self.row, self.row.size + 2 * entry_room(&e)):    # and for `adopt`
             self.publish(&e)
             append(&self.row, &e)
 
     cdef void adopt(self, uint64_t key, uint32_t part, uint32_t version) noexcept nogil:
         """Take over another gateway's place for a device, and keep that through a crash."""
-        cdef Entry e = Entry(
-            HEARD | VERSIONED, part, 0, 0, 1, key, 0, 0, 0, NULL, NULL, NULL, 0, version
-        )
+        cdef Entry e = blank_entry(HEARD | VERSIONED)
+        e.part = part
+        e.weight = 1
+        e.key = key
+        e.version = version
         self.placer.adopt(key, part, version)
         if has_room(&self.row, self.row.size + entry_room(&e)):
             append(&self.row, &e)
@@ -233,9 +267,8 @@ cdef class Router(Sink):
     cdef bint take(self, const Record* r) noexcept nogil:
         cdef uint8_t number[20]
         cdef uint8_t* at = self.packed.data
-        cdef Entry e = Entry(
-            LEARN, 0, 0, 0, r.weight, r.key, 0, r.name_size, r.rest_size, at, r.name, r.rest, 0, 0
-        )
+        cdef Entry e = entry_of(r, LEARN)
+        e.nets = at
         cdef Entry notice
         cdef int32_t home, part
         cdef uint32_t i
@@ -274,7 +307,8 @@ cdef class Router(Sink):
             seen[0] = Seen(likeness, self.copies.now_ms + self.copies.span_ms)
         if self.now_us and not r.has_received:
             self.last_received_us = max(self.now_us, self.last_received_us + 1)
-            e.flags, e.received = e.flags | STAMPED, self.last_received_us
+            e.flags = e.flags | STAMPED
+            e.received = self.last_received_us
         if self.placer.versions is not None and r.name_size:
             self.give_version(&e, part != home)
         self.row_has_news |= part != home
@@ -284,7 +318,8 @@ cdef class Router(Sink):
             e.flags |= REPEAT
             self.repeated += 1
             if part != home:
-                e.flags, e.other = e.flags | FROM, home
+                e.flags = e.flags | FROM
+                e.other = home
                 notice = notice_of(&e, home, part)
                 self.publish(&notice)
                 append(&self.row, &notice)
@@ -304,7 +339,7 @@ cdef class Router(Sink):
         cdef const uint8_t* end = at + self.pending.size
         cdef uint32_t count = self.placer.settle_buffer(), i = 0
         cdef uint64_t number = 0
-        cdef Entry e = Entry(SETTLE, 0, 0, 0, 0, 0, 0, 0, 0, NULL, NULL, NULL, 0, 0)
+        cdef Entry e = blank_entry(SETTLE)
         cdef int32_t part
         rows = []
         self.write(&e, rows)
@@ -326,7 +361,9 @@ cdef class Router(Sink):
     def set_strides(self, strides):
         """Change the capacities at this point of the stream, which must have been settled."""
         cdef bytes packed = array("I", strides).tobytes()
-        cdef Entry e = Entry(STRIDES, 0, 0, 0, 0, 0, 0, 0, len(packed), NULL, NULL, packed, 0, 0)
+        cdef Entry e = blank_entry(STRIDES)
+        e.rest = packed
+        e.rest_size = len(packed)
         self.placer.set_strides(strides)
         make_room(&self.row, self.row.size + entry_room(&e))
         append(&self.row, &e)
@@ -337,7 +374,8 @@ cdef class Router(Sink):
         e.flags &= REPEAT | NUMBERED | FROM | STAMPED
         if part != e.part:
             e.flags |= MOVED | (FROM if published else 0)
-            e.other, e.part = e.part, part
+            e.other = e.part
+            e.part = part
             self.note_move(&e)
         elif published:
             return 0

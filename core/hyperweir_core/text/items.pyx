@@ -54,7 +54,8 @@ cdef bint read_item(Cursor* c, const uint8_t* base, Item* item) noexcept nogil:
     cdef int bit
     if not accept(c, c'{'):
         return fail(c, "a record is not an object")
-    item.start, item.keys = c.at - base, 0
+    item.start = c.at - base
+    item.keys = 0
     while True:
         if not (read_key(c, &key) and skip_value(c, OUTER_DEPTH)):
             return False
@@ -94,7 +95,8 @@ cdef class Items:
             accept(&c, c',')
         if c.error or not accept(&c, c'['):
             raise ValueError("it has no array of records")
-        self.message, opened = message, c.at - base
+        self.message = message
+        opened = c.at - base
         self.table = View(bytearray(sizeof(Item) * (len(message) // MIN_ITEM_BYTES + 1)), True)
         items = <Item*>self.table.data
         with nogil:

@@ -12,9 +12,12 @@ def plain_messages(bytes data, Py_ssize_t at, bint version5, Py_ssize_t max_byte
     cdef bint has_id
     messages = []
     while 0 <= at <= len(data) - 5 and text[at] & 0xF5 == 0x30:
-        has_id, start, end = text[at] & 2 != 0, at + 2, text[at + 1]
+        has_id = text[at] & 2 != 0
+        start = at + 2
+        end = text[at + 1]
         if end > 0x7F:
-            start, end = at + 3, end & 0x7F | text[at + 2] << 7
+            start = at + 3
+            end = end & 0x7F | text[at + 2] << 7
         end += start
         if text[start - 1] > 0x7F or end > len(data):
             break

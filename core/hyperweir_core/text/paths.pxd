@@ -101,7 +101,8 @@ cdef inline uint32_t some_items(Tree* tree, const Step* step, uint32_t node) noe
     if tree.nodes[node].kind != ARRAY:
         return 0
     while item:
-        count, item = count + 1, tree.nodes[item].next
+        count = count + 1
+        item = tree.nodes[item].next
     if step.action == SLICE:
         array = add_node(tree, ARRAY, Span(NULL, 0))
     item = tree.nodes[node].first
@@ -159,7 +160,8 @@ cdef inline uint32_t over(Walk* walk, const Step* step, uint32_t node) noexcept 
         else:
             inner = tree.nodes[item].first
             while inner:
-                last, inner = append(tree, array, last, inner), tree.nodes[inner].next
+                last = append(tree, array, last, inner)
+                inner = tree.nodes[inner].next
         item = tree.nodes[item].next
     return array
 
@@ -191,5 +193,6 @@ cdef inline uint32_t follow(Walk* walk, const Step* step, uint32_t node) noexcep
 
 cdef inline uint32_t follow_path(Walk* walk, const Step* path, uint32_t node) noexcept nogil:
     node = follow(walk, path, node)
-    node, walk.failed = 0 if walk.failed else node, False
+    node = 0 if walk.failed else node
+    walk.failed = False
     return node

@@ -53,8 +53,12 @@ cdef inline Record bare_record(uint64_t key, const uint8_t* name, uint32_t name_
     """All that placing needs."""
     cdef Record r
     memset(&r, 0, sizeof(Record))
-    r.key, r.name, r.name_size, r.weight = key, name, name_size, weight
-    r.nets, r.degree = nets, degree
+    r.key = key
+    r.name = name
+    r.name_size = name_size
+    r.weight = weight
+    r.nets = nets
+    r.degree = degree
     return r
 
 

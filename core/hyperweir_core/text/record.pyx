@@ -78,7 +78,8 @@ cdef inline Fault finish(Draft* d, Cursor* c, uint32_t rest_start) noexcept nogi
     d.record.rest = d.text + rest_start
     d.record.rest_size = d.used - rest_start
     if not d.record.payload:
-        d.record.payload, d.record.payload_size = d.record.rest, d.record.rest_size
+        d.record.payload = d.record.rest
+        d.record.payload_size = d.record.rest_size
     if d.used + (d.record.name_size if rest_start == 0 else 0) > d.max_bytes:
         return refuse(c, TOO_LARGE, "longer than max_record")
     return NO_FAULT
@@ -137,7 +138,9 @@ cdef Fault read_text(Draft* d, Cursor* c, bint words) noexcept nogil:
             key = name_key(word, c.at - word)
             fault = put_word(d, c, word, c.at)
         if first:
-            d.record.key, d.record.name_size, first = key, d.used, False
+            d.record.key = key
+            d.record.name_size = d.used
+            first = False
             announce_vertex(d)
             put(d, b',"nets":[', 9)
         elif not fault:
@@ -188,7 +191,8 @@ cdef Fault read_member(Draft* d, Cursor* c, uint64_t key) noexcept nogil:
     if key == VERTEX:
         if not read_id(c, &d.record.key):
             return refuse(c, BAD_RECORD, '"vertex" must be a string or a 64-bit integer')
-        d.record.name, d.record.name_size = start, c.at - start
+        d.record.name = start
+        d.record.name_size = c.at - start
         announce_vertex(d)
         return NO_FAULT
     if key == NETS:
@@ -197,7 +201,8 @@ cdef Fault read_member(Draft* d, Cursor* c, uint64_t key) noexcept nogil:
     d.record.has_received |= key == RECEIVED
     d.record.has_source |= key == SOURCE
     if key == PAYLOAD or key == PAYLOAD_BASE64:
-        d.record.payload, d.record.payload_size = start, c.at - start
+        d.record.payload = start
+        d.record.payload_size = c.at - start
     if key == WEIGHT:
         if not read_whole(start, c.at, &weight) or not 0 < weight <= INT32_MAX:
             return refuse(c, BAD_RECORD, '"weight" must be an integer from 1 to 2147483647')

@@ -32,7 +32,9 @@ cdef enum Outcome:
     SINK_FULL
     REFUSED
 
-DONE, FULL, BAD = SCANNED, SINK_FULL, REFUSED
+DONE = SCANNED
+FULL = SINK_FULL
+BAD = REFUSED
 FAULTS = ("", "bad_text", "bad_json", "bad_record", "too_large")
 
 
@@ -58,9 +60,12 @@ cdef class Scanner:
 
     def __init__(self, Sink sink not None, max_bytes, max_nets, bint published=False,
                  bint takes_notices=False):
-        self.sink, self.draft.published, self.draft.takes_notices = sink, published, takes_notices
+        self.sink = sink
+        self.draft.published = published
+        self.draft.takes_notices = takes_notices
         self.arena, self.draft.sink = Arena(UINT64_MAX), <void*>sink
-        self.draft.max_bytes, self.draft.max_nets = max_bytes, max_nets
+        self.draft.max_bytes = max_bytes
+        self.draft.max_nets = max_nets
         self.draft.text = <uint8_t*>self.arena.scratch(max_bytes)
         self.draft.record.nets = <uint64_t*>self.arena.scratch(8 * max_nets)
         self.walk.tree.nodes = <Node*>self.arena.scratch(sizeof(Node) * MAX_NODES)
@@ -71,18 +76,25 @@ cdef class Scanner:
         self.rest = Cursor(self.message.data, self.message.data + self.message.size, NULL, 0)
         if data[:3] == b"\xef\xbb\xbf":
             self.rest.at += 3
-        self.text, self.json = format != "json", format != "text"
-        self.words, self.by_line = words, by_line
-        self.in_array, self.json_end = False, NULL
+        self.text = format != "json"
+        self.json = format != "text"
+        self.words = words
+        self.by_line = by_line
+        self.in_array = False
+        self.json_end = NULL
         self.search_bytes = 2 * self.message.size
-        self.counted, self.lines = self.rest.at, 1
-        self.draft.record.name_size, self.fault = 0, NO_FAULT
+        self.counted = self.rest.at
+        self.lines = 1
+        self.draft.record.name_size = 0
+        self.fault = NO_FAULT
         self.draft.record.extra_size = self.draft.record.likeness = 0
 
     def attach(self, bytes extra not None, uint64_t likeness):
         """After `start`: members to add to its records, and what tells their copies."""
-        self.extra, self.draft.record.likeness = extra, likeness
-        self.draft.record.extra, self.draft.record.extra_size = self.extra, len(extra)
+        self.extra = extra
+        self.draft.record.likeness = likeness
+        self.draft.record.extra = self.extra
+        self.draft.record.extra_size = len(extra)
 
     def run(self):
         """Go on until the message is DONE, the sink is FULL or a record is BAD."""
@@ -113,7 +125,8 @@ cdef class Scanner:
                 if c.at[0] != c'{' or not selector.read(&self.draft, &own, &self.walk):
                     outcome = REFUSED
                 elif self.sink.take(&self.draft.record):
-                    c.at, count = own.at, count + 1
+                    c.at = own.at
+                    count = count + 1
                 else:
                     outcome = SINK_FULL
         return outcome, c.at - message.data, count
@@ -183,7 +196,8 @@ cdef class Scanner:
         return True
 
     cdef Outcome refuse(self, Fault fault, const char* cause, const uint8_t* end) noexcept nogil:
-        self.fault, self.bad = fault, Cursor(self.rest.at, end, cause, 0)
+        self.fault = fault
+        self.bad = Cursor(self.rest.at, end, cause, 0)
         self.rest.at = end
         return REFUSED
 

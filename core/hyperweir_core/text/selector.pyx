@@ -54,8 +54,10 @@ cdef class Selector:
     """A path is a step: (action, left, right, name, start, stop). `nets` come with labels."""
 
     def __init__(self, vertex, nets, each, ignored):
-        self.arena, self.texts = Arena(UINT64_MAX), []
-        self.vertex_fields, self.field_count = len(vertex), len(vertex) + len(nets)
+        self.arena = Arena(UINT64_MAX)
+        self.texts = []
+        self.vertex_fields = len(vertex)
+        self.field_count = len(vertex) + len(nets)
         self.fields = <Field*>self.arena.scratch(sizeof(Field) * self.field_count)
         for i, (label, path) in enumerate([*[("", path) for path in vertex], *nets]):
             self.fields[i].path = self.build(path)
@@ -77,7 +79,8 @@ cdef class Selector:
         action, left, right, name, start, stop = step
         built.action = ACTIONS.index(action)
         built.name = self.keep(name)
-        built.start, built.stop = start or 0, INT32_MAX if stop is None else stop
+        built.start = start or 0
+        built.stop = INT32_MAX if stop is None else stop
         if left:
             built.left = self.build(left)
         if right:
@@ -89,7 +92,8 @@ cdef class Selector:
         cdef const uint8_t* start = c.at
         cdef size_t size = 0
         cdef uint32_t message, rest_start, i
-        walk.tree.count, walk.tree.is_unusual = 1, False
+        walk.tree.count = 1
+        walk.tree.is_unusual = False
         message = read_tree(&walk.tree, c, 1)
         if not message or (self.each and follow_path(walk, self.each, message) != message):
             return False
@@ -105,9 +109,11 @@ cdef class Selector:
         if walk.tree.is_unusual or MAX_ESCAPED * (d.used + size) + c.at - start > d.max_bytes:
             return False
         put(d, start, c.at - start)
-        d.record.payload, d.record.payload_size = start, c.at - start
+        d.record.payload = start
+        d.record.payload_size = c.at - start
         join_lines(d)
-        d.record.rest, d.record.rest_size = d.text + rest_start, d.used - rest_start
+        d.record.rest = d.text + rest_start
+        d.record.rest_size = d.used - rest_start
         return True
 
     cdef void put_vertex(self, Draft* d, Walk* walk, uint32_t message) noexcept nogil:

@@ -14,7 +14,9 @@ from hyperweir import __version__
 from hyperweir._cli.abbreviations import spell_out
 from hyperweir._errors import ConfigError, InputError, OptionError, ServiceError
 
-EXIT_FAILED, EXIT_BAD_INPUT, EXIT_BAD_CONFIG = 1, 2, 78
+EXIT_FAILED = 1
+EXIT_BAD_INPUT = 2
+EXIT_BAD_CONFIG = 78
 
 _COMMANDS = {
     "run": "run the daemon",

@@ -37,7 +37,8 @@ def run(arguments: Namespace) -> None:
         watcher.survey(_TIMEOUT_S)
         if not watcher.nodes:
             raise ServiceError(f"no gateway has reported under {prefix}/node/")
-        losses, admin = _losses(watcher), Admin(broker, prefix)
+        losses = _losses(watcher)
+        admin = Admin(broker, prefix)
         with closing(admin.link):
             admin.order("accept-loss", gateway=gateway)
         deadline = time.monotonic() + _TIMEOUT_S

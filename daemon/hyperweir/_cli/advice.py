@@ -17,7 +17,8 @@ def _saved_parts(config: Config) -> int:
 
 
 def advice(config: Config) -> Iterator[str]:
-    parts, receivers = config.partition.options.parts, len(config.nodes)
+    parts = config.partition.options.parts
+    receivers = len(config.nodes)
     crowded = [name for name, remote in config.nodes if len(remote.part_list()) > 1]
     if crowded and receivers > 1:
         yield (

@@ -48,7 +48,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def _check_receiver(path: str, quiet: bool) -> None:
-    values, (mqtt, _) = load_receiver(path), load_remote(path)
+    values = load_receiver(path)
+    (mqtt, _) = load_remote(path)
     with blaming(path):
         check_service(values)
         settings = within("receiver", as_table(ReceiverSettings), values)
@@ -140,7 +141,9 @@ def _read_sample(path: str, max_bytes: int, source: Source) -> bytes:
 
 def _show(config: Config, source: Source, data: bytes, topic: str | None) -> bool:
     print(f"\nSample, as source {source.name} reads it")
-    limits, refused, messages = config.limits, False, [data]
+    limits = config.limits
+    refused = False
+    messages = [data]
     if isinstance(source, SerialSource):
         framer = LineFramer(limits.max_record, source.port.checksum)
         lines = framer.feed(data + b"\n")

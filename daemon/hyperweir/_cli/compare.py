@@ -94,7 +94,8 @@ class _Findings(NamedTuple):
 
 
 def _of_algorithms(block: Block, arguments: Namespace) -> _Findings:
-    parts, imbalance = arguments.parts, arguments.imbalance
+    parts = arguments.parts
+    imbalance = arguments.imbalance
     axes = arguments.algorithms, arguments.memory, arguments.burst
     trials = []
     with ProgressBar("comparing") as progress:
@@ -120,7 +121,8 @@ def _of_algorithms(block: Block, arguments: Namespace) -> _Findings:
 def _of_devices(block: Block, arguments: Namespace) -> _Findings:
     options = {key: getattr(arguments, key) for key in ("imbalance", "churn", "horizon")}
     results = list(devices.run_contenders(block, arguments.parts, **options))
-    best, hash_cut = devices.pick(results), results[0].cut
+    best = devices.pick(results)
+    hash_cut = results[0].cut
     rows = [
         (
             r.repeat,

@@ -114,7 +114,8 @@ def _play(lines: list[bytes], login: Broker, pty: int, outcome: "Future[Sender]"
 
 def _collect(receiver: Receiver, count: int, check: Callable[[], None]) -> list[Record]:
     records: list[Record] = []
-    heard_at, quarter = time.monotonic(), 1
+    heard_at = time.monotonic()
+    quarter = 1
     with ProgressBar("received") as progress:
         while len(records) < count:
             check()
@@ -150,7 +151,8 @@ def _summary(records: list[Record], seconds: float, memory: dict[str, int]) -> s
     cuts = [f"{_cut(late, parts):,}" for parts in sides]
     rows += [("busiest part", peaks[0], peaks[1]), ("cut", cuts[0], cuts[1])]
     moves = sum(record.moved_from is not None for record in records)
-    peak, budget = show_size(memory["peak_bytes"]), show_size(memory["budget_bytes"])
+    peak = show_size(memory["peak_bytes"])
+    budget = show_size(memory["budget_bytes"])
     facts = [
         ("records", f"{len(records):,} arrived, of {len({r.vertex for r in records}):,} devices"),
         ("moves", f"{moves:,}, each announced to both parts"),
@@ -173,9 +175,11 @@ def _start_receiver(
 def _ask_for_a_room(records: list[Record], login: Broker) -> str:
     """For the last record's room, over the second half of the run."""
     ordered = sorted(records, key=lambda record: record.fields["received"])
-    room, since = ordered[-1].nets[0], ordered[len(ordered) // 2].fields["received"]
+    room = ordered[-1].nets[0]
+    since = ordered[len(ordered) // 2].fields["received"]
     asking: dict[str, Any] = {"since": since, "url": login.url, "protocol": login.protocol}
-    holders, found = where(room, **asking), list(query(room, **asking))
+    holders = where(room, **asking)
+    found = list(query(room, **asking))
     by_hash = {_NODES[hashed(record.vertex, _PARTS)] for record in found}
     rows = [
         ("held by", ", ".join(holders.receivers + holders.unknown)),
@@ -195,7 +199,8 @@ def run(arguments: Namespace) -> None:
     with ExitStack() as stack:
         directory = stack.enter_context(tempfile.TemporaryDirectory(prefix="hyperweir-demo-"))
         port = broker.free_port()
-        url, (name, command) = f"mqtt://127.0.0.1:{port}", broker.command(directory, port)
+        url = f"mqtt://127.0.0.1:{port}"
+        (name, command) = broker.command(directory, port)
         login = Broker(url, protocol="3.1.1" if name == "amqtt" else "auto")
         _say(f"Starting {name} on {url}")
         _until(
@@ -239,7 +244,8 @@ def run(arguments: Namespace) -> None:
 
         _until(ready, running, "the daemon")
         _say(f"Sending {count:,} records of {sensors.DEVICES} devices in {sensors.ROOMS} rooms")
-        started, played = time.monotonic(), Future[Sender]()
+        started = time.monotonic()
+        played = Future[Sender]()
         Thread(target=_play, args=(lines, login, pty, played), daemon=True).start()
 
         def check() -> None:

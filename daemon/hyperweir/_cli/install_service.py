@@ -74,7 +74,8 @@ def run(arguments: Namespace) -> None:
         _write(root / "etc/systemd/system" / name, unit)
     for name, place in _PLACES.items():
         _write(root / place, (_FILES / name).read_text())
-    config, credentials = root / "etc/hyperweir/hyperweir.toml", root / "etc/hyperweir/credentials"
+    config = root / "etc/hyperweir/hyperweir.toml"
+    credentials = root / "etc/hyperweir/credentials"
     for path in (config, config.with_name("receiver.toml")):
         if os.path.lexists(path):
             print(f"kept {path}")

@@ -6,8 +6,11 @@ from hyperweir._cli.terminal import bar, printable, table
 
 
 def _bars(values: list[int], loads: Any, width: int) -> list[str]:
-    step, top, cells = loads["parts_per_bar"], max(*values, 1), []
-    room, digits = 2 * len(str(loads["parts"])) + 1, len(f"{top:,}")
+    step = loads["parts_per_bar"]
+    top = max(*values, 1)
+    cells = []
+    room = 2 * len(str(loads["parts"])) + 1
+    digits = len(f"{top:,}")
     capacities = [f" cap {capacity:.3g}" for capacity in loads.get("capacities", ())]
     for i, value in enumerate(values[:64]):
         label = f"{i * step}-{min((i + 1) * step, loads['parts']) - 1}" if step > 1 else i
@@ -29,9 +32,11 @@ def _is_of_devices(stats: Any) -> bool:
 
 def cut_ratio(stats: Any) -> str:
     """The cut against a hash's: lately for devices, else since the start."""
-    ours, hashed = stats["cut"]["estimate"], stats["cut"]["random"]
+    ours = stats["cut"]["estimate"]
+    hashed = stats["cut"]["random"]
     if _is_of_devices(stats):
-        ours, hashed = stats["recent"]["cut"], stats["recent"]["hash_cut"]
+        ours = stats["recent"]["cut"]
+        hashed = stats["recent"]["hash_cut"]
     elif not stats["cut"].get("telling", True):
         return "-"
     return f"{ours / hashed:.2f}" if hashed else "-"
@@ -48,7 +53,8 @@ def _cuts(stats: Any) -> str:
 
 
 def recent_lines(name: str, stats: Any, width: int) -> list[str]:
-    recent, lines = stats["recent"], []
+    recent = stats["recent"]
+    lines = []
     if recent["records"]:
         lines += [
             printable(

@@ -40,7 +40,8 @@ def _write(job: Job, file: IO[bytes] | None) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    reading, started = build(FileOptions, given(arguments, FileOptions)), time.perf_counter()
+    reading = build(FileOptions, given(arguments, FileOptions))
+    started = time.perf_counter()
     to_file = arguments.output not in (None, "-")
     both_exist = to_file and can_reopen(arguments.file) and os.path.isfile(arguments.output)
     if both_exist and os.path.samefile(arguments.file, arguments.output):

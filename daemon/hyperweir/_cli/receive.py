@@ -112,11 +112,14 @@ class _Loop:
     """Runs a receiver for the command, until a signal stops it."""
 
     def __init__(self, broker: Broker, prefix: str, settings: ReceiverSettings) -> None:
-        self.count, self.has_subscribed, self.is_stopped = 0, False, False
+        self.count = 0
+        self.has_subscribed = False
+        self.is_stopped = False
         for number in (signal.SIGTERM, signal.SIGINT):
             signal.signal(number, lambda *_: setattr(self, "is_stopped", True))
         signal.signal(signal.SIGHUP, lambda *_: None)  # a rotated file is noticed without it
-        self._url, self._spans = broker.url, settings.parts or ()
+        self._url = broker.url
+        self._spans = settings.parts or ()
         # Where a position is kept, the rest of the last messages would never come again.
         self._cuts_messages = not (settings.state_file or settings.table)
         self._gateways = Watcher(broker, prefix, None, optional=True) if self._spans else None
@@ -124,7 +127,8 @@ class _Loop:
 
     def turn(self, most: int) -> bool:
         """Whether records came."""
-        receiver, before = self.receiver, self.count
+        receiver = self.receiver
+        before = self.count
         for batch in next_batches(receiver, 0.2 if self.has_subscribed else 0.02):
             taken = min(batch.count, most - self.count) if self._cuts_messages else batch.count
             self.count += taken
@@ -147,7 +151,8 @@ def run(arguments: Namespace) -> None:
     most = _ENDLESS if arguments.count is None else arguments.count
     within("count", integer(1, _ENDLESS), most)
     supervisor = Supervisor(notifies=arguments.service)
-    loop, handled = _Loop(broker, prefix, settings), False
+    loop = _Loop(broker, prefix, settings)
+    handled = False
     try:
         supervisor.ready()
         heard_at = time.monotonic()

@@ -21,7 +21,9 @@ _WITHIN_JSON = re.compile(rb'[\s{}\]"]')  # how the later lines of a pretty mess
 
 def _messages(path: str) -> Iterator[tuple[int, str, bytes]]:
     """Each with its line's number and its topic."""
-    number, topic, lines = 0, b"", list[bytes]()
+    number = 0
+    topic = b""
+    lines = list[bytes]()
     every_line = (line for chunk in Text(path) for line in chunk.splitlines(keepends=True))
     for at, line in enumerate(every_line, 1):
         if lines and _WITHIN_JSON.match(line):
@@ -32,7 +34,9 @@ def _messages(path: str) -> Iterator[tuple[int, str, bytes]]:
         end = match.start() if (match := _BEFORE_JSON.search(line)) else line.find(b" ")
         if any(mark in line[:end] for mark in (b"{", b'"', b",")):
             end = line.find(b" ")
-        number, topic, lines = at, line[: max(end, 0)], [line[end + 1 :]]
+        number = at
+        topic = line[: max(end, 0)]
+        lines = [line[end + 1 :]]
     if lines:
         yield number, topic.decode(errors="replace"), b"".join(lines).rstrip(b"\n")
 
@@ -45,21 +49,26 @@ def _takes(source: MqttSource, topic: str) -> bool:
 
 
 def read_messages(path: str, config: Config) -> Block:
-    limits, collector = config.limits, Collector()
+    limits = config.limits
+    collector = Collector()
     scanner = Scanner(collector, limits.max_record, limits.max_nets)
     decoders = [
         (source, Decoder(source.reading, limits.max_record, False))
         for source in config.source
         if isinstance(source, MqttSource)
     ]
-    names, rows, refusals, first_refusal = list[str](), list[bytes](), 0, ""
+    names = list[str]()
+    rows = list[bytes]()
+    refusals = 0
+    first_refusal = ""
     topic = ""
     for number, topic, payload in _messages(path):
         decoder = next((own for source, own in decoders if topic and _takes(source, topic)), None)
-        for step in decoder.read(scanner, payload, topic) if decoder else ():
-            if isinstance(step, Rejected):
-                refusals += 1
-                first_refusal = first_refusal or f"{path}:{number}: {step.cause}"
+        if decoder:
+            for step in decoder.read(scanner, payload, topic):
+                if isinstance(step, Rejected):
+                    refusals += 1
+                    first_refusal = first_refusal or f"{path}:{number}: {step.cause}"
         for name, _, nets, _, _ in collector.records:
             names.append(name.decode() or f"#{len(names)}")
             rows.append(nets)

@@ -71,7 +71,8 @@ def _drain(admin: Admin, watcher: Watcher, session: str, successor: str) -> None
         raise ServiceError(f"no gateway of this release runs under the name {successor!r}")
     admin.order("drain-session", session, successor)
     print(f"waiting until {successor} has read the queue of {session}", flush=True)
-    deadline, has_begun = time.monotonic() + _ANSWER_S, False
+    deadline = time.monotonic() + _ANSWER_S
+    has_begun = False
     while True:
         watcher.poll(0.2)
         if not (stats := _running(watcher).get(successor)):
@@ -120,7 +121,8 @@ def _retire_gateway(
 
 def run(arguments: Namespace) -> None:
     broker, prefix, _ = remote_settings(arguments)
-    name, watcher = within("name", check_level, arguments.name), Watcher(broker, prefix, None)
+    name = within("name", check_level, arguments.name)
+    watcher = Watcher(broker, prefix, None)
     with closing(watcher.link):
         watcher.survey(_SURVEY_S)
         admin = Admin(broker, prefix)

@@ -43,11 +43,12 @@ def add_arguments(parser: ArgumentParser) -> None:
 def _default_topic(arguments: Namespace, prefix: str) -> str:
     path = config_path(arguments)
     has_sources = path and not is_only_for_a_receiver(path)
-    for source in load(path, open_files=False).source if path and has_sources else ():
-        if isinstance(source, MqttSource):
-            levels = source.subscription.topic[0].split("/")
-            levels = levels[2:] if levels[0] == "$share" else levels
-            return "/".join("send" if level in ("+", "#") else level for level in levels)
+    if path and has_sources:
+        for source in load(path, open_files=False).source:
+            if isinstance(source, MqttSource):
+                levels = source.subscription.topic[0].split("/")
+                levels = levels[2:] if levels[0] == "$share" else levels
+                return "/".join("send" if level in ("+", "#") else level for level in levels)
     return f"{prefix}/in/send"
 
 
@@ -55,13 +56,12 @@ def _as_records(graph: Hypergraph) -> Iterator[bytes]:
     """Vertices without names are numbered from 1, like the lines of a partition file."""
     number = 0
     for block in graph.blocks:
-        ends, nets = block.indptr.tolist(), block.nets.tolist()
+        ends = block.indptr.tolist()
+        nets = block.nets.tolist()
         for i in range(len(block)):
             number += 1
-            own, weight = (
-                nets[ends[i] : ends[i + 1]],
-                1 if block.weights is None else int(block.weights[i]),
-            )
+            own = nets[ends[i] : ends[i + 1]]
+            weight = 1 if block.weights is None else int(block.weights[i])
             if own and weight == 1 and not block.names:
                 yield " ".join(map(str, (number, *own))).encode()
             else:
@@ -86,7 +86,8 @@ def _messages(lines: Iterable[bytes], max_lines: int) -> Iterator[list[bytes]]:
     for line in lines:
         if batch and (len(batch) == max_lines or size + len(line) >= _MAX_MESSAGE_BYTES):
             yield batch
-            batch, size = [], 0
+            batch = []
+            size = 0
         batch.append(line)
         size += len(line) + 1
     if batch:
@@ -96,13 +97,16 @@ def _messages(lines: Iterable[bytes], max_lines: int) -> Iterator[list[bytes]]:
 def run(arguments: Namespace) -> None:
     broker, prefix, _ = remote_settings(arguments)
     topic = within("topic", check_name, arguments.topic or _default_topic(arguments, prefix))
-    batch, rate = within("batch", integer(1, 1 << 20), arguments.batch), arguments.rate
+    batch = within("batch", integer(1, 1 << 20), arguments.batch)
+    rate = arguments.rate
     if rate is not None and not 0 < rate < 1e12:
         raise OptionError("rate", "must be above 0")
     if rate:
         batch = min(batch, max(int(rate / 10), 1))  # so that a slow stream is an even one
     runs = _runs(Text(arguments.file), build(FileOptions, given(arguments, FileOptions)))
-    sender, started, count = Sender(broker, topic), time.monotonic(), 0
+    sender = Sender(broker, topic)
+    started = time.monotonic()
+    count = 0
     for message in (message for lines in runs for message in _messages(lines, batch)):
         if rate:
             sender.pause_until(started + count / rate)

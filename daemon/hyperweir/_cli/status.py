@@ -104,9 +104,10 @@ def _report(watcher: Watcher, with_bars: bool) -> list[str]:
     for name, node in nodes:
         with suppress(*_ODD_STATS):  # an earlier release has none of these
             lines += recent_lines(name, node.stats, shutil.get_terminal_size().columns)
-    for name, node in nodes if with_bars else ():
-        with suppress(*_ODD_STATS):
-            lines += load_lines(name, node.stats, shutil.get_terminal_size().columns)
+    if with_bars:
+        for name, node in nodes:
+            with suppress(*_ODD_STATS):
+                lines += load_lines(name, node.stats, shutil.get_terminal_size().columns)
     return lines
 
 

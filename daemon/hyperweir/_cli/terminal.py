@@ -44,12 +44,15 @@ class ProgressBar:
     """A bar on standard error, if that is a terminal."""
 
     def __init__(self, label: str) -> None:
-        self._label, self._drawn_at, self._shown = label, 0.0, False
+        self._label = label
+        self._drawn_at = 0.0
+        self._shown = False
         self.on_terminal = sys.stderr.isatty()
 
     def __call__(self, done: int, total: int, note: str = "") -> None:
         if self.on_terminal and time.monotonic() - self._drawn_at > 0.1:
-            self._drawn_at, self._shown = time.monotonic(), True
+            self._drawn_at = time.monotonic()
+            self._shown = True
             drawn = f"{done >> 20} MiB"
             if total:
                 drawn = f"{bar(done / total, 30, sys.stderr.encoding)} {done / total:4.0%}"

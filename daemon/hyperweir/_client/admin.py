@@ -21,11 +21,13 @@ class Admin:
     """Gives an operator's orders, and waits for the broker to take each."""
 
     def __init__(self, broker: Broker, prefix: str) -> None:
-        self.link, self._prefix = Connection(broker, "order"), prefix
+        self.link = Connection(broker, "order")
+        self._prefix = prefix
         self._until(lambda event: isinstance(event, Terms))
 
     def _until(self, is_last: Callable[[Event], bool]) -> None:
-        deadline, done = time.monotonic() + _TIMEOUT_S, False
+        deadline = time.monotonic() + _TIMEOUT_S
+        done = False
         while not done:
             for event in self.link.events(0.1):
                 if isinstance(event, Lost):
@@ -63,7 +65,8 @@ class Admin:
         self._until(note)
         count = -1
         while count < len(found):
-            count, deadline = len(found), time.monotonic() + _QUIET_S
+            count = len(found)
+            deadline = time.monotonic() + _QUIET_S
             while (left_s := deadline - time.monotonic()) > 0:
                 for event in self.link.events(left_s):
                     note(event)

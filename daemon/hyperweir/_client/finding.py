@@ -54,7 +54,8 @@ def _unseen(seen: sqlite3.Connection, lines: bytes, is_last: bool) -> bytes:
 
 def fetch_lines(broker: Broker, prefix: str, question: Question) -> Iterator[bytes]:
     """Pages of whole lines. Raises Incomplete at the end if any receiver's are missing."""
-    asker, missing = Asker(broker, prefix), {}
+    asker = Asker(broker, prefix)
+    missing = {}
     # A database without a name lies in a temporary file, so memory stays the same at any size.
     with closing(asker.link), closing(sqlite3.connect("")) as seen:
         seen.execute("PRAGMA cache_size = -256")

@@ -28,7 +28,9 @@ _GATEWAYS_S = 1.5  # for a gateway to answer, where nothing is retained for a wi
 _SUMMARY_S = 5.0  # for a receiver that is online to bring its summary up to date
 _PAGES_S = 2.0  # without a page, before those that are missing are given up
 _PAGES_AT_ONCE = 32  # some brokers allow a session few filters
-_ASK_AGAIN_S, _ANSWER_S = 2.0, 10.0  # a question may be lost; then the receiver is named as silent
+# A question may be lost; then the receiver is named as silent.
+_ASK_AGAIN_S = 2.0
+_ANSWER_S = 10.0
 _MAX_ANSWER_BYTES = 32 << 20  # once unpacked, whatever a message claims
 
 
@@ -40,7 +42,8 @@ class Asker:
     """Puts one question to the gateways and the receivers."""
 
     def __init__(self, broker: Broker, prefix: str) -> None:
-        self.link, self._prefix = Connection(broker, "ask"), prefix
+        self.link = Connection(broker, "ask")
+        self._prefix = prefix
         self._id = os.urandom(8).hex()
         self._heard: dict[str, bytes] = {}  # the latest message on each topic
         self._filters: dict[str, None] = {}
@@ -96,7 +99,8 @@ class Asker:
         self._until(lambda: time.monotonic() - self._retained_at > _QUIET_S, _CONNECT_S)
 
     def _named(self, kind: str, leaf: str) -> dict[str, bytes]:
-        start, end = f"{self._prefix}/{kind}/", f"/{leaf}"
+        start = f"{self._prefix}/{kind}/"
+        end = f"/{leaf}"
         return {
             topic[len(start) : -len(end)]: payload
             for topic, payload in self._heard.items()
@@ -165,7 +169,8 @@ class Asker:
         self._is_awaited(name)
         if not (head := self._fresh.get(name) or self._head(name)):
             return None
-        topic, is_sure = questions.holds_topic(self._prefix, name), head["is_fresh"]
+        topic = questions.holds_topic(self._prefix, name)
+        is_sure = head["is_fresh"]
         stretches = [s for s in reversed(head["stretches"]) if question.overlaps(s.first, s.last)]
         while stretches:
             wanted: dict[Stretch, list[list[str]]] = {}
@@ -221,7 +226,8 @@ class Asker:
             while self._until(lambda: topic in self._heard, _ASK_AGAIN_S):
                 text, _, body = self._heard.pop(topic).partition(b"\n")
                 with suppress(*ODD_MESSAGE, zlib.error):
-                    head, unpacker = json.loads(text), zlib.decompressobj()
+                    head = json.loads(text)
+                    unpacker = zlib.decompressobj()
                     if PageStart(*head["at"]) != request.place:  # to a request that we sent twice
                         continue
                     if "error" in head:

@@ -12,7 +12,8 @@ from hyperweir._mqtt.session import Acked
 _WINDOW = 64  # messages in flight; enough to keep a link busy
 _NO_SUBSCRIBERS = 0x10
 # A wrong address shows at once; a broker may restart.
-_FIRST_TIMEOUT_S, _LATER_TIMEOUT_S = 2.0, 60.0
+_FIRST_TIMEOUT_S = 2.0
+_LATER_TIMEOUT_S = 60.0
 _MAX_LOSSES = 20  # in a row, with no acknowledgement between them
 
 
@@ -21,7 +22,8 @@ class Sender:
 
     def __init__(self, broker: Broker, topic: str) -> None:
         self.unheard = 0  # messages that an MQTT 5 broker had nobody to give to
-        self._link, self._topic = Connection(broker, "send"), topic
+        self._link = Connection(broker, "send")
+        self._topic = topic
         self._waiting: deque[bytes] = deque()
         self._in_flight: dict[int, bytes] = {}
         self._timeout_s = _FIRST_TIMEOUT_S
@@ -53,7 +55,8 @@ class Sender:
                     raise ServiceError(f"the broker refuses {self._topic!r}: {event.reason}")
                 self._in_flight.pop(event.mid, None)
                 self.unheard += event.code == _NO_SUBSCRIBERS
-                self._timeout_s, self._losses = _LATER_TIMEOUT_S, 0
+                self._timeout_s = _LATER_TIMEOUT_S
+                self._losses = 0
             elif isinstance(event, Lost):
                 self._waiting.extendleft(reversed(self._in_flight.values()))
                 self._in_flight.clear()

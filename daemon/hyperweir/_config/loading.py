@@ -72,8 +72,9 @@ def load_receiver(path: str) -> dict[str, Any]:
     values = _read(path)
     with blaming(path):
         known = ["receiver", *(field.name for field in dataclasses.fields(Config))]
-        for key in values.keys() - known if "receiver" in values else ():
-            raise UnknownKey(repr(key), f"unknown table{suggest(key, known)}")
+        if "receiver" in values:
+            for key in values.keys() - known:
+                raise UnknownKey(repr(key), f"unknown table{suggest(key, known)}")
         own = values.get("receiver", {})
         # A flag may give the name.
         within(
@@ -112,10 +113,8 @@ def _with_home(error: UnknownKey) -> OptionError:
     key = error.key.rpartition(".")[2]
     for kind in _PLAIN_SECTIONS:
         if key in (field.name for field in dataclasses.fields(kind)):
-            return OptionError(
-                error.key,
-                f"unknown key here; [{kind.__name__.removesuffix('ReceiverSettings').lower()}] has one",
-            )
+            section = kind.__name__.removesuffix("Settings").lower()
+            return OptionError(error.key, f"unknown key here; [{section}] has one")
     return error
 
 
@@ -151,20 +150,20 @@ def _open_files(broker: Broker) -> None:
 
 
 def _check_source(config: Config, index: int) -> None:
-    source, shared = config.source[index], config.mqtt.broker
+    source = config.source[index]
+    shared = config.mqtt.broker
     if isinstance(source, MqttSource):
-        broker, topics, prefix = (
-            source.broker(shared),
-            source.subscription.topic,
-            config.mqtt.output.prefix,
-        )
+        broker = source.broker(shared)
+        topics = source.subscription.topic
+        prefix = config.mqtt.output.prefix
         own = [part_topic(prefix, "+"), node_topic(prefix, "+", "+"), remote_topic(prefix, "+")]
         if config.monitor.home_assistant:
             own.append(f"{config.monitor.discovery_prefix}/+/+/+/config")
-        for topic, mine in product(topics, own) if broker.shares_a_server(shared) else ():
-            if overlap(topic, mine):
-                cause = f"{topic!r} would take in what hyperweir itself publishes"
-                raise OptionError("topic", cause)
+        if broker.shares_a_server(shared):
+            for topic, mine in product(topics, own):
+                if overlap(topic, mine):
+                    cause = f"{topic!r} would take in what hyperweir itself publishes"
+                    raise OptionError("topic", cause)
     for i, other in enumerate(config.source[:index], 1):
         if isinstance(source, SerialSource) and isinstance(other, SerialSource):
             if source.port.port == other.port.port:

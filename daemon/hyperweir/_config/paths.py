@@ -112,7 +112,8 @@ def as_step(path: str) -> Step:
 
 
 def _step_of(node: Any) -> Step:
-    kind, children = node["type"], node["children"]
+    kind = node["type"]
+    children = node["children"]
     if kind == "field" and "\\" not in node["value"]:
         return Step(kind, name=node["value"])
     if kind in ("index", "slice"):

@@ -116,7 +116,8 @@ def check_mqtt(values: object) -> Mqtt:
 
 
 def _encoding(value: object) -> str:
-    name, plain = text(value), bytes(range(32, 127)).replace(b"\\", b"") + b"\r\n"
+    name = text(value)
+    plain = bytes(range(32, 127)).replace(b"\\", b"") + b"\r\n"
     try:
         if plain.decode(name) == plain.decode():
             return codecs.lookup(name).name

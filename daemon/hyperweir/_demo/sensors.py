@@ -4,7 +4,8 @@ import heapq
 import random
 from collections.abc import Iterator
 
-DEVICES, ROOMS = 200, 25
+DEVICES = 200
+ROOMS = 25
 _LONGEST_PERIOD_S = 300  # periods are spread from a second up to this, as in a real fleet
 
 

@@ -72,7 +72,9 @@ class GatewayLoop:
     """Drives the gateway's parts, one turn at a time and without blocking."""
 
     def __init__(self, config: Config, plan: Plan, world: World) -> None:
-        self.plan, self._world, self._clock = plan, world, world.clock
+        self.plan = plan
+        self._world = world
+        self._clock = world.clock
         settings = LogSettings.of(config, plan)
         self.commit_log = CommitLog(world.disk, settings, plan, world.clock, world.progress)
         used = sessions_in(self.commit_log.subscriptions())
@@ -82,7 +84,8 @@ class GatewayLoop:
         self.sessions = Sessions(config, self.commit_log, inherited)
         self.acks = AckTracker(config, self.commit_log, world.clock)
         self.control = GatewayControl(config, self.commit_log, self.acks, world.dial, world.clock)
-        prefix, name = config.mqtt.output.prefix, config.node.name
+        prefix = config.mqtt.output.prefix
+        name = config.node.name
         self.rejects = Rejects(node_topic(prefix, name, "rejected"), world.clock)
         self.intake = Intake(
             self.commit_log.router, config.limits, self.rejects, world.clock, world.wall_clock
@@ -125,10 +128,13 @@ class GatewayLoop:
         self._settle_at: float | None = 0.0 if self.commit_log.router.has_held else None
         self._pace = Pace(config.spool.commit_interval)
         self._paces_itself = config.spool.commit_interval is None
-        self._phase, self._demand = Phase.LISTENING, Demand.NONE
+        self._phase = Phase.LISTENING
+        self._demand = Demand.NONE
         self._listen_until: float | None = None
-        self._was_blocked, self._config_due = False, True
-        self._signs, self._moved_at = (0, 0, 0), world.clock()
+        self._was_blocked = False
+        self._config_due = True
+        self._signs = (0, 0, 0)
+        self._moved_at = world.clock()
 
     def _link(self, broker: Broker, login: Login) -> Link:
         return Link(broker, login, self._world.dial, self._clock)
@@ -143,7 +149,8 @@ class GatewayLoop:
             origin.tick()
 
     def reconfigure(self, config: Config) -> None:
-        self.config, self._config_due = config, True
+        self.config = config
+        self._config_due = True
         self.input_set.reconfigure(config)
 
     @property
@@ -165,7 +172,8 @@ class GatewayLoop:
         return taken and (self.publisher.idle or not sending)
 
     def turn(self) -> None:
-        commit_log, intake = self.commit_log, self.intake
+        commit_log = self.commit_log
+        intake = self.intake
         self.control.turn()
         if self._phase is Phase.LISTENING and not self._has_listened():
             return
@@ -175,13 +183,15 @@ class GatewayLoop:
         ahead_s = commit_log.router.last_received_us / 1e6 - self.wall_clock()
         if ahead_s > _MAX_AHEAD_S and not intake.mid_message:
             commit_log.begin_run()
-        running, was_busy = self._phase is Phase.RUNNING, self._demand is Demand.INPUT
+        running = self._phase is Phase.RUNNING
+        was_busy = self._demand is Demand.INPUT
         fleet_busy = bool(self.fleet and running and self.fleet.turn(was_busy))
         busy = not commit_log.blocked and intake.run()
         if not running:
             self._phase = Phase.DRAINING if busy else Phase.DRAINED
         self._demand = Demand.INPUT if busy else Demand.NONE
-        last, committed = commit_log.last, self._commit()
+        last = commit_log.last
+        committed = self._commit()
         if committed:
             intake.committed()
         self.acks.turn(commit_log.last > last)
@@ -206,7 +216,8 @@ class GatewayLoop:
         return True
 
     def _mind_peers(self) -> None:
-        control, sessions = self.control, self.sessions
+        control = self.control
+        sessions = self.sessions
         if control.wants_probe:
             control.wants_probe = False
             self.input_set.probe()
@@ -216,7 +227,8 @@ class GatewayLoop:
             sessions.forget(session)
             control.has_news = True
         while control.orders:
-            order, control.has_news = control.orders.popleft(), True
+            order = control.orders.popleft()
+            control.has_news = True
             if order.get("gateway") in (None, self.config.node.name):
                 self._obey(order.get("order"), str(order.get("name")))
 
@@ -231,7 +243,8 @@ class GatewayLoop:
             self.input_set.drain(name)
 
     def _apply_config(self) -> None:
-        commit_log, config = self.commit_log, self.config
+        commit_log = self.commit_log
+        config = self.config
         if commit_log.commit():
             self.acks.reconfigure(config)
         if commit_log.all_committed and not commit_log.blocked:
@@ -245,7 +258,8 @@ class GatewayLoop:
         return min([self._pace.due_at, *(origin.window.stalls_at for origin in self.intake.inputs)])
 
     def _commit(self) -> bool:
-        router, now = self.commit_log.router, self._clock()
+        router = self.commit_log.router
+        now = self._clock()
         if not router.has_pending:
             self._settle_at = None
         elif self._settle_at is None and self._hold_s:
@@ -295,13 +309,16 @@ class GatewayLoop:
 
     def alive(self) -> bool:
         """Whether the pipeline moves, or has a reason not to. The watchdog is fed only then."""
-        signs, now = (self.intake.steps, self.commit_log.last, self.commit_log.sent), self._clock()
+        signs = (self.intake.steps, self.commit_log.last, self.commit_log.sent)
+        now = self._clock()
         if signs != self._signs or self._demand is not Demand.INPUT:
-            self._signs, self._moved_at = signs, now
+            self._signs = signs
+            self._moved_at = now
         return now - self._moved_at < _STALL_S
 
     def stop(self) -> None:
-        self._phase, self._demand = Phase.DRAINING, Demand.INPUT
+        self._phase = Phase.DRAINING
+        self._demand = Demand.INPUT
         for origin in self.intake.inputs:
             origin.stop()
 

@@ -105,7 +105,8 @@ def copies_bytes(config: Config, budget: int) -> int:
 
 def in_flight_bytes(config: Config, budget: int) -> int:
     """The most that can be in flight at once, with room for a few sources added by a reload."""
-    limits, parts = config.limits, config.partition.options.parts
+    limits = config.limits
+    parts = config.partition.options.parts
     record = limits.max_record + 10 * limits.max_nets
     batch = max_row_bytes(budget) + record
     inputs = max(len(config.inputs()), 2)
@@ -124,7 +125,8 @@ def in_flight_bytes(config: Config, budget: int) -> int:
 
 
 def _divide(config: Config, budget: int, interpreter: int) -> Plan:
-    options, buffers = config.partition.options, in_flight_bytes(config, budget)
+    options = config.partition.options
+    buffers = in_flight_bytes(config, budget)
     free = min(budget - interpreter - buffers, _MAX_TABLE_BYTES)
     pending = max(free // 12, _MIN_TABLE_BYTES) if options.refine else 0
     sample = max(min(free // 8, 4 * MIB), _MIN_TABLE_BYTES)

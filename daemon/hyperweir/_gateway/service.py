@@ -85,12 +85,14 @@ class Service:
             plan = make_plan(config, resident_bytes()[0] + _GROWTH_BYTES)
             disk = Disk(config.node.state_dir)
             plan = snapshot.keeping_sizes(plan, disk)
-            origin, progress = CloneDetector(disk), self._supervisor.progress
+            origin = CloneDetector(disk)
+            progress = self._supervisor.progress
             world = World(
                 disk, network.dial, time.monotonic, self._wake, progress, origin.inherited
             )
             self._loop = GatewayLoop(config, plan, world)
-        loop, commit_log = self._loop, self._loop.commit_log
+        loop = self._loop
+        commit_log = self._loop.commit_log
         if origin.change:
             commit_log.begin_epoch(
                 f"the state may be in use elsewhere, or an old one: {origin.change}"
@@ -134,7 +136,9 @@ class Service:
             self._sleep(self._loop.watched(), min(self._loop.sleep_s(), 0.1))
 
     def run(self) -> None:
-        loop, monitor, supervisor = self._loop, self._monitor, self._supervisor
+        loop = self._loop
+        monitor = self._monitor
+        supervisor = self._supervisor
         # `online` and READY promise that what is sent from now on will be read.
         self._turn_until(lambda: loop.settled or self._stop, _SETTLE_S)
         supervisor.ready()
@@ -175,7 +179,8 @@ class Service:
         log.log(logging.WARNING if note else logging.INFO, "reloaded%s", note and f"; {note}")
 
     def _shut_down(self) -> None:
-        loop, publisher = self._loop, self._loop.publisher
+        loop = self._loop
+        publisher = self._loop.publisher
         self._supervisor.stopping()
         loop.stop()
         self._turn_until(lambda: loop.drained, _DRAIN_S)

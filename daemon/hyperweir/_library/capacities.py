@@ -54,7 +54,8 @@ def strides_of(capacities: Sequence[float] | None, parts: int) -> list[int]:
 def imbalance_of(loads: Sequence[int], capacities: Sequence[float] | None = None) -> float:
     """How far the fullest part is above its share: 0.1 is 10%. Drained parts are left out."""
     pairs = [pair for pair in zip(loads, capacities or [1] * len(loads), strict=True) if pair[1]]
-    total, room = sum(load for load, _ in pairs), sum(capacity for _, capacity in pairs)
+    total = sum(load for load, _ in pairs)
+    room = sum(capacity for _, capacity in pairs)
     if not total:
         return 0.0
     return round(max(load * room / capacity for load, capacity in pairs) / total - 1, 6)

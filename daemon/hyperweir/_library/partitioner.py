@@ -41,7 +41,9 @@ _DECIDE = -1
 _LOADED = ("_options", "_placer", "_engine", "_lock")  # what `load` makes anew
 _whole_amount = integer(0, MAX_AMOUNT)
 # Of a step of a long call; it grows while it takes less than that time.
-_FIRST_ROWS, _MAX_ROWS, _STEP_S = 32, 1 << 16, 0.05
+_FIRST_ROWS = 32
+_MAX_ROWS = 1 << 16
+_STEP_S = 0.05
 
 
 def _amount(value: Any) -> int:
@@ -51,9 +53,11 @@ def _amount(value: Any) -> int:
 
 def _steps(rows: int) -> Iterator[int]:
     """Where to pause in a long call, so that Ctrl-C is seen soon however slow a row is."""
-    stop, step = 0, _FIRST_ROWS
+    stop = 0
+    step = _FIRST_ROWS
     while True:
-        stop, started = min(stop + step, rows), time.monotonic()
+        stop = min(stop + step, rows)
+        started = time.monotonic()
         yield stop
         if stop == rows:
             return
@@ -222,18 +226,21 @@ class Partitioner:
 
         from hyperweir._library.arrays import as_amounts, as_ids, as_indptr
 
-        ends, ids = as_indptr(indptr), as_ids(nets)
+        ends = as_indptr(indptr)
+        ids = as_ids(nets)
         amounts = as_amounts("weights", weights), as_amounts("costs", costs)
         parts = np.empty(len(ends) - 1, np.int32)
         with self._lock:
-            engine, done = self._engine, 0
+            engine = self._engine
+            done = 0
             engine.check_rows(ends, len(ids))
             if vertices is not None and (placer := self._placer_of_named()):
                 keys, ends, ids = (a.astype(np.int64) for a in (as_ids(vertices), ends, ids))
                 for stop in _steps(len(parts)):
                     done = placer.place_rows(keys, ends, ids, *amounts, parts, done, stop)
                 return parts
-            first, rows = engine.stats()["vertices"], (ends, ids, ids.dtype.kind == "i", *amounts)
+            first = engine.stats()["vertices"]
+            rows = (ends, ids, ids.dtype.kind == "i", *amounts)
             for stop in _steps(len(parts)):
                 while (done := engine.place_rows(*rows, parts, done, stop)) != stop:
                     if done < 0:
@@ -260,7 +267,8 @@ class Partitioner:
     def stats(self) -> dict[str, Any]:
         """Counters, the table's fill, the memory taken and the imbalance."""
         with self._lock:
-            counters, loads = self._engine.stats(), self._engine.loads()
+            counters = self._engine.stats()
+            loads = self._engine.loads()
             arenas = [table.arena for table in self._sections().values() if table.arena]
             if self._placer:
                 counters["moves"] += self._placer.traffic.stats()["all_moves"]

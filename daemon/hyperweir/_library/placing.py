@@ -45,7 +45,8 @@ def make_placer(options: Options) -> Placer:
     def left_of(memory: int) -> int:
         return memory - sum(tables_for(options, memory)) - PART_BYTES * options.parts - 4 * KIB
 
-    least, memory = min_memory(options), options.memory
+    least = min_memory(options)
+    memory = options.memory
     while left_of(memory) < least:
         memory += max(memory // 16, KIB)
     if memory > options.memory:

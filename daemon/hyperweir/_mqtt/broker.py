@@ -40,12 +40,14 @@ def _address(url: object) -> Address:
     match = _URL.fullmatch(url) if isinstance(url, str) else None
     if not match or not 0 < int(match[4] or 1) < 65536:
         raise ValueError("expected mqtt://HOST[:PORT], mqtts://, or ws:// or wss:// with a path")
-    scheme, path = match[1], match[5] or "/mqtt"
+    scheme = match[1]
+    path = match[5] or "/mqtt"
     if "?" in path:
         raise ValueError("may not hold a query, as the url is logged")
     if scheme.startswith("mqtt") and match[5] not in (None, "/"):
         raise ValueError("has a path, which only ws:// and wss:// take")
-    port, tls = int(match[4] or _PORTS[scheme]), scheme in ("mqtts", "wss")
+    port = int(match[4] or _PORTS[scheme])
+    tls = scheme in ("mqtts", "wss")
     return Address(tls, match[2] or match[3], port, path if scheme.startswith("ws") else "")
 
 

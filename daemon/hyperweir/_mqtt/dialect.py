@@ -40,10 +40,14 @@ class Dialect:
         return not self._next
 
     def unreachable(self) -> None:
-        self._next, self._guessed, self._on_trial = 0, False, None
+        self._next = 0
+        self._guessed = False
+        self._on_trial = None
 
     def unanswered(self) -> None:
-        self._next, self._failures, self._guessed = self._next + 1, self._failures + 1, True
+        self._next = self._next + 1
+        self._failures = self._failures + 1
+        self._guessed = True
         if self._next == len(self._offers):
             self.unreachable()
 
@@ -66,5 +70,6 @@ class Dialect:
         if offer.version5:  # a broker that has once spoken it is never suspected
             self._offers = [offer]
         self._next = self._failures = 0
-        self._guessed, self._on_trial = False, None if is_sure else offer
+        self._guessed = False
+        self._on_trial = None if is_sure else offer
         return is_sure

@@ -47,7 +47,8 @@ def publish_head(topic: str, mid: int, payload_bytes: int, retain: bool, version
     """All of a QoS 1 PUBLISH packet but its payload."""
     name = topic.encode()
     fields = len(name).to_bytes(2) + name + mid.to_bytes(2) + b"\0" * version5
-    head, size = [_PUBLISH << 4 | 2 | retain], len(fields) + payload_bytes
+    head = [_PUBLISH << 4 | 2 | retain]
+    size = len(fields) + payload_bytes
     while size >= 0x80:
         head.append(size & 0x7F | 0x80)
         size >>= 7
@@ -67,7 +68,8 @@ class Framer:
         self._seen = self._size = self._body = 0
 
     def feed(self, data: bytes) -> None:
-        self._data, self._at = self._data[self._at :] + data, 0
+        self._data = self._data[self._at :] + data
+        self._at = 0
 
     def take_plain(self) -> list[Plain]:
         """The ordinary messages that come next, for less than `take` would cost."""
@@ -78,7 +80,8 @@ class Framer:
 
     def take(self) -> Message | bytes | None:
         """The next message or other packet, or None if more bytes are needed."""
-        data, at = self._data, self._at
+        data = self._data
+        at = self._at
         if self._kept is None:
             length = _varint(data, at + 1)
             if length is None:
@@ -89,7 +92,8 @@ class Framer:
                 self._at += self._size
                 return self._decode(data[at : self._at])
             most = max(self._max, _MAX_TOPIC_BYTES) + _HEADER_ROOM
-            self._kept, self._seen = bytearray(min(self._size, most)), 0
+            self._kept = bytearray(min(self._size, most))
+            self._seen = 0
         piece = memoryview(data)[at : at + self._size - self._seen]
         room = max(0, min(len(self._kept) - self._seen, len(piece)))
         self._kept[self._seen : self._seen + room] = piece[:room]
@@ -97,7 +101,8 @@ class Framer:
         self._at += len(piece)
         if self._seen < self._size:
             return None
-        packet, self._kept = self._kept, None
+        packet = self._kept
+        self._kept = None
         return self._decode(packet)
 
     def _decode(self, packet: bytes | bytearray) -> Message | bytes:
@@ -106,7 +111,8 @@ class Framer:
             if cut_short:
                 raise ProtocolError(f"a control packet has {self._size} bytes")
             return bytes(packet)
-        qos, start = packet[0] >> 1 & 3, self._body + 2
+        qos = packet[0] >> 1 & 3
+        start = self._body + 2
         if qos > 2:
             raise ProtocolError("a message has QoS 3")
         at = start + int.from_bytes(packet[start - 2 : start])

@@ -32,10 +32,15 @@ log = logging.getLogger(__name__)
 Clock = Callable[[], float]
 
 # It doubles; a broker that is back is found within seconds.
-_FIRST_RETRY_S, _LAST_RETRY_S = 0.2, 5.0
+_FIRST_RETRY_S = 0.2
+_LAST_RETRY_S = 5.0
 _STEADY_S = 15.0  # a connection that lasts this long was a good one
 _CONNACK_TIMEOUT_S = 10.0  # a port may accept, and have no broker behind it
-_BAD_VERSION, _BAD_LOGIN, _NOT_AUTHORIZED, _TAKEN_OVER, _NO_RETAIN = 0x84, 0x86, 0x87, 0x8E, 0x9A
+_BAD_VERSION = 0x84
+_BAD_LOGIN = 0x86
+_NOT_AUTHORIZED = 0x87
+_TAKEN_OVER = 0x8E
+_NO_RETAIN = 0x9A
 
 
 class Lost(NamedTuple):
@@ -46,13 +51,15 @@ Event = Message | Terms | Lost | Acked | Subscribed | Unsubscribed
 
 
 class Link:
-    """A connection that reconnects. `terms` is set just while it is up, and each loss is an event."""
+    """A connection that reconnects. `terms` is set while it is up, and each loss is an event."""
 
     def __init__(self, broker: Broker, login: Login, dial: Dial, clock: Clock) -> None:
-        self.broker, self.login = broker, login
+        self.broker = broker
+        self.login = login
         self.terms: Terms | None = None  # set while connected
         self.error = ""  # why it is not
-        self._dial, self._clock = dial, clock
+        self._dial = dial
+        self._clock = clock
         self._attempt: Attempt | None = None
         self._stream: Stream | None = None
         self._session: Session | None = None
@@ -107,13 +114,15 @@ class Link:
                     return event
                 elif read and (data := self._stream.read()):
                     self._session.feed(data)
-                    self._heard_at, read = self._clock(), False
+                    self._heard_at = self._clock()
+                    read = False
                     self.is_read_out = len(data) < READ_BYTES // 4
                 else:
                     break
         except (OSError, ProtocolError) as error:
             self._broken(error)
-        lost, self._lost = self._lost, False
+        lost = self._lost
+        self._lost = False
         return Lost() if lost else None
 
     def take_plain(self) -> list[Plain]:
@@ -139,7 +148,9 @@ class Link:
         if self._attempt is None and now >= self._dial_at:
             self._opened_at, self._attempt = now, self._dial(self._servers[0])
         if self._attempt and (stream := self._attempt()):
-            self._attempt, self._stream, self._opened_at = None, stream, now
+            self._attempt = None
+            self._stream = stream
+            self._opened_at = now
             self._session = Session(
                 self.login,
                 (self.broker.username, self.broker.password()),
@@ -161,7 +172,9 @@ class Link:
             self._heard_at = now
 
     def _connected(self, terms: Terms) -> Terms:
-        self.terms, self.error, self.negotiating = terms, "", False
+        self.terms = terms
+        self.error = ""
+        self.negotiating = False
         self._heard_at = self._pinged_at = self._clock()
         self._untried = len(self._servers) - 1
         if self._short_lived < 3:
@@ -214,13 +227,15 @@ class Link:
 
     def _try_soon(self) -> None:
         self.negotiating = True
-        self._retry_s, self._dial_at = _FIRST_RETRY_S, self._clock() + _FIRST_RETRY_S / 2
+        self._retry_s = _FIRST_RETRY_S
+        self._dial_at = self._clock() + _FIRST_RETRY_S / 2
 
     def drop(self, cause: str, same_server: bool = False) -> None:
         """End the connection and plan the next. An empty cause retries at once, unlogged."""
         now = self._clock()
         if self.terms and now - self._opened_at >= _STEADY_S:
-            self._retry_s, self._logged = _FIRST_RETRY_S, ""
+            self._retry_s = _FIRST_RETRY_S
+            self._logged = ""
         self._lost = self._lost or self.terms is not None
         self._release()
         self.negotiating = not cause

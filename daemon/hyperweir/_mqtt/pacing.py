@@ -34,7 +34,8 @@ class Window:
 
     def took(self, now: float, count: int = 1) -> None:
         self._longest_gap_s = max(self._longest_gap_s, now - self._last_at)
-        self._waiting, self._last_at = self._waiting + count, now
+        self._waiting = self._waiting + count
+        self._last_at = now
 
     def _quiet_at(self) -> float:
         return self._last_at + max(2 * self._longest_gap_s, _MIN_QUIET_S)
@@ -48,4 +49,6 @@ class Window:
         if self._waiting:
             stalled = now >= self._quiet_at()  # then this may be the window, and not what it was
             self._max = self._waiting if stalled else max(self._max, self._waiting)
-            self._waiting, self._last_at, self._longest_gap_s = 0, now, 0.0
+            self._waiting = 0
+            self._last_at = now
+            self._longest_gap_s = 0.0

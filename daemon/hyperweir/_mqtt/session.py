@@ -20,7 +20,8 @@ PINGREQ = b"\xc0\x00"
 NEVER_EXPIRES_S = 0xFFFFFFFF
 _RECEIVE_MAXIMUM = 4096  # unacknowledged messages wait in the socket, not in our memory
 _NO_LIMIT = 1 << 28  # the largest packet that MQTT can frame
-_PUBACK, _PUBREL = 0x40, 0x62
+_PUBACK = 0x40
+_PUBREL = 0x62
 _NO_SUBSCRIPTION = 0x11
 _DENIALS = {0x87: "not authorized", 0x90: "bad topic", 0x95: "too large", 0x97: "quota exceeded"}
 
@@ -91,7 +92,8 @@ class _Client(paho.Client):
     def _sock_recv(self, bufsize: int) -> bytes:
         if not self.inbound:
             raise BlockingIOError
-        data, self.inbound = self.inbound[:bufsize], self.inbound[bufsize:]
+        data = self.inbound[:bufsize]
+        self.inbound = self.inbound[bufsize:]
         return data
 
     def _sock_send(self, buf: bytes | bytearray) -> int:
@@ -138,8 +140,10 @@ class Session:
             reconnect_on_failure=False,
         )
         client.outbound = self.outbound
-        client.on_connect, client.on_disconnect = _on_connect, _on_disconnect
-        client.on_subscribe, client.on_unsubscribe = _on_subscribe, _on_unsubscribe
+        client.on_connect = _on_connect
+        client.on_disconnect = _on_disconnect
+        client.on_subscribe = _on_subscribe
+        client.on_unsubscribe = _on_unsubscribe
         if credentials[0]:
             client.username_pw_set(*credentials)
         if login.will:

@@ -44,7 +44,8 @@ def _levels(topic_filter: str) -> list[str]:
 
 def overlap(first: str, second: str) -> bool:
     """Whether some topic matches both filters. A topic is the filter that matches only itself."""
-    left, right = _levels(first), _levels(second)
+    left = _levels(first)
+    right = _levels(second)
     for wild, other in ((left[0], right[0]), (right[0], left[0])):
         if wild in ("+", "#") and other.startswith("$"):
             return False

@@ -15,7 +15,10 @@ from hyperweir._mqtt.stream import Stream
 _GUID = b"258EAFA5-E914-47DA-95CA-C5AB0DC85B11"
 _MAX_HEADER_BYTES = 1 << 14  # of the server's answer; one without an end is refused
 _FRAME_BYTES = 1 << 14  # masked at a time, which needs a copy
-_BINARY, _CLOSE, _PING, _PONG = 2, 8, 9, 10
+_BINARY = 2
+_CLOSE = 8
+_PING = 9
+_PONG = 10
 _NORMAL_CLOSURE = (1000).to_bytes(2)
 
 
@@ -29,7 +32,8 @@ def _accept_key(key: bytes) -> bytes:
 
 def upgrade(sock: socket.socket, host: str, port: int, path: str) -> None:
     """Blocks. Raises OSError unless the server agrees."""
-    key, place = b2a_base64(os.urandom(16), newline=False), f"[{host}]" if ":" in host else host
+    key = b2a_base64(os.urandom(16), newline=False)
+    place = f"[{host}]" if ":" in host else host
     request = (
         f"GET {path} HTTP/1.1\r\nHost: {place}:{port}\r\nUpgrade: websocket\r\n"
         f"Connection: Upgrade\r\nSec-WebSocket-Key: {key.decode()}\r\n"
@@ -48,7 +52,8 @@ def upgrade(sock: socket.socket, host: str, port: int, path: str) -> None:
 
 
 def _frame(kind: int, payload: bytes | bytearray) -> bytes:
-    mask, size = os.urandom(4), len(payload)
+    mask = os.urandom(4)
+    size = len(payload)
     length = bytes([0x80 | size]) if size < 126 else b"\xfe" + size.to_bytes(2)
     masked = int.from_bytes(payload) ^ int.from_bytes((mask * (size // 4 + 1))[:size])
     return bytes([0x80 | kind]) + length + mask + masked.to_bytes(size)
@@ -83,7 +88,9 @@ class Frames:
 
     def read(self) -> bytes:
         self._check_open()
-        data, at, pieces = self._unread + self._inner.read(), 0, []
+        data = self._unread + self._inner.read()
+        at = 0
+        pieces = []
         while at < len(data) and self._farewell is None:
             if self._payload_left:
                 pieces.append(data[at : at + self._payload_left])
@@ -102,7 +109,8 @@ class Frames:
         """Returns where to go on: `at` itself if more is needed."""
         if len(data) < at + 2:
             return at
-        kind, size = data[at] & 15, data[at + 1]
+        kind = data[at] & 15
+        size = data[at + 1]
         if size > 127 or (kind >= _CLOSE and size > 125):
             raise ConnectionError("a WebSocket frame is malformed")
         start = at + {126: 4, 127: 10}.get(size, 2)
@@ -131,5 +139,6 @@ class Frames:
             del self._unwritten[: self._inner.write(self._unwritten)]
         if self._unwritten or not data:
             return 0
-        taken, self._framed = self._framed, 0
+        taken = self._framed
+        self._framed = 0
         return taken

@@ -31,16 +31,20 @@ def _from_memory(source: Any, weights: ArrayLike | None, costs: ArrayLike | None
     columns = None
     if hasattr(source, "tocsr"):
         matrix = source.tocsr()
-        indptr, nets, columns = matrix.indptr, matrix.indices, matrix.shape[1]
+        indptr = matrix.indptr
+        nets = matrix.indices
+        columns = matrix.shape[1]
     elif isinstance(source, tuple) and len(source) == 2:
         indptr, nets = source
     elif isinstance(source, np.ndarray) and source.ndim == 2:
         source = np.asarray(source)  # the rows of an np.matrix have two dimensions
-        indptr, nets = indptr_of(np.count_nonzero(source, axis=1)), np.nonzero(source)[1]
+        indptr = indptr_of(np.count_nonzero(source, axis=1))
+        nets = np.nonzero(source)[1]
         columns = source.shape[1]
     else:
         raise TypeError("expected a path, a sparse matrix, a 2-D array or a tuple (indptr, nets)")
-    ends, ids = as_indptr(indptr).astype(np.int64), as_ids(nets)
+    ends = as_indptr(indptr).astype(np.int64)
+    ids = as_ids(nets)
     if ends[0] < 0 or ends[-1] > len(ids) or (np.diff(ends) < 0).any():
         raise InputError(f"indptr must not fall, and must stay within the {len(ids)} nets")
     if isinstance(source, tuple) and ends[-1] - ends[0] < len(ids):
@@ -124,9 +128,11 @@ def evaluate(
     graph = _open(source, reading, weights, costs)
     block = graph.whole()
     if isinstance(assignment, str | os.PathLike):
-        chosen, place = read_parts(assignment, len(block), block.names), f"{assignment}: "
+        chosen = read_parts(assignment, len(block), block.names)
+        place = f"{assignment}: "
     else:
-        chosen, place = as_whole("assignment", assignment).astype(np.int64), ""
+        chosen = as_whole("assignment", assignment).astype(np.int64)
+        place = ""
     if len(chosen) != len(block):
         raise InputError(f"{len(chosen)} parts are given for {len(block)} vertices")
     shares = None if capacities is None else within("capacities", check_capacities, capacities)

@@ -50,7 +50,8 @@ def run_trials(
                 with warnings.catch_warnings(action="ignore"):  # the table shows evictions
                     chosen = core.assign_many(block.indptr, block.nets, block.weights, block.costs)
                 seconds = time.perf_counter() - started
-                score, evictions = scorer.score(chosen, parts), core.stats()["evictions"]
+                score = scorer.score(chosen, parts)
+                evictions = core.stats()["evictions"]
                 yield Trial(
                     algorithm,
                     memory,

@@ -65,7 +65,8 @@ class Measure:
 
 
 def run_contenders(block: Block, parts: int, **options: Any) -> Iterator[Result]:
-    measure, names = Measure(block), block.names or []
+    measure = Measure(block)
+    names = block.names or []
     homes = {name: hashed(name, parts) for name in set(names)}
     yield measure.of("hash", np.array([homes[name] for name in names]), parts)
     for repeat in CONTENDERS[1:-1]:

@@ -42,7 +42,8 @@ class Fields:
     def row(self, index: int) -> list[str]:
         first = self.firsts[index]
         ends = self.ends[first : first + self.widths[index] + 1].tolist()
-        text, base = self.words[ends[0] : ends[-1]].tobytes(), ends[0]
+        text = self.words[ends[0] : ends[-1]].tobytes()
+        base = ends[0]
         spans = zip(ends, ends[1:], strict=False)  # noqa: RUF007
         return [text[start - base : end - base].decode(errors="replace") for start, end in spans]
 
@@ -71,11 +72,14 @@ def split(
     text: Text, chunks: Iterable[bytes], delimiter: str, attributes: bool = False
 ) -> Iterator[Fields]:
     """Without a `delimiter`, blanks part the fields. Empty rows and comments are rows too."""
-    line, rest = 1, memoryview(b"")
+    line = 1
+    rest = memoryview(b"")
     for chunk in chunks:
-        rest, fault = memoryview(bytes(rest) + chunk), 0
+        rest = memoryview(bytes(rest) + chunk)
+        fault = 0
         while rest and not fault:
-            words, ends = np.empty(len(rest), np.uint8), np.empty(len(rest) + 1, np.int32)
+            words = np.empty(len(rest), np.uint8)
+            ends = np.empty(len(rest) + 1, np.int32)
             table = np.empty((min(len(rest), _MAX_ROWS), 3), np.int64)
             count, line, used, fault = split_rows(
                 rest, line, ord(delimiter or "\0"), attributes, words, ends, table

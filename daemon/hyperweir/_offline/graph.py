@@ -90,7 +90,8 @@ def _joined(blocks: list[Block]) -> Block:
 def from_pins(count: int, vertices: Ints, nets: Ints, costs: Ints | None = None) -> Block:
     """Transpose pins given in any order. Vertices are 0-based and below `count`."""
     indptr = indptr_of(np.bincount(vertices.astype(np.intp), minlength=count))
-    order, free = np.empty(len(vertices), np.int64), indptr[:-1].copy()
+    order = np.empty(len(vertices), np.int64)
+    free = indptr[:-1].copy()
     for start in range(0, len(vertices), _STEP):
         deal(vertices[start : start + _STEP].astype(np.int64), start, free, order)
     return Block(indptr, nets[order], costs=None if costs is None else costs[order])
@@ -99,7 +100,8 @@ def from_pins(count: int, vertices: Ints, nets: Ints, costs: Ints | None = None)
 def distinct_pairs(first: Ints, second: Ints) -> Ints:
     """The index of one occurrence, the earliest, of each pair; sorted by `first`."""
     order = np.lexsort((second, first))
-    a, b = first[order], second[order]
+    a = first[order]
+    b = second[order]
     fresh = np.ones(len(order), bool)
     fresh[1:] = (a[1:] != a[:-1]) | (b[1:] != b[:-1])
     return order[fresh]

@@ -28,7 +28,9 @@ from hyperweir_core.engine.sample import CutSample
 _DEFAULT_SHARE = 0.15  # of the pins, as in the paper
 _MIN_WINDOW_PINS = 1 << 14  # that a share comes to; a window of a few vertices does worse than none
 _SAMPLE_BYTES = MIB
-_SMALL_VERTICES, _SMALL_PINS = 1 << 16, 1 << 22  # up to these, a second run costs little
+# Up to these, a second run costs little.
+_SMALL_VERTICES = 1 << 16
+_SMALL_PINS = 1 << 22
 _ROUNDING = 0.1  # of imbalance, that is not worth a warning under `final`
 _RULE_KEYS = {"balance", "burst", "max_lead", "horizon", "repeat"}
 
@@ -59,7 +61,8 @@ def _weight(block: Block, seen: set[str] | None) -> int:
     """With `seen`, a vertex counts only at its first record, as it does under `final`."""
     if seen is None or block.names is None:
         return block.total_weight
-    weights, total = block.weights, 0
+    weights = block.weights
+    total = 0
     for number, name in enumerate(block.names):
         if name not in seen:
             seen.add(name)
@@ -100,7 +103,8 @@ class Job:
             {**options, **({"total": 0} if needs_total else {}), **({"buffer": 1} if share else {})}
         ).imbalance
 
-        self._graph, self._shuffle = open_graph(False), shuffle
+        self._graph = open_graph(False)
+        self._shuffle = shuffle
         self._from_file = reopen  # a pipe could hold a reading thread past Ctrl-C
         total = self._graph.total_weight
         counts_once = needs_total and options.get("repeat", "new") != "new"
@@ -122,15 +126,18 @@ class Job:
             options["memory"] = 2 * DEFAULT_MEMORY + buffer_bytes(
                 options["refine"], options["buffer"]
             )
-        self._options, self._estimate = options, estimate
+        self._options = options
+        self._estimate = estimate
         self._begin()
 
     def _begin(self, **changes: Any) -> None:
         self._partitioner = Partitioner(**self._options | changes, on_move=self._move)
-        self._engine, self._names_repeat = self._partitioner._engine, "repeat" in self._options
+        self._engine = self._partitioner._engine
+        self._names_repeat = "repeat" in self._options
         self._engine.sample = CutSample(_SAMPLE_BYTES) if self._estimate else None
         self._unsettled: Ints = np.zeros(0, np.int32)
-        self._settled, self._heaviest = 0, 1
+        self._settled = 0
+        self._heaviest = 1
 
     def _move(self, vertex: int, _old: int, new: int) -> None:
         self._unsettled[vertex - self._settled] = new
@@ -148,10 +155,14 @@ class Job:
         is_streamed = not isinstance(self._graph.blocks, list)
         if is_streamed and (self._graph.total_weight or 0) > _SMALL_VERTICES:
             return False  # its header says so
-        blocks, head, vertices, pins = iter(self._graph.blocks), [], 0, 0
+        blocks = iter(self._graph.blocks)
+        head = []
+        vertices = 0
+        pins = 0
         for block in blocks:
             head.append(block)
-            vertices, pins = vertices + len(block), pins + len(block.nets)
+            vertices = vertices + len(block)
+            pins = pins + len(block.nets)
             if vertices > _SMALL_VERTICES or pins > _SMALL_PINS:
                 self._graph.blocks = chain(iter(head), blocks)
                 return False
@@ -160,7 +171,8 @@ class Job:
 
     def _even_run(self) -> list[tuple[Ints, list[str] | None]]:
         """The default rule lets a part lead by more than a small file may have to give."""
-        results, total = list(self._one_run()), sum(self._partitioner.loads)
+        results = list(self._one_run())
+        total = sum(self._partitioner.loads)
         for flags, changes in (("", {}), (" --imbalance 0", {"imbalance": 0})):
             if not self._excess():
                 break
@@ -172,15 +184,18 @@ class Job:
 
     def _excess(self) -> float:
         """How far the imbalance is over what was asked, if whole vertices leave any choice."""
-        loads, asked = self._partitioner.loads, self._asked[0] / self._asked[1]
+        loads = self._partitioner.loads
+        asked = self._asked[0] / self._asked[1]
         over = float(self._partitioner.stats()["imbalance"]) - asked
         is_level = "capacities" not in self._options and max(loads) <= -(-sum(loads) // len(loads))
         return 0.0 if is_level or over <= IMBALANCE_TOLERANCE else over
 
     def _warn_if_uneven(self) -> None:
         """With advice only where it would help."""
-        loads, options = self._partitioner.loads, self._partitioner._options
-        step, divisor = self._asked[0] + self._asked[1], self._asked[1] * len(loads)
+        loads = self._partitioner.loads
+        options = self._partitioner._options
+        step = self._asked[0] + self._asked[1]
+        divisor = self._asked[1] * len(loads)
         limit = -(-(options.total or sum(loads)) * step // divisor)
         is_plain = not self._options.keys() & {"capacities", "max_lead"}
         if options.balance == "final" and is_plain and max(loads) > limit:
@@ -228,7 +243,8 @@ class Job:
             ready = len(self._unsettled)
             if self._engine.refines:
                 ready = self._engine.first_unsettled() - self._settled
-            parts, self._unsettled = self._unsettled[:ready], self._unsettled[ready:]
+            parts = self._unsettled[:ready]
+            self._unsettled = self._unsettled[ready:]
             self._settled += ready
             yield parts, names[:ready] or None
             del names[:ready]

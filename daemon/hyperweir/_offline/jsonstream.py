@@ -18,16 +18,20 @@ class JsonStream:
 
     def __init__(self, text: Text) -> None:
         self.line = 1
-        self._text, self._data, self._at = text, b"", 0
+        self._text = text
+        self._data = b""
+        self._at = 0
 
     def _read_more(self) -> bool:
         self._text.check_length(len(self._data) - self._at, "JSON value", self.line)
         piece = self._text.next_piece()
-        self._data, self._at = self._data[self._at :] + piece, 0
+        self._data = self._data[self._at :] + piece
+        self._at = 0
         return bool(piece)
 
     def _take(self, end: int) -> bytes:
-        taken, self._at = self._data[self._at : end], end
+        taken = self._data[self._at : end]
+        self._at = end
         self.line += taken.count(b"\n")
         return taken
 
@@ -78,9 +82,11 @@ class JsonStream:
         try:
             return json.loads(data.decode())
         except json.JSONDecodeError as error:
-            line, cause = line + error.lineno - 1, f"not JSON: {error.msg}"
+            line = line + error.lineno - 1
+            cause = f"not JSON: {error.msg}"
         except UnicodeDecodeError as error:
-            line, cause = line + data.count(b"\n", 0, error.start), "it is not UTF-8"
+            line = line + data.count(b"\n", 0, error.start)
+            cause = "it is not UTF-8"
         except (ValueError, RecursionError):
             cause = "the JSON is nested too deep, or holds too long a number"
         raise self._text.error(line, cause)

@@ -19,7 +19,8 @@ class Scorer:
     """Does once what does not depend on the partition."""
 
     def __init__(self, block: Block, declared_nets: int | None = None) -> None:
-        self._block, self._owners = block, block.owners()
+        self._block = block
+        self._owners = block.owners()
         nets = block.nets
         if len(nets) and (nets.min() < 0 or nets.max() > 4 * len(nets)):
             nets = np.unique(nets, return_inverse=True)[1]

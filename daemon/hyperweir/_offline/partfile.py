@@ -79,7 +79,8 @@ def _read_named(text: Text, names: list[str]) -> Ints:
     if given == names or not any(given):
         _check_count(text, [line for line, _, _ in rows], len(names))
         return np.array([part for _, _, part in rows], np.int64)
-    known, parts = set(names), dict[str, int]()
+    known = set(names)
+    parts = dict[str, int]()
     padded = {n.lstrip("0") or "0": n for n in names if n[:1] == "0" and n.isdecimal()}
     for line, name, part in rows:
         if name is not None and name not in known:  # typed loosely, or written as a number

@@ -72,22 +72,27 @@ class RowReader:
     """Reads a file of numbers a run of lines at a time."""
 
     def __init__(self, text: Text, format_name: str) -> None:
-        self.text, self._format = text, format_name
+        self.text = text
+        self._format = format_name
         self.columns = 0  # from now on, pass over the fields after this many
         self.header_line = 0
         self.shortfall: Exception | None = None
-        self._line, self._chunks, self._unscanned = 1, iter(text), memoryview(b"")
+        self._line = 1
+        self._chunks = iter(text)
+        self._unscanned = memoryview(b"")
         self._ahead: Rows | None = None
 
     def _next(self, max_rows: int = _MAX_ROWS) -> Rows | None:
         if self._ahead:
-            rows, self._ahead = self._ahead, None
+            rows = self._ahead
+            self._ahead = None
             return rows
         data = self._unscanned or memoryview(next(self._chunks, b""))
         if not data:
             return None
         values = np.empty(len(data) // 2 + 1, np.int64)
-        ends, lines = np.empty(max_rows + 1, np.int64), np.empty(max_rows, np.int64)
+        ends = np.empty(max_rows + 1, np.int64)
+        lines = np.empty(max_rows, np.int64)
         count, self._line, used, bad = scan_rows(
             data, self._line, values, ends, lines, self.columns
         )
@@ -108,7 +113,8 @@ class RowReader:
             pass
         if rows is None:
             raise self.text.error(self._line, f"the file has no header {form!r}")
-        self.header_line, fields = int(rows.lines[0]), form.split()
+        self.header_line = int(rows.lines[0])
+        fields = form.split()
         if not len(form.split("[")[0].split()) <= len(rows.values) <= len(fields):
             raise self.header_error(f"expected the header {form!r}; is this {self._format}?")
         return [*map(int, rows.values), *[0] * (len(fields) - len(rows.values))]

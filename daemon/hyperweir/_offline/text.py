@@ -33,7 +33,10 @@ class _Counted(io.RawIOBase):
 
     def __init__(self, file: Any, progress: Progress | None, size: int) -> None:
         self.start = file.read1(_CHUNK_BYTES)  # what a pipe has now, so that it can be live
-        self._file, self._unread, self._progress, self._size = file, self.start, progress, size
+        self._file = file
+        self._unread = self.start
+        self._progress = progress
+        self._size = size
         self._count = 0
 
     def readable(self) -> bool:
@@ -41,7 +44,8 @@ class _Counted(io.RawIOBase):
 
     def read(self, size: int = -1) -> bytes:
         if self._unread:
-            data, self._unread = self._unread[:size], self._unread[size:]
+            data = self._unread[:size]
+            self._unread = self._unread[size:]
         else:
             data = self._file.read1(size)
         self._count += len(data)
@@ -65,7 +69,8 @@ class Text:
             yield chunk
 
     def _next_lines(self) -> bytes:
-        pieces, size = [], 0
+        pieces = []
+        size = 0
         while (piece := self.next_piece()) and b"\n" not in piece:
             pieces.append(piece)
             size += len(piece)
@@ -80,10 +85,12 @@ class Text:
     def next_piece(self) -> bytes:
         """What comes next, cut anywhere; empty at the end."""
         if len(self._ahead) > 4 * _CHUNK_BYTES:  # after `again`; readers count on small pieces
-            data, self._ahead = self._ahead, b""
+            data = self._ahead
+            self._ahead = b""
             steps = range(0, len(data), _CHUNK_BYTES)
             self._pieces = chain((data[at : at + _CHUNK_BYTES] for at in steps), self._pieces)
-        piece, self._ahead = self._ahead or next(self._pieces, b""), b""
+        piece = self._ahead or next(self._pieces, b"")
+        self._ahead = b""
         return piece
 
     def put_back(self, piece: bytes) -> None:
@@ -105,14 +112,14 @@ class Text:
 
     def again(self, max_lines: int) -> "Text | None":
         """A quiet copy to try a reading on. None if there are more lines, or over 256 MiB."""
-        pieces, lines, size = [self._ahead], self._ahead.count(b"\n"), len(self._ahead)
+        pieces = [self._ahead]
+        lines = self._ahead.count(b"\n")
+        size = len(self._ahead)
         while not self.is_all_ahead and lines <= max_lines and size < _MAX_COPIED_BYTES:
             pieces.append(piece := next(self._pieces, b""))
-            lines, size, self.is_all_ahead = (
-                lines + piece.count(b"\n"),
-                size + len(piece),
-                not piece,
-            )
+            lines = lines + piece.count(b"\n")
+            size = size + len(piece)
+            self.is_all_ahead = not piece
         self._ahead = b"".join(pieces)
         if not self.is_all_ahead:
             return None

@@ -12,7 +12,8 @@ Span = tuple[int, int]  # the first number, and the one after the last
 def with_span(edges: Edges, start: int, stop: int) -> Edges:
     if start >= stop:
         return edges
-    low, high = bisect_left(edges, start), bisect_right(edges, stop)
+    low = bisect_left(edges, start)
+    high = bisect_right(edges, stop)
     return edges[:low] + (start,) * (low % 2 == 0) + (stop,) * (high % 2 == 0) + edges[high:]
 
 
@@ -20,7 +21,8 @@ def absent(edges: Edges, start: int, stop: int) -> list[Span]:
     """The runs from `start` up to `stop` that are not in the set."""
     if start >= stop:
         return []
-    low, high = bisect_right(edges, start), bisect_left(edges, stop)
+    low = bisect_right(edges, start)
+    high = bisect_left(edges, stop)
     return spans_of((start,) * (low % 2 == 0) + edges[low:high] + (stop,) * (high % 2 == 0))
 
 

@@ -37,8 +37,13 @@ class ReceiverControl:
         sinks: LocalSinks,
         outside: Outside,
     ) -> None:
-        name, store, clock = settings.name, sinks.store, outside.clock
-        self._prefix, self._name, self._table, self._clock = prefix, name, sinks.table, clock
+        name = settings.name
+        store = sinks.store
+        clock = outside.clock
+        self._prefix = prefix
+        self._name = name
+        self._table = sinks.table
+        self._clock = clock
         will = (report_topic(prefix, name, "state"), b"offline") if name else None
         self.link = link = Connection(
             broker, "report", None, outside, _MAX_MESSAGE_BYTES, will=will, optional=True
@@ -49,7 +54,8 @@ class ReceiverControl:
         if name and store:
             self._summaries = SummaryPublisher(store, link, prefix, name, settings.answer, clock)
             self._answerer = Answerer(store, link, prefix, name, clock) if settings.answer else None
-        self._awaited_until, self._more = -math.inf, False
+        self._awaited_until = -math.inf
+        self._more = False
 
     def expect_back(self) -> None:
         """The other connection has come up."""
@@ -84,7 +90,8 @@ class ReceiverControl:
                     self._hear(event)
 
     def _subscribe(self, terms: Terms) -> None:
-        session, prefix = self.link.session, self._prefix
+        session = self.link.session
+        prefix = self._prefix
         session.subscribe(poll_topic(prefix), 0)
         if self._table:
             session.subscribe(node_topic(prefix, "+", "stats"), 0)
@@ -94,7 +101,8 @@ class ReceiverControl:
             session.subscribe(holds_topic(prefix, self._name), 0)
 
     def _hear(self, message: Message) -> None:
-        payload, summaries = bytes(message.payload), self._summaries
+        payload = bytes(message.payload)
+        summaries = self._summaries
         if self._name and message.topic == holds_topic(self._prefix, self._name):
             if message.retained and summaries:
                 summaries.hear_earlier_head(payload)

@@ -16,7 +16,9 @@ from hyperweir._protocol.ranges import Edges, absent, size_of, spans_of, with_sp
 _MAX_HOLES = 256  # in a part
 _MAX_DETAILED_RUNS = 8  # of an epoch; of earlier ones only the names are kept,
 _MAX_RUNS = 1024  # and only so many
-_MAX_DETAILED_EPOCHS, _MAX_EPOCHS = 4, 128  # of a gateway
+# Of a gateway.
+_MAX_DETAILED_EPOCHS = 4
+_MAX_EPOCHS = 128
 _MAX_ENTRIES = 1 << 16  # parts, over all epochs and runs but the latest of each gateway
 _MAX_GATEWAYS = 256  # that are remembered, so that the position stays small
 
@@ -118,7 +120,8 @@ class Deduplicator:
         had = own.get(piece.part, ())
         for span in spans_of(epoch.unnamed.get(piece.part, ())):
             had = with_span(had, *span)
-        found, alias = [], f"{piece.epoch}_{piece.run}"
+        found = []
+        alias = f"{piece.epoch}_{piece.run}"
         for start, stop in absent(had, piece.start, piece.stop):
             for free_start, free_stop in absent(taken, start, stop):
                 found += [
@@ -153,7 +156,8 @@ class Deduplicator:
         self._add(epoch, piece, 0 if epoch.promised else None)
 
     def _add(self, epoch: _Epoch, piece: Piece, floor: int | None) -> None:
-        part, before = piece.part, epoch.seqs.get(piece.part, ())
+        part = piece.part
+        before = epoch.seqs.get(piece.part, ())
         after = with_span(before, piece.start, piece.stop)
         if (more := _holes(after) - _holes(before)) < 0 or not epoch.promised:
             epoch.missing = max(epoch.missing + more, 0)
@@ -204,7 +208,8 @@ class Deduplicator:
             return {int(part): tuple(map(int, edges)) for part, edges in table.items()}
 
         epoch = _Epoch(seqs(saved["seqs"]), seqs(saved["unnamed"]))
-        epoch.missing, epoch.promised = int(saved["missing"]), bool(saved["promised"])
+        epoch.missing = int(saved["missing"])
+        epoch.promised = bool(saved["promised"])
         for run in saved["runs"]:
             epoch.runs.update({run: None} if isinstance(run, str) else {run[0]: seqs(run[1])})
         self._gateways.setdefault(saved["node"], {})[saved["epoch"]] = epoch

@@ -21,11 +21,14 @@ _HEAD = re.compile(
 def piece_of(line: bytes) -> Piece | None:
     if not (head := _HEAD.match(line)):
         return None
-    epoch, run, seq = json.loads(head[2]), (head[5] or b"").decode(), int(head[4])
+    epoch = json.loads(head[2])
+    run = (head[5] or b"").decode()
+    seq = int(head[4])
     # An epoch EPOCH_RUN names the run too, which matters where the line does not.
     own_epoch, _, alias_run = epoch.rpartition("_")
     if own_epoch and run in ("", alias_run):
-        epoch, run = own_epoch, alias_run
+        epoch = own_epoch
+        run = alias_run
     return Piece(json.loads(head[1]), epoch, run, int(head[3]), seq, seq + 1)
 
 
@@ -44,7 +47,8 @@ def record_of(line: bytes) -> Record:
 
 
 def append(descriptor: int, data: bytes) -> None:
-    size, rest = os.fstat(descriptor).st_size, memoryview(data)
+    size = os.fstat(descriptor).st_size
+    rest = memoryview(data)
     try:
         while rest:
             rest = rest[os.write(descriptor, rest) :]

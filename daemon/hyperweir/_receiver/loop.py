@@ -24,10 +24,15 @@ from hyperweir._receiver.subscription import Subscription
 
 log = logging.getLogger(__name__)
 
-_MAX_EVENTS, _MAX_BYTES = 256, 512 << 10  # read in one turn
+# Read in one turn.
+_MAX_EVENTS = 256
+_MAX_BYTES = 512 << 10
 # Before a commit is due, which bounds the memory.
-_MAX_UNCOMMITTED, _MAX_UNCOMMITTED_BYTES = 512, 1 << 20
-_COMMIT_S, _TABLE_COMMIT_S = 0.5, 1.5  # apart, in a steady stream
+_MAX_UNCOMMITTED = 512
+_MAX_UNCOMMITTED_BYTES = 1 << 20
+# Apart, in a steady stream.
+_COMMIT_S = 0.5
+_TABLE_COMMIT_S = 1.5
 _MAX_STATS_BYTES = 256 << 10  # the largest message that the other broker may send us
 _RETRY_S = 1.0  # between tries on a full disk, and between the store's chores
 _FULL_DISK_S = 30.0  # between tries to compress a file on a full disk
@@ -44,7 +49,7 @@ def log_gap(gap: Gap) -> None:
 
 
 class ReceiverLoop:
-    """Drives a receiver, one turn at a time. A record is acked only once every sink has it for good."""
+    """Drives a receiver, a turn at a time. A record is acked once every sink has it for good."""
 
     def __init__(
         self,
@@ -57,8 +62,11 @@ class ReceiverLoop:
         self.duplicates = 0
         self._trouble = ""  # with its disk
         self.is_torn = False  # a turn was interrupted, so the position is ahead of the outputs
-        self._name, self._prefix, self._on_gap = settings.name, prefix, on_gap
-        name, self._clock = settings.name, outside.clock
+        self._name = settings.name
+        self._prefix = prefix
+        self._on_gap = on_gap
+        name = settings.name
+        self._clock = outside.clock
         self._link = Connection(
             broker, "receive", name and receiver_client_id(prefix, name), outside
         )
@@ -129,7 +137,8 @@ class ReceiverLoop:
 
     def turn(self) -> list[Batch]:
         """The batches that have new records. Without an output, the next turn commits them."""
-        self.is_torn, found = True, []
+        self.is_torn = True
+        found = []
         if self._control:
             self._control.listen()
         if republisher := self._republisher:
@@ -169,7 +178,8 @@ class ReceiverLoop:
     def _complain(self, problem: str | None) -> None:
         if problem != self._trouble:
             log.error("%s; records wait until that is mended", problem)
-        self._trouble, self._retry_at = str(problem), self._clock() + _RETRY_S
+        self._trouble = str(problem)
+        self._retry_at = self._clock() + _RETRY_S
 
     def _move(self) -> list[Batch]:
         if self._handed_out:
@@ -184,10 +194,12 @@ class ReceiverLoop:
                 self._commit()
             return []
         if found and not self.has_output:
-            self._handed_out, self._read = self._read, []
+            self._handed_out = self._read
+            self._read = []
         else:
             self._write(self._read)
-            self._read, self._is_republished = [], False
+            self._read = []
+            self._is_republished = False
         if self._trouble:
             log.warning("records are being kept again")
             self._trouble = ""
@@ -203,7 +215,8 @@ class ReceiverLoop:
 
     def _tidy(self) -> None:
         """Call when all that was read has been written."""
-        sinks, session = self._sinks, self._subscription.saved()
+        sinks = self._sinks
+        session = self._subscription.saved()
         if sinks.is_due or session != sinks.state_file.session:
             self._commit()
             had = sinks.state_file.session.get("parts")
@@ -247,10 +260,12 @@ class ReceiverLoop:
         if any(batch.fresh for batch in self._written):
             self._pace.committed(self._clock())
         self._window.acknowledged(self._clock())
-        self._written, self._written_ids = [], []
+        self._written = []
+        self._written_ids = []
 
     def _take_messages(self) -> None:
-        room, self._more = _MAX_BYTES, False
+        room = _MAX_BYTES
+        self._more = False
         for _ in range(_MAX_EVENTS):
             event = self._link.take()
             if isinstance(event, Message):
@@ -279,7 +294,8 @@ class ReceiverLoop:
             return log.warning(
                 "skipped a message on %r that is not hyperweir's: %s", message.topic, error
             )
-        dedupe, piece = self._dedupe, batch.piece
+        dedupe = self._dedupe
+        piece = batch.piece
         # A message without records only tries whether the gateway may publish.
         if piece.start == piece.stop or not self._subscription.wants(batch):
             return None

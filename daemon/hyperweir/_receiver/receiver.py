@@ -87,7 +87,8 @@ class Receiver:
         given |= {"table": table, "store": store, "keep": keep, "max_size": max_size}
         given |= {"answer": answer, "republish": republish, "republish_prefix": republish_prefix}
         settings = checked_settings(given)
-        broker, prefix = build(Broker, {"url": url, **login}), within("prefix", check_name, prefix)
+        broker = build(Broker, {"url": url, **login})
+        prefix = within("prefix", check_name, prefix)
         self._loop = ReceiverLoop(broker, prefix, settings, on_gap)
         self._unread: deque[Record] = deque()
         self._closed = False
@@ -110,7 +111,8 @@ class Receiver:
         if self._loop.is_torn:
             raise RuntimeError("an earlier poll was interrupted; close this receiver, open another")
         if self._unread:  # a loop over the receiver was left early
-            records, self._unread = list(self._unread), deque()
+            records = list(self._unread)
+            self._unread = deque()
             return records
         batches = next_batches(self._loop, timeout)
         self._loop.is_torn = True

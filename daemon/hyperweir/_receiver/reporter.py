@@ -19,7 +19,9 @@ from hyperweir._receiver.dedupe import Deduplicator
 _REPEAT_S = 5.0  # for brokers that retain nothing, and as a sign of life
 _STATE_S = 1.0  # the will of our last connection may come after this one's first `online`
 _LISTING_S = 60.0  # between lists of all parts, where one report cannot hold them
-_MAX_ACKS, _MAX_PARTS = 300, 600  # in a report
+# In a report.
+_MAX_ACKS = 300
+_MAX_PARTS = 600
 _MAX_WAITING = 1 << 14  # receipts
 
 _Key = tuple[str, str, int, int]  # epoch, run, part, and the `seq` after the last
@@ -31,7 +33,9 @@ class Reporter:
     def __init__(
         self, link: Link, prefix: str, name: str, dedupe: Deduplicator, clock: Clock
     ) -> None:
-        self._link, self._dedupe, self._clock = link, dedupe, clock
+        self._link = link
+        self._dedupe = dedupe
+        self._clock = clock
         self._topics = [report_topic(prefix, name, leaf) for leaf in ("position", "state")]
         self._acks: dict[_Key, tuple[int, int]] = {}  # the batch, and the first `seq`
         self._in_flight: dict[_Key, tuple[int, int]] = {}
@@ -55,12 +59,14 @@ class Reporter:
             if batch.floor is not None and len(self._acks) < _MAX_WAITING:
                 number, first = self._acks.pop((epoch, run, part, start), (0, start))
                 if same_end := self._acks.get((epoch, run, part, stop)):
-                    number, first = max(number, same_end[0]), min(first, same_end[1])
+                    number = max(number, same_end[0])
+                    first = min(first, same_end[1])
                 self._acks[epoch, run, part, stop] = max(number, batch.number), first
 
     def hear(self, event: Event) -> None:
         if isinstance(event, Terms | Lost):
-            self._acks, self._in_flight = self._in_flight | self._acks, {}
+            self._acks = self._in_flight | self._acks
+            self._in_flight = {}
             self._unanswered.clear()
             self._listed_at = -math.inf
             self.hurry()
@@ -79,7 +85,8 @@ class Reporter:
     def _report(self, told: dict[str, Any], state: bytes) -> None:
         if not (terms := self._link.terms):
             return
-        now, self._told = self._clock(), told
+        now = self._clock()
+        self._told = told
         self._in_flight = dict(islice(self._acks.items(), _MAX_ACKS))
         acks = [
             [epoch, run, batch, part, start, stop]
@@ -90,7 +97,8 @@ class Reporter:
         report = {"v": 1, **told, "gateways": self._gateways(now), "receipts": acks}
         messages = [json.dumps(report, separators=(",", ":")).encode()]
         if state != b"online" or now - self._stated_at >= _STATE_S:
-            messages, self._stated_at = [*messages, state], now
+            messages = [*messages, state]
+            self._stated_at = now
         for topic, payload in zip(self._topics, messages, strict=False):
             self._unanswered.add(self._link.session.publish(topic, payload, terms.retain))
         self._reported_at = now
@@ -103,7 +111,8 @@ class Reporter:
             self._listed_at = now
             for own in latest:
                 self._changed.setdefault(own.node, set()).update(own.seqs)
-        found, room = {}, _MAX_PARTS
+        found = {}
+        room = _MAX_PARTS
         for node, epoch, seqs, missing in latest:
             changed = self._changed.pop(node, set())
             parts = [changed.pop() for _ in range(min(room, len(changed)))]

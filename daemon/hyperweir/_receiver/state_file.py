@@ -71,7 +71,8 @@ class StateFile:
             return
         if head["v"] != _VERSION:
             raise ValueError
-        self.session, self.marks = dict(head["session"]), dict(head["marks"])
+        self.session = dict(head["session"])
+        self.marks = dict(head["marks"])
         for _ in range(head["epochs"]):
             self.dedupe.restore(json.loads(file.readline()))
         for line in file:
@@ -117,7 +118,8 @@ class StateFile:
         with replacing(self._path, durable=True, draft=".new") as file:
             file.write(_json_line(head))
             file.writelines(map(_json_line, self.dedupe.saved()))
-            self._head_bytes, self._tail_bytes = file.tell(), 0
+            self._head_bytes = file.tell()
+            self._tail_bytes = 0
         self._file = open(self._path, "ab")  # noqa: SIM115
 
     def close(self) -> None:

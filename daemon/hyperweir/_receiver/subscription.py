@@ -33,7 +33,9 @@ class Subscription:
         clock: Clock,
     ) -> None:
         """Without `parts`, a named receiver takes those that the gateways give it; another, all."""
-        self._link, self._prefix, self._clock = link, prefix, clock
+        self._link = link
+        self._prefix = prefix
+        self._clock = clock
         self.map_topic = remote_topic(prefix, name) if name and parts is None else ""
         self._map_due = clock() + _MAP_WAIT_S
         saved = saved if link.login.persistent else {}
@@ -82,7 +84,8 @@ class Subscription:
     def connected(self, terms: Terms) -> None:
         if self._link.login.persistent and self._held and not terms.resumed:
             log.warning("the broker has forgotten our session, and what it had queued")
-        self._session, self._asked = self._link.session, set()
+        self._session = self._link.session
+        self._asked = set()
         if self.map_topic:
             self._session.subscribe(self.map_topic, 1)
         self._subscribe()
@@ -125,12 +128,14 @@ class Subscription:
         if denied and (self._sifts or len(self._parts or ()) <= _FEW_FILTERS):
             raise ServiceError(f"the broker denies subscriptions under {self._prefix!r}")
         if denied:
-            self._sifts, self._asked = True, set()
+            self._sifts = True
+            self._asked = set()
             self._subscribe()
         elif was_last:  # only now, as the filter for all parts may be the one that is allowed
             self._drop(keeping=self._wanted())
 
     def turn(self) -> None:
         if not self._is_known and self._clock() > self._map_due:
-            self._map_due, topic = math.inf, self.map_topic
+            self._map_due = math.inf
+            topic = self.map_topic
             log.warning("no parts yet: %r is empty; is the receiver in a gateway's [nodes]?", topic)

@@ -49,7 +49,9 @@ class AckTracker:
     """
 
     def __init__(self, config: Config, commit_log: CommitLog, clock: Clock) -> None:
-        self._commit_log, self._ack_table, self._clock = commit_log, commit_log.ack_table, clock
+        self._commit_log = commit_log
+        self._ack_table = commit_log.ack_table
+        self._clock = clock
         self._peers: dict[str, _Peer] = {}
         self._progress: dict[str, Consumer] = {}
         self._ready: deque[Records] = deque()
@@ -60,19 +62,22 @@ class AckTracker:
 
     def reconfigure(self, config: Config) -> None:
         """All must have been committed."""
-        before, self._config = self._config, config
+        before = self._config
+        self._config = config
         if (config.confirming(), bool(config.nodes)) != (before.confirming(), bool(before.nodes)):
             self._commit_log.assign(config.confirming())
             self._follow_ack_table()
 
     def _follow_ack_table(self) -> None:
-        now, ack_table = self._clock(), self._ack_table
+        now = self._clock()
+        ack_table = self._ack_table
         if self._config.nodes:
             ack_table.offsets = {name: a for name, a in ack_table.offsets.items() if a.holds_spool}
         self._progress = {
             name: Consumer(a, self._commit_log, now) for name, a in ack_table.offsets.items()
         }
-        self.addressees, self._handover_until = Addressees(self._commit_log), now + _HANDOVER_S
+        self.addressees = Addressees(self._commit_log)
+        self._handover_until = now + _HANDOVER_S
         self._handing_over = {name for name in self._peers if self._state(name) == "online"}
         self._ready.clear()
 
@@ -107,8 +112,10 @@ class AckTracker:
 
     def _take(self, name: str, peer: _Peer, report: Report) -> None:
         changed = report.parts != peer.parts
-        peer.parts, peer.is_exact = report.parts, report.is_exact
-        peer.missing, peer.problem = report.missing, report.problem
+        peer.parts = report.parts
+        peer.is_exact = report.is_exact
+        peer.missing = report.missing
+        peer.problem = report.problem
         if loss := self._ack_table.losses.get(name):  # it may have forgotten old gaps
             loss.missing_accepted = min(loss.missing_accepted, report.missing)
         if not self._config.nodes and (changed or name not in self._progress):
@@ -126,7 +133,8 @@ class AckTracker:
 
     def _record_ack(self, name: str, ack: Ack) -> None:
         epoch, run, batch, part, start, stop = ack
-        ack_table, ends = self._ack_table, self._ack_table.ends.get(epoch)
+        ack_table = self._ack_table
+        ends = self._ack_table.ends.get(epoch)
         ours = run == self._commit_log.run or ack_table.made_here(epoch, run, batch)
         if not (ours and ends and 0 <= part < len(ends) and 0 <= start < stop <= ends[part]):
             return
@@ -147,14 +155,16 @@ class AckTracker:
         for part, seq in report.reached():
             if part < len(ends):
                 offsets.settle(report.epoch, part, 0, min(seq, ends[part]))
-        for epoch, seqs in self._ack_table.ends.items() if not offsets.holds_spool else ():
-            if epoch == report.epoch:
-                break
-            offsets.settle_all(epoch, seqs)  # it has gone on to a later one
+        if not offsets.holds_spool:
+            for epoch, seqs in self._ack_table.ends.items():
+                if epoch == report.epoch:
+                    break
+                offsets.settle_all(epoch, seqs)  # it has gone on to a later one
 
     def _observe(self, name: str, report: Report) -> None:
         """Without [nodes], a receiver is owed what comes from its first report on."""
-        count, ack_table = self._config.partition.options.parts, self._ack_table
+        count = self._config.partition.options.parts
+        ack_table = self._ack_table
         spans = report.parts or (range(count),)
         parts = part_list(range(span.start, min(span.stop, count)) for span in spans)
         if name in ack_table.offsets and ack_table.offsets[name].parts == parts:
@@ -166,9 +176,10 @@ class AckTracker:
         offsets = ack_table.offsets[name] = Offsets(parts, False, 0)
         for epoch, seqs in ack_table.ends.items():
             offsets.settle_all(epoch, seqs)
-        for part, seq in report.reached() if report.epoch in ack_table.ends else ():
-            if (at := offsets.index(part)) is not None:
-                offsets.floors[report.epoch][at] = min(seq, offsets.floors[report.epoch][at])
+        if report.epoch in ack_table.ends:
+            for part, seq in report.reached():
+                if (at := offsets.index(part)) is not None:
+                    offsets.floors[report.epoch][at] = min(seq, offsets.floors[report.epoch][at])
         self._progress[name] = Consumer(offsets, self._commit_log, self._clock())
 
     def forget(self, name: str) -> None:
@@ -191,8 +202,9 @@ class AckTracker:
         for loss in self._ack_table.losses.values():
             loss.accepted = loss.lost
         for offsets in self._ack_table.offsets.values():
-            for epoch, seqs in self._ack_table.ends.items() if not offsets.holds_spool else ():
-                offsets.settle_all(epoch, seqs)
+            if not offsets.holds_spool:
+                for epoch, seqs in self._ack_table.ends.items():
+                    offsets.settle_all(epoch, seqs)
         self._ack_table.must_sync = True
 
     def sleep_s(self) -> float:
@@ -200,7 +212,9 @@ class AckTracker:
         return max(self._check_at - self._clock(), _CHECK_S) if waiting else 1.0
 
     def turn(self, just_committed: bool) -> None:
-        now, ack_table, commit_log = self._clock(), self._ack_table, self._commit_log
+        now = self._clock()
+        ack_table = self._ack_table
+        commit_log = self._commit_log
         # A goal can be set only when all is committed, and that may be seldom.
         seldom = just_committed and now - self._check_at > -_CHECK_S / 2
         if now < self._check_at and not seldom:
@@ -221,7 +235,8 @@ class AckTracker:
             self._noted = state
 
     def _chase(self, name: str, progress: Consumer, now: float) -> None:
-        offsets, commit_log = progress.offsets, self._commit_log
+        offsets = progress.offsets
+        commit_log = self._commit_log
         if self._capacity(offsets.parts):
             offsets.drained = False
         elif not (offsets.drained or commit_log.router.has_pending):
@@ -242,13 +257,14 @@ class AckTracker:
 
     def next_message(self, limits: MessageLimits) -> Records | None:
         """Receivers that are catching up take turns, a step each."""
-        for name, progress in self._progress.items() if not self._ready else ():
-            if progress.resending and progress.resending.can_send:
-                self._ready += progress.resending.step(limits, self.addressees)
-                progress.moved_at = self._clock()
-                progress.follow_resend(progress.moved_at)
-                self._progress[name] = self._progress.pop(name)
-                break
+        if not self._ready:
+            for name, progress in self._progress.items():
+                if progress.resending and progress.resending.can_send:
+                    self._ready += progress.resending.step(limits, self.addressees)
+                    progress.moved_at = self._clock()
+                    progress.follow_resend(progress.moved_at)
+                    self._progress[name] = self._progress.pop(name)
+                    break
         return self._ready.popleft() if self._ready else None
 
     def broker_took(self, records: Records) -> None:
@@ -282,8 +298,10 @@ class AckTracker:
         return {name: self._describe(name, listed.get(name)) for name in names}
 
     def _describe(self, name: str, listed: "array[int] | None") -> dict[str, Any]:
-        now, peer = self._clock(), self._peers.get(name) or _Peer(0)
-        progress, loss = self._progress.get(name), self._ack_table.losses.get(name)
+        now = self._clock()
+        peer = self._peers.get(name) or _Peer(0)
+        progress = self._progress.get(name)
+        loss = self._ack_table.losses.get(name)
         offsets = progress and progress.offsets
         confirms = bool(offsets and offsets.holds_spool)
         missing = 0 if confirms and peer.is_exact else peer.missing

@@ -44,9 +44,11 @@ class DisconnectDiagnosis:
 
     def acknowledged(self, topic: str, was_probe: bool) -> None:
         if was_probe:
-            self.probe_topic, self._open_topic = "", topic
+            self.probe_topic = ""
+            self._open_topic = topic
         elif self._suspect and self._suspect[0] == topic:
-            self._suspect, self._open_topic = None, ""
+            self._suspect = None
+            self._open_topic = ""
 
     def lost(self, now: float) -> None:
         short = now - self._connected_at < _STEADY_S
@@ -54,7 +56,8 @@ class DisconnectDiagnosis:
 
     def lost_at(self, topic: str, *, records: bool, retained: bool, now: float) -> Verdict:
         """The connection ended with just this message unanswered."""
-        again, self._suspect = self._suspect == (topic, retained), (topic, retained)
+        again = self._suspect == (topic, retained)
+        self._suspect = (topic, retained)
         if not again:
             return Verdict.UNKNOWN
         if records and topic == self.probe_topic:
@@ -67,6 +70,7 @@ class DisconnectDiagnosis:
         elif retained:
             self.retains = False
         else:
-            self.retains, self._muted_until[topic] = True, now + _MUTED_S
+            self.retains = True
+            self._muted_until[topic] = now + _MUTED_S
             return Verdict.STATUS_DENIED
         return Verdict.UNKNOWN

@@ -63,7 +63,8 @@ class Group:
     def __init__(self, batches: list[Batch], node: str, again: bool = False) -> None:
         """`node` is for rows that name none."""
         self.epoch, run, named = batches[0].origin
-        self.last, self.again = batches[-1].id, again
+        self.last = batches[-1].id
+        self.again = again
         self.records = sum(batch.records for batch in batches)
         self.unacknowledged = 0
         packer = Packer(b"".join(batch.body for batch in batches))

@@ -25,7 +25,9 @@ log = logging.getLogger(__name__)
 _MAX_IN_FLIGHT = 256  # messages; arbitrary, as WINDOW_BYTES is what bounds the memory
 _PACKET_OVERHEAD_BYTES = 10  # of a PUBLISH, beside its topic and payload
 _MIN_MESSAGE_BYTES = 256  # that messages shrink to; the envelope needs about half
-_FIRST_BACKOFF_S, _LAST_BACKOFF_S = 0.5, 10.0  # after a denial; it doubles, to spare the broker
+# After a denial; it doubles, to spare the broker.
+_FIRST_BACKOFF_S = 0.5
+_LAST_BACKOFF_S = 10.0
 _SHRUNK_S = 3600.0  # before large messages are tried again, as the limit may have been raised
 _PACKET_TOO_LARGE = 0x95
 
@@ -61,16 +63,22 @@ class Publisher:
         self.undeliverable = 0
         self.problem = ""
         self.resent = 0
-        self._output, self._acks = output, acks
-        self._commit_log, self._rejects, self._clock = commit_log, rejects, clock
+        self._output = output
+        self._acks = acks
+        self._commit_log = commit_log
+        self._rejects = rejects
+        self._clock = clock
         self._max_bytes = self._output.max_bytes
-        self._read_upto, self._group_bytes = commit_log.sent, group_bytes
+        self._read_upto = commit_log.sent
+        self._group_bytes = group_bytes
         self._groups: deque[Group] = deque()  # each counts as sent when all its messages are
         self._in_flight: dict[int, _Outgoing] = {}
         self._in_flight_bytes = 0
         self._denied: deque[_Outgoing] = deque()
         self._retained: dict[str, bytes] = {}  # a newer one replaces one that is still waiting
-        self._backoff_s, self._resume_at, self._next_at = _FIRST_BACKOFF_S, 0.0, 0.0
+        self._backoff_s = _FIRST_BACKOFF_S
+        self._resume_at = 0.0
+        self._next_at = 0.0
         self._diagnosis = DisconnectDiagnosis()
         self._probe = b""  # the last message of records that was lost, without them
         self._regrow_at = 0.0
@@ -119,8 +127,10 @@ class Publisher:
             self.link.drop("the broker does not acknowledge our messages")
 
     def _send(self, records: bool) -> None:
-        terms, now = self.link.terms, self._clock()
-        diagnosis, self._paused_step = self._diagnosis, False
+        terms = self.link.terms
+        now = self._clock()
+        diagnosis = self._diagnosis
+        self._paused_step = False
         most = 1 if diagnosis.probe_topic or diagnosis.one_at_a_time(now) else _MAX_IN_FLIGHT
         while (
             terms
@@ -247,7 +257,8 @@ class Publisher:
         group.unacknowledged -= 1
         self._retire()
         if self.problem and not self._denied and not self._groups:
-            self.problem, self._backoff_s = "", _FIRST_BACKOFF_S
+            self.problem = ""
+            self._backoff_s = _FIRST_BACKOFF_S
             log.info("publishing works again")
 
     def _hold(self, message: _Outgoing, cause: str, topic: str) -> None:
@@ -297,7 +308,8 @@ class Publisher:
         self._in_flight.clear()
         self._groups.clear()
         self._denied.clear()
-        self._in_flight_bytes, self._read_upto = 0, self._commit_log.sent
+        self._in_flight_bytes = 0
+        self._read_upto = self._commit_log.sent
 
     def _blame(self, message: _Outgoing) -> None:
         if records := message.records:

@@ -36,8 +36,10 @@ class Resend:
     """Sends one receiver its unacked records, with a bounded number on their way."""
 
     def __init__(self, offsets: Offsets, commit_log: CommitLog) -> None:
-        self._account, self._commit_log = offsets, commit_log
-        self._after, self._upto = offsets.cursor, commit_log.sent
+        self._account = offsets
+        self._commit_log = commit_log
+        self._after = offsets.cursor
+        self._upto = commit_log.sent
         self._group_end = 0  # of a group that is partly sent
         self._resume = 0, 0  # the part and `seq` at which that goes on
         self._unconfirmed: deque[_Sent] = deque()
@@ -55,7 +57,9 @@ class Resend:
 
     def retire(self) -> bool:
         """Note what has been confirmed since. True if anything has."""
-        offsets, waiting, count = self._account, self._unconfirmed, len(self._unconfirmed)
+        offsets = self._account
+        waiting = self._unconfirmed
+        count = len(self._unconfirmed)
         while waiting and not (
             waiting[0].epoch in self._commit_log.ack_table.ends
             and offsets.unsettled(*waiting[0][1:5])
@@ -67,7 +71,9 @@ class Resend:
     def step(self, limits: MessageLimits, addressees: Addressees) -> list[Records]:
         """The next few messages; none if the next batches hold nothing for this receiver."""
         if self._after < self._account.cursor:
-            self._after, self._group_end, self._resume = self._account.cursor, 0, (0, 0)
+            self._after = self._account.cursor
+            self._group_end = 0
+            self._resume = (0, 0)
         end = self._group_end or self._upto
         batches = [
             batch for batch in self._commit_log.batches(self._after, _STEP_BYTES) if batch.id <= end
@@ -75,17 +81,24 @@ class Resend:
         if not batches:
             self._after = max(self._after, self._upto)
             return []
-        group, found, size = Group(batches, self._commit_log.name, again=True), [], 0
+        group = Group(batches, self._commit_log.name, again=True)
+        found = []
+        size = 0
         for records in self._messages(group, limits, addressees):
-            part, stop = records.part, records.seq + records.count
+            part = records.part
+            stop = records.seq + records.count
             sent = _Sent(self._after, group.epoch, part, records.seq, stop, len(records.payload))
             found.append(records)
             self._unconfirmed.append(sent)
-            self._unconfirmed_bytes, size = self._unconfirmed_bytes + sent.size, size + sent.size
+            self._unconfirmed_bytes = self._unconfirmed_bytes + sent.size
+            size = size + sent.size
             if size >= _STEP_BYTES or len(self._unconfirmed) >= _MAX_MESSAGES:
-                self._group_end, self._resume = group.last, (part, stop)
+                self._group_end = group.last
+                self._resume = (part, stop)
                 return found
-        self._after, self._group_end, self._resume = group.last, 0, (0, 0)
+        self._after = group.last
+        self._group_end = 0
+        self._resume = (0, 0)
         return found
 
     def _messages(

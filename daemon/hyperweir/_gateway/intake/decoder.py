@@ -14,7 +14,8 @@ from hyperweir_core.text.scanner import BAD, DONE, FULL, Scanner
 
 _BOM = b"\xef\xbb\xbf"
 _NOT_BLANK = re.compile(rb"[^ \t\r\n\0]")
-_OPENING, _ENDINGS = b"{"[0], b"}\n"
+_OPENING = b"{"[0]
+_ENDINGS = b"}\n"
 _LINE_END = re.compile(rb"\n(?!\Z)")
 
 
@@ -49,8 +50,11 @@ class Decoder:
     """Turns one source's messages into records."""
 
     def __init__(self, reading: Reading, max_record: int, by_line: bool) -> None:
-        self._format, self._words, self._by_line = reading.format, reading.ids == "any", by_line
-        self._reading, self._max_record = reading, max_record
+        self._format = reading.format
+        self._words = reading.ids == "any"
+        self._by_line = by_line
+        self._reading = reading
+        self._max_record = max_record
         self._mapper = Mapper(reading, max_record) if reading.nets else None
         self._keeps_original = reading.stamp and not by_line
         patterns = "|".join(map(fnmatch.translate, reading.subtopics))
@@ -85,7 +89,9 @@ class Decoder:
         if self._format == "binary":
             yield from self._offer(scanner, mapper.from_bytes(text, topic), 1, None)
             return
-        selector, at, number = mapper.selector, 3 * (text[:3] == _BOM), 0
+        selector = mapper.selector
+        at = 3 * (text[:3] == _BOM)
+        number = 0
         is_object = bool(text) and text[0] == _OPENING and text[-1] in _ENDINGS
         is_object = is_object and not _is_on_several_lines(text)
         if self._keeps_original and not (is_object and (text is original or text == original)):
@@ -96,7 +102,8 @@ class Decoder:
         while at < len(text) or is_unread:
             if selector:
                 outcome, at, count = scanner.select(selector, text, at, topic)
-                number, is_unread = number + count, is_unread and not count
+                number = number + count
+                is_unread = is_unread and not count
                 if outcome == FULL:
                     yield Pause.SINK_FULL
                 if outcome == FULL or (outcome == DONE and not is_unread):
@@ -105,7 +112,8 @@ class Decoder:
                 yield from events
                 return
             records, at = mapper.next_records(memoryview(text), at, topic)
-            is_all, is_unread = is_unread and not _NOT_BLANK.search(text, at), False
+            is_all = is_unread and not _NOT_BLANK.search(text, at)
+            is_unread = False
             for record in records:
                 number += 1
                 yield from self._offer(scanner, record, number, original if is_all else None)

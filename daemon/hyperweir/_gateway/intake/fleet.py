@@ -22,7 +22,9 @@ _VERSIONS = re.compile(rb',"versions":(\[\d{1,5}(?:,\d{1,5})*\])\}')
 _TAIL = re.compile(
     rb'\](?:,"run":"\w*")?(?:,"batch":\d+(,"again":true)?)?(?:,"confirmed":\{.*)?\}?'
 )
-_SLICE_S, _BUSY_SLICE_S = 0.02, 0.005  # of learning a turn; then up to as long again of shedding
+# Of learning a turn; then up to as long again of shedding.
+_SLICE_S = 0.02
+_BUSY_SLICE_S = 0.005
 _MAX_REFUSALS = 1000  # in a message
 _ADDED_BYTES = 1024  # to a record by its gateway, such as its time and topic
 # The others decide blindly until they hear of a new vertex or a move. So that is committed at
@@ -36,8 +38,10 @@ class Fleet:
     """Reads the other gateways' records, so that the core learns from them."""
 
     def __init__(self, config: Config, commit_log: CommitLog, link: Link, clock: Clock) -> None:
-        self.link, self._commit_log = link, commit_log
-        self._clock, self._prefix = clock, config.mqtt.output.prefix
+        self.link = link
+        self._commit_log = commit_log
+        self._clock = clock
+        self._prefix = config.mqtt.output.prefix
         self._own = json.dumps(config.node.name).encode()
         self._parts = config.partition.options.parts
         self._learner = Learner(commit_log.router)
@@ -48,13 +52,16 @@ class Fleet:
         )
         self._shed = self._unusable = 0
         self._commits = self._heard_at_commit = 0
-        self._heard_when_saved, self._save_at = 0, clock() + _SAVE_S
-        self._rival, self._contested_until = "", -math.inf
+        self._heard_when_saved = 0
+        self._save_at = clock() + _SAVE_S
+        self._rival = ""
+        self._contested_until = -math.inf
 
     @property
     def is_late(self) -> bool:
         """Whether the others need to hear of our records now."""
-        router, heard = self._commit_log.router, self._learner.heard - self._heard_at_commit
+        router = self._commit_log.router
+        heard = self._learner.heard - self._heard_at_commit
         is_due = heard + router.row_records >= _RECORDS_A_COMMIT
         return bool(heard) and router.row_has_news and is_due
 
@@ -65,9 +72,11 @@ class Fleet:
 
     def turn(self, busy: bool) -> bool:
         """`busy`: our own records are waiting. Returns whether more may be."""
-        started, allowed_s = self._clock(), _BUSY_SLICE_S if busy else _SLICE_S
+        started = self._clock()
+        allowed_s = _BUSY_SLICE_S if busy else _SLICE_S
         if self._commits != self._commit_log.commits:
-            self._commits, self._heard_at_commit = self._commit_log.commits, self._learner.heard
+            self._commits = self._commit_log.commits
+            self._heard_at_commit = self._learner.heard
         while (event := self.link.take()) is not None:
             spent_s = self._clock() - started
             if isinstance(event, Terms):
@@ -84,7 +93,8 @@ class Fleet:
     def _save(self) -> None:
         if self._learner.heard > self._heard_when_saved and self._commit_log.learnt.placer.versions:
             self._commit_log.checkpoint()
-        self._heard_when_saved, self._save_at = self._learner.heard, self._clock() + _SAVE_S
+        self._heard_when_saved = self._learner.heard
+        self._save_at = self._clock() + _SAVE_S
 
     def _hear(self, message: Message, shed: bool) -> None:
         head = _HEAD.match(message.payload)

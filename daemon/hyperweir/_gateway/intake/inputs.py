@@ -31,11 +31,15 @@ class InputSet:
         make_link: Callable[[Broker, Login], Link],
         wake: Callable[[], None],
     ) -> None:
-        self._plan, self._intake, self._around = plan, intake, around
-        self._config, self._session = config, ""
+        self._plan = plan
+        self._intake = intake
+        self._around = around
+        self._config = config
+        self._session = ""
         self._drains: dict[str, list[Drain]] = {}
         self._probes: list[Probe] = []
-        self._make_link, self._wake = make_link, wake
+        self._make_link = make_link
+        self._wake = wake
         self._inputs: dict[Broker | SerialSource, Input] = {}
         self._retiring: list[Input] = []
         self._retire_at = 0.0
@@ -132,15 +136,21 @@ class InputSet:
         for retired in self._retiring:
             retired.close()
             self._intake.inputs.remove(retired)
-        self._retiring, self._next_config, self._config = [], None, config
-        max_record, rejects = config.limits.max_record, self._intake.rejects
+        self._retiring = []
+        self._next_config = None
+        self._config = config
+        max_record = config.limits.max_record
+        rejects = self._intake.rejects
         clock = self._intake.clock
-        for broker, sources in config.inputs().items() if self._session else ():
-            if broker not in self._inputs:
-                self._add(broker, MqttInput(self._input_link(self._session, broker), self._around))
-            connection = self._inputs[broker]
-            assert isinstance(connection, MqttInput)
-            connection.configure(sources)
+        if self._session:
+            for broker, sources in config.inputs().items():
+                if broker not in self._inputs:
+                    self._add(
+                        broker, MqttInput(self._input_link(self._session, broker), self._around)
+                    )
+                connection = self._inputs[broker]
+                assert isinstance(connection, MqttInput)
+                connection.configure(sources)
         for source in config.source:
             if isinstance(source, SerialSource) and source not in self._inputs:
                 self._add(source, SerialInput(source, rejects, max_record, clock, self._wake))

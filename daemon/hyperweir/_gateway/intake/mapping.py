@@ -46,7 +46,8 @@ class Mapper:
     """Finds the vertex and the nets in a sensor's own message, by the source's paths."""
 
     def __init__(self, reading: Reading, max_record: int) -> None:
-        self._reading, self._max_record = reading, max_record
+        self._reading = reading
+        self._max_record = max_record
         self._vertex = [compile_path(path) for path in reading.vertex]
         self._nets = [(label, compile_path(path)) for label, path in reading.nets]
         self._each = compile_path(reading.each) if reading.each else None
@@ -174,7 +175,8 @@ class Mapper:
         for label, get in self._nets:
             for value in _leaves(get(message, place)):
                 net = f"{label}={_word(value)}"
-                nets[net], room = None, room - len(net)
+                nets[net] = None
+                room = room - len(net)
                 if room < 0:
                     return Refusal("too_large", "its nets are longer than max_record", text)
         record["nets"] = [net for net in nets if net not in self._reading.ignore_nets]

@@ -78,14 +78,16 @@ class Unwrapper:
     def readings(self, message: Any, name: str | None = None) -> Iterator[tuple[Any, str | None]]:
         """Each with the last key on the way to it that a `*` has matched."""
         is_wrapper = False
-        for key, inner in message.items() if isinstance(message, dict) else ():
-            for pattern, field in self._patterns if isinstance(inner, dict) else ():
-                is_wild = pattern.endswith("*")
-                if (key.startswith(pattern[:-1]) if is_wild else key == pattern) and (
-                    not field or field in inner
-                ):
-                    is_wrapper = True
-                    yield from self.readings(inner, key if is_wild else name)
-                    break
+        if isinstance(message, dict):
+            for key, inner in message.items():
+                if isinstance(inner, dict):
+                    for pattern, field in self._patterns:
+                        is_wild = pattern.endswith("*")
+                        if (key.startswith(pattern[:-1]) if is_wild else key == pattern) and (
+                            not field or field in inner
+                        ):
+                            is_wrapper = True
+                            yield from self.readings(inner, key if is_wild else name)
+                            break
         if not is_wrapper:
             yield message, name

@@ -30,7 +30,9 @@ class Intake:
         self.inputs: deque[Input] = deque()
         self.steps = 0  # a sign of life
         self.must_commit = False
-        self._router, self.rejects, self.clock = router, rejects, clock
+        self._router = router
+        self.rejects = rejects
+        self.clock = clock
         self._wall_clock = wall_clock
         self._scanner = Scanner(router, limits.max_record, limits.max_nets)
         self._job: Iterator[Event] | None = None
@@ -46,7 +48,8 @@ class Intake:
 
     def run(self) -> bool:
         """Work for one slice, or until the router is full. True if more is waiting."""
-        deadline, empty = self.clock() + _SLICE_S, 0
+        deadline = self.clock() + _SLICE_S
+        empty = 0
         while not self.must_commit and self.clock() < deadline:
             if self._job is None:
                 if empty >= len(self.inputs):
@@ -67,15 +70,21 @@ class Intake:
 
     def _read(self, origin: Input, delivery: Delivery) -> Iterator[Event]:
         feed, messages = delivery
-        router, scanner, read = self._router, self._scanner, feed.decoder.read
-        accepted, without_nets, clean = router.accepted, router.without_nets, 0
-        duplicates, named = router.duplicates, None
+        router = self._router
+        scanner = self._scanner
+        read = feed.decoder.read
+        accepted = router.accepted
+        without_nets = router.without_nets
+        clean = 0
+        duplicates = router.duplicates
+        named = None
         now_us = max(int(self._wall_clock() * 1e6), 1) if feed.stamps else 0
         router.set_clocks(now_us, int(self.clock() * 1000), feed.dedupe_ms)
         for topic, data in messages:
             if named is None or (feed.names_topic and topic != named):
                 router.set_origin(origin_member(feed.source, named := topic))
-            before, refused = router.taken, 0
+            before = router.taken
+            refused = 0
             for step in read(scanner, data, topic):
                 if isinstance(step, Rejected):
                     refused += 1
@@ -105,7 +114,8 @@ class Intake:
         origin.finish(refused > 0, vertex)
 
     def committed(self) -> None:
-        self.must_commit, self._uncommitted = False, 0
+        self.must_commit = False
+        self._uncommitted = 0
         for origin in self.inputs:
             origin.committed()
             origin.window.acknowledged(self.clock())

@@ -9,15 +9,22 @@ from hyperweir._mqtt.link import Clock
 log = logging.getLogger(__name__)
 
 EXCERPT_BYTES = 200  # arbitrary; a sensor's id is usually near the start
-_REPORT_BURST, _REPORTS_PER_S = 50, 5.0  # a flood of bad input must not flood the broker
-_LOG_BURST, _LOGS_PER_S = 10, 1 / 60  # the journal is on the SD card too
+# A flood of bad input must not flood the broker.
+_REPORT_BURST = 50
+_REPORTS_PER_S = 5.0
+# The journal is on the SD card too.
+_LOG_BURST = 10
+_LOGS_PER_S = 1 / 60
 
 
 class _Allowance:
     """A token bucket."""
 
     def __init__(self, burst: int, per_s: float, now: float) -> None:
-        self._burst, self._per_s, self._left, self._at = burst, per_s, float(burst), now
+        self._burst = burst
+        self._per_s = per_s
+        self._left = float(burst)
+        self._at = now
 
     def take(self, now: float) -> bool:
         self._left = min(self._left + (now - self._at) * self._per_s, self._burst)

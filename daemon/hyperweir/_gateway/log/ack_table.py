@@ -46,7 +46,9 @@ class AckTable:
         if fitting := [(head, copy) for head, copy in heads if head["last"] <= last]:
             self._load(*max(fitting, key=lambda pair: pair[0]["edition"]))
         self.ends.pop(epoch, None)
-        self.ends[epoch], self._epoch, self._epoch_began_at = seqs, epoch, last
+        self.ends[epoch] = seqs
+        self._epoch = epoch
+        self._epoch_began_at = last
 
     def _load(self, saved: dict[str, Any], copy: bytes) -> None:
         at = copy.index(b"\n") + 1
@@ -66,7 +68,8 @@ class AckTable:
             offsets.above_floor = {
                 (epoch, part): (*edges,) for epoch, part, edges in own["islands"]
             }
-            offsets.drained, self.offsets[name] = own["drained"], offsets
+            offsets.drained = own["drained"]
+            self.offsets[name] = offsets
 
     def pack(self, last: int) -> bytes:
         """A line of JSON, and then the arrays that it lists."""
@@ -103,8 +106,10 @@ class AckTable:
     def begin_epoch(self, epoch: str, last: int) -> None:
         """Call just before the live counters start again for a new `epoch`."""
         live = self.ends[self._epoch]
-        self.ends[self._epoch], self.ends[epoch] = live[:], live
-        self._epoch, self._epoch_began_at = epoch, last
+        self.ends[self._epoch] = live[:]
+        self.ends[epoch] = live
+        self._epoch = epoch
+        self._epoch_began_at = last
 
     def forget_settled_epochs(self) -> None:
         consumers = self.offsets.values()
@@ -170,19 +175,20 @@ class AckTable:
     ) -> dict[str, "array[int]"]:
         """After `parts` was lowered, a part that is gone has an owner until it is settled."""
         assigned = {name: own[:] for name, own in owners.items()}
-        for part in range(parts, len(inventory.of(self._epoch).ends)) if owners else ():
-            ends = {epoch: seqs[part] for epoch, seqs in self.ends.items() if part < len(seqs)}
-            unacked_by = [
-                name
-                for name, offsets in former.items()
-                if any(offsets.unsettled(epoch, part, 0, end) for epoch, end in ends.items())
-            ]
-            if unacked_by or any(
-                inventory.of(e).first_unsent[part] < end for e, end in ends.items()
-            ):
-                assigned[
-                    next(name for name in (*unacked_by, *assigned) if name in assigned)
-                ].append(part)
+        if owners:
+            for part in range(parts, len(inventory.of(self._epoch).ends)):
+                ends = {epoch: seqs[part] for epoch, seqs in self.ends.items() if part < len(seqs)}
+                unacked_by = [
+                    name
+                    for name, offsets in former.items()
+                    if any(offsets.unsettled(epoch, part, 0, end) for epoch, end in ends.items())
+                ]
+                if unacked_by or any(
+                    inventory.of(e).first_unsent[part] < end for e, end in ends.items()
+                ):
+                    assigned[
+                        next(name for name in (*unacked_by, *assigned) if name in assigned)
+                    ].append(part)
         return assigned
 
     def _inherit(
@@ -203,11 +209,13 @@ class AckTable:
             source = next((other for other in names if former[other].index(part) is not None), "")
             sources.append(source)
             for epoch, ends in self.ends.items():
-                end, held = ends[part] if part < len(ends) else 0, inventory.of(epoch)
+                end = ends[part] if part < len(ends) else 0
+                held = inventory.of(epoch)
                 if not source:
                     offsets.settle(epoch, part, 0, min(held.first_unsent[part], end))
                     continue
-                offsets.cursor, settled = min(offsets.cursor, former[source].cursor), 0
+                offsets.cursor = min(offsets.cursor, former[source].cursor)
+                settled = 0
                 for start, stop in (*former[source].unsettled(epoch, part, 0, end), (end, end)):
                     offsets.settle(epoch, part, settled, start)
                     settled = stop
@@ -232,10 +240,11 @@ class AckTable:
                 n: a for n, a in self.offsets.items() if a.holds_spool and a.cursor < batch.id
             }
             epoch = batch.origin.epoch
-            for part, start, stop, _ in Packer(batch.body).spans() if epoch in self.ends else ():
-                for name, offsets in unacked_by.items():
-                    if offsets.unsettled(epoch, part, start, stop):
-                        yield name, offsets, epoch, part, start, stop
+            if epoch in self.ends:
+                for part, start, stop, _ in Packer(batch.body).spans():
+                    for name, offsets in unacked_by.items():
+                        if offsets.unsettled(epoch, part, start, stop):
+                            yield name, offsets, epoch, part, start, stop
 
     def unacked_by(self, batches: Iterable[Batch]) -> set[str]:
         """The receivers that have not confirmed all of these."""
@@ -251,5 +260,6 @@ class AckTable:
 
     def skip(self, epoch: str, part: int, start: int, stop: int) -> None:
         """Nobody is to wait for these records, and they are reported in another way."""
-        for offsets in self.offsets.values() if epoch in self.ends else ():
-            offsets.settle(epoch, part, start, stop)
+        if epoch in self.ends:
+            for offsets in self.offsets.values():
+                offsets.settle(epoch, part, start, stop)

@@ -66,7 +66,9 @@ class CommitLog:
         progress: Callable[[], None],
     ) -> None:
         state = recover(disk, settings, plan, progress)
-        self.router, self.learnt, self.damage = state.router, state.learnt, state.damage
+        self.router = state.router
+        self.learnt = state.learnt
+        self.damage = state.damage
         self.last, self.sent = state.mark
         self.unsent = state.unsent  # records
         self.capacities_since = self.last  # no later batch has records for a drained part
@@ -77,14 +79,19 @@ class CommitLog:
         self.epoch_is_new = state.is_new
         self.commits = 0
         self.commit_s = 0.0  # spent in all of them
-        self._disk, self._spool, self._ledger = disk, state.spool, state.ledger
-        self._clock, self._progress, self._parts = clock, progress, plan.options.parts
+        self._disk = disk
+        self._spool = state.spool
+        self._ledger = state.ledger
+        self._clock = clock
+        self._progress = progress
+        self._parts = plan.options.parts
         self.name = settings.name
         copies = [self._spool.get("book") or b"", disk.read_ack_cache()]
         self.ack_table = AckTable(self.epoch, self.seqs, copies, self.last)
         self.expected: set[str] = set()  # the receivers that may confirm at any moment
         self._short_since: float | None = None  # when intake began to wait for one of them
-        self._marked_sent, self._cache_at = self.sent, 0.0
+        self._marked_sent = self.sent
+        self._cache_at = 0.0
         self._clock_offset_s = state.ledger.stamp_ms / 1000 - clock()
         self._waiting: list[Batch] = []  # decided, and not yet committed
         self._retry_at = self._save_at = 0.0
@@ -205,7 +212,8 @@ class CommitLog:
         if not self.epoch_is_new:
             self.commit(settle=True)
             self._switch_epoch()
-            self.epoch_is_new, self.saving = True, Saving.DUE
+            self.epoch_is_new = True
+            self.saving = Saving.DUE
             log.warning("a new epoch begins, %s, as %s", self.epoch, cause)
             self.checkpoint()
 
@@ -213,7 +221,8 @@ class CommitLog:
         """For when the wall clock was set back: no two records of a run have the same time."""
         if self.commit(settle=True):
             self.ack_table.close_run(self.run, self.last)
-            self.run, self.router.last_received_us = os.urandom(4).hex(), 0
+            self.run = os.urandom(4).hex()
+            self.router.last_received_us = 0
             self.own_runs = [*self.own_runs[-_MAX_OWN_RUNS:], self.run]
             log.info("the clock was set back, so a new run begins, %s", self.run)
 
@@ -250,7 +259,8 @@ class CommitLog:
         return self._spool.batches(after, max_bytes) if after < self.last else []
 
     def mark_sent(self, upto: int, records: int) -> None:
-        self.sent, self.unsent = upto, self.unsent - records
+        self.sent = upto
+        self.unsent = self.unsent - records
         self._write_mark()
 
     def backlog_age_s(self) -> float:
@@ -283,7 +293,8 @@ class CommitLog:
 
     def _make_room(self, releasable: int) -> bool:
         """Let the oldest batches go, whether or not they are confirmed."""
-        after, now = self.ack_table.cursor, self._clock()
+        after = self.ack_table.cursor
+        now = self._clock()
         upto = self._spool.reach(after, releasable, self.used_bytes // _GIVE_UP_STEPS)
 
         def batches() -> Iterator[Batch]:
@@ -339,7 +350,9 @@ class CommitLog:
 
     def _write_ledger(self) -> None:
         ledger = self._ledger
-        ledger.upto, ledger.sent, ledger.accepted = self.last, self.sent, self.router.accepted
+        ledger.upto = self.last
+        ledger.sent = self.sent
+        ledger.accepted = self.router.accepted
         ledger.stamp_ms, ledger.loads = self._now_ms(), array("Q", self.learnt.engine.loads())
         ledger.write(self._spool, self.ack_table.pack(self.last))
         self.ack_table.must_sync = False
@@ -383,7 +396,8 @@ class CommitLog:
         ledger.disown_runs()
         # One past the end, so that a snapshot left by a crash here is seen to be too old.
         ledger.upto = ledger.learn_after = self.last + 1
-        ledger.sent, ledger.accepted = self.sent, self.router.accepted
+        ledger.sent = self.sent
+        ledger.accepted = self.router.accepted
         ledger.loads = array("Q", bytes(8 * len(ledger.loads)))
         ledger.write(self._spool, self.ack_table.pack(self.last))
         self._disk.remove(snapshot.NAME)

@@ -14,7 +14,9 @@ class EpochContents:
     """The `seq`s of one epoch, by part."""
 
     def __init__(self) -> None:
-        self.first, self.first_unsent, self.ends = array("Q"), array("Q"), array("Q")
+        self.first = array("Q")
+        self.first_unsent = array("Q")
+        self.ends = array("Q")
         self.gaps: list[tuple[int, int, int]] = []  # part, start and stop; only damage leaves any
 
     def widen(self, parts: int) -> None:

@@ -51,7 +51,8 @@ class Ledger:
 
     def disown_runs(self) -> None:
         """The vertices' places are forgotten."""
-        self.runs, self.runs_after = {}, 0
+        self.runs = {}
+        self.runs_after = 0
 
     def write(self, spool: Spool, ack_table: bytes) -> None:
         fields = {key: value for key, value in vars(self).items() if key not in KEYS}

@@ -54,14 +54,17 @@ class Offsets:
         """Returns how many were not settled before. Unless it `must`, it may note nothing."""
         if (at := self.index(part)) is None:
             return 0
-        floors, key = self.floors_of(epoch), (epoch, part)
-        start, before = max(start, floors[at]), self.above_floor.get(key, ())
+        floors = self.floors_of(epoch)
+        key = (epoch, part)
+        start = max(start, floors[at])
+        before = self.above_floor.get(key, ())
         edges = with_span(before, start, stop)
         count = size_of(edges) - size_of(before)
         if not count:
             return 0
         if edges[0] == floors[at]:
-            floors[at], edges = edges[1], edges[2:]
+            floors[at] = edges[1]
+            edges = edges[2:]
         elif len(edges) > len(before) and not (must or self._has_room(before)):
             return 0
         if edges:
@@ -73,7 +76,8 @@ class Offsets:
 
     def settle_all(self, epoch: str, seqs: "array[int]") -> None:
         if self.floors.get(epoch) != (floors := self.select(seqs)):
-            self.floors[epoch], self.changes = floors, self.changes + 1
+            self.floors[epoch] = floors
+            self.changes = self.changes + 1
             self.above_floor = {
                 key: edges for key, edges in self.above_floor.items() if key[0] != epoch
             }

@@ -80,7 +80,8 @@ def recover(
     spool, found, last, damage = _open_spool(
         disk, settings.wal_bytes, mark, snapshot_at or 0, progress
     )
-    ledger, parts = found or Ledger(), plan.options.parts
+    ledger = found or Ledger()
+    parts = plan.options.parts
     if snapshot_at is not None and snapshot_at < ledger.learn_after:  # a reset was cut off
         learnt.clear()
         snapshot_at = None
@@ -111,7 +112,8 @@ def recover(
     _replay(state, not fewer_parts, progress)
 
     if fewer_parts:
-        ledger.learn_after, state.snapshot_at = last, None
+        ledger.learn_after = last
+        state.snapshot_at = None
         ledger.disown_runs()
     if damage:
         # A lost batch may have been published. Its `seq`s must not name other records.
@@ -142,7 +144,8 @@ def begin_epoch(ledger: Ledger, epoch: str) -> None:
 
 
 def _replay(state: Recovered, parts_exist: bool, progress: Callable[[], None]) -> None:
-    ledger, router = state.ledger, state.router
+    ledger = state.ledger
+    router = state.router
     learn_after = max(state.snapshot_at or 0, ledger.learn_after)
     # The ledger's loads make up for batches that the core has not seen and the spool has lost.
     loads_due = parts_exist and bool(ledger.loads) and learn_after < ledger.upto

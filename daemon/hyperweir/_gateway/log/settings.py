@@ -8,7 +8,9 @@ from hyperweir._gateway.memory_plan import Plan, copies_bytes, max_row_bytes
 from hyperweir._schema import MIB
 
 # The most that each may take of `max_size`, so that a small spool still has room for batches.
-_WAL_SHARE, _PENDING_SHARE, _ROW_SHARE = 4, 8, 32
+_WAL_SHARE = 4
+_PENDING_SHARE = 8
+_ROW_SHARE = 32
 _MAX_WAL_BYTES = 2 * MIB  # a longer log saves few checkpoints
 
 

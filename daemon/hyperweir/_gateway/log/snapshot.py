@@ -63,9 +63,12 @@ class _Saved:
     def __init__(
         self, file: BinaryIO, sizes: list[int], meta: dict[str, Any], progress: Callable[[], None]
     ) -> None:
-        self.sizes, self.parts = sizes, meta["layout"]["parts"]
+        self.sizes = sizes
+        self.parts = meta["layout"]["parts"]
         self.earlier_sizes = meta.get("earlier_sizes", [])
-        self._file, self._start, self._progress = file, file.tell(), progress
+        self._file = file
+        self._start = file.tell()
+        self._progress = progress
 
     def read(self, region: int, offset: int, size: int) -> bytes:
         if region >= len(self.sizes) or offset + size > self.sizes[region]:
@@ -90,7 +93,8 @@ class Learnt:
     placer: Placer
 
     def __init__(self, plan: Plan, progress: Callable[[], None]) -> None:
-        self._plan, self._progress = plan, progress
+        self._plan = plan
+        self._progress = progress
         self.clear()
 
     @property
@@ -146,9 +150,11 @@ class Learnt:
 
     def _load(self, file: BinaryIO, damage: dict[str, str]) -> Restored:
         reader = container.Reader(file)
-        old, new = dict(reader.meta["layout"]), layout_of(self._plan.options)
+        old = dict(reader.meta["layout"])
+        new = layout_of(self._plan.options)
         changed = [key for key in new if old.get(key) != new[key]]
-        batch, start = None, file.tell()
+        batch = None
+        start = file.tell()
         for name, sizes in reader.sections.items():
             file.seek(start)
             start += sum(sizes) + container.CRC_BYTES
@@ -163,7 +169,8 @@ class Learnt:
     def _take(
         self, reader: container.Reader, file: BinaryIO, name: str, changed: list[str]
     ) -> bool:
-        table, old = sections_of(self.placer).get(name), reader.meta["layout"]
+        table = sections_of(self.placer).get(name)
+        old = reader.meta["layout"]
         if table is None or old["parts"] > self._plan.options.parts:
             return False
         outdated = changed if name in ("engine", "sample") else "parts" in changed

@@ -13,7 +13,8 @@ from hyperweir._gateway.memory_plan import SQLITE_CACHE_BYTES
 from hyperweir._schema import show_size
 
 VERSION = 3  # earlier formats have the same tables, and fewer kinds of entry
-NAME, WAL = "spool.db", "spool.db-wal"
+NAME = "spool.db"
+WAL = "spool.db-wal"
 SALVAGED = "salvaged"  # a key that is set until the ledger has a new epoch
 _DRAFT = "salvage.db"
 _WAL_MAGIC = (b"\x37\x7f\x06\x82", b"\x37\x7f\x06\x83")
@@ -103,8 +104,10 @@ class Spool:
     def __init__(self, disk: Disk, wal_bytes: int, name: str = NAME) -> None:
         if name == NAME and disk.size(_DRAFT) and not disk.size(NAME):
             disk.rename(_DRAFT, NAME)  # a salvage was cut off at its last step
-        self._disk, self._wal_bytes = disk, wal_bytes
-        self._write_version, self._page_bytes = b"\1", _PAGE_BYTES
+        self._disk = disk
+        self._wal_bytes = wal_bytes
+        self._write_version = b"\1"
+        self._page_bytes = _PAGE_BYTES
         if disk.size(name) > 18:
             with suppress(OSError), disk.open(name) as file:
                 self._write_version = file.read(19)[18:]
@@ -209,9 +212,11 @@ class Spool:
     def delete(self, upto: int) -> bool:
         """Delete some rows, few enough to keep the log small. False once none is left."""
         query = "SELECT id, length(body) FROM batch WHERE id <= ? ORDER BY id LIMIT 2000"
-        last, room = 0, 4 * self._wal_bytes
+        last = 0
+        room = 4 * self._wal_bytes
         for batch_id, size in self._db.execute(query, (upto,)).fetchall():
-            last, room = batch_id, room - min(size, self._page_bytes) * 16 - size
+            last = batch_id
+            room = room - min(size, self._page_bytes) * 16 - size
             if room < 0:
                 break
         if last:
@@ -286,17 +291,20 @@ class Spool:
             count = size = 0
             for batch in self._readable_batches(first, last):
                 batches.append(batch)
-                count, size = count + 1, size + len(batch.body) + 256
+                count = count + 1
+                size = size + len(batch.body) + 256
                 if size > _SALVAGE_STEP_BYTES:
                     draft.append(batches)
-                    batches, size = [], 0
+                    batches = []
+                    size = 0
             draft.append(batches)
         if self._disk.size(f"{_DRAFT}-wal"):  # closing could not move the log into the file
             raise DiskFull
         return count
 
     def _readable_batches(self, first: int, last: int) -> Iterator[Batch]:
-        after, query = 0, "SELECT * FROM batch WHERE id > ? ORDER BY id LIMIT 1"
+        after = 0
+        query = "SELECT * FROM batch WHERE id > ? ORDER BY id LIMIT 1"
         misses = 0
         while misses < max(last - first, 0) + 1000:
             try:
@@ -307,7 +315,8 @@ class Spool:
                 if batch.id <= after:
                     raise Damaged
             except (Damaged, sqlite3.DatabaseError, UnicodeDecodeError):
-                after, misses = max(after + 1, first), misses + 1
+                after = max(after + 1, first)
+                misses = misses + 1
             else:
                 after = batch.id
                 yield batch

@@ -36,14 +36,16 @@ class CoreStats:
     """Describes the core for `stats`, and keeps the result until something changes."""
 
     def __init__(self, commit_log: CommitLog, options: Options) -> None:
-        self._commit_log, self._options = commit_log, options
+        self._commit_log = commit_log
+        self._options = options
         self._as_of: object = None
         self._stats: dict[str, Any] = {}
         self._was_exact = True
 
     def stats(self, config: Config) -> dict[str, Any]:
         """Worked out again only after a change, so that an idle gateway stays idle."""
-        commit_log, counters = self._commit_log, self._commit_log.learnt.engine.stats()
+        commit_log = self._commit_log
+        counters = self._commit_log.learnt.engine.stats()
         as_of = (
             commit_log.router.accepted,
             commit_log.last,
@@ -56,11 +58,9 @@ class CoreStats:
         return self._stats
 
     def _describe(self, config: Config, counters: dict[str, int]) -> dict[str, Any]:
-        placer, options, capacities = (
-            self._commit_log.learnt.placer,
-            self._options,
-            config.capacities,
-        )
+        placer = self._commit_log.learnt.placer
+        options = self._options
+        capacities = config.capacities
         exact = options.algorithm in EXACT_ALGORITHMS and not counters["evictions"]
         if options.algorithm in EXACT_ALGORITHMS and not exact and self._was_exact:
             log.warning(
@@ -70,7 +70,8 @@ class CoreStats:
         self._was_exact = exact
         assert placer.engine.sample
         cut, by_chance, share = placer.engine.sample.estimate(options.parts)
-        loads, recent = placer.engine.loads(), placer.traffic.stats()
+        loads = placer.engine.loads()
+        recent = placer.traffic.stats()
         counters["moves"] += recent.pop("all_moves")
         by_part = recent["by_part"]
         return {
@@ -109,7 +110,8 @@ class CoreStats:
         }
 
     def _draining(self, capacities: Sequence[float]) -> list[dict[str, Any]]:
-        commit_log, repeats = self._commit_log, self._commit_log.learnt.placer.repeats
+        commit_log = self._commit_log
+        repeats = self._commit_log.learnt.placer.repeats
         parts = [part for part, capacity in enumerate(capacities) if not capacity][:_MAX_BARS]
         left = repeats.count_by_part(len(capacities)) if parts and repeats else None
         drained = commit_log.sent >= commit_log.capacities_since

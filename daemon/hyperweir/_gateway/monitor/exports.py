@@ -10,7 +10,8 @@ from hyperweir._config import Config
 from hyperweir._files import replacing
 from hyperweir._mqtt.topics import node_topic
 
-_MEASURED, _COUNTED = {"state_class": "measurement"}, {"state_class": "total_increasing"}
+_MEASURED = {"state_class": "measurement"}
+_COUNTED = {"state_class": "total_increasing"}
 _BYTES = {**_MEASURED, "device_class": "data_size", "unit_of_measurement": "B"}
 _SECONDS = {**_MEASURED, "device_class": "duration", "unit_of_measurement": "s"}
 _ENTITIES: tuple[tuple[str, str, dict[str, str]], ...] = (
@@ -62,7 +63,8 @@ _OF_RECEIVERS = (
 
 def discovery(config: Config) -> dict[str, bytes]:
     """The retained messages that make the gateway a device in Home Assistant."""
-    name, prefix = config.node.name, config.mqtt.output.prefix
+    name = config.node.name
+    prefix = config.mqtt.output.prefix
     # Only these characters may stand in a discovery topic; the escape keeps names distinct.
     device = "hyperweir_" + re.sub(r"[^A-Za-z0-9-]", lambda match: f"_{ord(match[0]):x}_", name)
     common = {
@@ -98,7 +100,8 @@ def _family(
 
 
 def write_textfile(path: str, stats: dict[str, Any]) -> None:
-    node, lines = {"node": stats["node"]}, list[str]()
+    node = {"node": stats["node"]}
+    lines = list[str]()
     for name, kind, place, help in _METRICS:
         section, _, key = place.partition(".")
         lines += _family(name, kind, help, [(node, stats[section][key] if key else stats[section])])

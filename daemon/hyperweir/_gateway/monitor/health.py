@@ -133,7 +133,8 @@ def _of_receivers(stats: dict[str, Any], config: Config) -> Iterator[str]:
 
 
 def _of_receiver(receiver: dict[str, Any], name: str, has_nodes: bool) -> str:
-    lag, state = receiver["lag"], receiver["state"]
+    lag = receiver["lag"]
+    state = receiver["state"]
     if not receiver["confirms"]:
         if has_nodes or not receiver["capacity"]:
             return ""
@@ -167,7 +168,8 @@ def _is_overloaded(stats: dict[str, Any], config: Config) -> bool:
 
 def _is_as_even_as_can_be(recent: dict[str, Any], config: Config) -> bool:
     """A device cannot be split, so a few of them load the parts unevenly wherever they are."""
-    options, devices = config.partition.options, max(recent["vertices"], 1)
+    options = config.partition.options
+    devices = max(recent["vertices"], 1)
     parts = sum(map(bool, config.capacities or ())) or options.parts
     if devices >= _FEW_DEVICES_A_PART * parts:
         return False
@@ -178,7 +180,8 @@ def _is_as_even_as_can_be(recent: dict[str, Any], config: Config) -> bool:
 
 
 def _of_load(stats: dict[str, Any], config: Config) -> Iterator[str]:
-    recent, follows = stats["recent"], config.partition.options.repeat == "follow"
+    recent = stats["recent"]
+    follows = config.partition.options.repeat == "follow"
     if _is_overloaded(stats, config) and not _is_as_even_as_can_be(recent, config):
         yield f"a part is overloaded, at {recent['peak']:.2f} x its share: {_remedy(stats, config)}"
     if follows and recent["forgotten"] > _MAX_FORGOTTEN * recent["records"]:
@@ -189,7 +192,8 @@ def _of_load(stats: dict[str, Any], config: Config) -> Iterator[str]:
 
 
 def _remedy(stats: dict[str, Any], config: Config) -> str:
-    options, too_busy = config.partition.options, stats["recent"]["too_busy"]
+    options = config.partition.options
+    too_busy = stats["recent"]["too_busy"]
     if too_busy:
         names = ", ".join(repr(device["vertex"]) for device in too_busy)
         mend = "raise its part's capacity, use fewer parts, or have it report less often"

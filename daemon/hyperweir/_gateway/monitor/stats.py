@@ -33,11 +33,17 @@ class Monitor:
         memory: Callable[[], tuple[int, int]] = resident_bytes,
     ) -> None:
         self.summary = "starting"
-        self._loop, self._clock, self._memory = loop, clock, memory
-        self._plan, self._intake, self._commit_log = loop.plan, loop.intake, loop.commit_log
-        self._publisher, self._control = loop.publisher, loop.control
+        self._loop = loop
+        self._clock = clock
+        self._memory = memory
+        self._plan = loop.plan
+        self._intake = loop.intake
+        self._commit_log = loop.commit_log
+        self._publisher = loop.publisher
+        self._control = loop.control
         self._fleet = loop.fleet
-        self._reload_problem, self._mapped = "", loop.acks.addressees
+        self._reload_problem = ""
+        self._mapped = loop.acks.addressees
         self._retained_topics: set[str] = set()
         self._wear = Wear(clock())
         self._started_at = self._due_at = clock()
@@ -55,16 +61,19 @@ class Monitor:
         return node_topic(self._config.mqtt.output.prefix, self._config.node.name, leaf)
 
     def reloaded(self, problem: str) -> None:
-        self._reload_problem, self._announced = problem, 0
+        self._reload_problem = problem
+        self._announced = 0
 
     def _announce_retained(self) -> None:
-        config, sessions = self._config, self._loop.sessions
+        config = self._config
+        sessions = self._loop.sessions
         prefix = config.mqtt.output.prefix
         topics = exports.discovery(config) if config.monitor.home_assistant else {}
         for name, parts in self._loop.acks.parts_of_receivers().items():
             told = {"v": 1, "parts": show_parts(parts)}
             topics[remote_topic(prefix, name)] = json.dumps(told).encode()
-        gone, self._retained_topics = self._retained_topics - topics.keys(), set(topics)
+        gone = self._retained_topics - topics.keys()
+        self._retained_topics = set(topics)
         if sessions.former_name:
             gone |= {node_topic(prefix, sessions.former_name, leaf) for leaf in ("state", "stats")}
             sessions.former_name = ""
@@ -75,14 +84,16 @@ class Monitor:
         return 0.1 if self._loop.listening else self._due_at - self._clock()
 
     def turn(self) -> None:
-        publisher, now = self._publisher, self._clock()
+        publisher = self._publisher
+        now = self._clock()
         if self._loop.listening:
             return
         if self._control.has_news:
             self._control.has_news = False
             self._due_at = min(self._due_at, self._previous[0] + _MIN_INTERVAL_S)
         if self._mapped is not self._loop.acks.addressees:
-            self._mapped, self._announced = self._loop.acks.addressees, 0
+            self._mapped = self._loop.acks.addressees
+            self._announced = 0
         connected = publisher.link.terms is not None and self._announced != publisher.connections
         if connected:
             self._announced = publisher.connections
@@ -118,7 +129,8 @@ class Monitor:
 
     def _shared(self) -> dict[str, Any]:
         """What gateways that share their receivers must agree on."""
-        config, options = self._config, self._plan.options
+        config = self._config
+        options = self._plan.options
         owners = sorted((name, show_parts(remote.part_list())) for name, remote in config.nodes)
         return {
             "parts": options.parts,
@@ -129,13 +141,16 @@ class Monitor:
         }
 
     def stats(self) -> dict[str, Any]:
-        commit_log, publisher, now = self._commit_log, self._publisher, self._clock()
+        commit_log = self._commit_log
+        publisher = self._publisher
+        now = self._clock()
         router = commit_log.router
         then, accepted, published = self._previous
         self._previous = (now, router.accepted, publisher.published)
         elapsed_s = max(now - then, 1e-3)
         resident, peak = self._memory()
-        sessions, wall_s = self._loop.sessions, self._loop.wall_clock()
+        sessions = self._loop.sessions
+        wall_s = self._loop.wall_clock()
         stats = {
             "v": 1,
             "node": self._config.node.name,
@@ -199,5 +214,6 @@ class Monitor:
         problems = health.problems(stats, self._loop)
         for problem in set(problems) & set(health.LOGGED) - set(self._problems):
             log.warning("%s: intake waits for room", problem)
-        self._problems, notes = problems, list(health.notes(stats, self._config))
+        self._problems = problems
+        notes = list(health.notes(stats, self._config))
         return {**stats, "healthy": not problems, "problems": problems, "notes": notes}

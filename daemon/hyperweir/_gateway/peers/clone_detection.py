@@ -13,7 +13,8 @@ from hyperweir._config import Config
 from hyperweir._config.sections import HOST_NAME, Node
 from hyperweir._gateway.log.disk import Disk
 
-_ORIGIN, _ANCHOR = "origin", "anchor"
+_ORIGIN = "origin"
+_ANCHOR = "anchor"
 _SESSION = re.compile(r"\S+ (.*)-in(?:-[0-9a-f]{8})?")
 
 
@@ -42,7 +43,8 @@ class CloneDetector:
     """Compares the state directory with what was noted in it at the last start."""
 
     def __init__(self, disk: Disk) -> None:
-        self._disk, self._noted = disk, dict[str, Any]()
+        self._disk = disk
+        self._noted = dict[str, Any]()
         self.change = ""  # why this may be a copy. A wrong guess costs only an epoch
         self.is_copy = False  # surely: a change of owner or a hard link does not count
         with suppress(OSError, ValueError, TypeError), disk.open(_ORIGIN) as file:

@@ -40,8 +40,11 @@ class GatewayControl:
         self.has_news = False  # for the monitor to report at once, and to clear
         self.wants_probe = False  # a receiver asks which brokers feed us; for the owner to clear
         self.name_was_taken = False  # the broker had our name as online before we were
-        self._commit_log, self._acks, self._clock = commit_log, acks, clock
-        self._prefix, self._name = config.mqtt.output.prefix, config.node.name
+        self._commit_log = commit_log
+        self._acks = acks
+        self._clock = clock
+        self._prefix = config.mqtt.output.prefix
+        self._name = config.node.name
         self._receivers = [name for name, _ in config.nodes[:_MAX_NAMED]]
         max_bytes = report_bytes(config.partition.options.parts)
         login = Login(f"{config.client_id}-{commit_log.run}", max_bytes, optional=True)
@@ -82,7 +85,8 @@ class GatewayControl:
         self.link.tick()
 
     def _subscribe(self) -> None:
-        prefix, subscribe = self._prefix, self.link.session.subscribe
+        prefix = self._prefix
+        subscribe = self.link.session.subscribe
         for leaf in ("state", "stats"):
             subscribe(node_topic(prefix, self._name, leaf), 0)
             subscribe(node_topic(prefix, "+", leaf), 0)

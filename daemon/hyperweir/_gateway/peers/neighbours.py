@@ -47,7 +47,8 @@ class Neighbours:
     def hear_stats(self, name: str, stats: dict[str, Any], retained: bool) -> None:
         neighbour = self._of(name)
         if session := stats.get("session"):
-            neighbour.session, neighbour.borrowed = str(session["id"]), bool(session["borrowed"])
+            neighbour.session = str(session["id"])
+            neighbour.borrowed = bool(session["borrowed"])
         neighbour.shared = dict(stats.get("shared") or {"parts": stats["loads"]["parts"]})
         neighbour.shared["shares"] = list(neighbour.shared.get("shares", ()))
         if not retained:

@@ -23,10 +23,13 @@ class Sessions:
 
     def __init__(self, config: Config, commit_log: CommitLog, inherited: Collection[str]) -> None:
         """`inherited` are the sessions that came with a copy of the state."""
-        self._commit_log, self._name, self._own = commit_log, config.node.name, config.client_id
+        self._commit_log = commit_log
+        self._name = config.node.name
+        self._own = config.client_id
         self.id = self._own
         self.former_name = ""  # this gateway's own, whose retained topics should go
-        held, noted = commit_log.subscriptions(), commit_log.recall("session")
+        held = commit_log.subscriptions()
+        noted = commit_log.recall("session")
         used = sessions_in(held)
         candidates = [session for session in used if session not in inherited] or used
         self._last = str(noted.get("id") or (candidates[-1] if used else self._own))
@@ -68,14 +71,17 @@ class Sessions:
     def turn(self, neighbours: Neighbours) -> bool:
         """True if `id` has changed."""
         before = self.id
-        for name, other in neighbours.alive().items() if self._left or self.borrowed else ():
-            has_right = not other.borrowed or name < self._name
-            if other.session == self.id and self.borrowed and has_right:
-                log.warning("gateway %r uses the sessions of %s, so we leave them", name, self.id)
-                self.id = self._own
-                self._note()
-            if other.session in self._left:
-                self.forget(other.session)
+        if self._left or self.borrowed:
+            for name, other in neighbours.alive().items():
+                has_right = not other.borrowed or name < self._name
+                if other.session == self.id and self.borrowed and has_right:
+                    log.warning(
+                        "gateway %r uses the sessions of %s, so we leave them", name, self.id
+                    )
+                    self.id = self._own
+                    self._note()
+                if other.session in self._left:
+                    self.forget(other.session)
         return self.id != before
 
     def forget(self, session: str) -> None:

@@ -85,7 +85,8 @@ def read_matrix_market(text: Text, _layout: Layout) -> Hypergraph:
     row_ids, column_ids = entries.split_pairs("a row and a column")
     row_ids.check_range(1, height, "row")
     column_ids.check_range(1, width, "column")
-    rows, columns = row_ids.values, column_ids.values
+    rows = row_ids.values
+    columns = column_ids.values
     if count != len(rows) and count != len(distinct_pairs(rows, columns)):
         line = entries.lines[min(count, len(rows) - 1)] if len(rows) else reader.header_line
         raise text.error(line, f"the file has {len(rows)} entries, but its header has {count}")

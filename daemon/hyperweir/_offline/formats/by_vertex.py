@@ -55,11 +55,13 @@ def read_metis(text: Text, layout: Layout) -> Hypergraph:
         # Editors trim the empty lines of isolated vertices. The count of edges shows a real loss.
         spare = _MAX_TRIMMED if code < 10 else 0
         for block in _blocks(reader, vertices, vertices, "neighbour", code, spare):
-            here, there = block.owners() + first + 1, block.nets
+            here = block.owners() + first + 1
+            there = block.nets
             kept = distinct_pairs(here, there)
             kept = kept[here[kept] != there[kept]]
             edge = np.minimum(here, there) << 32 | np.maximum(here, there)
-            listed, distinct = listed + len(edge), distinct + len(kept)
+            listed = listed + len(edge)
+            distinct = distinct + len(kept)
             asymmetry += asymmetry_of(here[kept], there[kept])
             first += len(block)
             yield (

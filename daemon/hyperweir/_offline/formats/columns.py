@@ -10,8 +10,10 @@ from hyperweir._offline.text import Text
 from hyperweir._schema import suggest
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
-_FROM, _TO = "source|src|from", "target|dst|dest|destination|to"
-_VERTEX, _NET = f"{_FROM}|vertex|vertices|node|row", f"{_TO}|net|edge|hyperedge|col|column"
+_FROM = "source|src|from"
+_TO = "target|dst|dest|destination|to"
+_VERTEX = f"{_FROM}|vertex|vertices|node|row"
+_NET = f"{_TO}|net|edge|hyperedge|col|column"
 _ENDING = r"s?([ _-]?(node|id|name|[12]))*"
 _KNOWN = re.compile(f"({_VERTEX}|{_NET}|id){_ENDING}", re.IGNORECASE)
 # Names that go together, and whether they tell even after two columns with names of their own.
@@ -79,7 +81,8 @@ def _by_names(names: list[str]) -> tuple[tuple[int, int], bool]:
     """The columns, and whether they are beyond doubt. The first two, unless names tell."""
     first = int(not names[0] and len(names) > 2)
     for vertex_words, net_words, is_telling in _PAIRS:
-        vertex, net = _find(names, vertex_words, True), _find(names, net_words, True)
+        vertex = _find(names, vertex_words, True)
+        net = _find(names, net_words, True)
         if vertex is None or net is None:
             continue
         passed_over = [names[i] for i in (first, first + 1) if i not in (vertex, net)]
@@ -106,12 +109,17 @@ def guess_columns(text: Text, sample: Sample, layout: Layout) -> Guess:
     """Fills the layout in."""
     if not sample.rows:
         return Guess([], [], None)
-    options, (first, *rest) = layout.options, sample.rows
+    options = layout.options
+    (first, *rest) = sample.rows
     while len(first) > 2 and not first[-1] and sample.delimiter == "\t":
         first = first[:-1]
-    layout.delimiter, layout.first_line = sample.delimiter, sample.first_line
+    layout.delimiter = sample.delimiter
+    layout.first_line = sample.first_line
     layout.width = len(first)
-    told, flags, doubt, header = [], [], None, options.header
+    told = []
+    flags = []
+    doubt = None
+    header = options.header
     if header is None and any(isinstance(column, str) for column in options.columns or ()):
         header = True
     if header is None:
@@ -127,7 +135,8 @@ def guess_columns(text: Text, sample: Sample, layout: Layout) -> Guess:
         if header:
             layout.columns, is_sure = _by_names(first)
             if max(layout.columns) > 1 and first[0] and not all(_has(row, layout) for row in rest):
-                layout.columns, is_sure = (0, 1), False
+                layout.columns = (0, 1)
+                is_sure = False
             doubt = doubt if is_sure else ""
         vertex, net = (repr(first[i][:40]) if header else f"column {i + 1}" for i in layout.columns)
         told.append(f"{vertex} as the vertex and {net} as the net")

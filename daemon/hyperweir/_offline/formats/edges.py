@@ -48,7 +48,8 @@ def _rows(text: Text, layout: Layout) -> Iterator[Fields]:
             alike[index] = not _HEADING.match(fields.row(index)[0])
         are_rows = layout.header and bool(layout.delimiter)
         if alike.any() and not warned:
-            warned, cause = True, "passed over as a comment; if it is a row, quote its first field"
+            warned = True
+            cause = "passed over as a comment; if it is a row, quote its first field"
             cause = "taken as a row, though it begins like a comment" if are_rows else cause
             text.warn(fields.lines[alike.argmax()], cause)
         wanted = fields.has_text() & ~fields.is_comment | alike & are_rows
@@ -93,7 +94,8 @@ def _doubt_direction(text: Text, vertices: Names, nets: Names) -> None:
     own, others = (np.frombuffer(names.keys(), np.uint64) for names in (vertices, nets))
     shared = np.isin(others, own, assume_unique=True)
     if shared.any() and not shared.all():
-        count, first = np.count_nonzero(~shared), nets.text_of(int(shared.argmin()))[:40]
+        count = np.count_nonzero(~shared)
+        first = nets.text_of(int(shared.argmin()))[:40]
         text.warn(
             None,
             f"{count} ids, such as {first!r}, are only nets and get no part; "
@@ -102,7 +104,8 @@ def _doubt_direction(text: Text, vertices: Names, nets: Names) -> None:
 
 
 def read(text: Text, layout: Layout) -> Hypergraph:
-    start, undirected = text.peek()[:4096], layout.options.undirected
+    start = text.peek()[:4096]
+    undirected = layout.options.undirected
     if _JSON.match(start):
         raise text.error(1, "this is JSON, not an edge list")
     if _TUPLES.match(start):

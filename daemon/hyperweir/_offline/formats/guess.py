@@ -62,7 +62,8 @@ def plain_format(text: Text, options: FileOptions, wait: bool = True) -> str | N
     """By the option, the name or an unmistakable start; None for mere lines of ids."""
     start = text.peek(wait).lstrip()
     is_matrix = start[:14].lower() == b"%%matrixmarket"
-    is_snap, start = SNAP_COUNTS.search(start[:4096]), _FIRST_COMMENTS.sub(b"", start)
+    is_snap = SNAP_COUNTS.search(start[:4096])
+    start = _FIRST_COMMENTS.sub(b"", start)
     name = options.format or _SUFFIXES.get(_suffix_of(text.name))
     if name and name != "mtx" and is_matrix:
         raise text.error(1, f"this is a Matrix Market file, not {name}; use --format mtx")
@@ -78,23 +79,31 @@ def _is_ragged(sample: Sample) -> bool:
 
 
 def decide(text: Text, options: FileOptions) -> Layout:
-    name, suffix = plain_format(text, options), _suffix_of(text.name)
-    is_guess, doubt = not options.format and suffix not in _SUFFIXES, None
+    name = plain_format(text, options)
+    suffix = _suffix_of(text.name)
+    is_guess = not options.format and suffix not in _SUFFIXES
+    doubt = None
     if name is None and (options.header is not None or options.columns or options.undirected):
-        name, is_guess = "edges", False
+        name = "edges"
+        is_guess = False
     elif name is None and suffix in (".txt", ".log"):
         name, is_told = text_format(text, options)
         others = ", ".join(own for own in _ALIKE if own != name)
         doubt = "" if is_told else f"nothing tells it from the formats {others}; it is "
     elif not options.format and suffix == ".edgelist" and _is_ragged(take_sample(text)):
-        name, is_guess, doubt = "hyperedges", True, ""  # as XGI names them
+        # As XGI names them.
+        name = "hyperedges"
+        is_guess = True
+        doubt = ""
     if name is None:
         raise text.error(None, f"the format cannot be told; give --format: {', '.join(FORMATS)}")
     layout = Layout(name, options)
-    told, flags = [_MEANINGS.get(name, name)], ["--format"] * is_guess
+    told = [_MEANINGS.get(name, name)]
+    flags = ["--format"] * is_guess
     if name == "edges":
         columns = guess_columns(text, take_sample(text, False, options.separator), layout)
-        told, flags = told + columns.told, flags + columns.flags
+        told = told + columns.told
+        flags = flags + columns.flags
         doubt = doubt if columns.doubt is None else columns.doubt
     elif name in ("hyperedges", "baskets"):
         sample = take_sample(text, True, options.separator)

@@ -19,7 +19,8 @@ log = logging.getLogger(__name__)
 
 def _weight(item: dict[str, Any]) -> object:
     """XGI puts it among the attributes."""
-    attributes, weight = item.get("attrs"), item.get("weight")
+    attributes = item.get("attrs")
+    weight = item.get("weight")
     return attributes.get("weight") if weight is None and isinstance(attributes, dict) else weight
 
 
@@ -27,7 +28,9 @@ class _Side:
     """The nodes, or the edges."""
 
     def __init__(self, text: Text, key: str) -> None:
-        self.text, self.key, self.names = text, key, Names()
+        self.text = text
+        self.key = key
+        self.names = Names()
         self.found: dict[str, list[Ints]] = {f"{key}s": [], "incidences": []}
         self.weights: dict[int, Any] = {}
         self.has_weight_attributes = False
@@ -52,7 +55,8 @@ class _Side:
         ranks = np.arange(len(listed), len(listed) + len(self.names))
         np.minimum.at(ranks, listed, np.arange(len(listed)))
         order = np.argsort(ranks)
-        places, amounts = np.argsort(order), self._amounts()
+        places = np.argsort(order)
+        amounts = self._amounts()
         pins = places[join(self.found["incidences"])]
         return order, pins, None if amounts is None else amounts[order]
 
@@ -69,20 +73,23 @@ class _Side:
 
 def read(text: Text, layout: Layout) -> Hypergraph:
     text.blank_first_comments()
-    stream, nodes, edges = JsonStream(text), _Side(text, "node"), _Side(text, "edge")
+    stream = JsonStream(text)
+    nodes = _Side(text, "node")
+    edges = _Side(text, "edge")
     sections = {"nodes": [nodes], "edges": [edges], "incidences": [nodes, edges]}
     if stream.peek() != b"{":
         stream.parse(*stream.values(only_one=True))
-    for key in stream.keys() if stream.peek() == b"{" else ():
-        if key not in sections:
-            stream.parse(*stream.values(only_one=True))
-            continue
-        if stream.peek() != b"[":
-            raise text.error(stream.line, f'"{key}" must be an array')
-        for line, run in stream.runs():
-            items = stream.parse(line, run)
-            for side in sections[key]:
-                side.add(key, items)
+    if stream.peek() == b"{":
+        for key in stream.keys():  # noqa: SIM118
+            if key not in sections:
+                stream.parse(*stream.values(only_one=True))
+                continue
+            if stream.peek() != b"[":
+                raise text.error(stream.line, f'"{key}" must be an array')
+            for line, run in stream.runs():
+                items = stream.parse(line, run)
+                for side in sections[key]:
+                    side.add(key, items)
     if not nodes.found["incidences"]:
         raise text.error(1, 'it has no "incidences", so it is not HIF')
     if stream.peek():
@@ -96,7 +103,9 @@ def read(text: Text, layout: Layout) -> Hypergraph:
                 f"the attrs.weight of each {side.key} is its {use}; turn that off with --unweighted"
             )
             log.info("%s: %s", text.name, told)
-    (order, vertices, weights), (_, nets, costs) = nodes.finish(), edges.finish()
+    (order, vertices, weights) = nodes.finish()
+    (_, nets, costs) = edges.finish()
     block = from_pins(len(order), vertices, nets, None if costs is None else costs[nets])
-    block.weights, block.names = weights, np.array(texts_of(nodes.names), object)[order].tolist()
+    block.weights = weights
+    block.names = np.array(texts_of(nodes.names), object)[order].tolist()
     return Hypergraph([block], block.total_weight, len(edges.names))

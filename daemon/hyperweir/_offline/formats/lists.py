@@ -48,7 +48,8 @@ def _warn_of_odd_id(text: Text, rows: Fields) -> bool:
 def _rows(text: Text, layout: Layout) -> Iterator[Fields]:
     if text.peek().lstrip()[:2] in (b'{"', b"[{", b"[["):
         raise text.error(1, f"this is JSON, not {layout.format}")
-    warned, is_doubted = False, not layout.options.separator
+    warned = False
+    is_doubted = not layout.options.separator
     chunks = (_WRAPPED.sub(rb"\1", chunk) for chunk in text) if _is_wrapped(text) else text
     for fields in split(text, chunks, layout.delimiter):
         is_doubted = is_doubted and not _warn_of_odd_id(text, fields.only(~fields.is_comment))
@@ -62,7 +63,9 @@ def _rows(text: Text, layout: Layout) -> Iterator[Fields]:
 
 
 def read_hyperedges(text: Text, layout: Layout) -> Hypergraph:
-    names, pins, sizes = Names(), [], []
+    names = Names()
+    pins = []
+    sizes = []
     for rows in _rows(text, layout):
         fields, counts = rows.filled()
         pins.append(rows.numbers(fields, names))

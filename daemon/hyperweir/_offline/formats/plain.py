@@ -44,13 +44,15 @@ def _with_header(
     text: Text, options: FileOptions, numbers: list[list[int]], is_all: bool
 ) -> str | None:
     """The format, if the first row counts what follows it and the whole file reads so."""
-    (count, size, code, *_), rows = [*numbers[0], 0, 0], numbers[1:]
+    (count, size, code, *_) = [*numbers[0], 0, 0]
+    rows = numbers[1:]
     if len(numbers[0]) not in (2, 3) or code not in (0, 1, 10, 11) or len(rows) < 2:
         return None
     pins = {(i, pin) for i, row in enumerate(rows[:count], 1) for pin in row[code % 10 :]}
     if is_all and len(rows) == count and len(pins) == 2 * size and {p[::-1] for p in pins} == pins:
         return "metis"
-    ids, due = {pin for _, pin in pins}, count + size * (code >= 10)
+    ids = {pin for _, pin in pins}
+    due = count + size * (code >= 10)
     fits = len(rows) == due and 4 * len(ids) >= 3 * size if is_all else len(rows) < due
     if not (fits and ids and 0 < min(ids) <= max(ids) <= size):
         return None
@@ -117,8 +119,10 @@ def text_format(text: Text, options: FileOptions) -> tuple[str | None, bool]:
     sample.rows = rows = [[word for word in row if word] for row in sample.rows]
     if not rows:
         return "records", True
-    numbers, table = _as_numbers(rows), take_sample(text, False, options.separator).rows
-    is_numbered, widths = _is_numbered(numbers), {len(row) for row in table}
+    numbers = _as_numbers(rows)
+    table = take_sample(text, False, options.separator).rows
+    is_numbered = _is_numbered(numbers)
+    widths = {len(row) for row in table}
     if (
         numbers
         and not is_numbered
@@ -130,7 +134,8 @@ def text_format(text: Text, options: FileOptions) -> tuple[str | None, bool]:
     )
     if widths == {2} or (has_header and options.ids != "any"):
         return "edges", True
-    is_long, is_net = len(rows) >= _TELLING_ROWS, _is_hyperedges(sample, numbers, options)
+    is_long = len(rows) >= _TELLING_ROWS
+    is_net = _is_hyperedges(sample, numbers, options)
     is_edge = widths == {3} and options.ids != "any" and _is_weighted_edges(table, is_numbered)
     may_be_records = bool(numbers) or options.ids == "any"
     has_repeats = len(set(map(tuple, rows))) <= (1 - _REPEATED_SHARE) * len(rows)

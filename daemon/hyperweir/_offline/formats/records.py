@@ -13,7 +13,9 @@ from hyperweir._offline.text import COMMENT, Text
 from hyperweir_core.text.record import Collector
 from hyperweir_core.text.scanner import DONE, Scanner
 
-_MAX_BYTES, _MAX_NETS = 1 << 20, 1 << 17  # of a record; 16 times a gateway's defaults
+# Of a record; 16 times a gateway's defaults.
+_MAX_BYTES = 1 << 20
+_MAX_NETS = 1 << 17
 _PLACE = rb'\{"node":"(?:[^"\\\n]|\\.)*","epoch":"\w*","part":\d+,"seq":\d+,(?:"run":"\w+",)?'
 _MOVE = re.compile(rb'^%b.*(?<!"repeat":true),"(?:to|from)":\d+\}$' % _PLACE, re.MULTILINE)
 _RECEIVED = re.compile(_PLACE + rb'(.*?)(,"repeat":true(,"from":\d+)?)?\}')
@@ -33,7 +35,8 @@ def as_sent(line: bytes) -> bytes:
 def chunks(text: Text) -> Iterator[tuple[int, bytes]]:
     """Lines and pieces that no record straddles, with comments and notices of moves emptied."""
     text.blank_first_comments()
-    line, is_whole = 1, is_one_document(text)
+    line = 1
+    is_whole = is_one_document(text)
     if text.peek(wait=False).lstrip()[:1] == b"[":
         stream = JsonStream(text)
         yield from ((line, COMMENT.sub(b"", run)) for line, run in stream.runs())

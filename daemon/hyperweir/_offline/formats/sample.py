@@ -11,7 +11,9 @@ from hyperweir._offline.fields import split
 from hyperweir._offline.text import COMMENT, Text
 
 # So that guessing is quick whatever the file's size.
-_MAX_ROWS, _MAX_FIELDS, _MAX_BYTES = 2000, 50_000, 2 << 20
+_MAX_ROWS = 2000
+_MAX_FIELDS = 50_000
+_MAX_BYTES = 2 << 20
 _DATA_LINE = re.compile(rb"^(?![ \t]*[#%]|sep=.$)[ \t,;]*+[^\s,;].*", re.MULTILINE)
 _NOT_SYNTAX = re.compile(rb"""(?:^|(?<=[,;\t])) *"[^"]*+"|\{['"].*""", re.MULTILINE)
 _NAME_WITH_BLANK = re.compile(rb"[^\d\s] \S|\S [^\d\s]")
@@ -58,7 +60,8 @@ def take_sample(text: Text, ragged: bool = False, separator: str | None = None) 
     data = data + b"\n" if is_all else data[: data.rfind(b"\n") + 1] or data + b"\n"
     delimiter = separator.strip(" ") if separator else _delimiter(data, ragged)
     sample = Sample(delimiter, [], 1, is_all)
-    skipped, size = bool(_DECLARED.match(data)), 0
+    skipped = bool(_DECLARED.match(data))
+    size = 0
     with suppress(InputError):  # the reader will come to it
         for fields in split(text, [data], sample.delimiter, attributes=not ragged):
             wanted = fields.has_text() & ~fields.is_comment & (fields.lines > skipped)

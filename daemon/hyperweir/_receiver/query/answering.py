@@ -37,8 +37,12 @@ class Answerer:
     """Serves the askers' requests, in at most half the time."""
 
     def __init__(self, store: Store, link: Link, prefix: str, name: str, clock: Clock) -> None:
-        self._store, self._link, self._clock = store, link, clock
-        self._prefix, self._name, self.topic = prefix, name, ask_topic(prefix, name)
+        self._store = store
+        self._link = link
+        self._clock = clock
+        self._prefix = prefix
+        self._name = name
+        self.topic = ask_topic(prefix, name)
         self._waiting: deque[Request] = deque()
         self._readers: dict[PageStart, IO[bytes]] = {}  # a gzipped file is slow to seek in
         self._free_at = -math.inf
@@ -56,7 +60,8 @@ class Answerer:
 
     def turn(self) -> None:
         """Answering takes at most half the time."""
-        started, terms = self._clock(), self._link.terms
+        started = self._clock()
+        terms = self._link.terms
         if not terms:
             self._waiting.clear()
         if not (terms and self._waiting and self._link.flushed and started >= self._free_at):
@@ -67,10 +72,12 @@ class Answerer:
             head: dict[str, object] = {"next": place}
         except (OSError, *DAMAGE) as error:
             log.error("a query has failed: %s", error)
-            found, head = b"", {"error": "it cannot read a file of its store"}
+            found = b""
+            head = {"error": "it cannot read a file of its store"}
         body = zlib.compress(found, 1)
         if len(body) + 2048 > terms.packet_bytes:
-            body, head = zlib.compress(b""), {"error": "its answers are too large for the broker"}
+            body = zlib.compress(b"")
+            head = {"error": "its answers are too large for the broker"}
         payload = json.dumps({"at": request.place, **head}).encode() + b"\n" + body
         topic = answer_topic(self._prefix, self._name, request.asker)
         self._link.session.publish(topic, payload, False)
@@ -80,7 +87,8 @@ class Answerer:
         """With where to go on, unless that was all."""
         if not self._store.is_indexed:
             self._store.catch_up()
-        deadline, size = self._clock() + _PAGE_S, 0
+        deadline = self._clock() + _PAGE_S
+        size = 0
         found: list[bytes] = []
         for day, stem, segment in self._files(question, start):
             is_first = (day, segment.number) == start[:2]

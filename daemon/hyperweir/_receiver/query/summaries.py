@@ -17,7 +17,9 @@ from hyperweir._receiver.sinks.store.files import Store
 from hyperweir_core.store.index import page
 
 _PAGE_BYTES = 48 << 10  # on average
-_MAX_DAYS, _MAX_BYTES = 400, 32 << 20  # at the broker; of older days it has only the span
+# At the broker; of older days it has only the span.
+_MAX_DAYS = 400
+_MAX_BYTES = 32 << 20
 _QUIET_S = 0.5  # after this long without a record, the summary is completed
 _STEADY_S = 60.0  # between summaries in a steady stream
 _ASKED_S = 0.2  # between summaries that are asked for
@@ -32,7 +34,10 @@ class SummaryPublisher:
     def __init__(
         self, store: Store, link: Link, prefix: str, name: str, answers: bool, clock: Clock
     ) -> None:
-        self._store, self._link, self._clock, self._answers = store, link, clock, answers
+        self._store = store
+        self._link = link
+        self._clock = clock
+        self._answers = answers
         self.topic = holds_topic(prefix, name)
         self._at_broker: dict[str, tuple[Stretch, object]] = {}  # each with its edition
         self._listed: list[Stretch] = []
@@ -50,7 +55,9 @@ class SummaryPublisher:
     def hear(self, event: Event) -> None:
         if isinstance(event, Terms | Lost):
             self._unanswered.clear()
-            self._sending, self._as_of, self._is_asked = None, None, True
+            self._sending = None
+            self._as_of = None
+            self._is_asked = True
             self._at_broker = {key: (own, None) for key, (own, _) in self._at_broker.items()}
         if isinstance(event, Terms):
             self._link.session.subscribe(self.topic, 0)  # for the pages that an earlier run left
@@ -97,7 +104,9 @@ class SummaryPublisher:
             if (self._is_asked and now - self._sent_at > _ASKED_S) or (
                 is_stale and (last or is_quiet or now - self._sent_at > _STEADY_S)
             ):
-                self._sending, self._sent_at, self._is_asked = self._messages(), now, False
+                self._sending = self._messages()
+                self._sent_at = now
+                self._is_asked = False
         while self._sending and len(self._unanswered) < min(_WINDOW, self._link.terms.window):
             if message := next(self._sending, None):
                 self._publish(*message)
@@ -106,9 +115,13 @@ class SummaryPublisher:
 
     def _messages(self) -> Iterator[tuple[str, bytes]]:
         """What the store held at the first step: new pages, then the head, then old pages go."""
-        store, askers, as_of = self._store, list(self._askers), self._store.changes
+        store = self._store
+        askers = list(self._askers)
+        as_of = self._store.changes
         self._askers.clear()
-        listed, gone, room = [], dict(self._at_broker), _MAX_BYTES
+        listed = []
+        gone = dict(self._at_broker)
+        room = _MAX_BYTES
         days = [day for day in reversed(store.days.values()) if day.last >= 0]
         if (own := store.open) and own.size:
             tables = [None if t.full else t.packed() for t in (own.index.nets, own.index.vertices)]
@@ -126,7 +139,8 @@ class SummaryPublisher:
                 kinds = range(len(indexes.KINDS))
                 tables = [indexes.read_sightings(day.summary_path, kind) for kind in kinds]
                 yield from self._pages(listed[-1], tables, day.edition)
-        self._listed, self._as_of = listed, as_of
+        self._listed = listed
+        self._as_of = as_of
         yield self.topic, self._head(as_of == store.changes, askers)
         for name, (stretch, _) in gone.items():
             now = next((own for own in listed if own.name == name), None)

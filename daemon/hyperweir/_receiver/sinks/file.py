@@ -43,7 +43,8 @@ class OutputFile:
 
     def __init__(self, path: Path) -> None:
         self._path = os.path.abspath(path)
-        self._file, self._unsynced = self._open(path), False
+        self._file = self._open(path)
+        self._unsynced = False
 
     def _open(self, path: Path) -> BinaryIO:
         file = open(path, "a+b")  # noqa: SIM115

@@ -100,7 +100,8 @@ class LocalSinks:
 
     def commit(self, batches: Sequence[Batch], is_whole: bool) -> None:
         """`is_whole`: the position holds nothing beyond what has been written."""
-        marks, state_file = self._sync(), self.state_file
+        marks = self._sync()
+        state_file = self.state_file
         pieces = [(batch.piece, batch.floor is not None) for batch in batches if batch.fresh]
         if state_file.is_long and is_whole:
             state_file.save(marks)

@@ -25,7 +25,8 @@ _KEY = re.compile(rb'\s*[{,]\s*("(?:[^"\\]|\\.)*")\s*:\s*')
 
 def _members(line: bytes) -> dict[str, bytes]:
     """Each value as it is written."""
-    found, at = {}, 0
+    found = {}
+    at = 0
     while key := _KEY.match(line, at):
         at = value_end(line, key.end(), len(line), -3)
         found[json.loads(key[1])] = line[key.end() : at]
@@ -50,14 +51,18 @@ class Republisher:
 
     def __init__(self, link: Link, prefix: str, before: str, clock: Clock) -> None:
         """`prefix` is hyperweir's own; `before` goes before each topic."""
-        self.link, self._prefix, self._before, self._clock = link, prefix, before, clock
+        self.link = link
+        self._prefix = prefix
+        self._before = before
+        self._clock = clock
         self.wants_probe = False  # for the owner to ask the gateways, and then call `probed`
         self._inputs: dict[str, dict[str, bool]] = {}  # gateways' filters here, and if mapped
         self._runs: dict[tuple[str, str], None] = {}
         self._source: Iterator[tuple[str, bytes]] | None = None
         self._again: deque[tuple[str, bytes]] = deque()
         self._in_flight: dict[int, tuple[str, bytes]] = {}
-        self._resume_at, self._refusal = -math.inf, ""
+        self._resume_at = -math.inf
+        self._refusal = ""
 
     @property
     def problem(self) -> str:
@@ -65,7 +70,8 @@ class Republisher:
         return cause and f"it cannot republish to {self.link.broker.url}: {cause}"
 
     def probed(self) -> None:
-        self.wants_probe, self._resume_at = False, self._clock() + _PROBE_S
+        self.wants_probe = False
+        self._resume_at = self._clock() + _PROBE_S
 
     def _message(self, line: bytes, part: int) -> tuple[str, bytes]:
         members = _members(line)
@@ -89,7 +95,8 @@ class Republisher:
             if isinstance(event, Terms):
                 for leaf in ("probe", "stats"):
                     self.link.session.subscribe(node_topic(self._prefix, "+", leaf), 0)
-                self.wants_probe, self._resume_at = True, self._clock() + _PROBE_S
+                self.wants_probe = True
+                self._resume_at = self._clock() + _PROBE_S
             elif isinstance(event, Lost):
                 self._again.extendleft(reversed(self._in_flight.values()))
                 self._in_flight.clear()
@@ -137,7 +144,8 @@ class Republisher:
             self._source = self._messages(batches)
             for run in {batch.piece[0:3:2] for batch in batches} - self._runs.keys():
                 self._runs = dict.fromkeys([*list(self._runs)[-_MAX_RUNS:], run])
-                self.wants_probe, self._resume_at = True, self._clock() + _PROBE_S
+                self.wants_probe = True
+                self._resume_at = self._clock() + _PROBE_S
         while (terms := self.link.terms) and self._clock() >= self._resume_at:
             if len(self._in_flight) >= min(_WINDOW, terms.window):
                 break

@@ -24,8 +24,12 @@ _RECORDS_A_PAGE = 96  # that are gathered for each page of the file, in a steady
 _MAX_PENDING = 100_000  # records; applying them holds up the receiver
 _MAX_COMPARED = 8192  # vertices whose latest lines are held in memory
 _QUIET_S = 1.0  # after this long without a record, all are applied
-_LONE_WRITES, _RESTED_S = 8, 10.0  # so many are applied at once after so long a rest
-_BURST_RECORDS, _BURST_S = 1000, 2.0  # and so is a burst, of so many records in this time
+# So many are applied at once after so long a rest.
+_LONE_WRITES = 8
+_RESTED_S = 10.0
+# And so is a burst, of so many records in this time.
+_BURST_RECORDS = 1000
+_BURST_S = 2.0
 _LONGEST_WAIT_S = 3600.0  # before changes reach the table; each pass over it wears the card
 _YOUNG_RUN_S = 2.0  # stats from before a run may reach us just after its first records
 _STREAM_AND_VERTEX = re.compile(
@@ -109,7 +113,8 @@ class VertexTable:
                 self._db.executescript(_SCHEMA)
         except sqlite3.Error as error:
             raise InputError(f"{path}: {error}") from None
-        self._clock, self._staged = clock, list[bytes]()
+        self._clock = clock
+        self._staged = list[bytes]()
         self._pending = self._number("SELECT count(*) FROM pending")  # records, or at least some
         self._added_at = self._applied_at = clock()
         self._lone_writes = _LONE_WRITES
@@ -125,7 +130,8 @@ class VertexTable:
             self._lone_writes = _LONE_WRITES
         count = lines.count(b"\n")
         self._lately = self._lately * math.exp((self._added_at - now) / _BURST_S) + count
-        self._added_at, self._pending = now, self._pending + count
+        self._added_at = now
+        self._pending = self._pending + count
         self._staged += [b"%d %d\n" % (batch, again), lines]
         if run not in self._begun_at:
             self._begun_at = dict(list(self._begun_at.items())[-256:]) | {run: now}
@@ -153,7 +159,8 @@ class VertexTable:
                 self._db.execute("INSERT INTO pending (lines) VALUES (?)", (zlib.compress(text),))
         self._staged = []
         if apply:
-            self._pending, self._applied_at = 0, self._clock()
+            self._pending = 0
+            self._applied_at = self._clock()
 
     def turn(self) -> None:
         if self._pending and self._clock() - self._added_at > _QUIET_S:
@@ -162,7 +169,8 @@ class VertexTable:
     def _apply(self, texts: Iterable[bytes]) -> None:
         last_batches: dict[tuple[str, str, str], tuple[int, int]] = {}  # with the run's id
         for _, line, batch, again in _latest_lines(texts):
-            piece, record = piece_of(line), record_of(line)
+            piece = piece_of(line)
+            record = record_of(line)
             assert piece
             key = record.part, _text(str(record.vertex))
             new = _Order(_text(piece.node), _text(record.epoch), piece.run, piece.start, batch)
@@ -214,7 +222,8 @@ class VertexTable:
     def follow_history(self, node: str, history: dict[str, Any]) -> None:
         """Drop the rows of batches that the gateway no longer has: it was restored, or emptied."""
         query = "SELECT id, run, batch FROM runs WHERE node = ? AND batch > ?"
-        after, now = int(history["after"]), self._clock()
+        after = int(history["after"])
+        now = self._clock()
         for number, run, batch in self._db.execute(query, (_text(node), after)).fetchall():
             last = history["runs"].get(run, 0)  # None for the present run
             if (
@@ -224,7 +233,8 @@ class VertexTable:
             ):
                 continue
             self.commit(apply=True)
-            undone, values = "FROM latest WHERE run = ? AND batch > ?", (number, max(last, after))
+            undone = "FROM latest WHERE run = ? AND batch > ?"
+            values = (number, max(last, after))
             with _as_os_error(), self._db:
                 rows = f"(part, vertex) IN (SELECT part, vertex {undone})"
                 self._db.execute(f"DELETE FROM vertices WHERE {rows}", values)

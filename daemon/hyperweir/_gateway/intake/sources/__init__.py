@@ -27,9 +27,12 @@ class Feed:
     """One configured source, as the intake sees it."""
 
     def __init__(self, source: Source, max_record: int, clock: Clock) -> None:
-        self.name, self._silence_s, self._clock = source.name, source.reading.silence, clock
+        self.name = source.name
+        self._silence_s = source.reading.silence
+        self._clock = clock
         self.decoder = Decoder(source.reading, max_record, isinstance(source, SerialSource))
-        self.source, self.stamps = source, source.reading.stamp
+        self.source = source
+        self.stamps = source.reading.stamp
         self.names_topic = bool(self.stamps and source.reading.nets)
         self.dedupe_ms = round(1000 * (source.reading.dedupe or 0))
         self.counts = dict.fromkeys(_COUNTS, 0)

@@ -24,8 +24,13 @@ class Drain:
     ) -> None:
         self.done = False
         self.window = origin.window
-        self.finish, self.committed, self.stop = origin.finish, origin.committed, origin.stop
-        self._origin, self._link, self._make_link, self._clock = origin, link, make_link, clock
+        self.finish = origin.finish
+        self.committed = origin.committed
+        self.stop = origin.stop
+        self._origin = origin
+        self._link = link
+        self._make_link = make_link
+        self._clock = clock
         self._ending = False
         self._busy_at = clock()
 

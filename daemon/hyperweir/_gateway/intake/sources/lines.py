@@ -26,8 +26,10 @@ class LineFramer:
     def __init__(self, max_bytes: int, checksum: bool, parity: bool = False) -> None:
         """With `parity`, the bytes are as the kernel gives them under PARMRK."""
         self.faults: list[Fault] = []  # for the caller to take
-        self._max_bytes, self._checksum = max_bytes, checksum
-        self._parity, self._half_mark = parity, b""
+        self._max_bytes = max_bytes
+        self._checksum = checksum
+        self._parity = parity
+        self._half_mark = b""
         self._partial = b""
         self._skipping = False  # up to the next line end
         self._first_line_cause = ""
@@ -38,26 +40,32 @@ class LineFramer:
 
     def distrust(self, cause: str) -> None:
         """What comes next may be the end of a line whose start we missed."""
-        self._skipping, self._first_line_cause = True, cause
+        self._skipping = True
+        self._first_line_cause = cause
 
     def abandon(self, cause: str) -> None:
         """The line in hand will not be completed. Its remainder, if any comes, goes too."""
         if self.mid_line:
             self.faults.append(Fault("fragment", cause, self._partial))
-            self._partial, self._skipping = b"", True
+            self._partial = b""
+            self._skipping = True
 
     def feed(self, data: bytes) -> bytes:
         """The lines that `data` completes, each with its line end."""
         if not self._parity:
             return self._frame(data)
-        data, self._half_mark, lines, at = self._half_mark + data, b"", [], 0
+        data = self._half_mark + data
+        self._half_mark = b""
+        lines = []
+        at = 0
         for mark in _MARK.finditer(data):
             lines.append(self._frame(data[at : mark.start()] + (mark[1] or b"")))
             at = mark.end()
             if mark[2] and not self._skipping:
                 cause = "a byte has the wrong parity; check baud, data_bits and parity"
                 self.faults.append(Fault("parity", cause, self._partial))
-                self._partial, self._skipping = b"", True
+                self._partial = b""
+                self._skipping = True
             elif not (mark[1] or mark[2]):
                 self._half_mark = mark[0]
         return b"".join([*lines, self._frame(data[at:])])
@@ -68,18 +76,21 @@ class LineFramer:
             skipped = data[: end.start()] if end else data
             if skipped and self._first_line_cause:
                 self.faults.append(Fault("fragment", self._first_line_cause, skipped))
-            self._skipping, self._first_line_cause = not end, ""
+            self._skipping = not end
+            self._first_line_cause = ""
             data = data[len(skipped) :]
         end_at = max(data.rfind(b"\n"), data.rfind(b"\r")) + 1
         lines = b""
         if end_at:
-            lines, self._partial = self._partial + data[:end_at], b""
+            lines = self._partial + data[:end_at]
+            self._partial = b""
         self._partial += data[end_at:]
         if len(self._partial) > self._max_bytes:
             self.faults.append(
                 Fault("too_large", "a line is longer than max_record", self._partial)
             )
-            self._partial, self._skipping = b"", True
+            self._partial = b""
+            self._skipping = True
         return self._verified(lines) if self._checksum else lines
 
     def _verified(self, lines: bytes) -> bytes:

@@ -21,7 +21,9 @@ from hyperweir._mqtt.topics import matcher
 log = logging.getLogger(__name__)
 
 _MAX_SKIPPED = 256  # messages that give no delivery, before the loop gets a turn
-_HEAVY, _GATHER_S = 64, 0.002  # with so many unacknowledged, a short wait makes reads larger
+# With so many unacknowledged, a short wait makes reads larger.
+_HEAVY = 64
+_GATHER_S = 0.002
 _LOSS_SHOWN_S = 600.0  # long enough for a monitor to see it
 _STATES = ("denied", "subscribing", "up")  # of a filter, the worst first
 _ALONE_S = 12.0  # a twin with our client id would have taken the connection by then
@@ -59,8 +61,11 @@ class MqttInput:
         """One that `drains` unsubscribes, and reads only what is queued."""
         self.sessions_lost = 0
         self.window = Window()
-        self._link, self._around, self._drains = link, around, drains
-        self._rejects, self._clock = around.rejects, around.clock
+        self._link = link
+        self._around = around
+        self._drains = drains
+        self._rejects = around.rejects
+        self._clock = around.clock
         key = f"{link.broker.urls[0]} {link.login.client_id}"
         self._subscriptions = Subscriptions(around.commit_log, key, around.canary, around.clock)
         self._sources: dict[MqttSource, Feed] = {}
@@ -96,7 +101,8 @@ class MqttInput:
         return {topic: own.qos for own in subscriptions for topic in own.topic}
 
     def _connected(self, terms: Terms) -> None:
-        self._session, self.window = self._link.session, Window()
+        self._session = self._link.session
+        self.window = Window()
         if self._drains:
             self._subscriptions.drop_all(self._session, self._filters())
             return
@@ -112,7 +118,9 @@ class MqttInput:
         self._subscriptions.begin(self._session, self._filters(), terms.resumed, doubt)
 
     def _end_doubt(self, session: Session) -> None:
-        self._doubt_until, held, self._held = None, self._held, []
+        self._doubt_until = None
+        held = self._held
+        self._held = []
         self._subscriptions.drop_spared(session)
         for mid, topic in held:
             self._unacknowledged += [mid] * self._discards(mid, topic)
@@ -176,7 +184,9 @@ class MqttInput:
                     self._note_loss("our shared subscription", "mosquitto does so at each restart")
             elif isinstance(event, Lost):
                 # On the next connection the same ids name other messages.
-                self._session, self._unacknowledged, self._held = None, [], []
+                self._session = None
+                self._unacknowledged = []
+                self._held = []
         self._more = True
         return None
 
@@ -206,7 +216,9 @@ class MqttInput:
 
     def _deliver_plain(self) -> Delivery | None:
         """As many as go to one source."""
-        plain, messages, mids = self._plain, [], []
+        plain = self._plain
+        messages = []
+        mids = []
         last = plain[0][0]
         if not (feed := self._feed_for(last)):
             return None
@@ -231,7 +243,8 @@ class MqttInput:
                 self._in_hand = []
             return None
         # A replay is of a message that came, or would have come, when it was new.
-        feed, replayed = route.feed, message.retained and self._subscriptions.replays(route.topic)
+        feed = route.feed
+        replayed = message.retained and self._subscriptions.replays(route.topic)
         if replayed or route.excludes(topic) or not (message.size or message.too_large):
             feed.counts["ignored"] += 1
         elif message.too_large:
@@ -269,9 +282,11 @@ class MqttInput:
         return 0.0 if self._more else min(self._link.sleep_s(), due_s)
 
     def states(self) -> Iterator[tuple[str, dict[str, Any]]]:
-        terms, error = self._link.terms, self._link.error
+        terms = self._link.terms
+        error = self._link.error
         for source, feed in self._sources.items():
-            topics, known = source.subscription.topic, self._subscriptions.states
+            topics = source.subscription.topic
+            known = self._subscriptions.states
             state = min((known.get(topic, "subscribing") for topic in topics), key=_STATES.index)
             status = feed.describe(state if terms else "down" if error else "connecting")
             if error:
@@ -287,7 +302,8 @@ class MqttInput:
             yield feed.name, {"type": "mqtt", **status}
 
     def stop(self) -> None:
-        self._stopped, self._read_at = True, -math.inf
+        self._stopped = True
+        self._read_at = -math.inf
 
     def close(self) -> None:
         self._link.close()

@@ -64,12 +64,15 @@ class PortReader(threading.Thread):
 
     def __init__(self, source: SerialSource, max_line_bytes: int, wake: Callable[[], None]):
         super().__init__(name=f"serial {source.name}", daemon=True)
-        self.state, self.error = "opening", ""
+        self.state = "opening"
+        self.error = ""
         self.dropped_lines = self.dropped_bytes = 0
         self.failure: BaseException | None = None
-        self._source, self._port = source.name, source.port
+        self._source = source.name
+        self._port = source.port
         self._silence_s = source.reading.silence or math.inf
-        self._max_line_bytes, self._wake = max_line_bytes, wake
+        self._max_line_bytes = max_line_bytes
+        self._wake = wake
         self._reopened = False  # for silence, and nothing has come since
         self._changed = threading.Condition()  # guards the next five
         self._lines = bytearray()
@@ -84,7 +87,9 @@ class PortReader(threading.Thread):
     def take(self) -> tuple[bytes, list[Fault], Counter[str]]:
         with self._changed:
             taken = bytes(self._lines), list(self._faults), self._unlisted
-            self._lines, self._unlisted, self._overflowing = bytearray(), Counter(), False
+            self._lines = bytearray()
+            self._unlisted = Counter()
+            self._overflowing = False
             self._faults.clear()
             self._changed.notify()
         return taken
@@ -168,12 +173,14 @@ class PortReader(threading.Thread):
         state = "missing" if number == errno.ENOENT else "down"
         cause = os.strerror(number) if number else str(error)
         if number in (errno.EBUSY, errno.EAGAIN):
-            state, cause = "busy", "another program has it open"
+            state = "busy"
+            cause = "another program has it open"
         elif number == errno.EACCES:
             cause += "; the daemon's user must be in the port's group, usually dialout"
         if cause != self.error:
             log.warning("%s: %s is %s: %s; retrying", self._source, self._port.port, state, cause)
-        self.state, self.error = state, cause
+        self.state = state
+        self.error = cause
         self._wake()
 
     def _sleep(self, watched: list[tuple[int, int]], timeout_s: float) -> int:
@@ -185,7 +192,8 @@ class PortReader(threading.Thread):
 
     def _read(self, descriptor: int, framer: LineFramer) -> None:
         self._find_line_start(descriptor, framer)
-        self.state, self.error = "up", ""
+        self.state = "up"
+        self.error = ""
         if not self._reopened:
             log.info("%s: reading %s", self._source, self._port.port)
         self._wake()
@@ -211,7 +219,8 @@ class PortReader(threading.Thread):
                 if not data:
                     raise OSError(errno.EIO, "hang-up")
                 self._hand_over(framer.feed(data), framer, wait_for_room_s)
-                heard_at, self._reopened = time.monotonic(), False
+                heard_at = time.monotonic()
+                self._reopened = False
             elif time.monotonic() - heard_at >= self._silence_s:
                 framer.abandon("the port fell silent in the middle of the line")
                 self._hand_over(b"", framer, 0)

@@ -16,8 +16,11 @@ class Probe:
 
     def __init__(self, link: Link, topic: str, filters: dict[str, bool]) -> None:
         """Each filter comes with whether its messages are mapped."""
-        self.done, self.window = False, Window()
-        self._link, self._topic, self._payload = link, topic, json.dumps(filters).encode()
+        self.done = False
+        self.window = Window()
+        self._link = link
+        self._topic = topic
+        self._payload = json.dumps(filters).encode()
 
     def tick(self) -> None:
         if self.done:

@@ -27,8 +27,10 @@ class SerialInput:
         wake: Callable[[], None],
     ) -> None:
         self._feed = Feed(source, max_record, clock)
-        self.window, self._clock = Window(), clock
-        self._rejects, self._ack = rejects, source.port.ack
+        self.window = Window()
+        self._clock = clock
+        self._rejects = rejects
+        self._ack = source.port.ack
         # A reply answers one line, and a mapper takes what it is given for one message.
         self._singly = source.port.ack or bool(source.reading.nets)
         self._lines: Iterator[re.Match[bytes]] = iter(())

@@ -22,9 +22,12 @@ class Subscriptions:
 
     def __init__(self, commit_log: CommitLog, key: str, canary: str, clock: Clock) -> None:
         self.states: dict[str, str] = {}  # by filter
-        self._commit_log, self._key, self._clock = commit_log, key, clock
+        self._commit_log = commit_log
+        self._key = key
+        self._clock = clock
         # A shared subscription to nothing. If the broker has lost it, it has lost the others.
-        self._canary, self._canary_mid = f"$share/hyperweir/{canary}", 0
+        self._canary = f"$share/hyperweir/{canary}"
+        self._canary_mid = 0
         self._wanted: dict[str, int] = {}
         self._asked: dict[int, str] = {}
         self._deferred: list[str] = []
@@ -50,7 +53,8 @@ class Subscriptions:
 
     def drop_all(self, session: Session, filters: Iterable[str]) -> None:
         """Let no more into the session. What is queued there still comes."""
-        self._deferred, self._wanted = [], {}
+        self._deferred = []
+        self._wanted = {}
         for topic in {*self._commit_log.subscriptions().get(self._key, []), *filters}:
             session.unsubscribe(topic)
 
@@ -62,7 +66,9 @@ class Subscriptions:
     def begin(self, session: Session, wanted: dict[str, int], resumed: bool, spare: bool) -> None:
         """On a new connection."""
         held = self._commit_log.subscriptions().get(self._key, []) if resumed else []
-        self._wanted, self._asked, self._canary_mid = {}, {}, 0
+        self._wanted = {}
+        self._asked = {}
+        self._canary_mid = 0
         self._deferred = [t for t in wanted if t in held and not t.startswith("$share/")]
         self.states = dict.fromkeys(self._deferred, "up")
         self.heard(flagged=True)
@@ -75,15 +81,18 @@ class Subscriptions:
         if session.version5 and any(topic.startswith("$share/") for topic in wanted):
             wanted = {**wanted, self._canary: 0}
         # A session keeps filters that the config no longer has, so we remember them for it.
-        held, before = self._commit_log.subscriptions().get(self._key, []), self._wanted
+        held = self._commit_log.subscriptions().get(self._key, [])
+        before = self._wanted
         self._commit_log.keep_subscriptions(self._key, sorted({*held, *wanted}))
-        self._wanted, self._deferred = wanted, [t for t in self._deferred if t in wanted]
+        self._wanted = wanted
+        self._deferred = [t for t in self._deferred if t in wanted]
         unwanted = [topic for topic in held if topic not in wanted]
         self._former.update(unwanted)
         self._spared = unwanted if spare else []
-        for topic in () if spare else unwanted:
-            log.info("unsubscribing from %r, which is no longer configured", topic)
-            session.unsubscribe(topic)
+        if not spare:
+            for topic in unwanted:
+                log.info("unsubscribing from %r, which is no longer configured", topic)
+                session.unsubscribe(topic)
         for topic, qos in wanted.items():
             asked = before.get(topic) == qos and self.states.get(topic) != "denied"
             if topic not in self._deferred and not asked:

@@ -16,7 +16,9 @@ from hyperweir_core.store.index import Index, Sightings
 
 log = logging.getLogger(__name__)
 
-PLAIN, PACKED, INDEX = ".jsonl", ".jsonl.gz", ".index"
+PLAIN = ".jsonl"
+PACKED = ".jsonl.gz"
+INDEX = ".index"
 READ_BYTES = 1 << 18  # at a time, so that memory does not grow with a file
 DAMAGE = (EOFError, zlib.error, gzip.BadGzipFile)
 _FILE = re.compile(r"(\d\d\.\d+)\.jsonl(\.gz)?")
@@ -39,11 +41,14 @@ class Day:
     """Only its totals are kept in memory, so a store of years takes little."""
 
     def __init__(self, root: str, name: str) -> None:
-        self.name, self.folder = name, os.path.join(root, name)
+        self.name = name
+        self.folder = os.path.join(root, name)
         self.summary_path = os.path.join(self.folder, "day" + INDEX)
         self.edition = 0  # of its summary, in this process
         self.size = self.highest_number = 0
-        self.first, self.last, self.oldest = 0, -1, 0
+        self.first = 0
+        self.last = -1
+        self.oldest = 0
         self.sizes = [0, 0]  # of its sightings
         self.unpacked: list[str] = []
 
@@ -67,7 +72,8 @@ class Day:
             self._summarise(names, listed if listed == names[: len(listed or ())] else None)
             summary = indexes.read_summary(self.summary_path)
         segments = summary.segments if summary else []
-        self.sizes, self.edition = summary.sizes if summary else [-1, -1], self.edition + 1
+        self.sizes = summary.sizes if summary else [-1, -1]
+        self.edition = self.edition + 1
         self.first = min((segment.first for segment in segments), default=0)
         self.last = max((segment.last for segment in segments), default=-1)
         self.oldest = min((segment.newest for segment in segments), default=0)

@@ -51,7 +51,9 @@ class Store:
     def __init__(
         self, root: str, keep_s: float | None, max_size: int | None, wall_clock: Clock
     ) -> None:
-        self._root, self._max_size, self._wall_clock = root, max_size, wall_clock
+        self._root = root
+        self._max_size = max_size
+        self._wall_clock = wall_clock
         self._keep_us = int(keep_s * 1e6) if keep_s else None
         os.makedirs(root, exist_ok=True)
         self._lock = os.open(root, os.O_RDONLY | os.O_DIRECTORY | os.O_CLOEXEC)
@@ -82,7 +84,8 @@ class Store:
         first, offset = mark or (self._number - _REREAD_FILES, 0)
         self._number = max(self._number, first)
         for number, day, name in self._from(first):
-            start, stem = offset if number == first else 0, day.stem(name)
+            start = offset if number == first else 0
+            stem = day.stem(name)
             if not os.path.exists(stem + PLAIN):
                 with suppress(*DAMAGE), open_records(stem) as packed:
                     yield from lines.whole_lines(packed, start)
@@ -93,17 +96,16 @@ class Store:
 
     def roll_back(self, mark: Any) -> None:
         for number, day, name in self._from(mark[0]):
-            path, size = day.stem(name) + PLAIN, mark[1] if number == mark[0] else 0
+            path = day.stem(name) + PLAIN
+            size = mark[1] if number == mark[0] else 0
             if os.path.exists(path) and os.path.getsize(path) > size:
                 os.truncate(path, size)
 
     def _begin(self, index: Index, now_us: int) -> Open:
         hour = indexes.believable(index.last, now_us) // _HOUR_US
         day_name, _, hour_name = time.strftime("%F %H", time.gmtime(3600 * hour)).partition(" ")
-        day, name = (
-            self.days.get(day_name) or Day(self._root, day_name),
-            f"{hour_name}.{self._number:06}",
-        )
+        day = self.days.get(day_name) or Day(self._root, day_name)
+        name = f"{hour_name}.{self._number:06}"
         os.makedirs(day.folder, exist_ok=True)
         self.days = dict(sorted({**self.days, day_name: day}.items()))
         flags = os.O_WRONLY | os.O_CREAT | os.O_APPEND | os.O_CLOEXEC
@@ -122,7 +124,8 @@ class Store:
         lines.append(self.open.descriptor, text)
         self.open.index.add(text, now_us)
         self.open.size += len(text)
-        self._unsynced, self.changes = True, self.changes + 1
+        self._unsynced = True
+        self.changes = self.changes + 1
 
     def sync(self) -> list[int]:
         if self.open and self._unsynced:
@@ -135,7 +138,8 @@ class Store:
         """Whether the open file should be closed."""
         if not (own := self.open) or not own.size:
             return False
-        now_us, index = self.now_us(), own.index
+        now_us = self.now_us()
+        index = own.index
         return (
             now_us // _HOUR_US != own.opened // _HOUR_US
             or index.last // _HOUR_US > own.hour
@@ -150,7 +154,8 @@ class Store:
             tables = [own.index.nets, own.index.vertices]
             indexes.write(own.day.stem(own.name) + INDEX, [own.segment(self.now_us())], tables)
             os.close(own.descriptor)
-            self.open, self._number = None, self._number + 1
+            self.open = None
+            self._number = self._number + 1
             self._outdated.append(own.day)
             self.catch_up()
 
@@ -163,7 +168,8 @@ class Store:
 
     def catch_up(self) -> None:
         while self._outdated:
-            day, self.changes = self._outdated[-1], self.changes + 1
+            day = self._outdated[-1]
+            self.changes = self.changes + 1
             if day.names():
                 day.update(but=self._open_in(day))
             elif self.days.pop(day.name, None):
@@ -207,9 +213,10 @@ class Store:
 
     def _shrink(self) -> bool:
         size = sum(day.size for day in self.days.values()) + (self.open.size if self.open else 0)
-        for day in self.days.values() if size > (self._max_size or size) else ():
-            if names := [name for name in day.names() if name != self._open_in(day)]:
-                return self._remove(day, names[:1])
+        if size > (self._max_size or size):
+            for day in self.days.values():
+                if names := [name for name in day.names() if name != self._open_in(day)]:
+                    return self._remove(day, names[:1])
         return False
 
     def _remove(self, day: Day, names: list[str]) -> bool:
