@@ -54,7 +54,7 @@ def _check_receiver(path: str, quiet: bool) -> None:
         check_service(values)
         settings = within("receiver", as_table(ReceiverSettings), values)
         for key, broker in (("mqtt", mqtt.broker), ("receiver", settings.republish_broker())):
-            within(key, lambda own: own and (own.password(), own.tls_context()), broker)
+            within(key, lambda login: login and (login.password(), login.tls_context()), broker)
         if settings.store:
             _check_directory("receiver.store", settings.store)
     if not quiet:
@@ -113,7 +113,7 @@ def _check_directory(key: str, path: str) -> None:
 def _choose_source(config: Config, name: str | None, topic: str | None) -> Source:
     for source in config.source:
         on_topic = isinstance(source, MqttSource) and any(
-            overlap(own, topic or "#") for own in source.subscription.topic
+            overlap(topic_filter, topic or "#") for topic_filter in source.subscription.topic
         )
         if source.name == name or (name is None and (on_topic or topic is None)):
             return source
@@ -188,8 +188,8 @@ def _show_records(collector: Collector, origin: dict[str, str], stamp: bool) -> 
         added |= {"received": now, **origin} if stamp else {}
         shown = {
             "nets": fields["nets"],
-            **{key: fields.get(key, own) for key, own in added.items()},
+            **{key: fields.get(key, value) for key, value in added.items()},
         }
-        words = (f"  {key} {json.dumps(own, ensure_ascii=False)}" for key, own in shown.items())
+        words = (f"  {key} {json.dumps(value, ensure_ascii=False)}" for key, value in shown.items())
         print(printable(f"  vertex {name.decode() or '(numbered by the daemon)'}{''.join(words)}"))
     collector.records = []

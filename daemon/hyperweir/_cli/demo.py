@@ -239,7 +239,9 @@ def run(arguments: Namespace) -> None:
             watcher.poll(0)
             onlooker.poll(0)
             stats = watcher.nodes["demo"].stats if "demo" in watcher.nodes else None
-            states = [own["state"] for own in stats["receivers"].values()] if stats else []
+            states = (
+                [receiver["state"] for receiver in stats["receivers"].values()] if stats else []
+            )
             return onlooker.subscribed and states == ["online"] * _PARTS
 
         _until(ready, running, "the daemon")
@@ -259,7 +261,7 @@ def run(arguments: Namespace) -> None:
         def final_memory() -> dict[str, int]:
             watcher.poll(0)
             stats = watcher.nodes["demo"].stats
-            if not stats or any(own["lag"] for own in stats["receivers"].values()):
+            if not stats or any(receiver["lag"] for receiver in stats["receivers"].values()):
                 return {}
             return dict(stats["memory"]) if stats["records"]["published"] >= count else {}
 

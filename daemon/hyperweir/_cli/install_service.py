@@ -90,8 +90,8 @@ def run(arguments: Namespace) -> None:
     if not arguments.no_start:
         _call("systemctl", "try-restart", "hyperweir-receiver")
     if arguments.receiver:
-        own = config.with_name("receiver.toml")
-        print(f"edit {own}, then `systemctl enable --now hyperweir-receiver`")
+        receiver_config = config.with_name("receiver.toml")
+        print(f"edit {receiver_config}, then `systemctl enable --now hyperweir-receiver`")
     elif not arguments.no_start:
         _call("systemctl", "enable", "hyperweir")
         _call("systemctl", "restart", "hyperweir")

@@ -77,13 +77,13 @@ def _receivers(stats: Any) -> list[str]:
     rows = [
         (
             name,
-            "behind" if own["behind"] and own["state"] == "online" else own["state"],
-            "-" if own["lag"] is None else own["lag"],
-            own.get("lost", "-"),
-            f"{own['capacity']:.3g}",
+            "behind" if receiver["behind"] and receiver["state"] == "online" else receiver["state"],
+            "-" if receiver["lag"] is None else receiver["lag"],
+            receiver.get("lost", "-"),
+            f"{receiver['capacity']:.3g}",
             stats["recent"]["by_receiver"].get(name, "-"),
         )
-        for name, own in stats["receivers"].items()
+        for name, receiver in stats["receivers"].items()
     ]
     headings = "receiver", "state", "lag", "lost", "capacity", "recent records"
     return table([headings, *rows], left_columns=2).splitlines() if rows else []

@@ -43,8 +43,8 @@ def _messages(path: str) -> Iterator[tuple[int, str, bytes]]:
 
 def _takes(source: MqttSource, topic: str) -> bool:
     filters = source.subscription
-    return any(overlap(own, topic) for own in filters.topic) and not any(
-        overlap(own, topic) for own in filters.exclude
+    return any(overlap(topic_filter, topic) for topic_filter in filters.topic) and not any(
+        overlap(topic_filter, topic) for topic_filter in filters.exclude
     )
 
 
@@ -63,7 +63,7 @@ def read_messages(path: str, config: Config) -> Block:
     first_refusal = ""
     topic = ""
     for number, topic, payload in _messages(path):
-        decoder = next((own for source, own in decoders if topic and _takes(source, topic)), None)
+        decoder = next((item for source, item in decoders if topic and _takes(source, topic)), None)
         if decoder:
             for step in decoder.read(scanner, payload, topic):
                 if isinstance(step, Rejected):
@@ -74,7 +74,7 @@ def read_messages(path: str, config: Config) -> Block:
             rows.append(nets)
         collector.records = []
     if not rows:
-        filters = ", ".join(own for source, _ in decoders for own in source.subscription.topic)
+        filters = ", ".join(item for source, _ in decoders for item in source.subscription.topic)
         cause = (
             f"no source takes {topic[:80]!r}; they read {filters}. Record with `mosquitto_sub -v`"
         )

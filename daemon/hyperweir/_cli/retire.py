@@ -52,12 +52,12 @@ def _retire_receiver(
     admin: Admin, watcher: Watcher, prefix: str, name: str, topics: Mapping[str, bytes]
 ) -> None:
     for gateway, stats in _running(watcher).items():
-        own = stats.get("receivers", {}).get(name, {})
-        if own.get("confirms"):
+        receiver = stats.get("receivers", {}).get(name, {})
+        if receiver.get("confirms"):
             raise ServiceError(
                 f"gateway {gateway} has {name} in [nodes]: give its parts to others, and reload"
             )
-        if own.get("state") == "online":
+        if receiver.get("state") == "online":
             raise ServiceError(f"receiver {name} is running: stop it first")
     end_session(admin.link.broker, receiver_client_id(prefix, name))
     for topic in topics:
@@ -91,9 +91,9 @@ def _end(arguments: Namespace, broker: Broker, session: str) -> None:
     with suppress(ConfigError):
         if path := config_path(arguments):
             config = load(path)
-            logins |= {own: config.input_client_id(session, own) for own in config.inputs()}
-    for own, client_id in logins.items():
-        end_session(own, client_id)
+            logins |= {login: config.input_client_id(session, login) for login in config.inputs()}
+    for login, client_id in logins.items():
+        end_session(login, client_id)
 
 
 def _retire_gateway(
@@ -127,8 +127,8 @@ def run(arguments: Namespace) -> None:
         watcher.survey(_SURVEY_S)
         admin = Admin(broker, prefix)
         with closing(admin.link):
-            own = [report_topic(prefix, name, leaf) for leaf in ("state", "position", "#")]
-            topics = admin.retained([remote_topic(prefix, name), *own])
+            its_topics = [report_topic(prefix, name, leaf) for leaf in ("state", "position", "#")]
+            topics = admin.retained([remote_topic(prefix, name), *its_topics])
             everything = [node.stats or {} for node in watcher.nodes.values()]
             left = {s for stats in everything for s in stats.get("session", {}).get("left", ())}
             is_receiver = topics or any(name in s.get("receivers", ()) for s in everything)

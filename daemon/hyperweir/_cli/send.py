@@ -60,12 +60,12 @@ def _as_records(graph: Hypergraph) -> Iterator[bytes]:
         nets = block.nets.tolist()
         for i in range(len(block)):
             number += 1
-            own = nets[ends[i] : ends[i + 1]]
+            its_nets = nets[ends[i] : ends[i + 1]]
             weight = 1 if block.weights is None else int(block.weights[i])
-            if own and weight == 1 and not block.names:
-                yield " ".join(map(str, (number, *own))).encode()
+            if its_nets and weight == 1 and not block.names:
+                yield " ".join(map(str, (number, *its_nets))).encode()
             else:
-                record = {"vertex": block.names[i] if block.names else number, "nets": own}
+                record = {"vertex": block.names[i] if block.names else number, "nets": its_nets}
                 yield json.dumps(record | ({"weight": weight} if weight > 1 else {})).encode()
 
 

@@ -75,14 +75,14 @@ def load_receiver(path: str) -> dict[str, Any]:
         if "receiver" in values:
             for key in values.keys() - known:
                 raise UnknownKey(repr(key), f"unknown table{suggest(key, known)}")
-        own = values.get("receiver", {})
+        keys = values.get("receiver", {})
         # A flag may give the name.
         within(
             "receiver",
             table(ReceiverSettings),
-            {"name": "any", **own} if isinstance(own, dict) else own,
+            {"name": "any", **keys} if isinstance(keys, dict) else keys,
         )
-        return dict(own)
+        return dict(keys)
 
 
 def is_only_for_a_receiver(path: str) -> bool:
@@ -156,11 +156,15 @@ def _check_source(config: Config, index: int) -> None:
         broker = source.broker(shared)
         topics = source.subscription.topic
         prefix = config.mqtt.output.prefix
-        own = [part_topic(prefix, "+"), node_topic(prefix, "+", "+"), remote_topic(prefix, "+")]
+        our_topics = [
+            part_topic(prefix, "+"),
+            node_topic(prefix, "+", "+"),
+            remote_topic(prefix, "+"),
+        ]
         if config.monitor.home_assistant:
-            own.append(f"{config.monitor.discovery_prefix}/+/+/+/config")
+            our_topics.append(f"{config.monitor.discovery_prefix}/+/+/+/config")
         if broker.shares_a_server(shared):
-            for topic, mine in product(topics, own):
+            for topic, mine in product(topics, our_topics):
                 if overlap(topic, mine):
                     cause = f"{topic!r} would take in what hyperweir itself publishes"
                     raise OptionError("topic", cause)

@@ -234,10 +234,10 @@ class MqttSource:
 
     def broker(self, shared: Broker) -> Broker:
         """Another `url` inherits nothing: our password must not go to someone else's broker."""
-        own = dict(self.login)
-        if own.get("url", shared.url) == shared.url:
-            own = {**dataclasses.asdict(shared), **own}
-        return build(Broker, own)
+        keys = dict(self.login)
+        if keys.get("url", shared.url) == shared.url:
+            keys = {**dataclasses.asdict(shared), **keys}
+        return build(Broker, keys)
 
 
 @dataclass(frozen=True)
@@ -259,13 +259,13 @@ def _source(values: object) -> Source:
         split(values, _Heading, Reading, SubscriptionSettings, Broker, Port)  # a misspelt `type`
     heading = build(_Heading, {key: values.get(key) for key in ("type", "name")})
     if heading.type == "serial":
-        _, reading, own = split(values, _Heading, Reading, Port)
-        port = build(Port, own)
+        _, reading, keys = split(values, _Heading, Reading, Port)
+        port = build(Port, keys)
         if reading.get("format") == "binary":
             raise OptionError("format", 'cannot be "binary" for a port, which carries lines')
         return SerialSource(heading.name or port.port, build(Reading, reading), port)
-    _, reading, own, login = split(values, _Heading, Reading, SubscriptionSettings, Broker)
-    subscription = build(SubscriptionSettings, own)
+    _, reading, keys, login = split(values, _Heading, Reading, SubscriptionSettings, Broker)
+    subscription = build(SubscriptionSettings, keys)
     login |= {"url": within("url", check_url, login["url"])} if "url" in login else {}
     name = heading.name or subscription.topic[0]
     return MqttSource(name, build(Reading, reading), subscription, tuple(sorted(login.items())))
@@ -409,7 +409,9 @@ class Config:
     def input_client_id(self, session: str, broker: Broker) -> str:
         """The same after a restart, and another for each login at one broker."""
         # Of logins that differ only in their path, the first has the id that names no path.
-        first = next((own for own in self.inputs() if own.identity == broker.identity), broker)
+        first = next(
+            (other for other in self.inputs() if other.identity == broker.identity), broker
+        )
         key = broker.identity if first.account == broker.account else broker.account
         if key == self.mqtt.broker.identity:
             return f"{session}-in"
@@ -418,7 +420,9 @@ class Config:
     def shared_filters(self) -> set[str]:
         """Those by which gateways may be dealt one device's records in turn."""
         sources = [source for group in self.inputs().values() for source in group]
-        return {own for s in sources for own in s.subscription.topic if own.startswith("$share/")}
+        return {
+            topic for s in sources for topic in s.subscription.topic if topic.startswith("$share/")
+        }
 
     def inputs(self) -> dict[Broker, list[MqttSource]]:
         """The MQTT sources, by the connection that they share."""

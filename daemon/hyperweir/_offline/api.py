@@ -95,11 +95,11 @@ def partition(
     each column), or a tuple (indptr, nets). `weights` is indexed by vertex and `costs` by net.
     `options` are those of `Partitioner`, and those for reading a file, such as `format`.
     """
-    own, reading = split(options, Options, FileOptions)
+    partitioning, reading = split(options, Options, FileOptions)
     seed = _plain({"shuffle": shuffle})["shuffle"]
     job = Job(
         lambda again: _open(source, reading, weights, costs, again),
-        {**_plain(own), "parts": parts},
+        {**_plain(partitioning), "parts": parts},
         shuffle=None if seed is False else seed,
         reopen=isinstance(source, str | os.PathLike) and can_reopen(source),
     )

@@ -89,13 +89,13 @@ def plot(
     figure = Figure(figsize=(10, 4), layout="constrained")
     by_memory, by_burst = figure.subplots(1, 2, sharey=True)
     for i, algorithm in enumerate(dict.fromkeys(trial.algorithm for trial in trials)):
-        own = [trial for trial in trials if trial.algorithm == algorithm]
-        memory = min({t.memory for t in own}, key=lambda memory: abs(memory - best.memory))
+        its_trials = [trial for trial in trials if trial.algorithm == algorithm]
+        memory = min({t.memory for t in its_trials}, key=lambda memory: abs(memory - best.memory))
         # Lines often coincide, so each has its own marker, and none is filled.
         style: dict[str, Any] = {"marker": "os^vDph"[i], "fillstyle": "none"}
-        line = sorted((t.memory / MIB, t.cut) for t in own if t.burst == best.burst)
+        line = sorted((t.memory / MIB, t.cut) for t in its_trials if t.burst == best.burst)
         by_memory.plot(*zip(*line, strict=True), label=algorithm, **style)
-        line = sorted((t.burst, t.cut) for t in own if t.memory == memory)
+        line = sorted((t.burst, t.cut) for t in its_trials if t.memory == memory)
         by_burst.plot(*zip(*line, strict=True), **style)
     if uneven := [(t.burst, t.cut) for t in trials if t.memory == best.memory and t not in even]:
         by_burst.plot(*zip(*uneven, strict=True), "kx", markersize=11, label="too uneven")

@@ -70,8 +70,10 @@ def run_contenders(block: Block, parts: int, **options: Any) -> Iterator[Result]
     homes = {name: hashed(name, parts) for name in set(names)}
     yield measure.of("hash", np.array([homes[name] for name in names]), parts)
     for repeat in CONTENDERS[1:-1]:
-        own = {key: value for key, value in options.items() if key != "churn" or repeat == "follow"}
-        chosen = Partitioner(parts, repeat=repeat, **own).assign_many(
+        its_options = {
+            key: value for key, value in options.items() if key != "churn" or repeat == "follow"
+        }
+        chosen = Partitioner(parts, repeat=repeat, **its_options).assign_many(
             block.indptr, block.nets, block.weights, vertices=measure.keys
         )
         yield measure.of(repeat, chosen, parts)

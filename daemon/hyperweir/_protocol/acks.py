@@ -36,18 +36,18 @@ class Report:
             return b'"next":%d' % (len(places) - 1)
 
         fields: dict[str, Any] = json.loads(_NEXT.sub(numbered, payload))
-        own = fields["gateways"].get(gateway) or {}
+        ours = fields["gateways"].get(gateway) or {}
         self.parts = None if fields["parts"] is None else check_parts(fields["parts"])
         self.problem = str(fields.get("problem") or "")[:_MAX_PROBLEM_CHARACTERS]
-        self.epoch = str(own.get("epoch", ""))
-        self.missing = int(own.get("missing", 0))
+        self.epoch = str(ours.get("epoch", ""))
+        self.missing = int(ours.get("missing", 0))
         self.is_exact = "receipts" in fields  # an earlier release's shows no holes
         self.acks = [
             Ack(str(epoch), str(run), *map(int, numbers))
             for epoch, run, *numbers in fields.get("receipts", ())
         ]
         self._payload = payload
-        self._next = places[own["next"]] if "next" in own else (0, 0)
+        self._next = places[ours["next"]] if "next" in ours else (0, 0)
 
     def reached(self) -> Iterator[tuple[int, int]]:
         """Parts, each with the `seq` after the highest that has come in `epoch`."""

@@ -92,8 +92,8 @@ class Deduplicator:
 
     def node_of(self, node: str, epoch: str, run: str) -> str:
         """The name that this run first came under. A gateway may be renamed with records unsent."""
-        own = self._gateways.get(node, {}).get(epoch)
-        if run and not (own and run in own.runs):
+        known = self._gateways.get(node, {}).get(epoch)
+        if run and not (known and run in known.runs):
             for other, epochs in self._gateways.items():
                 if epoch in epochs and run in epochs[epoch].runs:
                     return other
@@ -114,10 +114,10 @@ class Deduplicator:
     def fresh(self, piece: Piece) -> list[Fresh]:
         epoch = self._gateways.get(piece.node, {}).get(piece.epoch) or _Epoch()
         taken = epoch.seqs.get(piece.part, ())
-        own = epoch.runs.get(piece.run, {}) if piece.run else None
-        if own is None or not taken or piece.start >= taken[-1]:
+        of_run = epoch.runs.get(piece.run, {}) if piece.run else None
+        if of_run is None or not taken or piece.start >= taken[-1]:
             return [Fresh(piece.epoch, *span) for span in absent(taken, piece.start, piece.stop)]
-        had = own.get(piece.part, ())
+        had = of_run.get(piece.part, ())
         for span in spans_of(epoch.unnamed.get(piece.part, ())):
             had = with_span(had, *span)
         found = []
@@ -168,9 +168,9 @@ class Deduplicator:
         if not piece.run:
             for span in absent(before, piece.start, piece.stop):
                 epoch.unnamed[part] = _bounded(with_span(epoch.unnamed.get(part, ()), *span), floor)
-        elif (own := epoch.runs[piece.run]) is not None:
-            edges = _bounded(with_span(own.get(part, ()), piece.start, piece.stop), floor)
-            own[part] = after if edges == after else edges
+        elif (of_run := epoch.runs[piece.run]) is not None:
+            edges = _bounded(with_span(of_run.get(part, ()), piece.start, piece.stop), floor)
+            of_run[part] = after if edges == after else edges
 
     def _prune(self) -> None:
         for node in list(self._gateways)[:-_MAX_GATEWAYS]:
@@ -179,8 +179,8 @@ class Deduplicator:
         for epochs in reversed(self._gateways.values()):
             for age, (name, epoch) in enumerate(list(reversed(epochs.items()))):
                 detailed = _MAX_DETAILED_RUNS if age < _MAX_DETAILED_EPOCHS else 1
-                for run_age, (run, own) in enumerate(list(reversed(epoch.runs.items()))):
-                    room -= len(own or ()) if run_age else 0
+                for run_age, (run, of_run) in enumerate(list(reversed(epoch.runs.items()))):
+                    room -= len(of_run or ()) if run_age else 0
                     if run_age >= _MAX_RUNS:
                         del epoch.runs[run]
                     elif run_age >= detailed or (run_age and room < 0):
@@ -198,7 +198,10 @@ class Deduplicator:
     def saved(self) -> Iterator[dict[str, Any]]:
         for node, epochs in self._gateways.items():
             for name, epoch in epochs.items():
-                runs = [[run, own] if own is not None else run for run, own in epoch.runs.items()]
+                runs = [
+                    [run, of_run] if of_run is not None else run
+                    for run, of_run in epoch.runs.items()
+                ]
                 yield {"node": node, "epoch": name, **vars(epoch), "runs": runs}
 
     def restore(self, saved: dict[str, Any]) -> None:

@@ -253,7 +253,7 @@ class AckTracker:
     def has_more(self) -> bool:
         """Whether `next_message` has work to do."""
         resends = (progress.resending for progress in self._progress.values())
-        return bool(self._ready) or any(own and own.can_send for own in resends)
+        return bool(self._ready) or any(resend and resend.can_send for resend in resends)
 
     def next_message(self, limits: MessageLimits) -> Records | None:
         """Receivers that are catching up take turns, a step each."""

@@ -116,7 +116,7 @@ class Fleet:
         versions = None
         if listed := _VERSIONS.fullmatch(text, max(text.rfind(b',"versions":['), 0)):
             text = text[: listed.start()]
-            versions = array("H", (min(own, 0xFFFF) for own in json.loads(listed[1])))
+            versions = array("H", (min(version, 0xFFFF) for version in json.loads(listed[1])))
         end = text.rfind(b"]")
         if (tail := _TAIL.fullmatch(text, max(end, 0))) and tail[1]:
             return  # we have heard it before, or it is out of date

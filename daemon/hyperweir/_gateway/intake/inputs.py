@@ -86,7 +86,11 @@ class InputSet:
         config = self._config
         topic = node_topic(config.mqtt.output.prefix, config.node.name, "probe")
         for broker, sources in config.inputs().items():
-            filters = {own: bool(s.reading.nets) for s in sources for own in s.subscription.topic}
+            filters = {
+                topic_filter: bool(s.reading.nets)
+                for s in sources
+                for topic_filter in s.subscription.topic
+            }
             login = Login(
                 f"{config.input_client_id(self._session, broker)}-probe", 0, optional=True
             )

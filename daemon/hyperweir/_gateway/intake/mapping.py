@@ -96,10 +96,10 @@ class Mapper:
         if not isinstance(found, list | dict):
             yield Refusal("bad_record", f"no list of readings at {self._reading.each}", text)
             return
-        readings = [(own, None) for own in (found if isinstance(found, list) else [found])]
+        readings = [(item, None) for item in (found if isinstance(found, list) else [found])]
         is_listed = not readings or readings[0][0] is not message
         inner = (
-            [pair for own, _ in readings for pair in self.unwrapper.readings(own)]
+            [pair for item, _ in readings for pair in self.unwrapper.readings(item)]
             if self.unwrapper
             else readings
         )

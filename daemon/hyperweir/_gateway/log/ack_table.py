@@ -62,13 +62,13 @@ class AckTable:
         self._edition = saved["edition"]
         self.losses = {name: Loss(**loss) for name, loss in saved["losses"].items()}
         self.ends = {epoch: numbers("Q", count) for epoch, count in saved["ends"].items()}
-        for name, own in saved["accounts"].items():
-            offsets = Offsets(numbers("H", own["parts"]), own["binding"], own["cursor"])
-            offsets.floors = {epoch: numbers("Q", own["parts"]) for epoch in own["floors"]}
+        for name, entry in saved["accounts"].items():
+            offsets = Offsets(numbers("H", entry["parts"]), entry["binding"], entry["cursor"])
+            offsets.floors = {epoch: numbers("Q", entry["parts"]) for epoch in entry["floors"]}
             offsets.above_floor = {
-                (epoch, part): (*edges,) for epoch, part, edges in own["islands"]
+                (epoch, part): (*edges,) for epoch, part, edges in entry["islands"]
             }
-            offsets.drained = own["drained"]
+            offsets.drained = entry["drained"]
             self.offsets[name] = offsets
 
     def pack(self, last: int) -> bytes:
@@ -92,8 +92,8 @@ class AckTable:
                 for name, offsets in self.offsets.items()
             },
         }
-        own = [array for a in self.offsets.values() for array in (a.parts, *a.floors.values())]
-        return b"".join([json.dumps(head).encode(), b"\n", *ends.values(), *own])
+        arrays = [array for a in self.offsets.values() for array in (a.parts, *a.floors.values())]
+        return b"".join([json.dumps(head).encode(), b"\n", *ends.values(), *arrays])
 
     @property
     def cursor(self) -> int:
@@ -174,7 +174,7 @@ class AckTable:
         inventory: Inventory,
     ) -> dict[str, "array[int]"]:
         """After `parts` was lowered, a part that is gone has an owner until it is settled."""
-        assigned = {name: own[:] for name, own in owners.items()}
+        assigned = {name: held_parts[:] for name, held_parts in owners.items()}
         if owners:
             for part in range(parts, len(inventory.of(self._epoch).ends)):
                 ends = {epoch: seqs[part] for epoch, seqs in self.ends.items() if part < len(seqs)}

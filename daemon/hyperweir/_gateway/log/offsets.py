@@ -82,10 +82,10 @@ class Offsets:
                 key: edges for key, edges in self.above_floor.items() if key[0] != epoch
             }
 
-    def _has_room(self, own: Edges) -> bool:
+    def _has_room(self, edges: Edges) -> bool:
         return (
-            len(own) < 2 * _MAX_RANGES_OF_A_PART
-            and (bool(own) or len(self.above_floor) < _MAX_PARTS_WITH_RANGES)
+            len(edges) < 2 * _MAX_RANGES_OF_A_PART
+            and (bool(edges) or len(self.above_floor) < _MAX_PARTS_WITH_RANGES)
             and sum(map(len, self.above_floor.values())) < 2 * _MAX_RANGES
         )
 

@@ -78,13 +78,13 @@ def discovery(config: Config) -> dict[str, bytes]:
     messages = {}
     for kind, title, expression, more in entities:
         key = title.lower().replace(" ", "_")
-        own = {
+        entity = {
             "name": title,
             "unique_id": f"{device}_{key}",
             "value_template": f"{{{{ {expression} }}}}",
         }
         topic = f"{config.monitor.discovery_prefix}/{kind}/{device}/{key}/config"
-        messages[topic] = json.dumps({**own, **common, **more}).encode()
+        messages[topic] = json.dumps({**entity, **common, **more}).encode()
     return messages
 
 
@@ -112,7 +112,9 @@ def write_textfile(path: str, stats: dict[str, Any]) -> None:
     ]
     lines += _family("source_up", "gauge", "1 if the source is being read", sources)
     for key, name, kind, help in _OF_RECEIVERS:
-        values = [({**node, "receiver": n}, own[key]) for n, own in stats["receivers"].items()]
+        values = [
+            ({**node, "receiver": n}, receiver[key]) for n, receiver in stats["receivers"].items()
+        ]
         lines += _family(name, kind, help, values)
     with replacing(path, draft=".new") as file:
         file.write("".join(lines).encode())

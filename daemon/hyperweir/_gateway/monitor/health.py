@@ -105,14 +105,14 @@ def _of_gateways(stats: dict[str, Any], loop: GatewayLoop) -> Iterator[str]:
             f"with `{command} --into {shlex.quote(stats['node'])}`, or end it with `{command}`"
         )
     for name, other in loop.control.neighbours.alive().items():
-        own = stats["shared"]
+        ours = stats["shared"]
         differing = [
-            shown for key, shown in _SHARED.items() if other.shared.get(key, own[key]) != own[key]
+            shown for key, shown in _SHARED.items() if other.shared.get(key, ours[key]) != ours[key]
         ]
         if differing:
             yield f"gateway {name} differs from this one in {' and '.join(differing)}"
-        shares = [one for one in own["shares"] if one in other.shared.get("shares", ())]
-        if shares and own["repeat"] in DEVICE_MODES and not own["learn"]:
+        shares = [one for one in ours["shares"] if one in other.shared.get("shares", ())]
+        if shares and ours["repeat"] in DEVICE_MODES and not ours["learn"]:
             yield f"gateway {name} shares {shares[0]!r} with this one, {_NEEDS_LEARN}"
     if rival := loop.fleet and loop.fleet.rival:
         yield f"gateway {rival} routes some of this one's devices, {_NEEDS_LEARN}"

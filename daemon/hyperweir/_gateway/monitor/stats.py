@@ -111,7 +111,7 @@ class Monitor:
 
     def _report(self) -> None:
         stats = self.stats()
-        if any(own["parts_not_taken"] for own in stats["receivers"].values()):
+        if any(receiver["parts_not_taken"] for receiver in stats["receivers"].values()):
             self._announce_retained()  # a full queue at the broker may have dropped the map
         self._publisher.announce(self._topic("stats"), json.dumps(stats).encode())
         self.summary = "; ".join(stats["problems"]) or (

@@ -36,7 +36,7 @@ class Sessions:
         self._last_name = str(noted.get("name") or self._last.removeprefix(_NAMED))
         self._is_copy = self._last in inherited
         filters = {topic for key in held if session_of(key) == self._last for topic in held[key]}
-        sources = [source for own in config.inputs().values() for source in own]
+        sources = [source for group in config.inputs().values() for source in group]
         wanted = {topic for source in sources for topic in source.subscription.topic}
         reads_the_same = {topic for topic in filters if not topic.endswith("/canary")} == wanted
         self._may_borrow = not config.mqtt.output.client_id and (

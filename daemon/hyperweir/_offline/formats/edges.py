@@ -91,8 +91,8 @@ def _doubt_ids(text: Text, names: Names, column: Ints) -> None:
 
 
 def _doubt_direction(text: Text, vertices: Names, nets: Names) -> None:
-    own, others = (np.frombuffer(names.keys(), np.uint64) for names in (vertices, nets))
-    shared = np.isin(others, own, assume_unique=True)
+    vertex_keys, others = (np.frombuffer(names.keys(), np.uint64) for names in (vertices, nets))
+    shared = np.isin(others, vertex_keys, assume_unique=True)
     if shared.any() and not shared.all():
         count = np.count_nonzero(~shared)
         first = nets.text_of(int(shared.argmin()))[:40]

@@ -88,7 +88,7 @@ def decide(text: Text, options: FileOptions) -> Layout:
         is_guess = False
     elif name is None and suffix in (".txt", ".log"):
         name, is_told = text_format(text, options)
-        others = ", ".join(own for own in _ALIKE if own != name)
+        others = ", ".join(other for other in _ALIKE if other != name)
         doubt = "" if is_told else f"nothing tells it from the formats {others}; it is "
     elif not options.format and suffix == ".edgelist" and _is_ragged(take_sample(text)):
         # As XGI names them.

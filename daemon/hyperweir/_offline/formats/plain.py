@@ -23,8 +23,8 @@ _SPARE_LINES = 1000  # blank ones and comments, beyond as many as a header decla
 
 
 def _share(some: Iterable[str], among: Iterable[str]) -> float:
-    own = set(some)
-    return len(own & set(among)) / max(len(own), 1)
+    distinct = set(some)
+    return len(distinct & set(among)) / max(len(distinct), 1)
 
 
 def _as_numbers(rows: list[list[str]]) -> list[list[int]]:

@@ -85,10 +85,12 @@ class MqttInput:
             for source in sources
         }
         self._routes = [
-            _Route(topic, matcher([topic]), matcher([*own.exclude, self._around.probe]), feed)
+            _Route(
+                topic, matcher([topic]), matcher([*subscription.exclude, self._around.probe]), feed
+            )
             for source, feed in self._sources.items()
-            for own in [source.subscription]
-            for topic in own.topic
+            for subscription in [source.subscription]
+            for topic in subscription.topic
         ]
         for feed in self._sources.values():
             feed.counts.setdefault("at_qos0", 0)
@@ -98,7 +100,11 @@ class MqttInput:
 
     def _filters(self) -> dict[str, int]:
         subscriptions = (source.subscription for source in self._sources)
-        return {topic: own.qos for own in subscriptions for topic in own.topic}
+        return {
+            topic: subscription.qos
+            for subscription in subscriptions
+            for topic in subscription.topic
+        }
 
     def _connected(self, terms: Terms) -> None:
         self._session = self._link.session
