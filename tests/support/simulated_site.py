@@ -241,7 +241,7 @@ class Site:
     def turn_gateway(self, stormy):
         self.gateway.turn()
         self.note_accepted()
-        self.was_short_of_room |= self.gateway.commit_log.used_bytes > 150 << 10
+        self.was_short_of_room |= self.gateway.commit_log.space.used_bytes > 150 << 10
         self.monitor.turn()
         if self.rng.random() < 0.05:
             self.check_health(self.monitor.stats())

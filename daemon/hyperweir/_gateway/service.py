@@ -15,7 +15,7 @@ from hyperweir import __version__
 from hyperweir._config import Config, blaming, load
 from hyperweir._errors import ConfigError, ServiceError
 from hyperweir._gateway.log import snapshot
-from hyperweir._gateway.log.commit_log import Saving
+from hyperweir._gateway.log.checkpoint import Saving
 from hyperweir._gateway.log.disk import Disk
 from hyperweir._gateway.log.spool import Damaged, DiskFull
 from hyperweir._gateway.loop import GatewayLoop, World
@@ -97,7 +97,7 @@ class Service:
             commit_log.begin_epoch(
                 f"the state may be in use elsewhere, or an old one: {origin.change}"
             )
-        if commit_log.saving is not Saving.DUE:
+        if commit_log.checkpoints.saving is not Saving.DUE:
             origin.note()
         config = loop.config
         self._monitor = Monitor(loop, time.monotonic)

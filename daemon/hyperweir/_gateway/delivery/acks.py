@@ -228,7 +228,9 @@ class AckTracker:
             if progress.offsets.holds_spool:
                 self._chase(name, progress, now)
         doubtful = now - self._deaf_at < _RECONNECT_S
-        commit_log.expected = {n for n in self._progress if doubtful or self._state(n) == "online"}
+        commit_log.retention.expected = {
+            n for n in self._progress if doubtful or self._state(n) == "online"
+        }
         ack_table.forget_settled_epochs()
         state = [(a.changes, a.cursor, a.drained) for a in ack_table.offsets.values()]
         if state != self._noted and (state or self._noted) and commit_log.cache_ack_table():

@@ -19,7 +19,7 @@ SALVAGED = "salvaged"  # a key that is set until the ledger has a new epoch
 _DRAFT = "salvage.db"
 _WAL_MAGIC = (b"\x37\x7f\x06\x82", b"\x37\x7f\x06\x83")
 _PAGE_BYTES = 2048  # of a new spool. A small commit writes three or four pages
-_ROW_BYTES = 64  # beside its body
+BATCH_OVERHEAD_BYTES = 64  # of a row beside its body: a label of about 30 bytes, and six numbers
 _SALVAGE_STEP_BYTES = 1 << 19  # copied in one transaction, which keeps the log small
 _SCHEMA = (
     """CREATE TABLE batch (
@@ -204,7 +204,7 @@ class Spool:
         query = "SELECT id, length(body) FROM batch WHERE id > ? AND id <= ? ORDER BY id"
         with closing(self._db.execute(query, (after, upto))) as cursor:
             for batch_id, size in cursor:
-                size_bytes -= size + _ROW_BYTES
+                size_bytes -= size + BATCH_OVERHEAD_BYTES
                 if size_bytes <= 0:
                     return int(batch_id)
         return upto

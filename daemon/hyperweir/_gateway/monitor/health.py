@@ -6,7 +6,8 @@ from typing import Any
 
 from hyperweir._config import Config
 from hyperweir._gateway.delivery.publisher import Publisher
-from hyperweir._gateway.log.commit_log import UNDELIVERABLE, CommitLog, Saving, Space
+from hyperweir._gateway.log.checkpoint import Saving
+from hyperweir._gateway.log.commit_log import UNDELIVERABLE, CommitLog
 from hyperweir._gateway.loop import GatewayLoop
 from hyperweir._gateway.memory_plan import DEVICE_MODES
 
@@ -72,9 +73,9 @@ def _of_delivery(
         yield publisher.problem
     if publisher.link.error:
         yield f"waiting for the broker: {publisher.link.error}"
-    if commit_log.space is Space.DISK_FULL or commit_log.blocked:
-        yield _DISK_FULL if commit_log.space is Space.DISK_FULL else _SPOOL_FULL
-    if commit_log.saving is Saving.NO_ROOM:
+    if commit_log.space.is_disk_full or commit_log.blocked:
+        yield _DISK_FULL if commit_log.space.is_disk_full else _SPOOL_FULL
+    if commit_log.checkpoints.saving is Saving.NO_ROOM:
         yield "there was no room for the last snapshot"
     if stats["backlog"]["age_s"] > _OLD_BACKLOG_S:
         yield f"{commit_log.unsent} records wait to be sent"

@@ -9,7 +9,6 @@ from typing import Any
 from hyperweir import __version__, _wall_clock
 from hyperweir._config import Config
 from hyperweir._config.sections import show_parts
-from hyperweir._gateway.log.commit_log import Space
 from hyperweir._gateway.loop import GatewayLoop
 from hyperweir._gateway.memory_plan import resident_bytes
 from hyperweir._gateway.monitor import exports, health
@@ -182,10 +181,10 @@ class Monitor:
                 "age_s": round(commit_log.backlog_age_s(), 1),
             },
             "spool": {
-                "bytes": commit_log.used_bytes,
-                "max_bytes": commit_log.max_bytes,
+                "bytes": commit_log.space.used_bytes,
+                "max_bytes": commit_log.space.max_bytes,
                 "full": commit_log.blocked,
-                "disk_full": commit_log.space is Space.DISK_FULL,
+                "disk_full": commit_log.space.is_disk_full,
                 "batch": commit_log.last,
                 "written_bytes_per_day": self._wear.bytes_per_day(now),
                 "commits": commit_log.commits,
