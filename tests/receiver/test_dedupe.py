@@ -5,8 +5,9 @@ import json
 from hypothesis import given
 from hypothesis import strategies as st
 
+from hyperweir._protocol.ids import RecordRange
 from hyperweir._protocol.ranges import absent, size_of, spans_of, with_span
-from hyperweir._receiver.dedupe import Deduplicator, Piece
+from hyperweir._receiver.dedupe import Deduplicator
 
 SPANS = st.lists(st.tuples(st.integers(0, 40), st.integers(1, 6)), max_size=30)
 STEPS = st.tuples(
@@ -23,12 +24,12 @@ def reloaded(dedupe):
 
 def offer(dedupe, run, start, stop, epoch="e", floor=None, node="gw"):
     """The (epoch, seq) that each new record gets in the output."""
-    piece = Piece(dedupe.node_of(node, epoch, run), epoch, run, 0, start, stop)
-    if floor is not None and dedupe.is_crowded(piece, floor):
+    ids = RecordRange(dedupe.node_of(node, epoch, run), epoch, run, 0, start, stop)
+    if floor is not None and dedupe.is_crowded(ids, floor):
         return []
-    fresh = dedupe.fresh(piece)
+    fresh = dedupe.fresh(ids)
     if fresh:
-        dedupe.take(piece, floor)
+        dedupe.take(ids, floor)
     return [(span.epoch, seq) for span in fresh for seq in range(span.start, span.stop)]
 
 

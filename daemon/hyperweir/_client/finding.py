@@ -10,9 +10,9 @@ from hyperweir._config.sections import DEFAULT_PREFIX
 from hyperweir._errors import Incomplete, ServiceError
 from hyperweir._mqtt.broker import DEFAULT_URL, Broker
 from hyperweir._mqtt.topics import check_name
+from hyperweir._protocol.ids import range_of
 from hyperweir._protocol.questions import Id, Moment, Question
-from hyperweir._protocol.record import Record
-from hyperweir._receiver.lines import identity_of, record_of
+from hyperweir._protocol.record import Record, record_of
 from hyperweir._schema import build, within
 
 
@@ -46,7 +46,7 @@ def _unseen(seen: sqlite3.Connection, lines: bytes, is_last: bool) -> bytes:
     )
     kept = []
     for line in lines.splitlines(keepends=True):
-        cursor = seen.execute(query, (identity_of(line),))
+        cursor = seen.execute(query, (repr((range_of(line) or line)[1:]),))
         if cursor.fetchone() is None if is_last else cursor.rowcount:
             kept.append(line)
     return b"".join(kept)

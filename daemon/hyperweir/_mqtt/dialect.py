@@ -45,8 +45,8 @@ class Dialect:
         self._on_trial = None
 
     def unanswered(self) -> None:
-        self._next = self._next + 1
-        self._failures = self._failures + 1
+        self._next += 1
+        self._failures += 1
         self._guessed = True
         if self._next == len(self._offers):
             self.unreachable()

@@ -34,7 +34,7 @@ class Window:
 
     def took(self, now: float, count: int = 1) -> None:
         self._longest_gap_s = max(self._longest_gap_s, now - self._last_at)
-        self._waiting = self._waiting + count
+        self._waiting += count
         self._last_at = now
 
     def _quiet_at(self) -> float:

@@ -6,6 +6,9 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+from hyperweir._errors import InputError
+from hyperweir._protocol.ids import LINE_HEAD
+
 
 def _integer(digits: str) -> int | str:
     return int(digits) if len(digits) <= 640 else digits  # Python may refuse a longer one
@@ -66,3 +69,9 @@ class Record:
     def moved_to(self) -> int | None:
         """Set if this is only a notice that the vertex has left for that part."""
         return self.fields.get("to")
+
+
+def record_of(line: bytes) -> Record:
+    if not (head := LINE_HEAD.match(line)):
+        raise InputError("a receiver has answered with what is not a record")
+    return Record(json.loads(head[1]), json.loads(head[2]), int(head[3]), int(head[4]), line)

@@ -5,15 +5,15 @@ from collections.abc import Iterator
 from functools import cached_property
 
 from hyperweir._library.options import MAX_PARTS
+from hyperweir._protocol.ids import RecordRange
 from hyperweir._protocol.record import Record
-from hyperweir._receiver.dedupe import Fresh, Piece
 from hyperweir_core.text.items import Items
 
 _MAX_SEQ = 1 << 63  # SQLite's integers are signed
 _MAX_NAME_CHARACTERS = 256  # they are kept in the position, which must stay small
 
 
-class Batch:
+class Incoming:
     """One message of a part, and which of its records are new."""
 
     def __init__(self, payload: bytes, name: str | None) -> None:
@@ -29,21 +29,21 @@ class Batch:
         too_long = len(node + epoch + run) > _MAX_NAME_CHARACTERS
         if too_long or not (0 <= first < _MAX_SEQ and 0 <= part < MAX_PARTS):
             raise ValueError("its envelope is out of bounds")
-        self.piece = Piece(node, epoch, run, part, first, first + self._items.count)
+        self.ids = RecordRange(node, epoch, run, part, first, first + self._items.count)
         self.number = int(head.get("batch", 0)) % _MAX_SEQ  # of the gateway's commit
         self.again = bool(head.get("again"))
         floors = dict(head.get("confirmed", ()))
         self.has_addressee = bool(floors)
         self.floor = int(floors[name]) if name in floors else None  # None unless we must confirm
-        self.fresh: list[Fresh] = []
+        self.fresh: list[RecordRange] = []
         self.size = len(payload)
 
     @property
     def count(self) -> int:
-        return sum(span.stop - span.start for span in self.fresh)
+        return sum(span.size for span in self.fresh)
 
-    def _lines_of(self, span: Fresh, readings_only: bool = False) -> bytes:
-        node, _, run, part, first, _ = self.piece
+    def _lines_of(self, span: RecordRange, readings_only: bool = False) -> bytes:
+        node, _, run, part, first, _ = self.ids
         start = f'{{"node":{json.dumps(node)},"epoch":{json.dumps(span.epoch)},"part":{part},"seq":'
         member = b',"run":"%b"' % run.encode() if run else b""
         return self._items.lines(
@@ -67,6 +67,6 @@ class Batch:
 
     def records(self) -> Iterator[Record]:
         lines = iter(self.lines.split(b"\n"))
-        for epoch, start, stop in self.fresh:
+        for node, epoch, _, part, start, stop in self.fresh:
             for seq in range(start, stop):
-                yield Record(self.piece.node, epoch, self.piece.part, seq, next(lines))
+                yield Record(node, epoch, part, seq, next(lines))

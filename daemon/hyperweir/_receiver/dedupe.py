@@ -1,9 +1,5 @@
 """Which records a receiver has had.
 
-A record is known by its epoch, run, part and `seq`. A restored or cloned gateway may use a
-`seq` again, but never a run. Where two records would have the same `node`, `epoch`, `part` and
-`seq` in the output, the later one is given the epoch EPOCH_RUN.
-
 What is forgotten to keep this small can only let a very old record in twice.
 """
 
@@ -11,6 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from hyperweir._protocol.ids import RecordRange
 from hyperweir._protocol.ranges import Edges, absent, size_of, spans_of, with_span
 
 _MAX_HOLES = 256  # in a part
@@ -33,25 +30,6 @@ class Gap(NamedTuple):
     part: int
     seq: int
     missing: int
-
-
-class Piece(NamedTuple):
-    """Consecutive records."""
-
-    node: str
-    epoch: str
-    run: str  # empty from the first release
-    part: int
-    start: int
-    stop: int
-
-
-class Fresh(NamedTuple):
-    """Records of a message that the receiver has not had."""
-
-    epoch: str  # as the output has it
-    start: int
-    stop: int
 
 
 class Latest(NamedTuple):
@@ -111,65 +89,63 @@ class Deduplicator:
             epochs[name] = epochs.pop(name)
         return epochs[name]
 
-    def fresh(self, piece: Piece) -> list[Fresh]:
-        epoch = self._gateways.get(piece.node, {}).get(piece.epoch) or _Epoch()
-        taken = epoch.seqs.get(piece.part, ())
-        of_run = epoch.runs.get(piece.run, {}) if piece.run else None
-        if of_run is None or not taken or piece.start >= taken[-1]:
-            return [Fresh(piece.epoch, *span) for span in absent(taken, piece.start, piece.stop)]
-        had = of_run.get(piece.part, ())
-        for span in spans_of(epoch.unnamed.get(piece.part, ())):
+    def fresh(self, ids: RecordRange) -> list[RecordRange]:
+        """Those of the records that are new, each with the epoch that the output gives it."""
+        epoch = self._gateways.get(ids.node, {}).get(ids.epoch) or _Epoch()
+        taken = epoch.seqs.get(ids.part, ())
+        of_run = epoch.runs.get(ids.run, {}) if ids.run else None
+        if of_run is None or not taken or ids.start >= taken[-1]:
+            return [ids.between(*span) for span in absent(taken, ids.start, ids.stop)]
+        had = of_run.get(ids.part, ())
+        for span in spans_of(epoch.unnamed.get(ids.part, ())):
             had = with_span(had, *span)
         found = []
-        alias = f"{piece.epoch}_{piece.run}"
-        for start, stop in absent(had, piece.start, piece.stop):
+        for start, stop in absent(had, ids.start, ids.stop):
             for free_start, free_stop in absent(taken, start, stop):
-                found += [
-                    Fresh(alias, start, free_start),
-                    Fresh(piece.epoch, free_start, free_stop),
-                ]
+                found.append(ids.between(start, free_start).aliased())
+                found.append(ids.between(free_start, free_stop))
                 start = free_stop
-            found.append(Fresh(alias, start, stop))
-        return [span for span in found if span.start < span.stop]
+            found.append(ids.between(start, stop).aliased())
+        return [records for records in found if records.size]
 
-    def is_crowded(self, piece: Piece, floor: int) -> bool:
+    def is_crowded(self, ids: RecordRange, floor: int) -> bool:
         """Whether this would leave one hole too many. It is then better sent again later."""
-        epoch = self._gateways.get(piece.node, {}).get(piece.epoch)
-        edges = epoch.seqs.get(piece.part, ()) if epoch else ()
-        if len(edges) < 2 * _MAX_HOLES or piece.start <= floor:
+        epoch = self._gateways.get(ids.node, {}).get(ids.epoch)
+        edges = epoch.seqs.get(ids.part, ()) if epoch else ()
+        if len(edges) < 2 * _MAX_HOLES or ids.start <= floor:
             return False
-        return len(_bounded(with_span(edges, piece.start, piece.stop), floor)) > len(edges)
+        return len(_bounded(with_span(edges, ids.start, ids.stop), floor)) > len(edges)
 
-    def take(self, piece: Piece, floor: int | None, is_latest: bool = True) -> Gap | None:
+    def take(self, ids: RecordRange, floor: int | None, is_latest: bool = True) -> Gap | None:
         """A `floor` promises that the gateway will send all from there on that we lack."""
-        epoch = self._epoch(piece.node, piece.epoch, is_latest)
+        epoch = self._epoch(ids.node, ids.epoch, is_latest)
         epoch.promised = floor is not None
-        expected = max(epoch.seqs.get(piece.part, (0,))[-1], floor or 0)
-        self._add(epoch, piece, floor)
-        missing = piece.start - expected
-        return Gap(piece.node, piece.epoch, piece.part, expected, missing) if missing > 0 else None
+        expected = max(epoch.seqs.get(ids.part, (0,))[-1], floor or 0)
+        self._add(epoch, ids, floor)
+        missing = ids.start - expected
+        return Gap(ids.node, ids.epoch, ids.part, expected, missing) if missing > 0 else None
 
-    def retake(self, piece: Piece, promised: bool | None = None) -> None:
+    def retake(self, ids: RecordRange, promised: bool | None = None) -> None:
         """What was taken before a restart."""
-        epoch = self._epoch(piece.node, piece.epoch, True)
+        epoch = self._epoch(ids.node, ids.epoch, True)
         epoch.promised = epoch.promised if promised is None else promised
-        self._add(epoch, piece, 0 if epoch.promised else None)
+        self._add(epoch, ids, 0 if epoch.promised else None)
 
-    def _add(self, epoch: _Epoch, piece: Piece, floor: int | None) -> None:
-        part = piece.part
-        before = epoch.seqs.get(piece.part, ())
-        after = with_span(before, piece.start, piece.stop)
+    def _add(self, epoch: _Epoch, ids: RecordRange, floor: int | None) -> None:
+        part = ids.part
+        before = epoch.seqs.get(ids.part, ())
+        after = with_span(before, ids.start, ids.stop)
         if (more := _holes(after) - _holes(before)) < 0 or not epoch.promised:
             epoch.missing = max(epoch.missing + more, 0)
         after = epoch.seqs[part] = _bounded(after, floor)
-        if piece.run and piece.run not in epoch.runs:
-            epoch.runs[piece.run] = {}
+        if ids.run and ids.run not in epoch.runs:
+            epoch.runs[ids.run] = {}
             self._prune()
-        if not piece.run:
-            for span in absent(before, piece.start, piece.stop):
+        if not ids.run:
+            for span in absent(before, ids.start, ids.stop):
                 epoch.unnamed[part] = _bounded(with_span(epoch.unnamed.get(part, ()), *span), floor)
-        elif (of_run := epoch.runs[piece.run]) is not None:
-            edges = _bounded(with_span(of_run.get(part, ()), piece.start, piece.stop), floor)
+        elif (of_run := epoch.runs[ids.run]) is not None:
+            edges = _bounded(with_span(of_run.get(part, ()), ids.start, ids.stop), floor)
             of_run[part] = after if edges == after else edges
 
     def _prune(self) -> None:

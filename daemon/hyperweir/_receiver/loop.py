@@ -15,7 +15,7 @@ from hyperweir._mqtt.link import Link
 from hyperweir._mqtt.pacing import Pace, Window
 from hyperweir._mqtt.session import Session, Subscribed, Terms
 from hyperweir._mqtt.topics import receiver_client_id
-from hyperweir._receiver.batch import Batch
+from hyperweir._receiver.batch import Incoming
 from hyperweir._receiver.control import ReceiverControl
 from hyperweir._receiver.dedupe import Gap
 from hyperweir._receiver.sinks.local import LocalSinks, is_lack_of_room
@@ -87,9 +87,9 @@ class ReceiverLoop:
             else None
         )
         # A batch is read, then written or handed out, then committed.
-        self._read: list[Batch] = []
-        self._handed_out: list[Batch] = []
-        self._written: list[Batch] = []
+        self._read: list[Incoming] = []
+        self._handed_out: list[Incoming] = []
+        self._written: list[Incoming] = []
         self._read_ids: list[tuple[Session, int]] = []
         self._written_ids: list[tuple[Session, int]] = []
         self._pace = Pace(None, _TABLE_COMMIT_S if settings.table else _COMMIT_S)
@@ -135,7 +135,7 @@ class ReceiverLoop:
             waits += [self._commit_at() - self._clock()] if self._written_ids else []
         return min(waits)
 
-    def turn(self) -> list[Batch]:
+    def turn(self) -> list[Incoming]:
         """The batches that have new records. Without an output, the next turn commits them."""
         self.is_torn = True
         found = []
@@ -181,7 +181,7 @@ class ReceiverLoop:
         self._trouble = str(problem)
         self._retry_at = self._clock() + _RETRY_S
 
-    def _move(self) -> list[Batch]:
+    def _move(self) -> list[Incoming]:
         if self._handed_out:
             self._write(self._handed_out)
             self._handed_out = []
@@ -205,7 +205,7 @@ class ReceiverLoop:
             self._trouble = ""
         return found
 
-    def _may_keep(self, batches: list[Batch]) -> bool:
+    def _may_keep(self, batches: list[Incoming]) -> bool:
         """What is kept never comes again, so the other broker must have it first."""
         if self._republisher and not self._is_republished:
             self._is_republished = self._republisher.is_through(batches)
@@ -230,7 +230,7 @@ class ReceiverLoop:
         if sinks.table and not self._written:
             sinks.table.turn()
 
-    def _write(self, batches: list[Batch]) -> None:
+    def _write(self, batches: list[Incoming]) -> None:
         if fresh := [batch for batch in batches if batch.fresh]:
             self._sinks.write(fresh)
         self._written += batches
@@ -289,23 +289,23 @@ class ReceiverLoop:
         try:
             if message.topic == self._subscription.map_topic:
                 return self._subscription.hear_map(bytes(message.payload))
-            batch = Batch(bytes(message.payload), self._name)
+            batch = Incoming(bytes(message.payload), self._name)
         except ODD_MESSAGE as error:
             return log.warning(
                 "skipped a message on %r that is not hyperweir's: %s", message.topic, error
             )
         dedupe = self._dedupe
-        piece = batch.piece
+        ids = batch.ids
         # A message without records only tries whether the gateway may publish.
-        if piece.start == piece.stop or not self._subscription.wants(batch):
+        if ids.start == ids.stop or not self._subscription.wants(batch):
             return None
-        piece = batch.piece = piece._replace(node=dedupe.node_of(*piece[:3]))
-        if batch.floor is not None and dedupe.is_crowded(piece, batch.floor):
+        ids = batch.ids = ids._replace(node=dedupe.node_of(*ids[:3]))
+        if batch.floor is not None and dedupe.is_crowded(ids, batch.floor):
             return None
-        batch.fresh = dedupe.fresh(piece)
-        self.duplicates += piece.stop - piece.start - batch.count
+        batch.fresh = dedupe.fresh(ids)
+        self.duplicates += ids.stop - ids.start - batch.count
         self._read.append(batch)
-        gap = batch.fresh and dedupe.take(piece, batch.floor, is_latest=not batch.again)
+        gap = batch.fresh and dedupe.take(ids, batch.floor, is_latest=not batch.again)
         if gap and (batch.floor is None or self._on_gap is not log_gap):  # else it is sent again
             self._on_gap(gap)
         return None

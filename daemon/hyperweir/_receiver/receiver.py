@@ -13,7 +13,7 @@ from hyperweir._mqtt import network
 from hyperweir._mqtt.broker import DEFAULT_URL, Broker
 from hyperweir._mqtt.topics import check_name
 from hyperweir._protocol.record import Record
-from hyperweir._receiver.batch import Batch
+from hyperweir._receiver.batch import Incoming
 from hyperweir._receiver.dedupe import Gap
 from hyperweir._receiver.loop import OnGap, ReceiverLoop, log_gap
 from hyperweir._schema import build, within
@@ -31,7 +31,7 @@ def checked_settings(values: dict[str, Any]) -> ReceiverSettings:
         raise OptionError("node" if error.key == "name" else error.key, error.cause) from None
 
 
-def next_batches(loop: ReceiverLoop, timeout_s: float) -> list[Batch]:
+def next_batches(loop: ReceiverLoop, timeout_s: float) -> list[Incoming]:
     deadline = time.monotonic() + timeout_s
     while not (batches := loop.turn()) and (left_s := deadline - time.monotonic()) > 0:
         network.wait(loop.watched(), min(left_s, loop.sleep_s()))

@@ -13,7 +13,7 @@ from typing import Any
 from hyperweir._mqtt.link import Clock, Event, Link, Lost
 from hyperweir._mqtt.session import Acked, Terms
 from hyperweir._mqtt.topics import report_topic
-from hyperweir._receiver.batch import Batch
+from hyperweir._receiver.batch import Incoming
 from hyperweir._receiver.dedupe import Deduplicator
 
 _REPEAT_S = 5.0  # for brokers that retain nothing, and as a sign of life
@@ -52,9 +52,9 @@ class Reporter:
             self._report(told, b"offline" if self._is_off else b"online")
         return not self._unanswered
 
-    def confirm(self, batches: Iterable[Batch]) -> None:
+    def confirm(self, batches: Iterable[Incoming]) -> None:
         for batch in batches:
-            node, epoch, run, part, start, stop = batch.piece
+            node, epoch, run, part, start, stop = batch.ids
             self._changed.setdefault(node, set()).add(part)
             if batch.floor is not None and len(self._acks) < _MAX_WAITING:
                 number, first = self._acks.pop((epoch, run, part, start), (0, start))

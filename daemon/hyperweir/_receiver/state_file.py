@@ -6,14 +6,15 @@ docs/storage.md describes it. Appending a line costs a page, however large the p
 import errno
 import json
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any, BinaryIO
 
 from hyperweir._errors import InputError
 from hyperweir._files import Path, replacing
-from hyperweir._protocol.ranges import absent, with_span
-from hyperweir._receiver.dedupe import Deduplicator, Piece
+from hyperweir._protocol.compat import ranges_of_state_file_1
+from hyperweir._protocol.ids import RecordRange
+from hyperweir._receiver.dedupe import Deduplicator
 
 _VERSION = 2
 _MIN_TAIL_BYTES = 32 << 10  # the file is written anew once its tail is this and twice its head
@@ -23,24 +24,6 @@ Marks = dict[str, Any]  # for each kind of output, how far it is known to the po
 
 def _json_line(value: object) -> bytes:
     return json.dumps(value, separators=(",", ":")).encode() + b"\n"
-
-
-def _pieces_of_version_1(saved: dict[str, Any]) -> Iterator[Piece]:
-    """It has the next `seq` and the gaps of each stream, and perhaps where each run began."""
-    firsts: dict[tuple[str, str, int], list[tuple[int, str]]] = {}
-    for node, _, part, runs in saved.get("runs") or ():
-        for run, alias, first in runs:
-            firsts.setdefault((node, alias, part), []).append((int(first), run))
-    for node, alias, part, following, gaps in saved["streams"]:
-        holes: tuple[int, ...] = ()
-        for start, stop in gaps:
-            holes = with_span(holes, int(start), int(stop))
-        runs = sorted(firsts.get((node, alias, part), ()))
-        epoch = alias.partition("_")[0] if runs else alias
-        runs = [(0, ""), *runs] if epoch == alias else runs
-        for (first, run), (end, _) in zip(runs, [*runs[1:], (int(following), "")], strict=True):
-            for span in absent(holes, first, end):
-                yield Piece(node, epoch, run, int(part), *span)
 
 
 class StateFile:
@@ -64,8 +47,8 @@ class StateFile:
     def _read(self, file: BinaryIO) -> None:
         head = json.loads(file.readline())
         if head["v"] == 1:
-            for piece in _pieces_of_version_1(head):
-                self.dedupe.retake(piece)
+            for ids in ranges_of_state_file_1(head):
+                self.dedupe.retake(ids)
             self.session = {"topics": head.get("topics", [])}
             self.marks = {"output": [head["inode"], head["offset"]]} if "inode" in head else {}
             return
@@ -77,11 +60,11 @@ class StateFile:
             self.dedupe.restore(json.loads(file.readline()))
         for line in file:
             try:
-                self.marks, pieces = json.loads(line)
+                self.marks, ranges = json.loads(line)
             except ValueError:  # cut off, and so never acknowledged, or the output has it
                 return
-            for *piece, promised in pieces:
-                self.dedupe.retake(Piece(*piece), promised)
+            for *ids, promised in ranges:
+                self.dedupe.retake(RecordRange(*ids), promised)
 
     @property
     def is_long(self) -> bool:
@@ -89,14 +72,14 @@ class StateFile:
         max_bytes = max(_MIN_TAIL_BYTES, 2 * self._head_bytes)
         return bool(self._path) and (self._file is None or self._tail_bytes > max_bytes)
 
-    def append(self, pieces: Sequence[tuple[Piece, bool]], marks: Marks, sync: bool) -> None:
+    def append(self, ranges: Sequence[tuple[RecordRange, bool]], marks: Marks, sync: bool) -> None:
         """Each piece comes with whether it was promised. After an OSError, `save` must succeed."""
         self.marks = marks
         if not self._path:
             return
         if self._file is None:
             raise OSError(errno.ENOSPC, "the state file could not be written")
-        line = _json_line([marks, [[*piece, promised] for piece, promised in pieces]])
+        line = _json_line([marks, [[*ids, promised] for ids, promised in ranges]])
         try:
             self._file.write(line)
             self._file.flush()

@@ -10,7 +10,7 @@ from hyperweir._errors import ServiceError
 from hyperweir._mqtt.link import Clock, Link
 from hyperweir._mqtt.session import Session, Subscribed, Terms
 from hyperweir._mqtt.topics import part_topic, remote_topic
-from hyperweir._receiver.batch import Batch
+from hyperweir._receiver.batch import Incoming
 
 log = logging.getLogger(__name__)
 
@@ -75,9 +75,9 @@ class Subscription:
     def takes(self, part: int) -> bool:
         return bool(self._is_taken[part])
 
-    def wants(self, batch: Batch) -> bool:
+    def wants(self, batch: Incoming) -> bool:
         """What the broker had queued for a former part is kept, unless another is to confirm it."""
-        if self.takes(batch.piece.part) or batch.floor is not None:
+        if self.takes(batch.ids.part) or batch.floor is not None:
             return True
         return not (self._sifts or batch.has_addressee)
 

@@ -132,7 +132,7 @@ class AckTracker:
         progress.follow_resend(self._clock())
 
     def _record_ack(self, name: str, ack: Ack) -> None:
-        epoch, run, batch, part, start, stop = ack
+        (_, epoch, run, part, start, stop), batch = ack
         ack_table = self._ack_table
         ends = self._ack_table.ends.get(epoch)
         ours = run == self._commit_log.run or ack_table.made_here(epoch, run, batch)

@@ -83,7 +83,7 @@ class Consumer:
             self.failed_resends = 0
         if self.resending and self.resending.done:
             self.resending = None
-            self.resends = self.resends + 1
+            self.resends += 1
 
     def resend_if_stuck(self, now: float, heard_at: float) -> None:
         """A further pass waits for a sign of life, or a frozen receiver's queue would fill."""
@@ -94,5 +94,5 @@ class Consumer:
 
     def begin_resend(self, now: float) -> None:
         self.resending = Resend(self.offsets, self._commit_log)
-        self.failed_resends = self.failed_resends + 1
+        self.failed_resends += 1
         self.moved_at = self._began_at = now

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from hyperweir._gateway.delivery.messages import Addressees, Group, Records
 from hyperweir._gateway.log.commit_log import CommitLog
 from hyperweir._gateway.log.offsets import Offsets
+from hyperweir._protocol.ids import RecordRange
 
 # Unconfirmed at a time. mosquitto queues 1,000 messages by default, and live ones need room too.
 _MAX_MESSAGES = 256
@@ -25,10 +26,7 @@ class _Sent(NamedTuple):
     """A message that was sent again, and waits for its ack."""
 
     after: int  # the batch before its group
-    epoch: str
-    part: int
-    start: int
-    stop: int
+    ids: RecordRange
     size: int
 
 
@@ -36,7 +34,7 @@ class Resend:
     """Sends one receiver its unacked records, with a bounded number on their way."""
 
     def __init__(self, offsets: Offsets, commit_log: CommitLog) -> None:
-        self._account = offsets
+        self._offsets = offsets
         self._commit_log = commit_log
         self._after = offsets.cursor
         self._upto = commit_log.sent
@@ -57,21 +55,22 @@ class Resend:
 
     def retire(self) -> bool:
         """Note what has been confirmed since. True if anything has."""
-        offsets = self._account
+        offsets = self._offsets
         waiting = self._unconfirmed
         count = len(self._unconfirmed)
-        while waiting and not (
-            waiting[0].epoch in self._commit_log.ack_table.ends
-            and offsets.unsettled(*waiting[0][1:5])
-        ):
+        while waiting and not self._is_owed(waiting[0].ids):
             self._unconfirmed_bytes -= waiting.popleft().size
         offsets.cursor = max(offsets.cursor, waiting[0].after if waiting else self._after)
         return len(waiting) < count
 
+    def _is_owed(self, ids: RecordRange) -> bool:
+        is_known = ids.epoch in self._commit_log.ack_table.ends
+        return is_known and bool(self._offsets.unsettled(ids.epoch, ids.part, ids.start, ids.stop))
+
     def step(self, limits: MessageLimits, addressees: Addressees) -> list[Records]:
         """The next few messages; none if the next batches hold nothing for this receiver."""
-        if self._after < self._account.cursor:
-            self._after = self._account.cursor
+        if self._after < self._offsets.cursor:
+            self._after = self._offsets.cursor
             self._group_end = 0
             self._resume = (0, 0)
         end = self._group_end or self._upto
@@ -87,11 +86,12 @@ class Resend:
         for records in self._messages(group, limits, addressees):
             part = records.part
             stop = records.seq + records.count
-            sent = _Sent(self._after, group.epoch, part, records.seq, stop, len(records.payload))
+            ids = RecordRange("", group.epoch, "", part, records.seq, stop)
+            sent = _Sent(self._after, ids, len(records.payload))
             found.append(records)
             self._unconfirmed.append(sent)
-            self._unconfirmed_bytes = self._unconfirmed_bytes + sent.size
-            size = size + sent.size
+            self._unconfirmed_bytes += sent.size
+            size += sent.size
             if size >= _STEP_BYTES or len(self._unconfirmed) >= _MAX_MESSAGES:
                 self._group_end = group.last
                 self._resume = (part, stop)
@@ -110,9 +110,9 @@ class Resend:
             if (part, end) <= self._resume:
                 continue
             begin = max((part, first), self._resume)[1]
-            for start, stop in self._account.unsettled(group.epoch, part, begin, end):
+            for start, stop in self._offsets.unsettled(group.epoch, part, begin, end):
                 group.packer.seek(place + start - first)
                 while start < stop:
-                    most = min(limits.records, stop - start)
-                    yield (records := group.take(most, limits.bytes, addressees))
+                    count = min(limits.records, stop - start)
+                    yield (records := group.take(count, limits.bytes, addressees))
                     start += records.count

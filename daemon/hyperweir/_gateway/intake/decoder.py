@@ -102,7 +102,7 @@ class Decoder:
         while at < len(text) or is_unread:
             if selector:
                 outcome, at, count = scanner.select(selector, text, at, topic)
-                number = number + count
+                number += count
                 is_unread = is_unread and not count
                 if outcome == FULL:
                     yield Pause.SINK_FULL

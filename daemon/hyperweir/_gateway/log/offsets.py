@@ -77,7 +77,7 @@ class Offsets:
     def settle_all(self, epoch: str, seqs: "array[int]") -> None:
         if self.floors.get(epoch) != (floors := self.select(seqs)):
             self.floors[epoch] = floors
-            self.changes = self.changes + 1
+            self.changes += 1
             self.above_floor = {
                 key: edges for key, edges in self.above_floor.items() if key[0] != epoch
             }

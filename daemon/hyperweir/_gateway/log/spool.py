@@ -291,7 +291,7 @@ class Spool:
             count = size = 0
             for batch in self._readable_batches(first, last):
                 batches.append(batch)
-                count = count + 1
+                count += 1
                 size = size + len(batch.body) + 256
                 if size > _SALVAGE_STEP_BYTES:
                     draft.append(batches)
@@ -316,7 +316,7 @@ class Spool:
                     raise Damaged
             except (Damaged, sqlite3.DatabaseError, UnicodeDecodeError):
                 after = max(after + 1, first)
-                misses = misses + 1
+                misses += 1
             else:
                 after = batch.id
                 yield batch

@@ -102,8 +102,8 @@ def decide(text: Text, options: FileOptions) -> Layout:
     flags = ["--format"] * is_guess
     if name == "edges":
         columns = guess_columns(text, take_sample(text, False, options.separator), layout)
-        told = told + columns.told
-        flags = flags + columns.flags
+        told += columns.told
+        flags += columns.flags
         doubt = doubt if columns.doubt is None else columns.doubt
     elif name in ("hyperedges", "baskets"):
         sample = take_sample(text, True, options.separator)

@@ -8,21 +8,21 @@ from typing import Any, BinaryIO, Protocol
 
 from hyperweir._errors import ServiceError
 from hyperweir._files import Path, sync_directory
+from hyperweir._protocol.ids import RecordRange
 from hyperweir._receiver import lines
-from hyperweir._receiver.batch import Batch
-from hyperweir._receiver.dedupe import Piece
+from hyperweir._receiver.batch import Incoming
 
 
 class FileSink(Protocol):
     """Holds records for good. What it holds is the truth, and the position only follows it."""
 
-    def since(self, mark: Any) -> Iterator[tuple[Piece, bytes]]:
+    def since(self, mark: Any) -> Iterator[tuple[RecordRange, bytes]]:
         """At the start: the lines after `mark`, or all that matter if that is None."""
 
     def roll_back(self, mark: Any) -> None:
         """At the start: drop what was written after `mark`."""
 
-    def write(self, batches: Sequence[Batch]) -> None:
+    def write(self, batches: Sequence[Incoming]) -> None:
         """All or nothing."""
 
     def sync(self) -> Any:
@@ -59,7 +59,7 @@ class OutputFile:
     def _inode(self) -> int:
         return os.fstat(self._file.fileno()).st_ino
 
-    def since(self, mark: Any) -> Iterator[tuple[Piece, bytes]]:
+    def since(self, mark: Any) -> Iterator[tuple[RecordRange, bytes]]:
         inode, offset = mark or (self._inode(), 0)
         if inode != self._inode():
             yield from self._of_rotated(inode, offset)
@@ -67,7 +67,7 @@ class OutputFile:
         yield from lines.whole_lines(self._file, offset if is_same_file else 0)
         self._unsynced = True
 
-    def _of_rotated(self, inode: int, offset: int) -> Iterator[tuple[Piece, bytes]]:
+    def _of_rotated(self, inode: int, offset: int) -> Iterator[tuple[RecordRange, bytes]]:
         folder, name = os.path.split(self._path)
         for entry in list(os.scandir(folder)):
             if entry.inode() == inode and entry.name.startswith(name) and entry.is_file():
@@ -93,7 +93,7 @@ class OutputFile:
         self._file.close()
         self._file = file
 
-    def write(self, batches: Sequence[Batch]) -> None:
+    def write(self, batches: Sequence[Incoming]) -> None:
         lines.append(self._file.fileno(), b"".join(batch.lines for batch in batches))
         self._unsynced = True
 

@@ -6,7 +6,7 @@ from contextlib import ExitStack, suppress
 
 from hyperweir._config.receiver import ReceiverSettings
 from hyperweir._mqtt.connection import Outside
-from hyperweir._receiver.batch import Batch
+from hyperweir._receiver.batch import Incoming
 from hyperweir._receiver.sinks.file import FileSink, OutputFile
 from hyperweir._receiver.sinks.store.files import Store
 from hyperweir._receiver.sinks.table import VertexTable
@@ -50,8 +50,8 @@ class LocalSinks:
             # Two may have got unequally far. Their journal is synced, so it decides.
             if len(self._sinks) > 1 and marks.keys() == self._sinks.keys():
                 sink.roll_back(marks[name])
-            for count, (piece, line) in enumerate(sink.since(marks.get(name)), 1):
-                self.state_file.dedupe.retake(piece)
+            for count, (ids, line) in enumerate(sink.since(marks.get(name)), 1):
+                self.state_file.dedupe.retake(ids)
                 if self.table:
                     self.table.add(line)
                     if not count % _REPLAYED_LINES:
@@ -86,10 +86,10 @@ class LocalSinks:
                 sink.turn_over()
         self.save()
 
-    def write(self, batches: Sequence[Batch]) -> None:
+    def write(self, batches: Sequence[Incoming]) -> None:
         if self.table and "table" not in self._written:
             for batch in batches:
-                self.table.add(batch.lines, batch.piece.run, batch.number, batch.again)
+                self.table.add(batch.lines, batch.ids.run, batch.number, batch.again)
             self._written.add("table")
             self.table.show()
         for name, sink in self._sinks.items():
@@ -98,17 +98,17 @@ class LocalSinks:
                 self._written.add(name)
         self._written.clear()
 
-    def commit(self, batches: Sequence[Batch], is_whole: bool) -> None:
+    def commit(self, batches: Sequence[Incoming], is_whole: bool) -> None:
         """`is_whole`: the position holds nothing beyond what has been written."""
         marks = self._sync()
         state_file = self.state_file
-        pieces = [(batch.piece, batch.floor is not None) for batch in batches if batch.fresh]
+        ranges = [(batch.ids, batch.floor is not None) for batch in batches if batch.fresh]
         if state_file.is_long and is_whole:
             state_file.save(marks)
-        elif pieces:
+        elif ranges:
             # One output has all that the journal would say, unless it leaves notices out.
             has_all = "output" in self._sinks or all(batch.are_readings for batch in batches)
-            state_file.append(pieces, marks, sync=not (len(self._sinks) == 1 and has_all))
+            state_file.append(ranges, marks, sync=not (len(self._sinks) == 1 and has_all))
 
     def finish(self) -> None:
         with suppress(OSError):

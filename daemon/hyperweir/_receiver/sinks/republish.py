@@ -13,7 +13,7 @@ from hyperweir._mqtt.framing import Message
 from hyperweir._mqtt.link import Clock, Link, Lost
 from hyperweir._mqtt.session import Acked, Terms
 from hyperweir._mqtt.topics import check_name, node_topic, overlap
-from hyperweir._receiver.batch import Batch
+from hyperweir._receiver.batch import Incoming
 from hyperweir_core.text.jsontext import value_end
 
 _WINDOW = 64  # messages in flight; enough to keep a link busy
@@ -85,10 +85,10 @@ class Republisher:
                 return topic, payload
         return f"{self._before}{self._prefix}/record/{part}", line
 
-    def _messages(self, batches: Sequence[Batch]) -> Iterator[tuple[str, bytes]]:
+    def _messages(self, batches: Sequence[Incoming]) -> Iterator[tuple[str, bytes]]:
         for batch in batches:
             for line in batch.readings.splitlines():
-                yield self._message(line, batch.piece.part)
+                yield self._message(line, batch.ids.part)
 
     def turn(self) -> None:
         while (event := self.link.take()) is not None:
@@ -138,11 +138,11 @@ class Republisher:
     def _leads_back(self, own: str) -> bool:
         return overlap(own, self._before + (own.split("/", 2)[2] if own[:7] == "$share/" else own))
 
-    def is_through(self, batches: Sequence[Batch]) -> bool:
+    def is_through(self, batches: Sequence[Incoming]) -> bool:
         """Call with the same batches until the broker has them all."""
         if self._source is None:
             self._source = self._messages(batches)
-            for run in {batch.piece[0:3:2] for batch in batches} - self._runs.keys():
+            for run in {(batch.ids.node, batch.ids.run) for batch in batches} - self._runs.keys():
                 self._runs = dict.fromkeys([*list(self._runs)[-_MAX_RUNS:], run])
                 self.wants_probe = True
                 self._resume_at = self._clock() + _PROBE_S

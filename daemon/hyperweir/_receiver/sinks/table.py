@@ -16,7 +16,8 @@ from typing import Any, NamedTuple
 from hyperweir._errors import InputError
 from hyperweir._files import Path
 from hyperweir._mqtt.link import Clock
-from hyperweir._receiver.lines import piece_of, record_of
+from hyperweir._protocol.ids import range_of, split_alias
+from hyperweir._protocol.record import record_of
 
 _VERSION = 2
 _PAGE_BYTES = 2048  # of a new file
@@ -63,7 +64,7 @@ class _Order(NamedTuple):
 def _supersedes(new: _Order, old: _Order, again: bool) -> bool:
     if new.node != old.node and not (new.run and new.epoch == old.epoch):  # else it was renamed
         return True
-    is_one_epoch = new.epoch.partition("_")[0] == old.epoch.partition("_")[0]  # as they were sent
+    is_one_epoch = split_alias(new.epoch)[0] == split_alias(old.epoch)[0]
     if new.epoch == old.epoch or (new.run and new.run == old.run and is_one_epoch):
         return new.seq > old.seq
     # Live records come in order. After a restore, the batches of later ones can be lower.
@@ -131,7 +132,7 @@ class VertexTable:
         count = lines.count(b"\n")
         self._lately = self._lately * math.exp((self._added_at - now) / _BURST_S) + count
         self._added_at = now
-        self._pending = self._pending + count
+        self._pending += count
         self._staged += [b"%d %d\n" % (batch, again), lines]
         if run not in self._begun_at:
             self._begun_at = dict(list(self._begun_at.items())[-256:]) | {run: now}
@@ -169,11 +170,11 @@ class VertexTable:
     def _apply(self, texts: Iterable[bytes]) -> None:
         last_batches: dict[tuple[str, str, str], tuple[int, int]] = {}  # with the run's id
         for _, line, batch, again in _latest_lines(texts):
-            piece = piece_of(line)
+            ids = range_of(line)
             record = record_of(line)
-            assert piece
+            assert ids
             key = record.part, _text(str(record.vertex))
-            new = _Order(_text(piece.node), _text(record.epoch), piece.run, piece.start, batch)
+            new = _Order(_text(ids.node), _text(record.epoch), ids.run, ids.start, batch)
             if (old := self._order_of(key)) and not _supersedes(new, old, bool(again)):
                 continue
             if new[:3] not in last_batches or last_batches[new[:3]][1] < batch:
@@ -207,8 +208,8 @@ class VertexTable:
             return _Order(*found)
         query = "SELECT record FROM vertices WHERE part = ? AND vertex = ?"  # from version 1
         found = self._db.execute(query, key).fetchone()
-        piece = found and piece_of(found[0].encode())
-        return _Order(piece.node, piece.epoch, piece.run, piece.start, 0) if piece else None
+        ids = found and range_of(found[0].encode())
+        return _Order(ids.node, ids.epoch, ids.run, ids.start, 0) if ids else None
 
     def keep_only(self, takes: Callable[[int], bool]) -> None:
         """The moves of a part that has gone to another receiver would not reach us."""

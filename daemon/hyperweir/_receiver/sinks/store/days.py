@@ -73,7 +73,7 @@ class Day:
             summary = indexes.read_summary(self.summary_path)
         segments = summary.segments if summary else []
         self.sizes = summary.sizes if summary else [-1, -1]
-        self.edition = self.edition + 1
+        self.edition += 1
         self.first = min((segment.first for segment in segments), default=0)
         self.last = max((segment.last for segment in segments), default=-1)
         self.oldest = min((segment.newest for segment in segments), default=0)

@@ -13,9 +13,9 @@ from typing import Any
 from hyperweir._errors import ServiceError
 from hyperweir._files import sync_directory
 from hyperweir._mqtt.link import Clock
+from hyperweir._protocol.ids import RecordRange
 from hyperweir._receiver import lines
-from hyperweir._receiver.batch import Batch
-from hyperweir._receiver.dedupe import Piece
+from hyperweir._receiver.batch import Incoming
 from hyperweir._receiver.sinks.store import indexes
 from hyperweir._receiver.sinks.store.days import DAMAGE, INDEX, PLAIN, Day, open_records
 from hyperweir._receiver.sinks.store.indexes import Segment
@@ -80,7 +80,7 @@ class Store:
         found = ((int(name[3:]), day, name) for day in self.days.values() for name in day.names())
         return sorted((own for own in found if own[0] >= number), key=lambda own: own[0])
 
-    def since(self, mark: Any) -> Iterator[tuple[Piece, bytes]]:
+    def since(self, mark: Any) -> Iterator[tuple[RecordRange, bytes]]:
         first, offset = mark or (self._number - _REREAD_FILES, 0)
         self._number = max(self._number, first)
         for number, day, name in self._from(first):
@@ -114,7 +114,7 @@ class Store:
         sync_directory(self._root)
         return Open(day, name, descriptor, Index(), now_us, hour)
 
-    def write(self, batches: Sequence[Batch]) -> None:
+    def write(self, batches: Sequence[Incoming]) -> None:
         if not (text := b"".join(batch.readings for batch in batches)):
             return
         now_us = self.now_us()
@@ -125,7 +125,7 @@ class Store:
         self.open.index.add(text, now_us)
         self.open.size += len(text)
         self._unsynced = True
-        self.changes = self.changes + 1
+        self.changes += 1
 
     def sync(self) -> list[int]:
         if self.open and self._unsynced:
@@ -155,7 +155,7 @@ class Store:
             indexes.write(own.day.stem(own.name) + INDEX, [own.segment(self.now_us())], tables)
             os.close(own.descriptor)
             self.open = None
-            self._number = self._number + 1
+            self._number += 1
             self._outdated.append(own.day)
             self.catch_up()
 
@@ -169,7 +169,7 @@ class Store:
     def catch_up(self) -> None:
         while self._outdated:
             day = self._outdated[-1]
-            self.changes = self.changes + 1
+            self.changes += 1
             if day.names():
                 day.update(but=self._open_in(day))
             elif self.days.pop(day.name, None):

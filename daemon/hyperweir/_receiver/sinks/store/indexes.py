@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 from hyperweir._errors import InputError
 from hyperweir._files import replacing
+from hyperweir._wall_clock import SET_AFTER_S
 from hyperweir_core.store.index import Sightings
 
 _VERSION = 1
 KINDS = ("nets", "vertices")
-_SET_CLOCKS_US = 1_577_836_800 * 10**6  # a time before 2020 is from a clock that was not set
 
 
 class Segment(NamedTuple):
@@ -34,7 +34,7 @@ class Segment(NamedTuple):
 
 
 def believable(received: int, arrived: int) -> int:
-    return received if received >= _SET_CLOCKS_US else arrived
+    return received if received >= SET_AFTER_S * 10**6 else arrived
 
 
 class Summary(NamedTuple):
