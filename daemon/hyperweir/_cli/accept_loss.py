@@ -33,13 +33,13 @@ def run(arguments: Namespace) -> None:
     broker, prefix, _ = remote_settings(arguments)
     gateway = arguments.node and within("node", check_level, arguments.node)
     watcher = Watcher(broker, prefix, gateway)
-    with closing(watcher.link):
+    with closing(watcher.client):
         watcher.survey(_TIMEOUT_S)
         if not watcher.nodes:
             raise ServiceError(f"no gateway has reported under {prefix}/node/")
         losses = _losses(watcher)
         admin = Admin(broker, prefix)
-        with closing(admin.link):
+        with closing(admin.client):
             admin.order("accept-loss", gateway=gateway)
         deadline = time.monotonic() + _TIMEOUT_S
         while _losses(watcher) and time.monotonic() < deadline:

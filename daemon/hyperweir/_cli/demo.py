@@ -226,7 +226,7 @@ def run(arguments: Namespace) -> None:
         command = [sys.executable, "-m", "hyperweir", "run", "--config", config]
         daemon = stack.enter_context(_process("the daemon", command, directory))
         watcher = Watcher(login, "hyperweir", "demo")
-        stack.callback(watcher.link.close)
+        stack.callback(watcher.client.close)
         _say(f"Starting the receivers: {', '.join(_NODES)}")
         checks = [daemon, *(_start_receiver(stack, directory, login, name) for name in _NODES)]
         onlooker = stack.enter_context(Receiver(url, protocol=login.protocol))

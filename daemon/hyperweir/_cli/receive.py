@@ -136,7 +136,7 @@ class _Loop:
                 sys.stdout.buffer.writelines(batch.lines.splitlines(keepends=True)[:taken])
                 sys.stdout.buffer.flush()
         if self._gateways and _check_parts(self._gateways, self._spans):
-            self._gateways.link.close()
+            self._gateways.client.close()
             self._gateways = None
         if receiver.subscribed and not self.has_subscribed:
             self.has_subscribed = True

@@ -59,7 +59,7 @@ def _retire_receiver(
             )
         if receiver.get("state") == "online":
             raise ServiceError(f"receiver {name} is running: stop it first")
-    end_session(admin.link.broker, receiver_client_id(prefix, name))
+    end_session(admin.client.link.broker, receiver_client_id(prefix, name))
     for topic in topics:
         admin.publish(topic, b"", retain=True)
     admin.order("forget-receiver", name)
@@ -110,7 +110,7 @@ def _retire_gateway(
         if arguments.into:
             _drain(admin, watcher, session, within("into", check_level, arguments.into))
         else:
-            _end(arguments, admin.link.broker, session)
+            _end(arguments, admin.client.link.broker, session)
         admin.order("forget-session", session)
     for former, node in list(watcher.nodes.items()):
         if former not in running and _session_of(former, node.stats) == session:
@@ -123,10 +123,10 @@ def run(arguments: Namespace) -> None:
     broker, prefix, _ = remote_settings(arguments)
     name = within("name", check_level, arguments.name)
     watcher = Watcher(broker, prefix, None)
-    with closing(watcher.link):
+    with closing(watcher.client):
         watcher.survey(_SURVEY_S)
         admin = Admin(broker, prefix)
-        with closing(admin.link):
+        with closing(admin.client):
             its_topics = [report_topic(prefix, name, leaf) for leaf in ("state", "position", "#")]
             topics = admin.retained([remote_topic(prefix, name), *its_topics])
             everything = [node.stats or {} for node in watcher.nodes.values()]

@@ -133,8 +133,14 @@ def _watch(watcher: Watcher, as_json: bool) -> None:
     while True:
         lines = [_as_json(watcher)] if as_json else _report(watcher, with_bars=True)
         if not as_json:
-            heading = watcher.link.error or ("Ctrl-C stops" if lines else "no gateway has reported")
-            lines = [f"{watcher.link.broker.url}  {time.strftime('%X')}  {heading}", "", *lines]
+            heading = watcher.client.link.error or (
+                "Ctrl-C stops" if lines else "no gateway has reported"
+            )
+            lines = [
+                f"{watcher.client.link.broker.url}  {time.strftime('%X')}  {heading}",
+                "",
+                *lines,
+            ]
         if sys.stdout.isatty() and not as_json:
             visible = lines[: shutil.get_terminal_size().lines - 1]
             print(
@@ -164,7 +170,7 @@ def run(arguments: Namespace) -> int:
             return 0
         raise
     finally:
-        watcher.link.close()
+        watcher.client.close()
     if arguments.json or watcher.nodes:
         print(_as_json(watcher) if arguments.json else "\n".join(_report(watcher, with_bars=False)))
     if not watcher.nodes:

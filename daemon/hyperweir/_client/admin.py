@@ -2,75 +2,51 @@
 
 import json
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 
+from hyperweir._client.client import Client
 from hyperweir._errors import ServiceError
 from hyperweir._mqtt.broker import Broker
-from hyperweir._mqtt.connection import Connection
 from hyperweir._mqtt.framing import Message
-from hyperweir._mqtt.link import Event, Link, Lost
+from hyperweir._mqtt.link import Link
 from hyperweir._mqtt.network import dial
-from hyperweir._mqtt.session import Acked, Login, Subscribed, Terms
+from hyperweir._mqtt.session import Login
 from hyperweir._mqtt.topics import order_topic
 
 _TIMEOUT_S = 10.0  # for the broker to answer
-_QUIET_S = 0.3  # after this long without one, all retained messages have come
 
 
 class Admin:
     """Gives an operator's orders, and waits for the broker to take each."""
 
     def __init__(self, broker: Broker, prefix: str) -> None:
-        self.link = Connection(broker, "order")
         self._prefix = prefix
-        self._until(lambda event: isinstance(event, Terms))
+        self._retained: dict[str, bytes] = {}
+        self.client = Client(broker, "order", self._note)
 
-    def _until(self, is_last: Callable[[Event], bool]) -> None:
-        deadline = time.monotonic() + _TIMEOUT_S
-        done = False
-        while not done:
-            for event in self.link.events(0.1):
-                if isinstance(event, Lost):
-                    raise ServiceError("the broker hung up: check its ACL")
-                done |= is_last(event)
-            self.link.give_up_after(1)
-            if time.monotonic() > deadline:
-                raise ServiceError(f"{self.link.broker.url}: the broker does not answer")
+    def _note(self, message: Message) -> None:
+        if message.size:
+            self._retained[message.topic] = bytes(message.payload)
 
     def publish(self, topic: str, payload: bytes, retain: bool = False) -> None:
-        def is_answer(event: Event) -> bool:
-            if isinstance(event, Acked) and event.reason:
-                raise ServiceError(f"the broker refuses {topic!r}: {event.reason}")
-            return isinstance(event, Acked)
-
-        terms = self.link.terms
-        self.link.session.publish(topic, payload, retain and bool(terms and terms.retain))
-        self._until(is_answer)
+        client = self.client
+        client.poll(0)  # so that a connection that ended while it was idle is not held against this
+        client.refused.clear()
+        client.publish(topic, payload, retain)
+        client.expect(lambda: client.is_flushed or client.hang_ups > 1)
+        if not client.is_flushed:
+            raise ServiceError(f"the broker hangs up over {topic!r}: check its ACL")
+        client.check_refusals()
 
     def order(self, order: str, name: str = "", gateway: str | None = None) -> None:
         fields = {"order": order, "name": name, "gateway": gateway}
         self.publish(order_topic(self._prefix), json.dumps(fields).encode())
 
     def retained(self, filters: Iterable[str]) -> Mapping[str, bytes]:
-        found: dict[str, bytes] = {}
-        asked = {self.link.session.subscribe(topic, 0) for topic in filters}
-
-        def note(event: Event) -> bool:
-            if isinstance(event, Message) and event.size:
-                found[event.topic] = bytes(event.payload)
-            elif isinstance(event, Subscribed):
-                asked.discard(event.mid)
-            return not asked
-
-        self._until(note)
-        count = -1
-        while count < len(found):
-            count = len(found)
-            deadline = time.monotonic() + _QUIET_S
-            while (left_s := deadline - time.monotonic()) > 0:
-                for event in self.link.events(left_s):
-                    note(event)
-        return found
+        self._retained = {}
+        self.client.subscribe(filters)
+        self.client.await_retained()
+        return dict(self._retained)
 
 
 def end_session(broker: Broker, client_id: str) -> None:

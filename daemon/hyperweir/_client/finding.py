@@ -35,7 +35,7 @@ def _holders(asker: Asker, prefix: str, question: Question) -> Holders:
 
 def find_holders(broker: Broker, prefix: str, question: Question) -> Holders:
     asker = Asker(broker, prefix)
-    with closing(asker.link):
+    with closing(asker.client):
         return _holders(asker, prefix, question)
 
 
@@ -57,7 +57,7 @@ def fetch_lines(broker: Broker, prefix: str, question: Question) -> Iterator[byt
     asker = Asker(broker, prefix)
     missing = {}
     # A database without a name lies in a temporary file, so memory stays the same at any size.
-    with closing(asker.link), closing(sqlite3.connect("")) as seen:
+    with closing(asker.client), closing(sqlite3.connect("")) as seen:
         seen.execute("PRAGMA cache_size = -256")
         seen.execute("CREATE TABLE seen (id BLOB PRIMARY KEY) WITHOUT ROWID")
         holders = _holders(asker, prefix, question)

@@ -5,16 +5,15 @@ import logging
 import os
 import time
 import zlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
-from hyperweir._errors import ODD_MESSAGE, ServiceError
+from hyperweir._client.client import Client
+from hyperweir._errors import ODD_MESSAGE
 from hyperweir._mqtt.broker import Broker
-from hyperweir._mqtt.connection import Connection
 from hyperweir._mqtt.framing import Message
-from hyperweir._mqtt.link import Lost
-from hyperweir._mqtt.session import Subscribed, Terms
 from hyperweir._mqtt.topics import check_level, node_topic, poll_topic, report_topic
 from hyperweir._protocol import questions
 from hyperweir._protocol.questions import PageStart, Question, Request, Stretch
@@ -22,8 +21,6 @@ from hyperweir_core.store.index import holds, page_of
 
 log = logging.getLogger(__name__)
 
-_CONNECT_S = 15.0  # longer than one try to connect
-_QUIET_S = 0.15  # after this long without one, all retained messages have come
 _GATEWAYS_S = 1.5  # for a gateway to answer, where nothing is retained for a wildcard
 _SUMMARY_S = 5.0  # for a receiver that is online to bring its summary up to date
 _PAGES_S = 2.0  # without a page, before those that are missing are given up
@@ -42,61 +39,18 @@ class Asker:
     """Puts one question to the gateways and the receivers."""
 
     def __init__(self, broker: Broker, prefix: str) -> None:
-        self.link = Connection(broker, "ask")
+        self._heard: dict[str, bytes] = {}  # the latest message on each topic
+        self.client = Client(broker, "ask", self._hear)
         self._prefix = prefix
         self._id = os.urandom(8).hex()
-        self._heard: dict[str, bytes] = {}  # the latest message on each topic
-        self._filters: dict[str, None] = {}
-        self._asked: set[int] = set()
         self._fresh: dict[str, dict[str, Any]] = {}  # the heads that were up to date, by name
-        self._retained_at = time.monotonic()
 
-    def _poll(self, timeout_s: float) -> None:
-        for event in self.link.events(timeout_s):
-            if isinstance(event, Message):
-                self._heard[event.topic] = bytes(event.payload)
-                self._retained_at = time.monotonic() if event.retained else self._retained_at
-            elif isinstance(event, Subscribed):
-                self._asked.discard(event.mid)
-                self._retained_at = time.monotonic()
-            elif isinstance(event, Terms):
-                self._asked = {self.link.session.subscribe(own, 0) for own in self._filters}
-            elif isinstance(event, Lost):
-                self._asked = set()
-
-    def _until(self, done: Callable[[], object], limit_s: float) -> bool:
-        deadline = time.monotonic() + limit_s
-        while not done() and time.monotonic() < deadline:
-            self._poll(0.02)
-        return bool(done())
-
-    def _connect(self) -> None:
-        def is_up() -> bool:
-            self.link.give_up_after(2)
-            return bool(self.link.terms) and not self._asked
-
-        if not self._until(is_up, _CONNECT_S):
-            raise ServiceError(f"{self.link.broker.url}: the broker does not answer")
+    def _hear(self, message: Message) -> None:
+        self._heard[message.topic] = bytes(message.payload)
 
     def _subscribe(self, filters: Iterable[str]) -> None:
-        self._connect()
-        for own in filters:
-            self._filters[own] = None
-            self._asked.add(self.link.session.subscribe(own, 0))
-        self._connect()
-
-    def _unsubscribe(self, filters: Iterable[str]) -> None:
-        for own in filters:
-            self._filters.pop(own, None)
-            if self.link.terms:
-                self.link.session.unsubscribe(own)
-
-    def _publish(self, topic: str, payload: bytes) -> None:
-        if self.link.terms:
-            self.link.session.publish(topic, payload, False)
-
-    def _settle(self) -> None:
-        self._until(lambda: time.monotonic() - self._retained_at > _QUIET_S, _CONNECT_S)
+        self.client.subscribe(filters)
+        self.client.expect(lambda: self.client.is_subscribed)
 
     def _named(self, kind: str, leaf: str) -> dict[str, bytes]:
         start = f"{self._prefix}/{kind}/"
@@ -112,9 +66,9 @@ class Asker:
         prefix = self._prefix
         own = [report_topic(prefix, "+", leaf) for leaf in ("state", "holds")]
         self._subscribe([*own, node_topic(prefix, "+", "stats")])
-        self._publish(poll_topic(prefix), b"where " + self._id.encode())
-        self._settle()
-        self._until(lambda: self._named("node", "stats"), _GATEWAYS_S)
+        self.client.publish(poll_topic(prefix), b"where " + self._id.encode())
+        self.client.await_retained()
+        self.client.until(lambda: self._named("node", "stats"), _GATEWAYS_S)
         names = {*self._named("remote", "state"), *self._named("remote", "holds")}
         for payload in self._named("node", "stats").values():
             with suppress(*ODD_MESSAGE):
@@ -128,13 +82,13 @@ class Asker:
                     for name, own in listed
                     if own.get("confirms", True) or own["state"] != "unknown"
                 }
-        self._unsubscribe([node_topic(prefix, "+", "stats")])
+        self.client.unsubscribe([node_topic(prefix, "+", "stats")])
         for name in sorted(names - self._named("remote", "holds").keys()):
             own = [report_topic(prefix, name, leaf) for leaf in ("state", "holds")]
             self._subscribe(own)  # some brokers show what they retain to no wildcard
-            self._settle()
-            self._unsubscribe(own)
-        self._until(lambda: not any(map(self._is_awaited, names)), _SUMMARY_S)
+            self.client.await_retained()
+            self.client.unsubscribe(own)
+        self.client.until(lambda: not any(map(self._is_awaited, names)), _SUMMARY_S)
         return sorted(names)
 
     def _head(self, name: str) -> dict[str, Any]:
@@ -160,8 +114,8 @@ class Asker:
         if verdict is None and self._is_online(name) and self._head(name):
             self._id = os.urandom(8).hex()
             self._fresh.pop(name, None)  # a file may have been closed while we looked
-            self._publish(poll_topic(self._prefix), b"where " + self._id.encode())
-            self._until(lambda: not self._is_awaited(name), _SUMMARY_S)
+            self.client.publish(poll_topic(self._prefix), b"where " + self._id.encode())
+            self.client.until(lambda: not self._is_awaited(name), _SUMMARY_S)
             verdict = self._look(name, question)
         return verdict
 
@@ -190,16 +144,16 @@ class Asker:
                 is_sure &= verdict is not None
         return False if is_sure else None
 
+    def _has_heard(self, topics: list[str]) -> bool:
+        return all(topic in self._heard for topic in topics)
+
     def _fetch(self, topics: list[str]) -> dict[str, bytes]:
         found: dict[str, bytes] = {}
         for start in range(0, len(topics), _PAGES_AT_ONCE):
             some = topics[start : start + _PAGES_AT_ONCE]
             self._subscribe(some)
-            while (
-                set(some) - self._heard.keys() and time.monotonic() - self._retained_at < _PAGES_S
-            ):
-                self._poll(0.02)
-            self._unsubscribe(some)
+            self.client.until(partial(self._has_heard, some), _PAGES_S)
+            self.client.unsubscribe(some)
             found |= {topic: self._heard.pop(topic, b"") for topic in some}
         return found
 
@@ -217,13 +171,13 @@ class Asker:
         while place is not None:
             lines, place = self._page(name, topic, Request(self._id, question, place))
             yield lines
-        self._unsubscribe([topic])
+        self.client.unsubscribe([topic])
 
     def _page(self, name: str, topic: str, request: Request) -> tuple[bytes, PageStart | None]:
         deadline = time.monotonic() + _ANSWER_S
         while time.monotonic() < deadline:
-            self._publish(questions.ask_topic(self._prefix, name), request.pack())
-            while self._until(lambda: topic in self._heard, _ASK_AGAIN_S):
+            self.client.publish(questions.ask_topic(self._prefix, name), request.pack())
+            while self.client.until(lambda: topic in self._heard, _ASK_AGAIN_S):
                 text, _, body = self._heard.pop(topic).partition(b"\n")
                 with suppress(*ODD_MESSAGE, zlib.error):
                     head = json.loads(text)

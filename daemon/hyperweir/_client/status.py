@@ -5,16 +5,13 @@ import time
 from dataclasses import dataclass
 from typing import Any
 
-from hyperweir._errors import ServiceError
+from hyperweir._client.client import Client
 from hyperweir._mqtt.broker import Broker
-from hyperweir._mqtt.connection import Connection
 from hyperweir._mqtt.framing import Message
-from hyperweir._mqtt.session import Subscribed, Terms
 from hyperweir._mqtt.topics import node_topic, poll_topic
 
 _STALE_INTERVALS = 3  # one or two stats may be late
 _MIN_STALE_S = 2.0  # for very short intervals
-_QUIET_S = 0.3  # after this long without one, all retained messages have come
 _ANSWERS_S = 1.0  # for all gateways to answer a poll
 
 
@@ -54,24 +51,16 @@ class Watcher:
         self, broker: Broker, prefix: str, node: str | None, optional: bool = False
     ) -> None:
         self.nodes: dict[str, NodeStatus] = {}
-        self.link = Connection(broker, "status", optional=optional)
-        self._filters = [node_topic(prefix, node or "+", leaf) for leaf in ("state", "stats")]
-        self._news_at: float | None = None
+        self.client = Client(broker, "status", self._note, optional=optional)
+        self.client.subscribe(node_topic(prefix, node or "+", leaf) for leaf in ("state", "stats"))
         self._poll_topic = poll_topic(prefix)
 
     def poll(self, timeout_s: float) -> None:
-        for event in self.link.events(timeout_s):
-            if isinstance(event, Terms):
-                for topic in self._filters:
-                    self.link.session.subscribe(topic, 0)
-            elif isinstance(event, Subscribed):
-                if max(event.codes, default=0) >= 0x80:
-                    raise ServiceError(f"the broker denies a subscription to {self._filters[0]!r}")
-                self._news_at = time.monotonic()
-            elif isinstance(event, Message):
-                self._note(event)
-                if event.retained:
-                    self._news_at = time.monotonic()
+        self.client.poll(timeout_s)
+        if self.client.hang_ups:  # over a poll, which we can do without
+            self.client.discard_unsent()
+        self.client.refused.pop(self._poll_topic, None)
+        self.client.check_refusals()
 
     def _note(self, message: Message) -> None:
         name, leaf = message.topic.split("/")[-2:]
@@ -97,16 +86,12 @@ class Watcher:
         Retained stats are dated by the gateway's clock, which on a board may be far off.
         """
         started = time.monotonic()
-        while self._news_at is None or time.monotonic() - self._news_at < _QUIET_S:
-            self.poll(0.05)
-            self.link.give_up_after(1)
-            if self._news_at is None and time.monotonic() - started > 15:
-                raise ServiceError(f"{self.link.broker.url}: the broker does not answer")
+        self.client.await_retained()
+        self.client.check_refusals()
         if self.nodes and not self._awaited(started, wait_s):
             return
         # Not every broker retains, or shows what it retains to a wildcard.
-        if self.link.terms:
-            self.link.session.publish(self._poll_topic, b"", False)
+        self.client.publish(self._poll_topic, b"")
         answers_until = time.monotonic() + (0 if self.nodes else min(_ANSWERS_S, wait_s))
         while time.monotonic() < answers_until or self._awaited(started, wait_s):
             self.poll(0.1)

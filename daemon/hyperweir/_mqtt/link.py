@@ -35,6 +35,7 @@ Clock = Callable[[], float]
 _FIRST_RETRY_S = 0.2
 _LAST_RETRY_S = 5.0
 _STEADY_S = 15.0  # a connection that lasts this long was a good one
+_PUBLISH_OVERHEAD_BYTES = 10  # the fixed header, the topic's length, the id and the properties
 _CONNACK_TIMEOUT_S = 10.0  # a port may accept, and have no broker behind it
 _BAD_VERSION = 0x84
 _BAD_LOGIN = 0x86
@@ -82,6 +83,16 @@ class Link:
     @property
     def flushed(self) -> bool:
         return self._session is None or not self._session.outbound
+
+    def max_payload(self, topic: str) -> int:
+        """The largest message that the broker has said it takes. Call while connected."""
+        assert self.terms
+        return self.terms.packet_bytes - len(topic.encode()) - _PUBLISH_OVERHEAD_BYTES
+
+    def publish(self, topic: str, payload: bytes, retain: bool = False) -> int:
+        """At QoS 1. Returns the id that its `Acked` will carry. Call while connected."""
+        assert self.terms
+        return self.session.publish(topic, payload, retain and self.terms.retain)
 
     def watched(self, reading: bool = True) -> list[tuple[int, int]]:
         """What to wait on: a descriptor and its poll events."""

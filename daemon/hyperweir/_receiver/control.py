@@ -11,7 +11,7 @@ from typing import Any
 from hyperweir._config.receiver import ReceiverSettings
 from hyperweir._errors import ODD_MESSAGE
 from hyperweir._mqtt.broker import Broker
-from hyperweir._mqtt.connection import Connection, Outside
+from hyperweir._mqtt.connection import Outside, make_link
 from hyperweir._mqtt.framing import Message
 from hyperweir._mqtt.session import Terms
 from hyperweir._mqtt.topics import node_topic, poll_topic, report_topic
@@ -45,7 +45,7 @@ class ReceiverControl:
         self._table = sinks.table
         self._clock = clock
         will = (report_topic(prefix, name, "state"), b"offline") if name else None
-        self.link = link = Connection(
+        self.link = link = make_link(
             broker, "report", None, outside, _MAX_MESSAGE_BYTES, will=will, optional=True
         )
         dedupe = sinks.state_file.dedupe

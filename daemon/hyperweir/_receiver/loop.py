@@ -9,7 +9,7 @@ from typing import Any
 from hyperweir._config.receiver import ReceiverSettings
 from hyperweir._errors import ODD_MESSAGE
 from hyperweir._mqtt.broker import Broker
-from hyperweir._mqtt.connection import REAL, Connection, Outside
+from hyperweir._mqtt.connection import REAL, Outside, make_link
 from hyperweir._mqtt.framing import Message
 from hyperweir._mqtt.link import Link
 from hyperweir._mqtt.pacing import Pace, Window
@@ -67,12 +67,12 @@ class ReceiverLoop:
         self._on_gap = on_gap
         name = settings.name
         self._clock = outside.clock
-        self._link = Connection(
+        self._link = make_link(
             broker, "receive", name and receiver_client_id(prefix, name), outside
         )
         self._republisher = None
         if target := settings.republish_broker():
-            link = Connection(target, "republish", None, outside, _MAX_STATS_BYTES)
+            link = make_link(target, "republish", None, outside, _MAX_STATS_BYTES)
             self._republisher = Republisher(link, prefix, settings.republish_prefix, self._clock)
         self._sinks = LocalSinks(settings, outside)
         state_file = self._sinks.state_file

@@ -16,14 +16,15 @@ from hyperweir._gateway.delivery.resending import MessageLimits
 from hyperweir._gateway.intake.rejects import Rejects
 from hyperweir._gateway.log.commit_log import UNDELIVERABLE, CommitLog
 from hyperweir._gateway.memory_plan import WINDOW_BYTES
+from hyperweir._library.options import MAX_PARTS
 from hyperweir._mqtt.link import Clock, Link, Lost
+from hyperweir._mqtt.outbox import Outbox
 from hyperweir._mqtt.session import Acked, Terms
 from hyperweir._mqtt.topics import part_topic
 
 log = logging.getLogger(__name__)
 
 _MAX_IN_FLIGHT = 256  # messages; arbitrary, as WINDOW_BYTES is what bounds the memory
-_PACKET_OVERHEAD_BYTES = 10  # of a PUBLISH, beside its topic and payload
 _MIN_MESSAGE_BYTES = 256  # that messages shrink to; the envelope needs about half
 # After a denial; it doubles, to spare the broker.
 _FIRST_BACKOFF_S = 0.5
@@ -72,7 +73,7 @@ class Publisher:
         self._read_upto = commit_log.sent
         self._group_bytes = group_bytes
         self._groups: deque[Group] = deque()  # each counts as sent when all its messages are
-        self._in_flight: dict[int, _Outgoing] = {}
+        self._outbox: Outbox[_Outgoing] = Outbox(link, _MAX_IN_FLIGHT)
         self._in_flight_bytes = 0
         self._denied: deque[_Outgoing] = deque()
         self._retained: dict[str, bytes] = {}  # a newer one replaces one that is still waiting
@@ -87,14 +88,14 @@ class Publisher:
     @property
     def idle(self) -> bool:
         return (
-            not (self._in_flight or self._retained)
+            not (self._outbox.in_flight or self._retained)
             and self._commit_log.sent >= self._commit_log.last
         )
 
     @property
     def quiet(self) -> bool:
         """Whether all status messages are through."""
-        return not self._retained and all(m.records for m in self._in_flight.values())
+        return not self._retained and all(m.records for m in self._outbox.in_flight.values())
 
     def announce(self, topic: str, payload: bytes) -> None:
         self._retained[topic] = payload
@@ -122,7 +123,7 @@ class Publisher:
 
     def _check_answers(self) -> None:
         # A broker that answers pings and not publishes would hold the window for ever.
-        oldest = next(iter(self._in_flight.values()), None)
+        oldest = next(iter(self._outbox.in_flight.values()), None)
         if oldest and self._clock() - oldest.sent_at > max(4 * self.link.broker.keepalive, 120):
             self.link.drop("the broker does not acknowledge our messages")
 
@@ -131,32 +132,30 @@ class Publisher:
         now = self._clock()
         diagnosis = self._diagnosis
         self._paused_step = False
-        most = 1 if diagnosis.probe_topic or diagnosis.one_at_a_time(now) else _MAX_IN_FLIGHT
+        one_at_a_time = diagnosis.probe_topic or diagnosis.one_at_a_time(now)
         while (
             terms
             and terms.qos
-            and len(self._in_flight) < min(terms.window, most)
+            and self._outbox.has_room
+            and not (one_at_a_time and self._outbox.in_flight)
             and self._in_flight_bytes < WINDOW_BYTES
             and now >= self._next_at
         ):
             # The two kinds take turns, so that neither starves the other under a rate limit.
             message = None if self._records_next else self._next_status()
-            message = message or (self._next_records(terms, now) if records else None)
+            message = message or (self._next_records(now) if records else None)
             message = message or self._next_status()
             if message is None:
                 break
             self._records_next = message.records is None
-            overhead = len(message.topic.encode()) + _PACKET_OVERHEAD_BYTES
-            if len(message.payload) + overhead > terms.packet_bytes:
+            if len(message.payload) > self.link.max_payload(message.topic):
                 self._give_up(message)
                 continue
             if diagnosis.is_muted(message.topic, now):
                 continue
             retain = message.retain = message.retain and terms.retain and diagnosis.retains
             message.sent_at = now
-            self._in_flight[self.link.session.publish(message.topic, message.payload, retain)] = (
-                message
-            )
+            self._outbox.publish(message, message.topic, message.payload, retain)
             self._in_flight_bytes += len(message.payload)
             if self._output.max_rate:
                 self._next_at = now + 1 / self._output.max_rate
@@ -169,7 +168,7 @@ class Publisher:
             return _Outgoing(self._rejects.topic, self._rejects.reports.popleft())
         return None
 
-    def _next_records(self, terms: Terms, now: float) -> _Outgoing | None:
+    def _next_records(self, now: float) -> _Outgoing | None:
         if now < self._resume_at:
             return None
         if self._diagnosis.probe_topic:
@@ -179,7 +178,7 @@ class Publisher:
         if now >= self._regrow_at:
             self._max_bytes = self._output.max_bytes
         prefix = self._output.prefix
-        packet_room = terms.packet_bytes - len(prefix.encode()) - 12 - _PACKET_OVERHEAD_BYTES
+        packet_room = self.link.max_payload(part_topic(prefix, MAX_PARTS))
         limits = MessageLimits(self._output.max_records, min(self._max_bytes, packet_room))
         # Live records and those that are sent again take turns.
         records = None if self._resend_next else self._next_live(limits)
@@ -224,7 +223,7 @@ class Publisher:
             self._commit_log.mark_sent(group.last, group.records)
 
     def _acknowledged(self, ack: Acked) -> None:
-        message = self._in_flight.pop(ack.mid, None)
+        message = self._outbox.answered(ack)
         if message is None:
             return
         self._in_flight_bytes -= len(message.payload)
@@ -303,9 +302,9 @@ class Publisher:
 
     def _lost(self) -> None:
         self._diagnosis.lost(self._clock())
-        if len(self._in_flight) == 1:
-            self._blame(*self._in_flight.values())
-        self._in_flight.clear()
+        unanswered = self._outbox.take_back()
+        if len(unanswered) == 1:
+            self._blame(unanswered[0])
         self._groups.clear()
         self._denied.clear()
         self._in_flight_bytes = 0
