@@ -2,7 +2,7 @@
 
 import os
 
-SET_AFTER_S = 1_577_836_800  # 1 January 2020; an earlier time is from a clock that was never set
+SET_AFTER_S = 1_796_083_200  # 1 December 2026, before any release; an earlier time is wrong
 _TIMESYNCD = "/run/systemd/timesync"
 
 

@@ -18,7 +18,7 @@ def test_each_record_is_in_a_file_once_or_is_counted_as_lost(seed, tmp_path):
 @pytest.mark.parametrize(
     ("owner", "name", "broken", "complaint"),
     [
-        (Consumer, "resend_if_stuck", lambda *_: None, "does not come to rest"),
+        (Consumer, "resend_if_needed", lambda *_: None, "does not come to rest"),
         (
             AckTable,
             "_lose",

@@ -114,9 +114,9 @@ def run(arguments: Namespace) -> None:
         count += len(message)
     sender.close()
     print(f"sent {count} records to {topic} in {time.monotonic() - started:.1f} s", file=sys.stderr)
-    if sender.client.unheard:
+    if unheard := sender.client.unheard:
         warnings.warn(
-            f"the broker dropped {sender.client.unheard} messages, as nobody subscribes to {topic}; "
+            f"the broker dropped {unheard} messages, as nobody subscribes to {topic}; "
             "check the topic, and start the daemon first",
             stacklevel=1,
         )

@@ -100,7 +100,7 @@ def parse(values: dict[str, Any]) -> Config:
     for i in range(len(config.source)):
         within(f"source[{i + 1}]", lambda index: _check_source(config, index), i)
     _check_nodes(config)
-    least = 64 * config.partition.options.parts  # its ledger and book take 34 bytes a part
+    least = 64 * config.partition.options.parts  # its ledger and ack table take 34 bytes a part
     if config.spool.max_size < least:
         raise OptionError(
             "spool.max_size", f"must be at least {show_size(least)} for so many parts"

@@ -23,7 +23,7 @@ DEVICE_MODES = ("sticky", "follow")  # of `repeat`
 # A window that is left to its default is solved before a serial queue fills, on a slow board too.
 _MAX_WINDOW_PINS = 1 << 20
 _WINDOW_FILLS_BYTES = 192 * MIB  # of `memory`: from about here a default window would have more
-_CONFIRMING_PART_BYTES = 64  # the accounts, their goals, and a saved copy or a report
+_CONFIRMING_PART_BYTES = 64  # the offsets, their goals, and a saved copy or a report
 _STEP = 256 * KIB  # a measured size is rounded up to it, so that most starts make the same plan
 _SPARE_GROWTH_BYTES = MIB
 _MAPPED_VALUE_BYTES = 128  # as a Python object

@@ -1,14 +1,13 @@
-"""Hears the receivers, books what they confirm, and has the rest sent again."""
+"""Hears the receivers, records their acks, and has the rest sent again. See docs/design.md."""
 
-import logging
 import math
 from array import array
 from collections import deque
-from dataclasses import dataclass
 from typing import Any
 
 from hyperweir._config import Config
-from hyperweir._config.sections import part_list, show_parts
+from hyperweir._config.sections import part_list
+from hyperweir._gateway.delivery import lag
 from hyperweir._gateway.delivery.consumer import Consumer
 from hyperweir._gateway.delivery.messages import Addressees, Records
 from hyperweir._gateway.delivery.resending import MessageLimits
@@ -17,47 +16,29 @@ from hyperweir._gateway.log.offsets import Offsets
 from hyperweir._mqtt.link import Clock
 from hyperweir._protocol.acks import Ack, Report
 
-log = logging.getLogger(__name__)
-
-_MAX_RECEIVERS = 256  # beside those in [nodes]
+_MAX_RECEIVERS = 256  # beside those in [nodes], so that strangers cannot fill our memory
 _SPARE_OBSERVED_PARTS = 4096  # without [nodes], lag is measured for K parts and this many more
 _CHECK_S = 0.1  # between looks at the receivers' progress,
 _CHECK_S_A_PART = 5e-6  # and longer where that takes longer
-_HANDOVER_S = 3.0  # a part's former owner may confirm what was on its way to it
-_SILENCE_S = 45.0  # a receiver reports every few seconds
+_HANDOVER_S = 3.0  # a part's former owner may ack what was on its way to it
 _RECONNECT_S = 10.0  # that receivers may take to come back after the broker has
-_MIN_BEHIND_S = 10.0  # before a receiver counts as behind
-_MAX_NAMED_SPANS = 8  # of parts in `stats`, which must stay small
-
-
-@dataclass
-class _Peer:
-    """A receiver, as its own messages show it."""
-
-    heard_at: float
-    state: str = "unknown"
-    parts: tuple[range, ...] | None = None  # None for all
-    is_exact: bool = True
-    missing: int = 0
-    problem: str = ""
 
 
 class AckTracker:
     """Enters the receivers' acks in the ack table, and has the rest sent again.
 
-    There is one `Consumer` for each entry of the ack table's `offsets`.
+    There is a `Consumer` for each receiver that has offsets in that table, or has reported.
     """
 
     def __init__(self, config: Config, commit_log: CommitLog, clock: Clock) -> None:
         self._commit_log = commit_log
         self._ack_table = commit_log.ack_table
         self._clock = clock
-        self._peers: dict[str, _Peer] = {}
-        self._progress: dict[str, Consumer] = {}
-        self._ready: deque[Records] = deque()
-        self._check_at = self._handover_until = self._deaf_at = -math.inf
-        self._noted: object = None
         self._config = config
+        self._consumers: dict[str, Consumer] = {}
+        self._ready: deque[Records] = deque()  # to be sent again
+        self._check_at = self._handover_until = self._deaf_at = -math.inf
+        self._cached: object = None  # tells whether the ack table has changed since it was cached
         self._follow_ack_table()
 
     def reconfigure(self, config: Config) -> None:
@@ -68,17 +49,20 @@ class AckTracker:
             self._commit_log.assign(config.confirming())
             self._follow_ack_table()
 
+    def _consumer(self, name: str) -> Consumer:
+        if name not in self._consumers:
+            self._consumers[name] = Consumer(self._commit_log, self._clock)
+        return self._consumers[name]
+
     def _follow_ack_table(self) -> None:
-        now = self._clock()
-        ack_table = self._ack_table
+        table = self._ack_table
         if self._config.nodes:
-            ack_table.offsets = {name: a for name, a in ack_table.offsets.items() if a.holds_spool}
-        self._progress = {
-            name: Consumer(a, self._commit_log, now) for name, a in ack_table.offsets.items()
-        }
+            table.offsets = {name: kept for name, kept in table.offsets.items() if kept.holds_spool}
+        for name in [*table.offsets, *self._consumers]:
+            self._consumer(name).follow(table.offsets.get(name))
         self.addressees = Addressees(self._commit_log)
-        self._handover_until = now + _HANDOVER_S
-        self._handing_over = {name for name in self._peers if self._state(name) == "online"}
+        self._handover_until = self._clock() + _HANDOVER_S
+        self._handing_over = {n for n, c in self._consumers.items() if c.state == "online"}
         self._ready.clear()
 
     def lost_touch(self) -> None:
@@ -88,68 +72,62 @@ class AckTracker:
     def hear(self, name: str, leaf: str, payload: bytes) -> bool:
         """Whether that is news for `stats`. Raises over what is not a report."""
         if not payload:  # it has been cleared away
-            return self._peers.pop(name, None) is not None
-        known = name in self._peers or name in self._ack_table.offsets
-        if not known and len(self._peers) >= _MAX_RECEIVERS:
+            return self._forget_reports(name)
+        is_known = name in self._consumers
+        if not is_known and len(self._consumers) >= _MAX_RECEIVERS + len(self._config.nodes):
             return False
-        now = self._clock()
-        peer = self._peers.setdefault(name, _Peer(now))
-        before = self._state(name), peer.problem, peer.missing > 0
-        if leaf == "state":
-            peer.state = "online" if payload == b"online" else "offline"
+        report = None if leaf == "state" else Report(payload, self._commit_log.name)
+        consumer = self._consumer(name)
+        before = consumer.state, consumer.problem, consumer.gaps > 0
+        if report is None:
+            consumer.announced = "online" if payload == b"online" else "offline"
         else:
-            self._take(name, peer, Report(payload, self._commit_log.name))
-        peer.heard_at = now
-        if before[0] != self._state(name) == "online" and name in self._progress:
-            self._progress[name].arrived(now)
-        return before != (self._state(name), peer.problem, peer.missing > 0)
+            self._take(name, consumer, report)
+        consumer.heard_at = self._clock()
+        if before[0] != "online" and consumer.state == "online":
+            consumer.arrived()
+        return before != (consumer.state, consumer.problem, consumer.gaps > 0)
 
-    def _state(self, name: str) -> str:
-        peer = self._peers.get(name)
-        if peer and peer.state == "online" and self._clock() - peer.heard_at > _SILENCE_S:
-            return "offline"  # a broker that is killed sends no will
-        return peer.state if peer else "unknown"
+    def _forget_reports(self, name: str) -> bool:
+        if not (consumer := self._consumers.get(name)):
+            return False
+        consumer.forget_reports()
+        if not consumer.offsets:
+            del self._consumers[name]
+        return True
 
-    def _take(self, name: str, peer: _Peer, report: Report) -> None:
-        changed = report.parts != peer.parts
-        peer.parts = report.parts
-        peer.is_exact = report.is_exact
-        peer.missing = report.missing
-        peer.problem = report.problem
+    def _take(self, name: str, consumer: Consumer, report: Report) -> None:
+        has_other_parts = report.parts != consumer.parts
+        consumer.parts = report.parts
+        consumer.sends_acks = report.is_exact
+        consumer.gaps = report.missing
+        consumer.problem = report.problem
         if loss := self._ack_table.losses.get(name):  # it may have forgotten old gaps
             loss.missing_accepted = min(loss.missing_accepted, report.missing)
-        if not self._config.nodes and (changed or name not in self._progress):
-            self._observe(name, report)
+        if not self._config.nodes and (has_other_parts or not consumer.offsets):
+            self._observe(name, consumer, report)
         for ack in report.acks:
             self._record_ack(name, ack)
-        progress = self._progress.get(name)
-        if progress is None:
-            return
-        # A report without holes is believed only once the receiver has been sent all it missed.
-        believed = not report.is_exact and progress.resends and not progress.resending
-        if not progress.offsets.holds_spool or believed:
-            self._record_position(progress.offsets, report)
-        progress.follow_resend(self._clock())
+        if offsets := consumer.offsets:
+            # A report without holes is believed only once the receiver was sent all it missed.
+            is_believed = not report.is_exact and consumer.resends and not consumer.resending
+            if not offsets.holds_spool or is_believed:
+                self._record_highest_seqs(offsets, report)
+            consumer.follow_resend()
 
     def _record_ack(self, name: str, ack: Ack) -> None:
-        (_, epoch, run, part, start, stop), batch = ack
-        ack_table = self._ack_table
-        ends = self._ack_table.ends.get(epoch)
-        ours = run == self._commit_log.run or ack_table.made_here(epoch, run, batch)
-        if not (ours and ends and 0 <= part < len(ends) and 0 <= start < stop <= ends[part]):
+        _, epoch, run, part, start, stop = ack.records
+        table = self._ack_table
+        ends = table.ends.get(epoch)
+        is_ours = run == self._commit_log.run or table.made_here(epoch, run, ack.batch)
+        if not (is_ours and ends and 0 <= part < len(ends) and 0 <= start < stop <= ends[part]):
             return
-        if offsets := ack_table.offsets.get(name):
-            offsets.settle(epoch, part, start, stop, must=False)
-        for successor, sources in (
-            ack_table.inherited_from.items() if name in self._handing_over else ()
-        ):
-            at = (
-                ack_table.offsets[successor].index(part) if successor in ack_table.offsets else None
-            )
-            if at is not None and sources[at] == name:
-                ack_table.offsets[successor].settle(epoch, part, start, stop, must=False)
+        successors = table.successors_of(name, part) if name in self._handing_over else []
+        for acker in (name, *successors):
+            if offsets := table.offsets.get(acker):
+                offsets.settle(epoch, part, start, stop, must=False)
 
-    def _record_position(self, offsets: Offsets, report: Report) -> None:
+    def _record_highest_seqs(self, offsets: Offsets, report: Report) -> None:
         if (ends := self._ack_table.ends.get(report.epoch)) is None:
             return
         for part, seq in report.reached():
@@ -161,126 +139,119 @@ class AckTracker:
                     break
                 offsets.settle_all(epoch, seqs)  # it has gone on to a later one
 
-    def _observe(self, name: str, report: Report) -> None:
+    def _observe(self, name: str, consumer: Consumer, report: Report) -> None:
         """Without [nodes], a receiver is owed what comes from its first report on."""
         count = self._config.partition.options.parts
-        ack_table = self._ack_table
-        spans = report.parts or (range(count),)
+        table = self._ack_table
+        spans = (range(count),) if report.parts is None else report.parts
         parts = part_list(range(span.start, min(span.stop, count)) for span in spans)
-        if name in ack_table.offsets and ack_table.offsets[name].parts == parts:
+        if consumer.offsets and consumer.offsets.parts == parts:
             return
-        self.forget(name)
-        observed = sum(len(offsets.parts) for offsets in ack_table.offsets.values())
+        self._stop_observing(name)
+        observed = sum(len(offsets.parts) for offsets in table.offsets.values())
         if observed + len(parts) > count + _SPARE_OBSERVED_PARTS:
             return
-        offsets = ack_table.offsets[name] = Offsets(parts, False, 0)
-        for epoch, seqs in ack_table.ends.items():
+        offsets = table.offsets[name] = Offsets(parts, False, 0)
+        for epoch, seqs in table.ends.items():
             offsets.settle_all(epoch, seqs)
-        if report.epoch in ack_table.ends:
+        if report.epoch in table.ends:
+            floors = offsets.floors[report.epoch]
             for part, seq in report.reached():
                 if (at := offsets.index(part)) is not None:
-                    offsets.floors[report.epoch][at] = min(seq, offsets.floors[report.epoch][at])
-        self._progress[name] = Consumer(offsets, self._commit_log, self._clock())
+                    floors[at] = min(seq, floors[at])
+        consumer.follow(offsets)
 
-    def forget(self, name: str) -> None:
-        """Only one that is not in [nodes] can be forgotten."""
-        if name in self._progress and not self._progress[name].offsets.holds_spool:
-            del self._progress[name], self._ack_table.offsets[name]
-            self._noted = None
+    def _stop_observing(self, name: str) -> None:
+        consumer = self._consumers.get(name)
+        if consumer and consumer.offsets and not consumer.holds_spool:
+            consumer.follow(None)
+            del self._ack_table.offsets[name]
+            self._cached = None
 
     def retire(self, name: str) -> None:
+        """Only one that is not in [nodes] can be forgotten."""
         if name not in dict(self._config.nodes):
-            self.forget(name)
-            self._peers.pop(name, None)
+            self._stop_observing(name)
+            self._forget_reports(name)
             self._ack_table.losses.pop(name, None)
             self._ack_table.must_sync = True
 
     def accept_losses(self) -> None:
-        for name, peer in self._peers.items():
-            if peer.missing:
-                self._ack_table.loss(name).missing_accepted = peer.missing
-        for loss in self._ack_table.losses.values():
+        table = self._ack_table
+        for name, consumer in self._consumers.items():
+            if consumer.gaps:
+                table.loss(name).missing_accepted = consumer.gaps
+        for loss in table.losses.values():
             loss.accepted = loss.lost
-        for offsets in self._ack_table.offsets.values():
+        for offsets in table.offsets.values():
             if not offsets.holds_spool:
-                for epoch, seqs in self._ack_table.ends.items():
+                for epoch, seqs in table.ends.items():
                     offsets.settle_all(epoch, seqs)
-        self._ack_table.must_sync = True
+        table.must_sync = True
 
     def sleep_s(self) -> float:
-        waiting = any(p.has_goal and self._state(n) == "online" for n, p in self._progress.items())
-        return max(self._check_at - self._clock(), _CHECK_S) if waiting else 1.0
+        is_waiting = any(c.has_goal and c.state == "online" for c in self._consumers.values())
+        return max(self._check_at - self._clock(), _CHECK_S) if is_waiting else 1.0
 
     def turn(self, just_committed: bool) -> None:
         now = self._clock()
-        ack_table = self._ack_table
-        commit_log = self._commit_log
+        table = self._ack_table
         # A goal can be set only when all is committed, and that may be seldom.
-        seldom = just_committed and now - self._check_at > -_CHECK_S / 2
-        if now < self._check_at and not seldom:
+        is_nearly_due = just_committed and now > self._check_at - _CHECK_S / 2
+        if now < self._check_at and not is_nearly_due:
             return
         self._check_at = now + max(_CHECK_S, _CHECK_S_A_PART * self._config.partition.options.parts)
         if now > self._handover_until:
-            ack_table.inherited_from.clear()
-        for name, progress in self._progress.items():
-            progress.follow_resend(now)
-            progress.check(now)
-            if progress.offsets.holds_spool:
-                self._chase(name, progress, now)
-        doubtful = now - self._deaf_at < _RECONNECT_S
-        commit_log.retention.expected = {
-            n for n in self._progress if doubtful or self._state(n) == "online"
+            table.inherited_from.clear()
+        for consumer in self._consumers.values():
+            if offsets := consumer.offsets:
+                consumer.follow_resend()
+                consumer.check_goal(offsets)
+                if offsets.holds_spool:
+                    self._note_if_drained(offsets)
+                    consumer.resend_if_needed(offsets)
+        may_be_returning = now - self._deaf_at < _RECONNECT_S
+        self._commit_log.retention.expected = {
+            name for name, c in self._consumers.items() if may_be_returning or c.state == "online"
         }
-        ack_table.forget_settled_epochs()
-        state = [(a.changes, a.cursor, a.drained) for a in ack_table.offsets.values()]
-        if state != self._noted and (state or self._noted) and commit_log.cache_ack_table():
-            self._noted = state
+        table.forget_settled_epochs()
+        state = [(kept.changes, kept.cursor, kept.drained) for kept in table.offsets.values()]
+        has_changed = state != self._cached and (state or self._cached)
+        if has_changed and self._commit_log.cache_ack_table():
+            self._cached = state
 
-    def _chase(self, name: str, progress: Consumer, now: float) -> None:
-        offsets = progress.offsets
-        commit_log = self._commit_log
-        if self._capacity(offsets.parts):
+    def _note_if_drained(self, offsets: Offsets) -> None:
+        if lag.capacity_of(offsets.parts, self._config):
             offsets.drained = False
-        elif not (offsets.drained or commit_log.router.has_pending):
+        elif not (offsets.drained or self._commit_log.router.has_pending):
             offsets.drained = not offsets.lag(self._ack_table.ends)
-        if self._state(name) != "online":
-            progress.resending = None
-        elif self._peers[name].is_exact or progress.resends or progress.resending:
-            if not self._peers[name].problem:
-                progress.resend_if_stuck(now, self._peers[name].heard_at)
-        else:
-            progress.begin_resend(now)
 
     @property
     def has_more(self) -> bool:
         """Whether `next_message` has work to do."""
-        resends = (progress.resending for progress in self._progress.values())
+        resends = (consumer.resending for consumer in self._consumers.values())
         return bool(self._ready) or any(resend and resend.can_send for resend in resends)
 
     def next_message(self, limits: MessageLimits) -> Records | None:
         """Receivers that are catching up take turns, a step each."""
         if not self._ready:
-            for name, progress in self._progress.items():
-                if progress.resending and progress.resending.can_send:
-                    self._ready += progress.resending.step(limits, self.addressees)
-                    progress.moved_at = self._clock()
-                    progress.follow_resend(progress.moved_at)
-                    self._progress[name] = self._progress.pop(name)
+            for name, consumer in self._consumers.items():
+                if consumer.resending and consumer.resending.can_send:
+                    self._ready += consumer.resending.step(limits, self.addressees)
+                    consumer.moved_at = self._clock()
+                    consumer.follow_resend()
+                    self._consumers[name] = self._consumers.pop(name)
                     break
         return self._ready.popleft() if self._ready else None
 
     def broker_took(self, records: Records) -> None:
-        """For a receiver of an earlier release, that is all we can know of a record sent again."""
-        for name, progress in self._progress.items():
-            if progress.resending and name in self._peers and not self._peers[name].is_exact:
-                stop = records.seq + records.count
-                if records.group.epoch in self._ack_table.ends:
-                    progress.offsets.settle(records.group.epoch, records.part, records.seq, stop)
-
-    def _capacity(self, parts: "array[int]") -> float:
-        if (capacities := self._config.capacities) is None:
-            return len(parts)
-        return sum(capacities[part] for part in parts if part < len(capacities))
+        """For a receiver that sends no acks, that is all we can know of a record sent again."""
+        epoch = records.group.epoch
+        for consumer in self._consumers.values():
+            offsets = consumer.offsets
+            is_blind = consumer.resending and not consumer.sends_acks
+            if offsets and is_blind and epoch in self._ack_table.ends:
+                offsets.settle(epoch, records.part, records.seq, records.seq + records.count)
 
     def parts_of_receivers(self) -> dict[str, "array[int]"]:
         """As in [nodes], and any that have been removed but are still owed."""
@@ -292,46 +263,12 @@ class AckTracker:
 
     def stats(self) -> dict[str, dict[str, Any]]:
         """With a [nodes] table, those in it; else all that have reported."""
+        table = self._ack_table
         listed = self.parts_of_receivers()
-        unsettled = [
-            name for name, loss in self._ack_table.losses.items() if loss.lost > loss.accepted
-        ]
-        names = [*(listed or sorted({*self._peers, *self._progress})), *unsettled]
-        return {name: self._describe(name, listed.get(name)) for name in names}
-
-    def _describe(self, name: str, listed: "array[int] | None") -> dict[str, Any]:
-        now = self._clock()
-        peer = self._peers.get(name) or _Peer(0)
-        progress = self._progress.get(name)
-        loss = self._ack_table.losses.get(name)
-        offsets = progress and progress.offsets
-        confirms = bool(offsets and offsets.holds_spool)
-        missing = 0 if confirms and peer.is_exact else peer.missing
-        parts = listed if listed is not None else offsets.parts if offsets else array("H")
-        taken = part_list(peer.parts) if confirms and peer.parts is not None else parts
-        untaken = [] if taken == parts else show_parts(_without(parts, taken))
-        behind_s = max(3 * self._config.monitor.interval, _MIN_BEHIND_S)
-        return {
-            "state": self._state(name),
-            "confirms": confirms,
-            "exact": peer.is_exact,
-            "lag": offsets.lag(self._ack_table.ends) if offsets else None,
-            "behind": bool(progress and now - progress.goal_at > behind_s),
-            "catching_up": bool(progress and progress.resending and not progress.failed_resends),
-            "unreached": bool(progress and progress.failed_resends > 1),
-            "drained": bool(offsets and offsets.drained),
-            "lost": loss.lost if loss else 0,
-            "missing": missing,
-            "unaccepted": (loss.lost - loss.accepted if loss else 0)
-            + max(missing - (loss.missing_accepted if loss else 0), 0),
-            "parts_not_taken": untaken[:_MAX_NAMED_SPANS],
-            "problem": peer.problem,
-            "capacity": self._capacity(parts),
-        }
-
-
-def _without(parts: "array[int]", taken: "array[int]") -> "array[int]":
-    is_taken = bytearray(1 << 16)
-    for part in taken:
-        is_taken[part] = True
-    return array("H", (part for part in parts if not is_taken[part]))
+        with_losses = [name for name, loss in table.losses.items() if loss.lost > loss.accepted]
+        found = {}
+        for name in [*(listed or sorted(self._consumers)), *with_losses]:
+            consumer = self._consumers.get(name) or Consumer(self._commit_log, self._clock)
+            now = self._clock()
+            found[name] = lag.describe(name, consumer, listed.get(name), table, self._config, now)
+        return found

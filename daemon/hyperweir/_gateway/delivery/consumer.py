@@ -1,7 +1,7 @@
-"""Whether a receiver keeps up, and when to send it records again.
+"""One receiver, as a gateway sees it: whether it is there, keeps up, or needs records again.
 
 Now and then it is given a goal: all that has been committed. A receiver that comes no nearer
-to its goal has not been handed those records, or its confirmations were lost.
+to its goal has not been handed those records, or its acks were lost.
 """
 
 from array import array
@@ -9,45 +9,69 @@ from array import array
 from hyperweir._gateway.delivery.resending import Resend
 from hyperweir._gateway.log.commit_log import CommitLog
 from hyperweir._gateway.log.offsets import Offsets
+from hyperweir._mqtt.link import Clock
 
-# A receiver confirms within a second.
-_FIRST_BACKOFF_S = 2.5
-_LAST_BACKOFF_S = 8.0
+_FIRST_BACKOFF_S = 2.5  # before a resend; a receiver acks within a second
+_LAST_BACKOFF_S = 8.0  # arbitrary
+_SILENCE_S = 45.0  # a receiver reports every 5 s, and a broker that is killed sends no will
 
 
 class Consumer:
-    """Follows one receiver's progress towards a goal, and begins a resend when it is stuck."""
+    """What the receiver's own messages say is only ever a hint; `offsets` is what counts.
 
-    def __init__(self, offsets: Offsets, commit_log: CommitLog, now: float) -> None:
-        self.offsets = offsets
+    Its cursor moves to the goal's batch only when every record of the goal is settled.
+    """
+
+    def __init__(self, commit_log: CommitLog, clock: Clock) -> None:
         self._commit_log = commit_log
+        self._clock = clock
+        self.forget_reports()
+        self.follow(None)
+
+    def forget_reports(self) -> None:
+        self.heard_at: float | None = None
+        self.announced = "unknown"  # its `state` topic
+        self.parts: tuple[range, ...] | None = None  # that it takes; None for all
+        self.sends_acks = True  # release 0.1.0 reports only its highest `seq`s
+        self.gaps = 0  # records that it knows to have missed
+        self.problem = ""
+
+    def follow(self, offsets: Offsets | None) -> None:
+        """Begin anew with these offsets. Without any, nothing is owed to it."""
+        self.offsets = offsets
+        self._goal: dict[str, array[int]] = {}
+        self._goal_batch = -1
+        self._short = 0  # by how many records it misses the goal
+        self._measured_as_of = -1  # the `changes` of its offsets
+        self._resend_began_at = self._clock()
+        self.arrived()
+
+    def arrived(self) -> None:
+        """The receiver is back. What the broker has queued for it comes first."""
+        self.goal_at = self.moved_at = self._clock()
         self.resending: Resend | None = None
         self.failed_resends = 0  # in a row
-        self.resends = 0  # that were completed since the receiver came
-        self.goal_at = self.moved_at = self._began_at = now
-        self._goal: dict[str, array[int]] = {}
-        # By how many records it misses the goal.
-        self._goal_batch = -1
-        self._short = 0
-        self._as_of = -1
+        self.resends = 0  # that were completed since it came
+
+    @property
+    def state(self) -> str:
+        is_silent = self.heard_at is not None and self._clock() - self.heard_at > _SILENCE_S
+        return "offline" if self.announced == "online" and is_silent else self.announced
+
+    @property
+    def holds_spool(self) -> bool:
+        return bool(self.offsets and self.offsets.holds_spool)
 
     @property
     def has_goal(self) -> bool:
         return self._short > 0
 
-    def arrived(self, now: float) -> None:
-        """The receiver is back. What the broker has queued for it comes first."""
-        self.goal_at = self.moved_at = now
-        self.resending = None
-        self.failed_resends = 0
-        self.resends = 0
-
-    def check(self, now: float) -> None:
-        offsets = self.offsets
+    def check_goal(self, offsets: Offsets) -> None:
         commit_log = self._commit_log
-        if self._short and self._as_of != offsets.changes:
+        now = self._clock()
+        if self._short and self._measured_as_of != offsets.changes:
             before = self._short
-            self._measure()
+            self._measure(offsets)
             if self._short < before:
                 self.moved_at = now
                 self.failed_resends = 0
@@ -58,41 +82,43 @@ class Consumer:
         offsets.cursor = max(offsets.cursor, self._goal_batch)
         self.goal_at = now
         if self._goal_batch < commit_log.last and commit_log.all_committed:
-            self._goal = {
-                epoch: offsets.select(seqs) for epoch, seqs in commit_log.ack_table.ends.items()
-            }
+            ends = commit_log.ack_table.ends
+            self._goal = {epoch: offsets.select(seqs) for epoch, seqs in ends.items()}
             self._goal_batch = commit_log.last
             self.moved_at = now
-            self._measure()
+            self._measure(offsets)
 
-    def _measure(self) -> None:
-        self._as_of = self.offsets.changes
-        ends = self._commit_log.ack_table.ends
-        self._short = sum(
-            wanted - reached
-            for epoch in self._goal.keys() & ends.keys()
-            for wanted, reached in zip(
-                self._goal[epoch], self.offsets.floors_of(epoch), strict=True
-            )
-            if wanted > reached
-        )
+    def _measure(self, offsets: Offsets) -> None:
+        self._measured_as_of = offsets.changes
+        self._short = 0
+        for epoch in self._goal.keys() & self._commit_log.ack_table.ends.keys():
+            pairs = zip(self._goal[epoch], offsets.floors_of(epoch), strict=True)
+            self._short += sum(wanted - reached for wanted, reached in pairs if wanted > reached)
 
-    def follow_resend(self, now: float) -> None:
+    def follow_resend(self) -> None:
         if self.resending and self.resending.retire():
-            self.moved_at = now
+            self.moved_at = self._clock()
             self.failed_resends = 0
         if self.resending and self.resending.done:
             self.resending = None
             self.resends += 1
 
-    def resend_if_stuck(self, now: float, heard_at: float) -> None:
-        """A further pass waits for a sign of life, or a frozen receiver's queue would fill."""
-        backoff_s = min(_FIRST_BACKOFF_S * 2 ** min(self.failed_resends, 8), _LAST_BACKOFF_S)
-        stuck = (self._short or self.resending) and now - self.moved_at > backoff_s
-        if stuck and (heard_at > self._began_at or not self.failed_resends):
-            self.begin_resend(now)
+    def resend_if_needed(self, offsets: Offsets) -> None:
+        if self.state != "online":
+            self.resending = None
+        elif not (self.sends_acks or self.resends or self.resending):
+            self._begin_resend(offsets)  # it cannot show holes, so it is sent all that it is owed
+        elif not self.problem and self._is_stuck():
+            self._begin_resend(offsets)
 
-    def begin_resend(self, now: float) -> None:
-        self.resending = Resend(self.offsets, self._commit_log)
+    def _is_stuck(self) -> bool:
+        """A further resend waits for a sign of life, or a frozen receiver's queue would fill."""
+        backoff_s = min(_FIRST_BACKOFF_S * 2 ** min(self.failed_resends, 8), _LAST_BACKOFF_S)
+        is_waiting = bool(self._short or self.resending)
+        is_alive = not self.failed_resends or (self.heard_at or 0) > self._resend_began_at
+        return is_waiting and is_alive and self._clock() - self.moved_at > backoff_s
+
+    def _begin_resend(self, offsets: Offsets) -> None:
+        self.resending = Resend(offsets, self._commit_log)
         self.failed_resends += 1
-        self.moved_at = self._began_at = now
+        self.moved_at = self._resend_began_at = self._clock()

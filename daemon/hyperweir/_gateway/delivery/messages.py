@@ -1,4 +1,4 @@
-"""Spool rows as the messages of the part topics. docs/records.md describes those."""
+"""Batches as the messages of the part topics. docs/records.md describes those."""
 
 import json
 from array import array
@@ -58,7 +58,7 @@ class Records:
 
 
 class Group:
-    """Rows of one origin that were read together."""
+    """Batches of one origin that were read together."""
 
     def __init__(self, batches: list[Batch], node: str, again: bool = False) -> None:
         """`node` is for rows that name none."""

@@ -1,7 +1,7 @@
-"""The receivers' accounts: who is owed which records, and what was given up.
+"""Who is owed which records, and what was given up.
 
-A confirmation that is forgotten costs only a record sent twice. So the book is synced just
-before batches are deleted or its receivers change, and kept in an unsynced file in between.
+An ack that is forgotten costs only a record sent twice. So the table is synced just before
+batches are deleted or its receivers change, and is cached in an unsynced file in between.
 """
 
 import json
@@ -39,7 +39,7 @@ class AckTable:
         self.losses: dict[str, Loss] = {}
         self.ends: dict[str, array[int]] = {}  # the next `seq`s of each epoch, the oldest first
         self.must_sync = False
-        self.inherited_from: dict[str, list[str]] = {}  # by heir, in the order of its parts
+        self.inherited_from: dict[str, list[str]] = {}  # by receiver: each part's former owner
         self._edition = 0
         self._last_of_run: dict[tuple[str, str], int] = {}
         heads = [(json.loads(copy[: copy.index(b"\n")]), copy) for copy in copies if copy]
@@ -92,13 +92,17 @@ class AckTable:
                 for name, offsets in self.offsets.items()
             },
         }
-        arrays = [array for a in self.offsets.values() for array in (a.parts, *a.floors.values())]
+        arrays = [
+            array for kept in self.offsets.values() for array in (kept.parts, *kept.floors.values())
+        ]
         return b"".join([json.dumps(head).encode(), b"\n", *ends.values(), *arrays])
 
     @property
     def cursor(self) -> int:
         """No receiver is owed anything up to this batch."""
-        return min((a.cursor for a in self.offsets.values() if a.holds_spool), default=_NO_BATCH)
+        return min(
+            (kept.cursor for kept in self.offsets.values() if kept.holds_spool), default=_NO_BATCH
+        )
 
     def loss(self, name: str) -> Loss:
         return self.losses.setdefault(name, Loss())
@@ -123,6 +127,15 @@ class AckTable:
                     k: v for k, v in offsets.above_floor.items() if k[0] == self._epoch
                 }
 
+    def successors_of(self, name: str, part: int) -> list[str]:
+        """The receivers that have lately taken this part over from `name`."""
+        found = []
+        for successor, former_owners in self.inherited_from.items():
+            at = self.offsets[successor].index(part) if successor in self.offsets else None
+            if at is not None and former_owners[at] == name:
+                found.append(successor)
+        return found
+
     def made_here(self, epoch: str, run: str, batch: int) -> bool:
         """Whether this state holds that batch of an earlier run. A restored one may not."""
         return batch <= self._last_of_run.get((epoch, run), 0)
@@ -137,20 +150,22 @@ class AckTable:
         batches_after: Callable[[int], Iterator[Batch]],
         sent: int,
     ) -> None:
-        """Open an account for each of `owners`, with what its parts are owed.
+        """Make offsets for each of `owners`, with what its parts are owed.
 
-        That goes on from the part's former account. Where it had none, the unsent records are owed.
+        That goes on from the part's former offsets. Where it had none, the unsent records are owed.
         """
         former = {name: offsets for name, offsets in self.offsets.items() if offsets.holds_spool}
         inventory = Inventory(batches_after(min(self.cursor, sent)) if owners else (), sent)
         self._last_of_run = inventory.last_of_run
         self._take_ends(inventory, parts)
         assigned = self._with_removed_parts(owners, former, parts, inventory)
-        observed = {name: a for name, a in self.offsets.items() if not (a.holds_spool or owners)}
+        observed = {
+            name: kept for name, kept in self.offsets.items() if not (kept.holds_spool or owners)
+        }
         self.offsets = observed | {
             name: self._inherit(name, assigned, former, inventory, sent) for name in assigned
         }
-        self.must_sync |= {name: a.parts for name, a in former.items()} != assigned
+        self.must_sync |= {name: kept.parts for name, kept in former.items()} != assigned
 
     def _take_ends(self, inventory: Inventory, parts: int) -> None:
         live = self.ends.pop(self._epoch)
@@ -202,7 +217,7 @@ class AckTable:
         offsets = Offsets(assigned[name], True, sent)
         same = name in former and former[name].parts == offsets.parts
         offsets.drained = same and former[name].drained
-        # Its own account counts first, then that of a receiver that has left.
+        # Its own offsets count first, then those of a receiver that has left.
         names = sorted(former, key=lambda other: (other != name, other in assigned))
         sources = self.inherited_from[name] = []
         for part in offsets.parts:
@@ -237,7 +252,9 @@ class AckTable:
     ) -> Iterator[tuple[str, Offsets, str, int, int, int]]:
         for batch in batches:
             unacked_by = {
-                n: a for n, a in self.offsets.items() if a.holds_spool and a.cursor < batch.id
+                n: kept
+                for n, kept in self.offsets.items()
+                if kept.holds_spool and kept.cursor < batch.id
             }
             epoch = batch.origin.epoch
             if epoch in self.ends:

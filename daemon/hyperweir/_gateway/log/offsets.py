@@ -21,7 +21,7 @@ def zeros(count: int) -> "array[int]":
 class Offsets:
     """A record is *settled* once it is confirmed or given up.
 
-    In each epoch and part, all below a *floor* is settled, and so are some *islands* above it.
+    In each epoch and part, all below a *floor* is settled, and so are some ranges above it.
     """
 
     def __init__(self, parts: "array[int]", holds_spool: bool, cursor: int) -> None:
@@ -51,7 +51,10 @@ class Offsets:
         return absent(self.above_floor.get((epoch, part), ()), start, stop)
 
     def settle(self, epoch: str, part: int, start: int, stop: int, *, must: bool = True) -> int:
-        """Returns how many were not settled before. Unless it `must`, it may note nothing."""
+        """Returns how many were not settled before.
+
+        With `must=False`, an out-of-order ack is dropped when the table is full.
+        """
         if (at := self.index(part)) is None:
             return 0
         floors = self.floors_of(epoch)
