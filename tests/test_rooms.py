@@ -32,7 +32,7 @@ LAYERS = [
     ["hyperweir._cli"],
 ]
 RANKS = {room: rank for rank, rooms in enumerate(LAYERS) for room in rooms}
-FACADES = {"hyperweir", "hyperweir.__main__", "hyperweir._partitioner", "hyperweir_core"}
+FACADES = {"hyperweir", "hyperweir.__main__", "hyperweir_core"}
 IMPORT = re.compile(
     r"^ *(?:from (hyperweir[\w.]*) c?import (\([^)]*\)|.*)|c?import (hyperweir[\w.]*))", re.M
 )

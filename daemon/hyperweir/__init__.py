@@ -4,6 +4,7 @@ The names in `__all__` are the public interface; every submodule is private. The
 imported on first use, so that the daemon never pays for numpy.
 """
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING
 
@@ -38,6 +39,19 @@ _HOMES = {
     "_client.finding": ("Holders", "query", "where"),
     "_receiver.receiver": ("Gap", "Receiver", "Record"),
 }
+
+# Pickles of earlier releases name the private modules that their classes were in.
+for _former in (
+    "_partitioner",
+    "_receiver.finding",
+    "_receiver.position",
+    "_receiver.record",
+    "_remote",
+    "_remote.position",
+    "_remote.receiver",
+    "_remote.record",
+):
+    sys.modules[f"{__name__}.{_former}"] = sys.modules[__name__]
 
 
 def __getattr__(name: str) -> object:

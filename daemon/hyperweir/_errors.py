@@ -1,6 +1,9 @@
 """The errors that are the user's to fix. The command line prints them without a traceback."""
 
+from hyperweir._public import public
 
+
+@public
 class OptionError(ValueError):
     """An option has a wrong type or an impossible value."""
 
@@ -17,10 +20,12 @@ class UnknownKey(OptionError):
     """A table has a key that is not one of its options."""
 
 
+@public
 class InputError(ValueError):
     """A file or array is not a valid hypergraph or partition. The message names the place."""
 
 
+@public
 class SnapshotError(ValueError):
     """Saved state is damaged, or comes from a later release."""
 
@@ -33,6 +38,7 @@ class ServiceError(Exception):
     """Something outside the configuration stops the command: exit status 1."""
 
 
+@public
 class Incomplete(Exception):
     """A query has ended without some receivers' records. `causes` says why, by their names."""
 

@@ -13,9 +13,11 @@ from hyperweir._mqtt.topics import check_name
 from hyperweir._protocol.ids import range_of
 from hyperweir._protocol.questions import Id, Moment, Question
 from hyperweir._protocol.record import Record, record_of
+from hyperweir._public import public
 from hyperweir._schema import build, within
 
 
+@public
 class Holders(NamedTuple):
     """The answer of `where`."""
 

@@ -25,6 +25,7 @@ from hyperweir._library.options import (
     make_options,
 )
 from hyperweir._library.placing import Table, make_placer, regions_of, sections_of, tables_for
+from hyperweir._public import public
 from hyperweir._schema import integer, within
 from hyperweir_core.base.keys import key_of, keys_of
 from hyperweir_core.devices.placer import Placer
@@ -65,6 +66,7 @@ def _steps(rows: int) -> Iterator[int]:
         step = min(4 * step, _MAX_ROWS) if is_quick else max(step // 2, 1)
 
 
+@public
 class Partitioner:
     """Assigns a stream of vertices to `parts` parts, in `memory` bytes however long it runs.
 

@@ -8,12 +8,14 @@ from typing import Any
 
 from hyperweir._errors import InputError
 from hyperweir._protocol.ids import LINE_HEAD
+from hyperweir._public import public
 
 
 def _integer(digits: str) -> int | str:
     return int(digits) if len(digits) <= 640 else digits  # Python may refuse a longer one
 
 
+@public
 @dataclass(frozen=True)
 class Record:
     """One record of a part. `line` is its JSON, with ids and payload as the sensor sent them."""

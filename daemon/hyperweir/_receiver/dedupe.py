@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from hyperweir._protocol.ids import RecordRange
 from hyperweir._protocol.ranges import Edges, absent, size_of, spans_of, with_span
+from hyperweir._public import public
 
 _MAX_HOLES = 256  # in a part
 _MAX_DETAILED_RUNS = 8  # of an epoch; of earlier ones only the names are kept,
@@ -22,6 +23,7 @@ _MAX_GATEWAYS = 256  # that are remembered, so that the position stays small
 Seqs = dict[int, Edges]  # by part
 
 
+@public
 class Gap(NamedTuple):
     """`missing` records from `seq` on have not arrived. If they come later, they are delivered."""
 

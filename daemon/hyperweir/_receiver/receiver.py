@@ -13,6 +13,7 @@ from hyperweir._mqtt import network
 from hyperweir._mqtt.broker import DEFAULT_URL, Broker
 from hyperweir._mqtt.topics import check_name
 from hyperweir._protocol.record import Record
+from hyperweir._public import public
 from hyperweir._receiver.batch import Incoming
 from hyperweir._receiver.dedupe import Gap
 from hyperweir._receiver.loop import OnGap, ReceiverLoop, log_gap
@@ -48,6 +49,7 @@ def shut_down(loop: ReceiverLoop, handled: bool) -> None:
         loop.close()
 
 
+@public
 class Receiver:
     """Receives the records of some parts, each once, and reconnects by itself.
 

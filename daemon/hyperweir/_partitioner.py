@@ -1,5 +1,0 @@
-"""Pickles from earlier releases name this module."""
-
-from hyperweir._library.partitioner import Partitioner
-
-__all__ = ["Partitioner"]
