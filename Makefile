@@ -1,5 +1,6 @@
 # demo         a minute's run with a private broker and simulated sensors
 # test         the test suite
+# quick        the tests that need no process and no simulation, in under a minute
 # lint         ruff, cython-lint and mypy
 # test-checked the core's tests and the fuzzers, under AddressSanitizer and UBSan
 # test-install the demo from a wheel and from a git URL, outside the checkout
@@ -17,7 +18,7 @@ SOURCES := pyproject.toml setup.py $(wildcard core/*/*/*.pyx core/*/*/*.pxd core
 ARCHITECTURES ?= arm64 armhf amd64
 BENCH := PYTHONPATH=tests OPENBLAS_NUM_THREADS=1 $(BIN)/python -m bench
 
-.PHONY: demo test lint test-checked test-install test-brokers test-releases deb test-boards bench paper soak clean \
+.PHONY: demo test quick lint test-checked test-install test-brokers test-releases deb test-boards bench paper soak clean \
 	test-packages cross-packages
 
 demo: $(VENV)/.has-demo
@@ -26,6 +27,10 @@ demo: $(VENV)/.has-demo
 test: $(VENV)/.has-dev
 	$(BIN)/pytest -q -n 3 --ignore tests/boards --ignore tests/install --ignore tests/brokers \
 		--ignore tests/releases
+
+quick: $(VENV)/.has-dev
+	$(BIN)/pytest -q -n 2 -m quick --ignore tests/boards --ignore tests/install \
+		--ignore tests/brokers --ignore tests/releases
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .

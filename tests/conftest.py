@@ -1,5 +1,7 @@
 import contextlib
+import inspect
 import os
+import re
 import signal
 
 import pytest
@@ -21,6 +23,17 @@ os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 # A shell starts background jobs with SIGINT ignored, and our children would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    slow = re.compile(r"\bcli\(|subprocess|support.simulat|interface\.names")
+    is_slow = {}
+    for item in items:
+        if item.module not in is_slow:
+            is_slow[item.module] = slow.search(inspect.getsource(item.module))
+        if not (is_slow[item.module] or "lab" in item.fixturenames):
+            item.add_marker("quick")
 
 
 @pytest.fixture

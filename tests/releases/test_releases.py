@@ -1,6 +1,7 @@
 """Each release's gateway and receiver against this one's. Run `make test-releases`."""
 
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -11,7 +12,7 @@ from support.daemon import stream
 
 ROOT = Path(__file__).parents[2]
 BUILT = Path(os.environ.get("HYPERWEIR_RELEASES", ROOT / "build/releases"))
-REPORTING = {"e84b6f7": False, "ee8fe42": True}  # whether its receiver reports
+REPORTING = {"e84b6f7": False, "ee8fe42": True, "8584ea4": True}  # whether its receiver reports
 pytestmark = pytest.mark.timeout(1800)
 
 
@@ -31,7 +32,8 @@ def release(request):
         "-m",
         "hyperweir",
     ]
-    assert b"0.1.0" in subprocess.check_output([*command, "--version"])
+    version = b"0.3.0" if request.param == "8584ea4" else b"0.1.0"
+    assert version in subprocess.check_output([*command, "--version"])
     return command, REPORTING[request.param]
 
 
@@ -79,3 +81,25 @@ def test_its_gateway_with_our_receiver_and_then_an_upgrade_with_a_backlog(lab, b
     receiver.expect(1500)
     lab.client(broker).stats(lambda s: s["healthy"] and not s["receivers"]["r"]["lag"])
     assert vertices(receiver, 1500) == list(range(1500))
+
+
+LEAST_BUDGET = {
+    "plain": {},
+    "follow": {"partition": {"repeat": "follow"}, "nodes": {"r": "0-7"}},
+    "many parts": {"partition": {"parts": 4096}},
+}
+
+
+@pytest.mark.parametrize("sections", LEAST_BUDGET.values(), ids=LEAST_BUDGET)
+def test_the_least_budget_that_it_took_is_still_enough(lab, broker, client, release, sections):
+    if "nodes" in sections and not release[1]:
+        pytest.skip("it had no such mode")
+    daemon = lab.daemon(broker, node={"ram_budget": "8MiB"}, **sections)
+    refusal = subprocess.run(
+        [*release[0], "run", "-c", daemon.path], capture_output=True, text=True
+    )
+    least_mib = int(re.search(r"needs at least (\d+)MiB", refusal.stderr)[1])
+    daemon.configure(node={"ram_budget": f"{least_mib}MiB"}).start()
+    client.publish_lines(stream(20_000))
+    client.expect(range(20_000))
+    assert daemon.peak_mib() <= least_mib

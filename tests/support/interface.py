@@ -66,7 +66,8 @@ def config_keys():
 
 def fields(name, value):
     yield name
-    for key, inner in value.items() if isinstance(value, dict) else ():
+    is_table = isinstance(value, dict) and not name.endswith(" runs")  # whose keys are random
+    for key, inner in value.items() if is_table else ():
         yield from fields(f"{name} {key}", inner)
 
 

@@ -344,7 +344,7 @@ def test_writes_that_fail_for_a_while(lab, broker, client):
     "victim",
     [
         "intake.sources.lines.LineFramer.feed",
-        "output.publisher.Publisher._acknowledged",
+        "delivery.publisher.Publisher._acknowledged",
         "intake.decoder.Decoder.read",
     ],
 )
