@@ -1,0 +1,159 @@
+"""Sets of records, by epoch, part and `seq`. A store's *position* is such a set.
+
+Each epoch has one sorted array of edges, as in ranges.py, in which a record is the number
+`part << 48 | seq`. So a set takes 16 bytes for each unbroken range, at any number of parts.
+"""
+
+import json
+import zlib
+from array import array
+from binascii import a2b_base64, b2a_base64
+from bisect import bisect_left, bisect_right
+from collections.abc import Callable, Iterable, Iterator
+from itertools import accumulate, chain
+from operator import sub
+
+from hyperweir._protocol.ids import split_alias
+from hyperweir._protocol.ranges import Span, absent
+
+_SEQ_BITS = 48  # nine years at a million records a second
+MAX_SEQ = (1 << _SEQ_BITS) - 1
+_MAX_UNPACKED_BYTES = 4 << 20  # four ranges in each of the most parts, whatever a message claims
+_WINDOW_BITS = 9  # zlib's least, so that packing fits a gateway's budget
+_EMPTY = array("Q")
+
+
+def _combined(
+    left: "array[int]", right: "array[int]", keeps: Callable[[int, int], int]
+) -> "array[int]":
+    """`keeps` says whether a number is in the result, from whether it is in each of the two."""
+    if left == right or not (left and right):
+        return (left or right)[:] if keeps(bool(left), bool(right)) else array("Q")
+    edges = array("Q")
+    i = j = 0  # an odd index is within a range
+    while i < len(left) or j < len(right):
+        is_left_first = j == len(right) or (i < len(left) and left[i] <= right[j])
+        edge = left[i] if is_left_first else right[j]
+        i += is_left_first
+        j += j < len(right) and right[j] == edge
+        if keeps(i & 1, j & 1) != len(edges) & 1:
+            edges.append(edge)
+    return edges
+
+
+class SeqSet:
+    """No epoch is listed without records, so equal sets compare equal."""
+
+    def __init__(self, epochs: Iterable[tuple[str, "array[int]"]] = ()) -> None:
+        self.epochs = {epoch: edges for epoch, edges in epochs if edges}  # the oldest first
+
+    def __bool__(self) -> bool:
+        return bool(self.epochs)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, SeqSet) and self.epochs == other.epochs
+
+    def __repr__(self) -> str:
+        return f"SeqSet({list(self.ranges())})"
+
+    @property
+    def size(self) -> int:
+        return sum(sum(edges[1::2]) - sum(edges[::2]) for edges in self.epochs.values())
+
+    def add(self, epoch: str, part: int, start: int, stop: int) -> None:
+        if not 0 <= start < stop <= MAX_SEQ:
+            return
+        edges = self.epochs.setdefault(epoch, array("Q"))
+        start |= part << _SEQ_BITS
+        stop |= part << _SEQ_BITS
+        low = bisect_left(edges, start)
+        high = bisect_right(edges, stop)
+        edges[low:high] = array("Q", [start] * (low % 2 == 0) + [stop] * (high % 2 == 0))
+
+    def absent(self, epoch: str, part: int, start: int, stop: int) -> list[Span]:
+        """The ranges from `start` up to `stop` that are not in the set."""
+        base = part << _SEQ_BITS
+        spans = absent(self.epochs.get(epoch, _EMPTY), base + start, base + stop)
+        return [(first - base, end - base) for first, end in spans]
+
+    def within(self, epoch: str, part: int, start: int, stop: int) -> list[Span]:
+        """The ranges from `start` up to `stop` that are in the set."""
+        edges = [start, *chain.from_iterable(self.absent(epoch, part, start, stop)), stop]
+        return [span for span in zip(edges[::2], edges[1::2], strict=True) if span[0] < span[1]]
+
+    def ranges(self) -> Iterator[tuple[str, int, int, int]]:
+        """Each as its epoch, its part, its first `seq` and the one after its last."""
+        for epoch, edges in self.epochs.items():
+            for start, stop in zip(edges[::2], edges[1::2], strict=True):
+                yield epoch, start >> _SEQ_BITS, start & MAX_SEQ, stop & MAX_SEQ
+
+    def _with(self, other: "SeqSet", keeps: Callable[[int, int], int]) -> "SeqSet":
+        return SeqSet(
+            (name, _combined(self.epochs.get(name, _EMPTY), other.epochs.get(name, _EMPTY), keeps))
+            for name in self.epochs | other.epochs
+        )
+
+    def __or__(self, other: "SeqSet") -> "SeqSet":
+        return self._with(other, lambda ours, theirs: ours | theirs)
+
+    def __and__(self, other: "SeqSet") -> "SeqSet":
+        return self._with(other, lambda ours, theirs: ours & theirs)
+
+    def __sub__(self, other: "SeqSet") -> "SeqSet":
+        return self._with(other, lambda ours, theirs: ours & (theirs ^ 1))
+
+    def update(self, other: "SeqSet") -> None:
+        """Like `|`, but in place, and quick where `other` is small."""
+        for added in other.ranges():
+            self.add(*added)
+
+    def only(self, has_epoch: Callable[[str], bool]) -> "SeqSet":
+        return SeqSet((name, edges) for name, edges in self.epochs.items() if has_epoch(name))
+
+    def without_runs(self) -> "SeqSet":
+        """Of a set whose epochs are aliases, which tell a restored gateway's records apart."""
+        plain = SeqSet()
+        for epoch, *numbers in self.ranges():
+            plain.add(split_alias(epoch)[0], *numbers)
+        return plain
+
+    def trim(self, max_epochs: int, max_ranges: int) -> None:
+        """Forget the oldest epochs, and then the lowest ranges, to keep within these bounds."""
+        excess = sum(map(len, self.epochs.values())) - 2 * max_ranges
+        for epoch, edges in list(self.epochs.items()):
+            if len(self.epochs) > max_epochs or excess >= len(edges):
+                excess -= len(self.epochs.pop(epoch))
+            elif excess > 0:
+                del edges[:excess]
+                excess = 0
+
+    def pack(self) -> str:
+        """As text: a line of JSON that lists the epochs, and then the steps between the edges."""
+        if not self.epochs:
+            return ""
+        packer = zlib.compressobj(6, wbits=_WINDOW_BITS, memLevel=2)
+        listed = [[epoch, len(edges)] for epoch, edges in self.epochs.items()]
+        pieces = [packer.compress(json.dumps(listed, separators=(",", ":")).encode() + b"\n")]
+        for edges in self.epochs.values():
+            pieces.append(packer.compress(array("Q", map(sub, edges, chain([0], edges)))))
+        return b2a_base64(b"".join(pieces) + packer.flush(), newline=False).decode()
+
+    @classmethod
+    def unpack(cls, text: str) -> "SeqSet":
+        """Raises ValueError, TypeError or OverflowError over what `pack` did not write."""
+        if not text:
+            return cls()
+        unpacker = zlib.decompressobj(_WINDOW_BITS)
+        try:
+            data = unpacker.decompress(a2b_base64(text), _MAX_UNPACKED_BYTES)
+        except zlib.error as error:
+            raise ValueError(f"a set of records is damaged: {error}") from None
+        at = data.index(b"\n") + 1
+        epochs = []
+        for epoch, count in json.loads(data[:at]):
+            steps = memoryview(data)[at : at + 8 * count].cast("Q")
+            if not unpacker.eof or len(steps) != count or count % 2 or 0 in steps[1:]:
+                raise ValueError("a set of records is damaged")
+            epochs.append((str(epoch), array("Q", accumulate(steps))))
+            at += 8 * count
+        return cls(epochs)
