@@ -19,14 +19,34 @@ _SIZE_UNITS = {
     "kb": 10**3,
     "mb": 10**6,
     "gb": 10**9,
+    "tb": 10**12,
     "k": KIB,
     "kib": KIB,
     "m": MIB,
     "mib": MIB,
     "g": GIB,
     "gib": GIB,
+    "t": GIB << 10,
+    "tib": GIB << 10,
 }
-_TIME_UNITS = {"": 1, "ms": 0.001, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
+_DAY_S = 86400
+# A month and a year are as long as they can be, so that `keep` never deletes too early.
+_TIME_UNITS = {
+    name: seconds
+    for names, seconds in {
+        "ms": 0.001,
+        "s sec secs second seconds": 1,
+        "m min mins minute minutes": 60,
+        "h hr hrs hour hours": 3600,
+        "d day days": _DAY_S,
+        "w week weeks": 7 * _DAY_S,
+        "mo month months": 31 * _DAY_S,
+        "y year years": 366 * _DAY_S,
+    }.items()
+    for name in names.split()
+}
+TIME_UNITS = "the units are ms, s, min, h, d, w, mo and y"
+_TERM = re.compile(r"\s*([0-9]{1,18}(?:\.[0-9]{1,18})?)\s*([a-z]*)\s*")
 
 
 def setting(check: Check, default: Any = dataclasses.MISSING, help: str = "") -> Any:
@@ -142,19 +162,29 @@ def one_or_more(check: Check) -> Check:
     return check_all
 
 
-def _quantity(value: object, units: Mapping[str, float], example: str) -> float:
-    if not isinstance(value, bool):
-        match = re.fullmatch(
-            r"\s*([0-9]{1,18}(?:\.[0-9]{1,18})?)\s*([a-z]*)\s*", str(value).lower()
-        )
-        if match and match[2] in units:
-            return float(match[1]) * units[match[2]]
-    raise ValueError(f"expected {example}, got {describe(value)}")
+def _bytes(value: object) -> int:
+    match = _TERM.fullmatch(str(value).lower())
+    if not match or match[2] not in _SIZE_UNITS:
+        raise ValueError(f'expected a size such as "64MiB", got {describe(value)}')
+    return int(float(match[1]) * _SIZE_UNITS[match[2]])
+
+
+def _seconds(value: object) -> float:
+    """A bare number of seconds, or numbers with their units, such as `1h30m`."""
+    text = str(value).lower()[:100]
+    terms = list(_TERM.finditer(text))
+    is_all_terms = terms and sum(len(term[0]) for term in terms) == len(str(value))
+    if is_all_terms and len(terms) == 1 and not terms[0][2]:
+        return float(terms[0][1])
+    if not is_all_terms or any(term[2] not in _TIME_UNITS for term in terms):
+        example = f'a duration such as "10s", got {describe(value)}'
+        raise ValueError(f"expected {example}; {TIME_UNITS}")
+    return sum(float(term[1]) * _TIME_UNITS[term[2]] for term in terms)
 
 
 def size(least: int, most: int = 1 << 40) -> Check:
     def check(value: object) -> int:
-        count = int(_quantity(value, _SIZE_UNITS, 'a size such as "64MiB"'))
+        count = _bytes(value)
         if not least <= count <= most:
             raise ValueError(
                 f"must be from {show_size(least)} to {show_size(most)}, not {show_size(count)}"
@@ -166,12 +196,34 @@ def size(least: int, most: int = 1 << 40) -> Check:
 
 def duration(min_s: float, max_s: float) -> Check:
     def check(value: object) -> float:
-        seconds = _quantity(value, _TIME_UNITS, 'a duration such as "10s"')
+        seconds = _seconds(value)
         if not min_s <= seconds <= max_s:
             raise ValueError(f"must be from {min_s:g}s to {max_s:g}s, not {seconds:g}s")
         return seconds
 
     return check
+
+
+def long_duration(min_s: float, max_s: float) -> Check:
+    """One that is usually days or months long, so that `6M` is likely not meant as minutes."""
+
+    def check(value: object) -> float:
+        seconds = float(duration(min_s, max_s)(value))
+        if re.search(r"[0-9]\s*M(?![A-Za-z])", str(value)):
+            raise ValueError(f"in {describe(value)}, M could be months or minutes: {TIME_UNITS}")
+        return seconds
+
+    return check
+
+
+def show_duration(seconds: float) -> str:
+    """In words, such as "1 hour 30 minutes"."""
+    words = []
+    for unit, name in ((_DAY_S, "day"), (3600, "hour"), (60, "minute"), (1, "second")):
+        count, seconds = divmod(seconds, unit) if unit > 1 else (round(seconds, 3), 0)
+        if count:
+            words.append(f"{count:,g} {name}{'s' * (count != 1)}")
+    return " ".join(words) or "0 seconds"
 
 
 def show_size(count: int) -> str:

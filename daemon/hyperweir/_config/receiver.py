@@ -7,10 +7,11 @@ from hyperweir._config.sections import check_parts
 from hyperweir._errors import OptionError
 from hyperweir._mqtt.broker import Broker, check_url
 from hyperweir._mqtt.topics import check_level, check_name
-from hyperweir._schema import KIB, boolean, describe, duration, setting, size, text
+from hyperweir._schema import KIB, TIME_UNITS, boolean, describe, long_duration, setting, size, text
 
 DEFAULT_PATH = "/etc/hyperweir/receiver.toml"
 PATH_KEYS = ("output", "state", "table", "store", "republish_password_file", "republish_ca_file")
+_DAY_S = 86400
 _NEEDS = {
     "store": "name",
     **dict.fromkeys(("keep", "max_size", "answer"), "store"),
@@ -25,6 +26,13 @@ def _path(value: object) -> str | None:
     if not isinstance(value, str | os.PathLike):
         raise ValueError(f"expected a path, got {describe(value)}")
     return os.fspath(value) or None
+
+
+def _keep(value: object) -> float:
+    seconds = float(long_duration(1, 1e10)(value))
+    if seconds < _DAY_S and not any(letter.isalpha() for letter in str(value)):
+        raise ValueError(f"{describe(value)} needs a unit, as in {value}d: {TIME_UNITS}")
+    return seconds
 
 
 def _before_topic(value: object) -> str:
@@ -43,7 +51,7 @@ class ReceiverSettings:
     state: str | None = setting(_path, None)
     table: str | None = setting(_path, None)
     store: str | None = setting(_path, None)
-    keep: float | None = setting(duration(1, 1e10), None)
+    keep: float | None = setting(_keep, None)
     max_size: int | None = setting(size(64 * KIB, 1 << 50), None)
     answer: bool = setting(boolean, False)
     republish: str | None = setting(check_url, None)
