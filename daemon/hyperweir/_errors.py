@@ -40,7 +40,7 @@ class ServiceError(Exception):
 
 @public
 class Incomplete(Exception):
-    """A query has ended without some receivers' records. `causes` says why, by their names."""
+    """A query may lack records. `causes` says why, by the name of a receiver or gateway."""
 
     def __init__(self, causes: dict[str, str]) -> None:
         super().__init__(causes)
@@ -48,7 +48,7 @@ class Incomplete(Exception):
 
     def __str__(self) -> str:
         named = (f"{name} ({cause})" for name, cause in self.causes.items())
-        return f"the records of {' and of '.join(named)} are missing"
+        return f"records of {' and of '.join(named)} may be missing"
 
 
 # What reading a stranger's message as one of ours may raise.

@@ -26,7 +26,10 @@ def model(ranges):
 def test_they_combine_and_travel_as_sets_do(first, second):
     left, right = made(first), made(second)
     for combine in ("__or__", "__and__", "__sub__"):
-        result, expected = getattr(left, combine)(right), getattr(model(first), combine)(model(second))
+        result, expected = (
+            getattr(left, combine)(right),
+            getattr(model(first), combine)(model(second)),
+        )
         assert model(result.ranges()) == expected and result.size == len(expected)
         assert SeqSet.unpack(result.pack()) == result == made(result.ranges())
     for epoch, part, *span in second:

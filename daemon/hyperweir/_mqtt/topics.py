@@ -42,6 +42,10 @@ def _levels(topic_filter: str) -> list[str]:
     return levels[2:] if levels[0] == "$share" else levels
 
 
+def without_share(topic_filter: str) -> str:
+    return "/".join(_levels(topic_filter))
+
+
 def overlap(first: str, second: str) -> bool:
     """Whether some topic matches both filters. A topic is the filter that matches only itself."""
     left = _levels(first)

@@ -6,8 +6,9 @@ from typing import NamedTuple
 from hyperweir._config.sections import check_parts
 from hyperweir._protocol.compat import load_report, pairs_in
 from hyperweir._protocol.ids import RecordRange
+from hyperweir._protocol.stores import PositionPage, read_ids
 
-_MAX_PROBLEM_CHARACTERS = 200  # of a receiver's own words, which go into `stats`
+_MAX_PROBLEM_CHARACTERS = 400  # of a receiver's own words, which go into `stats`
 
 
 class Ack(NamedTuple):
@@ -33,6 +34,11 @@ class Report:
             Ack(RecordRange(gateway, str(epoch), str(run), *map(int, numbers)), int(batch))
             for epoch, run, batch, *numbers in fields.get("receipts", ())
         ]
+        self.stores = read_ids(fields.get("stores", {}))
+        self.position = PositionPage.read(fields["position"]) if "position" in fields else None
+        self.newest_us = int(fields.get("newest", -1))  # no record in its folder is later
+        self.alert = str(fields.get("alert") or "")[:_MAX_PROBLEM_CHARACTERS]
+        self.is_last = bool(fields.get("last"))  # it is stopping
         self._next = tables[ours["next"]] if "next" in ours else memoryview(b"")
 
     def reached(self) -> Iterator[tuple[int, int]]:

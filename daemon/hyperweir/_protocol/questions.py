@@ -5,79 +5,79 @@ import re
 import time
 from array import array
 from collections.abc import Iterable
-from datetime import UTC, datetime, timedelta
+from contextlib import suppress
 from typing import Any, NamedTuple
 
-from hyperweir._errors import OptionError
+from hyperweir._errors import ODD_MESSAGE, OptionError
 from hyperweir._mqtt.topics import report_topic
-from hyperweir._schema import describe, duration, within
+from hyperweir._protocol.seqs import SeqSet
+from hyperweir._protocol.times import END_US, Moment, read_moment
+from hyperweir._schema import describe, within
 from hyperweir_core.base.keys import key_of
 
-MAX_NETS = 64  # in a question, which bounds a receiver's work
-_MAX_REQUEST_BYTES = 4096  # room for that many nets
-_END_US = 1 << 62  # later than any record
-_MAX_PAGES = 1024  # of a summary, whatever a message claims
+MAX_NETS = 64  # in a question, and as many vertices, which bounds a receiver's work
+_MAX_REQUEST_BYTES = 4096  # room for that many keys
+_MAX_TEXT_BYTES = 1000  # of the names in a request, which must fit beside the keys
+MAX_PAGES = 1024  # of a summary, whatever a message claims
 _ASKER = re.compile("[0-9a-f]{16}")
 _STRETCH = re.compile("[0-9a-z-]{1,20}")
-_MIN_UNIX_TIME = 10**9  # as a number of seconds back from now, it would be 31 years
-_START = datetime(1970, 1, 1, tzinfo=UTC)
 
 Id = int | str
-Moment = str | float | datetime | timedelta
+# What a request asks for: all matching records, each vertex's latest, or only names.
+RECORDS, LATEST, NETS, VERTICES = _MODES = "records", "latest", "nets", "vertices"
 
 
-def _micros(value: object) -> int:
-    """A duration counts back from now. A time without a zone is local."""
-    if isinstance(value, timedelta):
-        return int((time.time() - value.total_seconds()) * 1e6)
-    try:
-        if not isinstance(value, datetime):
-            seconds = 0 if value == "now" else duration(0, 1e11)(value)
-            is_unix_time = seconds >= _MIN_UNIX_TIME and not str(value)[-1].isalpha()
-            return int((seconds if is_unix_time else time.time() - seconds) * 1e6)
-    except ValueError:
-        pass
-    try:
-        moment = value if isinstance(value, datetime) else datetime.fromisoformat(str(value))
-        return (moment.astimezone(UTC) - _START) // timedelta(microseconds=1)
-    except (ValueError, OverflowError):
-        examples = "a duration such as 1h, or a time such as 2026-12-19T08:00Z"
-        raise ValueError(f"expected {examples}, got {describe(value)}") from None
-
-
-def _key(value: object) -> int:
+def _name(value: object) -> str:
     if isinstance(value, bool) or not isinstance(value, int | str):
         raise ValueError(f"expected a string or an integer, got {describe(value)}")
-    return key_of(str(value))
+    return str(value)
 
 
 class Question(NamedTuple):
-    """The records with any of the nets, of the vertex, from `since` up to `until`."""
+    """The records with any of the nets, of any of the vertices, from `since` up to `until`."""
 
     net_keys: "array[int]"
     vertex_keys: "array[int]"
-    since: int
-    until: int
+    since: int = 0
+    until: int = END_US
+    nets: tuple[str, ...] = ()  # as they were given, if that is known
+    vertices: tuple[str, ...] = ()
 
     @classmethod
     def of(
-        cls, nets: Iterable[Id], vertex: Id | None, since: Moment | None, until: Moment | None
+        cls,
+        nets: Iterable[Id] = (),
+        vertices: Iterable[Id] = (),
+        since: Moment | None = None,
+        until: Moment | None = None,
     ) -> "Question":
-        keys = array("Q", {within("nets", _key, net): None for net in nets})
-        if len(keys) > MAX_NETS:
-            raise OptionError("nets", f"a question may have at most {MAX_NETS}")
-        question = cls(
-            keys,
-            array("Q", [] if vertex is None else [within("vertex", _key, vertex)]),
-            0 if since is None else max(within("since", _micros, since), 0),
-            _END_US if until is None else max(within("until", _micros, until), 0),
-        )
-        if question.since > question.until:
+        names = []
+        for key, given in (("nets", nets), ("vertex", vertices)):
+            names.append(tuple({within(key, _name, name): None for name in given}))
+            if len(names[-1]) > MAX_NETS:
+                raise OptionError(key, f"a question may have at most {MAX_NETS}")
+
+        def micros(key: str, moment: Moment | None, default: int) -> int:
+            if moment is None:
+                return default
+            found = within(key, lambda value: read_moment(value, time.time()), moment)
+            return int(min(max(found, 0), END_US))
+
+        net_keys, vertex_keys = (array("Q", map(key_of, listed)) for listed in names)
+        span = micros("since", since, 0), micros("until", until, END_US)
+        if span[0] > span[1]:
             raise OptionError("since", "is later than until")
-        return question
+        return cls(net_keys, vertex_keys, *span, *names)
+
+    @property
+    def keys(self) -> tuple["array[int]", "array[int]"]:
+        return self.net_keys, self.vertex_keys
 
     def overlaps(self, first: int, last: int) -> bool:
         return first < self.until and last >= self.since
+
+    def spans(self, first: int, last: int) -> bool:
+        return first >= self.since and last < self.until
 
 
 class PageStart(NamedTuple):
@@ -94,11 +94,30 @@ class Request(NamedTuple):
     asker: str
     question: Question
     place: PageStart
+    mode: str = RECORDS
+    salvage: bool = False  # asks for what can still be read of the damaged files, and only that
+    texts: tuple[bytes, ...] = ()  # a matching line has one of these, which spares work
+    wants_proof: bool = True  # release 0.3.0 knows of none
 
     def pack(self) -> bytes:
-        nets, vertices, since, until = self.question
-        fields = {"asker": self.asker, "nets": [*nets], "vertices": [*vertices]}
-        return json.dumps({**fields, "since": since, "until": until, "at": self.place}).encode()
+        question = self.question
+        texts = question.vertices or question.nets
+        fields = {
+            "v": 2,
+            "asker": self.asker,
+            "nets": [*question.net_keys],
+            "vertices": [*question.vertex_keys],
+            "since": question.since,
+            "until": question.until,
+            "at": self.place,
+            "mode": self.mode,
+            "salvage": self.salvage,
+            # An integer has more than one spelling, as -1 is also the largest of 64 bits.
+            "texts": texts
+            if len(json.dumps(texts)) <= _MAX_TEXT_BYTES and _are_words(texts)
+            else [],
+        }
+        return json.dumps(fields, separators=(",", ":")).encode()
 
     @classmethod
     def read(cls, payload: bytes) -> "Request":
@@ -108,12 +127,28 @@ class Request(NamedTuple):
         day, *numbers = fields["at"]
         since, until, number, offset = map(int, (fields["since"], fields["until"], *numbers))
         keys = array("Q", fields["nets"]), array("Q", fields["vertices"])
-        within_bounds = all(0 <= own <= _END_US for own in (since, until, number, offset))
-        if not (within_bounds and is_asker(fields["asker"]) and max(map(len, keys)) <= MAX_NETS):
+        mode = fields.get("mode", RECORDS)
+        is_within_bounds = (
+            all(0 <= value <= END_US for value in (since, until, number, offset))
+            and is_asker(fields["asker"])
+            and max(map(len, keys)) <= MAX_NETS
+            and mode in _MODES
+        )
+        if not is_within_bounds:
             raise ValueError("it is out of bounds")
         return cls(
-            fields["asker"], Question(*keys, since, until), PageStart(str(day), number, offset)
+            fields["asker"],
+            Question(*keys, since, until),
+            PageStart(str(day), number, offset),
+            mode,
+            bool(fields.get("salvage")),
+            tuple(text.encode(errors="surrogatepass") for text in fields.get("texts", ())),
+            "v" in fields,
         )
+
+
+def _are_words(texts: Iterable[str]) -> bool:
+    return all(text and not re.fullmatch(r"-[0-9]+|[0-9]{19,20}", text) for text in texts)
 
 
 class Stretch(NamedTuple):
@@ -127,9 +162,57 @@ class Stretch(NamedTuple):
     @classmethod
     def read(cls, fields: Any) -> "Stretch":
         name, first, last, (nets, vertices) = fields
-        if not _STRETCH.fullmatch(name) or max(nets, vertices) > _MAX_PAGES:
+        if not _STRETCH.fullmatch(name) or max(nets, vertices) > MAX_PAGES:
             raise ValueError("a stretch is out of bounds")
         return cls(name, int(first), int(last), (int(nets), int(vertices)))
+
+
+class Head(NamedTuple):
+    """The first message of a store's summary. Its pages list the ids in each stretch."""
+
+    is_complete: bool  # no record has been stored since
+    askers: list[str]  # whose polls it answers
+    answers: bool  # whether the receiver answers requests
+    stretches: list[Stretch]
+    store: str = ""  # its id; release 0.3.0 has none, and no position
+    position: SeqSet = SeqSet()  # of the records that the stretches are of, and the expired ones
+    expired: SeqSet = SeqSet()
+    limits: tuple[float | None, int | None] = (None, None)  # `keep` and `max_size`
+    has_damage: bool = False
+
+    def pack(self) -> bytes:
+        fields = {
+            "v": 1,
+            "complete": self.is_complete,
+            "askers": self.askers,
+            "answers": self.answers,
+            "stretches": self.stretches,
+            "store": self.store,
+            "position": self.position.pack(),
+            "expired": self.expired.pack(),
+            "limits": self.limits,
+            "damage": self.has_damage,
+        }
+        return json.dumps(fields, separators=(",", ":")).encode()
+
+    @classmethod
+    def read(cls, payload: bytes) -> "Head | None":
+        with suppress(*ODD_MESSAGE):
+            fields = json.loads(payload)
+            keep_s, max_size = fields.get("limits", (None, None))
+            if fields["v"] == 1:
+                return cls(
+                    bool(fields["complete"]),
+                    list(fields["askers"]),
+                    bool(fields["answers"]),
+                    list(map(Stretch.read, fields["stretches"])),
+                    str(fields.get("store", "")),
+                    SeqSet.unpack(fields.get("position", "")),
+                    SeqSet.unpack(fields.get("expired", "")),
+                    (keep_s and float(keep_s), max_size and int(max_size)),
+                    bool(fields.get("damage")),
+                )
+        return None
 
 
 def is_asker(name: str) -> bool:

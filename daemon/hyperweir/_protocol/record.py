@@ -1,6 +1,7 @@
 """A record, as a receiver hands it out."""
 
 import json
+import re
 from base64 import b64decode
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,6 +10,8 @@ from typing import Any
 from hyperweir._errors import InputError
 from hyperweir._protocol.ids import LINE_HEAD
 from hyperweir._public import public
+
+_TIME = re.compile(r"\d{4}-\d\d-\d\d.\d\d:\d\d:\d\d(\.\d*)?([Zz]|[-+]\d\d:\d\d)")
 
 
 def _integer(digits: str) -> int | str:
@@ -52,6 +55,16 @@ class Record:
     def received(self) -> Any:
         """When the gateway read it, in UTC, as text that `datetime.fromisoformat` reads."""
         return self.fields.get("received")
+
+    @property
+    def measured(self) -> Any:
+        """The sensor's own time, written like `received`, from a source that has `time`."""
+        return self.fields.get("measured")
+
+    @property
+    def time(self) -> Any:
+        """What questions go by: `measured` if it is a time, and else `received`."""
+        return self.measured if _TIME.fullmatch(str(self.measured)) else self.received
 
     @property
     def topic(self) -> Any:

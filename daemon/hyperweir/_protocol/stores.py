@@ -1,0 +1,54 @@
+"""What a receiver says of its stores, and what a gateway says that it knows of them.
+
+A *store*, here, is anything that keeps records and has an id and a position: the folder of
+`store`, or the table of `postgres`. A receiver has at most one of each kind.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from hyperweir._protocol.seqs import SeqSet
+
+FOLDER, POSTGRES = KINDS = "store", "postgres"
+SETS = "acked", "missing", "accepted"  # that a gateway lists for each store
+RETIRED = b"retired"  # as a receiver's state: all else that the broker retains of it is void
+UNKNOWN_ID = ""  # of a store that cannot be reached yet
+_EPOCHS_A_PAGE = 64  # so that a page fits a small packet
+_MAX_ID_CHARACTERS = 32
+
+
+class PositionPage(NamedTuple):
+    """All that a store holds of the epochs whose names are from `first` up to `end`."""
+
+    kind: str
+    first: str
+    end: str | None  # None on the last page
+    seqs: SeqSet
+
+    def has_epoch(self, epoch: str) -> bool:
+        return self.first <= epoch and (self.end is None or epoch < self.end)
+
+    def as_fields(self) -> list[Any]:
+        return [self.kind, self.first, self.end, self.seqs.pack()]
+
+    @classmethod
+    def read(cls, fields: Any) -> "PositionPage":
+        kind, first, end, seqs = fields
+        return cls(str(kind), str(first), end and str(end), SeqSet.unpack(seqs))
+
+
+def pages_of(kind: str, position: SeqSet) -> Iterator[PositionPage]:
+    starts = ["", *sorted(position.epochs)[_EPOCHS_A_PAGE::_EPOCHS_A_PAGE]]
+    for first, end in zip(starts, [*starts[1:], None], strict=True):
+        page = PositionPage(kind, first, end, position)
+        yield page._replace(seqs=position.only(page.has_epoch))
+
+
+def read_ids(fields: Any) -> dict[str, str]:
+    """By kind."""
+    return {kind: str(fields[kind])[:_MAX_ID_CHARACTERS] for kind in KINDS if kind in fields}
+
+
+def differing_kinds(known: dict[str, str], reported: dict[str, str]) -> list[str]:
+    """The kinds for which a receiver does not have the known store."""
+    return [kind for kind in known if reported.get(kind) not in (known[kind], UNKNOWN_ID)]
