@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
+from hyperweir import _wall_clock
 from hyperweir._mqtt import network
 from hyperweir._mqtt.broker import Broker
 from hyperweir._mqtt.link import Clock, Link
@@ -20,6 +21,8 @@ class Outside(NamedTuple):
     clock: Clock = time.monotonic
     wall_clock: Clock = time.time
     wait: Callable[[Iterable[tuple[int, int]], float], object] = network.wait
+    machine: Callable[[], int] = _wall_clock.machine
+    progress: Callable[[], None] = lambda: None  # is called now and then during long work
 
 
 REAL = Outside()

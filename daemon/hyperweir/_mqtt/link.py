@@ -74,6 +74,7 @@ class Link:
         self._dial_at = self._opened_at = self._heard_at = self._pinged_at = clock()
         self._short_lived = 0
         self._logged = ""
+        self._has_logged_size = False
 
     @property
     def session(self) -> Session:
@@ -89,9 +90,21 @@ class Link:
         assert self.terms
         return self.terms.packet_bytes - len(topic.encode()) - _PUBLISH_OVERHEAD_BYTES
 
+    def fits(self, topic: str, payload: bytes) -> bool:
+        """Whether the broker takes a message of this size. The first that does not is logged."""
+        if len(payload) <= self.max_payload(topic):
+            return True
+        if not self._has_logged_size:
+            self._has_logged_size = True
+            log.warning(
+                "%s takes at most %d bytes on %r, and a message has %d: raise its limit",
+                *(self._servers[0].url, self.max_payload(topic), topic, len(payload)),
+            )
+        return False
+
     def publish(self, topic: str, payload: bytes, retain: bool = False) -> int:
         """At QoS 1. Returns the id that its `Acked` will carry. Call while connected."""
-        assert self.terms
+        assert self.terms and self.fits(topic, payload), "the broker would hang up"
         return self.session.publish(topic, payload, retain and self.terms.retain)
 
     def watched(self, reading: bool = True) -> list[tuple[int, int]]:
