@@ -1,237 +1,355 @@
-"""The store: JSON lines by the hour, in a folder a day. One file is open at a time."""
+"""The store: JSON lines by the hour, in a folder a day. docs/design.md says how it is kept."""
 
-import fcntl
+import logging
 import os
-import re
-import shutil
+import sqlite3
 import time
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from typing import Any
 
-from hyperweir._errors import ServiceError
-from hyperweir._files import sync_directory
-from hyperweir._mqtt.link import Clock
+from hyperweir._mqtt.connection import REAL, Outside
 from hyperweir._protocol.ids import RecordRange
-from hyperweir._receiver import lines
+from hyperweir._protocol.seqs import SeqSet
 from hyperweir._receiver.batch import Incoming
-from hyperweir._receiver.sinks.store import indexes
-from hyperweir._receiver.sinks.store.days import DAMAGE, INDEX, PLAIN, Day, open_records
-from hyperweir._receiver.sinks.store.indexes import Segment
+from hyperweir._receiver.sinks.store import adopting, catalog, days, folder, hours, names, retention
+from hyperweir._receiver.sinks.store.age import StoreAge
+from hyperweir._receiver.sinks.store.auditing import Auditor
+from hyperweir._receiver.sinks.store.catalog import Catalog, FileEntry
+from hyperweir._receiver.sinks.store.days import Day
+from hyperweir._receiver.sinks.store.retention import Retention
+from hyperweir._receiver.sinks.store.writing import OpenFile, recovered
 from hyperweir_core.store.index import Index
 
+log = logging.getLogger(__name__)
+
 _HOUR_US = 3600 * 10**6
-_MAX_FILE_BYTES = 64 << 20  # a file is indexed and deleted whole
 _MAX_IDS = 1 << 16  # of a file, so that its index has room for all
-_FILES_A_LIMIT = 8  # a file holds at most this share of `max_size` and of `keep`
-_REREAD_FILES = 48  # for the position, if the state file is lost
-_DAY = re.compile(r"\d{4}-\d\d-\d\d")
-
-
-@dataclass
-class Open:
-    """The file that is being written."""
-
-    day: Day
-    name: str
-    descriptor: int
-    index: Index
-    opened: int
-    hour: int  # that it is named for, since 1970
-    size: int = 0
-
-    def segment(self, now_us: int) -> Segment:
-        return Segment(self.name, self.index.first, self.index.last, self.opened, now_us)
+_REREAD_FILES = 48  # for the deduplicator, if the state file is lost; two days' worth
 
 
 class Store:
-    """A receiver's folder of records."""
+    """A receiver's folder of records.
+
+    `position` is always just the records that are synced in whole files, and those that have
+    `expired` by right. Only files that the catalog lists are ever read, changed or deleted.
+
+    Call `roll_back` if need be, and then `recover`, before anything else.
+    """
 
     def __init__(
-        self, root: str, keep_s: float | None, max_size: int | None, wall_clock: Clock
+        self, root: str, limits: Retention, outside: Outside = REAL, known: SeqSet | None = None
     ) -> None:
-        self._root = root
-        self._max_size = max_size
-        self._wall_clock = wall_clock
-        self._keep_us = int(keep_s * 1e6) if keep_s else None
-        os.makedirs(root, exist_ok=True)
-        self._lock = os.open(root, os.O_RDONLY | os.O_DIRECTORY | os.O_CLOEXEC)
-        try:
-            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            os.close(self._lock)
-            raise ServiceError(f"{root} is in use by another receiver") from None
-        self.days = {n: Day(root, n) for n in sorted(os.listdir(root)) if _DAY.fullmatch(n)}
-        self.open: Open | None = None
-        self.changes = 0
-        self._number = 1  # of the open file, or of the next
-        self._unsynced = False
+        """`known` is what the state file has, for a store that has no catalog yet."""
+        self.root = root
+        self.limits = limits
+        self._outside = outside
+        self._lock = folder.lock(root)
+        self.catalog = _open_catalog(root)
+        self.age = StoreAge(root, outside, self.catalog.highest("age_s"))
+        if self.catalog.is_new:
+            self._adopt(known or SeqSet())
+        self.id: str = self.catalog.get("id")
+        self.auditor = Auditor(root, self.catalog, outside.clock)
+        self.open: OpenFile | None = None
+        self.position = SeqSet()
+        self.expired = SeqSet.unpack(self.catalog.get("expired"))
+        self.days: dict[str, Day] = {}
+        self.changes = 0  # tells whether a summary still holds
+        self.count_id = ""  # is new each time that the position may have lost records
         self._packing: Generator[None, None, None] | None = None
-        self._outdated = list(self.days.values())  # their indexes may not match their files
-        for day in self.days.values():
-            day.sweep()
-            self._number = max([self._number, *(int(name[3:]) + 1 for name in day.names())])
 
     def now_us(self) -> int:
-        return int(self._wall_clock() * 1e6)
+        return int(self._outside.wall_clock() * 1e6)
 
-    def _from(self, number: int) -> list[tuple[int, Day, str]]:
-        found = ((int(name[3:]), day, name) for day in self.days.values() for name in day.names())
-        return sorted((own for own in found if own[0] >= number), key=lambda own: own[0])
-
-    def since(self, mark: Any) -> Iterator[tuple[RecordRange, bytes]]:
-        first, offset = mark or (self._number - _REREAD_FILES, 0)
-        self._number = max(self._number, first)
-        for number, day, name in self._from(first):
-            start = offset if number == first else 0
-            stem = day.stem(name)
-            if not os.path.exists(stem + PLAIN):
-                with suppress(*DAMAGE), open_records(stem) as packed:
-                    yield from lines.whole_lines(packed, start)
-                continue
-            with open(stem + PLAIN, "r+b") as file:
-                yield from lines.whole_lines(file, start if lines.starts_line(file, start) else 0)
-                os.fsync(file.fileno())
+    def _adopt(self, known: SeqSet) -> None:
+        entries = list(adopting.adopt(self.root, known, self.now_us(), self._outside.progress))
+        self.age.expired_upto = 0
+        self.age.born_at = None
+        if entries:
+            # The newest file counts as taken just now, until two clocks agree on how long ago.
+            self.age.born_at = born_at = entries[-1].age_s - self.age.now_s
+            entries = [entry._replace(age_s=entry.age_s - born_at) for entry in entries]
+            self.catalog.change(entries, meta={"next": entries[-1].number + 1})
 
     def roll_back(self, mark: Any) -> None:
-        for number, day, name in self._from(mark[0]):
-            path = day.stem(name) + PLAIN
-            size = mark[1] if number == mark[0] else 0
-            if os.path.exists(path) and os.path.getsize(path) > size:
-                os.truncate(path, size)
+        if self._is_ours(mark):
+            for entry in self.catalog.entries("is_open AND NOT is_merged", after=mark[0] - 1):
+                path = entry.stem(self.root) + hours.PLAIN
+                size = mark[1] if entry.number == mark[0] else 0
+                if os.path.exists(path) and os.path.getsize(path) > size:
+                    os.truncate(path, size)
 
-    def _begin(self, index: Index, now_us: int) -> Open:
-        hour = indexes.believable(index.last, now_us) // _HOUR_US
-        day_name, _, hour_name = time.strftime("%F %H", time.gmtime(3600 * hour)).partition(" ")
-        day = self.days.get(day_name) or Day(self._root, day_name)
-        name = f"{hour_name}.{self._number:06}"
-        os.makedirs(day.folder, exist_ok=True)
-        self.days = dict(sorted({**self.days, day_name: day}.items()))
-        flags = os.O_WRONLY | os.O_CREAT | os.O_APPEND | os.O_CLOEXEC
-        descriptor = os.open(day.stem(name) + PLAIN, flags, 0o644)
-        sync_directory(day.folder)
-        sync_directory(self._root)
-        return Open(day, name, descriptor, Index(), now_us, hour)
+    def _is_ours(self, mark: Any) -> bool:
+        """A state file may outlive its store. The marks of release 0.3.0 name none."""
+        return bool(mark) and mark[2:] in ([], [self.id])
 
-    def write(self, batches: Sequence[Incoming]) -> None:
-        if not (text := b"".join(batch.readings for batch in batches)):
-            return
+    def recover(self) -> None:
+        """Close the file that was open at the last stop, and see what is there."""
+        for entry in self.catalog.entries("is_open"):
+            latest_s = entry.age_s + 2 * retention.MAX_OPEN_S  # it took no record after this
+            entry = entry._replace(age_s=min(self.age.now_s, latest_s))
+            entry = entry._replace(closed=entry.closed or entry.opened + _HOUR_US)
+            self._enter(*recovered(entry, self.root, self._outside.progress))
+        for entry in self.catalog.entries("number <= ?", self.age.expired_upto):
+            self._expire(entry, "it had expired")
+        for _ in self.auditor.look_at_all():
+            self._outside.progress()
+        self.auditor.changed_days.update(self.catalog.days())
+        self.recount()
+        self.age.save()
+
+    def since(self, mark: Any) -> Iterator[tuple[RecordRange, bytes]]:
+        """Merged records come without their lines, as they are history and not news."""
+        first, offset = mark[:2] if self._is_ours(mark) else (self._next - _REREAD_FILES, 0)
+        for entry in self.catalog.entries(after=first - 1):
+            if entry.number in self.auditor.faults:
+                continue
+            path = hours.path_of(entry.stem(self.root))
+            try:
+                for text in hours.read(path, offset if entry.number == first else 0):
+                    for ids, stretch in hours.ranges_in(text):
+                        if ids:
+                            yield ids, b"" if entry.is_merged else stretch
+                    self._outside.progress()
+            except hours.DamagedFile:
+                self.auditor.found_damage(entry)
+
+    @property
+    def _next(self) -> int:
+        return int(self.catalog.get("next"))
+
+    @property
+    def newest_us(self) -> int:
+        """No record that it holds has a later time."""
+        lasts = [day.last for day in self.days.values()]
+        return max([*lasts, self.open.index.last if self.open else -1])
+
+    def _begin(self, is_merged: bool) -> OpenFile:
         now_us = self.now_us()
-        if self.open is None:
-            (sample := Index()).add(text[: text.index(b"\n") + 1], now_us)
-            self.open = self._begin(sample, now_us)
-        lines.append(self.open.descriptor, text)
-        self.open.index.add(text, now_us)
-        self.open.size += len(text)
-        self._unsynced = True
+        day, hour = time.strftime("%F %H", time.gmtime(now_us // 10**6)).split()
+        number = self._next
+        while os.path.exists(hours.path_of(os.path.join(self.root, day, f"{hour}.{number:06}"))):
+            number += 1  # someone has put a file of that name here
+        entry = FileEntry(number, day, f"{hour}.{number:06}", True, is_merged, self.age.now_s)
+        entry = entry._replace(opened=now_us)
+        # The catalog comes first, so that no crash leaves a file that it does not list.
+        self.catalog.save()
+        self.catalog.change([entry], meta={"next": number + 1})
+        try:
+            self.catalog.save()
+            return OpenFile(entry, self.root)
+        except OSError:
+            self.catalog.change(drop=number)
+            raise
+
+    def append(
+        self, text: bytes, ids: Iterable[RecordRange], notices: SeqSet, is_merged: bool = False
+    ) -> None:
+        """All or nothing. `ids` are those of the lines, and `notices` are by run."""
+        self.open = self.open or self._begin(is_merged)
+        self.open.write(text, ids, notices, self.now_us())
         self.changes += 1
 
-    def sync(self) -> list[int]:
-        if self.open and self._unsynced:
-            os.fsync(self.open.descriptor)
-        self._unsynced = False
-        return [self._number, self.open.size if self.open else 0]
+    def write(self, batches: Sequence[Incoming]) -> None:
+        ids = []
+        notices = SeqSet()
+        for batch in batches:
+            taken = [batch.ids.between(fresh.start, fresh.stop) for fresh in batch.fresh]
+            ids += taken
+            if not batch.are_readings:
+                notices.update(_without_lines(taken, batch.readings))
+        self.append(b"".join(batch.readings for batch in batches), ids, notices)
+
+    def sync(self) -> list[Any]:
+        if not self.open:
+            return [self._next, 0, self.id]
+        if synced := self.open.sync():
+            self.position.update(synced)
+            self.changes += 1
+        return [self.open.entry.number, self.open.contents.size, self.id]
 
     @property
     def is_due(self) -> bool:
         """Whether the open file should be closed."""
-        if not (own := self.open) or not own.size:
+        if not (file := self.open):
             return False
-        now_us = self.now_us()
-        index = own.index
         return (
-            now_us // _HOUR_US != own.opened // _HOUR_US
-            or index.last // _HOUR_US > own.hour
-            or own.size >= min(_MAX_FILE_BYTES, (self._max_size or 1 << 62) // _FILES_A_LIMIT)
-            or max(index.nets.count, index.vertices.count) >= _MAX_IDS
-            or now_us - own.opened >= (self._keep_us or 1 << 62) // _FILES_A_LIMIT
+            self.now_us() // _HOUR_US != file.entry.opened // _HOUR_US
+            or self.age.now_s - file.entry.age_s >= self.limits.file_s
+            or file.contents.size >= self.limits.file_bytes
+            or max(file.index.nets.count, file.index.vertices.count) >= _MAX_IDS
+            or file.is_tampered_with
         )
 
     def turn_over(self) -> None:
-        """Close the open file. Call when all is synced, and save the mark before any `work`."""
-        if own := self.open:
-            tables = [own.index.nets, own.index.vertices]
-            indexes.write(own.day.stem(own.name) + INDEX, [own.segment(self.now_us())], tables)
-            os.close(own.descriptor)
-            self.open = None
-            self._number += 1
-            self._outdated.append(own.day)
-            self.catch_up()
+        """Close the open file. This needs no room."""
+        if not (file := self.open):
+            return
+        self.sync()
+        entry = file.as_closed(self.age.now_s, self.now_us())
+        is_whole = not file.is_tampered_with
+        file.close()
+        self.open = None
+        self._enter(entry, file.index)
+        if not is_whole:
+            self.auditor.look_at(entry)
+            self.take_faults()
 
-    @property
-    def is_indexed(self) -> bool:
-        return not self._outdated
+    def _enter(self, entry: FileEntry, index: Index) -> None:
+        self.catalog.change([entry])
+        with suppress(OSError):  # an index can be made later
+            days.write_index(entry, self.root, index)
+        self._update_day(entry.day)
 
-    def _open_in(self, day: Day) -> str:
-        return self.open.name if self.open and self.open.day is day else ""
+    def _whole_entries(self, day: str) -> list[FileEntry]:
+        closed = self.catalog.entries("day = ? AND NOT is_open", day)
+        return [entry for entry in closed if entry.number not in self.auditor.faults]
 
-    def catch_up(self) -> None:
-        while self._outdated:
-            day = self._outdated[-1]
-            self.changes += 1
-            if day.names():
-                day.update(but=self._open_in(day))
-            elif self.days.pop(day.name, None):
-                shutil.rmtree(day.folder)
-            self._outdated.pop()
+    def _update_day(self, name: str) -> None:
+        day = self.days.get(name) or Day(self.root, name)
+        day.outdate()
+        day.measure(self._whole_entries(name))
+        if name not in self.days:
+            self.days = dict(sorted({**self.days, name: day}.items()))
+        self.changes += 1
+
+    def take_faults(self) -> None:
+        """Bring the position in line with what the auditor has found."""
+        if self.auditor.changed_days:
+            self.recount()
+
+    def recount(self) -> None:
+        for name in sorted(self.auditor.changed_days):
+            self._update_day(name)
+        self.auditor.changed_days.clear()
+        self.position = self.expired | (self.open.seqs.without_runs() if self.open else SeqSet())
+        for entry in self.catalog.entries():
+            if entry.number not in self.auditor.faults:
+                self.position.update(entry.records)
+        self.count_id = os.urandom(4).hex()
+
+    def add_expired(self, records: SeqSet, drop: int = 0) -> None:
+        """`drop` is the number of the file that had them."""
+        self.expired.update(records)
+        self.position.update(records)
+        self.catalog.change(drop=drop, meta={"expired": self.expired.pack()})
 
     def work(self) -> bool:
-        """One step of deleting or compressing. True if there is more to do."""
-        if self._expire():
+        """One step of deleting, indexing, compressing or checking. True if there is more to do."""
+        self.age.save_if_due()
+        # Compressing may make deleting needless, but on a full disk only deleting can help.
+        if self._delete_oldest(by_size=False):
             return True
         try:
-            self.catch_up()
-            if self._pack():
+            if self.tidy():
                 return True
+            self.catalog.save()
         except OSError:
             self._packing = None
-            if not self._shrink():
+            if self._delete_oldest(by_size=True):
+                return True
+            raise
+        has_more = self._delete_oldest(by_size=True) or self.auditor.step()
+        self.take_faults()
+        return has_more
+
+    def tidy(self) -> bool:
+        """One step of indexing or compressing. False if there was nothing to do."""
+        return self.summarise() or self._pack()
+
+    def _delete_oldest(self, by_size: bool) -> bool:
+        if not any(self.limits) or not (oldest := self.catalog.oldest()) or oldest.is_open:
+            return False
+        size = sum(day.size for day in self.days.values())
+        size += self.open.contents.size if self.open else 0
+        if reason := self.limits.reason_to_delete(oldest, self.age.now_s, size * by_size):
+            self.age.expired_upto = oldest.number
+            self.age.save()  # first, so that no crash makes these records look lost
+            self._expire(oldest, reason)
+        return bool(reason)
+
+    def _expire(self, entry: FileEntry, reason: str) -> None:
+        if self._packing:
+            self._packing.close()
+            self._packing = None
+        retention.delete(entry, self.root, reason)
+        records = entry.records
+        if entry.number in self.auditor.faults:
+            records -= self.position  # a later file has those that were sent again
+        self.auditor.forget(entry)
+        self.add_expired(records, drop=entry.number)
+        self._update_day(entry.day)
+
+    def summarise(self) -> bool:
+        """Index one day. False if there was none to do."""
+        if not (day := next((d for d in self.days.values() if not d.is_summarised), None)):
+            return False
+        entries = self._whole_entries(day.name)
+        try:
+            day.summarise(entries)
+        except FileNotFoundError:  # someone has removed a file, or the folder
+            for entry in entries:
+                self.auditor.look_at(entry)
+            if not self.auditor.changed_days:
                 raise
-        return self._shrink()
+            self.take_faults()
+        day.measure(entries)
+        self.changes += 1
+        if not entries:
+            del self.days[day.name]
+            with suppress(OSError):  # it may hold the open file, or files that are not ours
+                os.rmdir(day.folder)
+        return True
 
     def _pack(self) -> bool:
         if self._packing is None:
             if not (day := next((day for day in self.days.values() if day.unpacked), None)):
                 return False
             self._packing = self._packed(day)
-        if next(self._packing, StopIteration) is StopIteration:
+        if next(self._packing, False) is not None:
             self._packing = None
         return True
 
     def _packed(self, day: Day) -> Generator[None, None, None]:
-        with suppress(FileNotFoundError):  # it has been deleted since
-            yield from day.pack(day.unpacked[0])
-        day.measure(but=self._open_in(day))
-
-    def _expire(self) -> bool:
-        cutoff = self.now_us() - (self._keep_us or 1 << 62)
-        for day in self.days.values():
-            if day.last >= 0 and day.oldest < cutoff and day not in self._outdated:
-                return self._remove(day, [s.name for s in day.segments() if s.newest < cutoff])
-        return False
-
-    def _shrink(self) -> bool:
-        size = sum(day.size for day in self.days.values()) + (self.open.size if self.open else 0)
-        if size > (self._max_size or size):
-            for day in self.days.values():
-                if names := [name for name in day.names() if name != self._open_in(day)]:
-                    return self._remove(day, names[:1])
-        return False
-
-    def _remove(self, day: Day, names: list[str]) -> bool:
-        if self._packing:
-            self._packing.close()
-            self._packing = None
-        for name in names:
-            day.remove(name)
-        day.measure(but=self._open_in(day))
-        self._outdated.append(day)
-        return True
+        entry = next(self.catalog.entries("number = ?", day.unpacked[0]))
+        try:
+            yield from names.write(entry.stem(self.root))
+            yield from hours.pack(entry.stem(self.root), entry.contents)
+        except (hours.DamagedFile, FileNotFoundError):
+            self.auditor.found_damage(entry)
+            self.take_faults()
+        day.measure(self._whole_entries(day.name))
 
     def close(self) -> None:
         if self._packing:
             self._packing.close()
         if self.open:
-            os.close(self.open.descriptor)
+            self.open.close()
+        self.age.save()
+        self.catalog.close()
         os.close(self._lock)
+
+
+def _open_catalog(root: str) -> Catalog:
+    path = os.path.join(root, catalog.NAME)
+    try:
+        return Catalog(root)
+    except (sqlite3.DatabaseError, TypeError) as error:
+        if getattr(error, "sqlite_errorcode", 0) & 0xFF == sqlite3.SQLITE_CANTOPEN:
+            raise PermissionError(13, "it cannot be opened", path) from None
+        log.error("%s is damaged (%s), and is made again from the files", path, error)
+        os.replace(path, path + ".damaged")
+        return Catalog(root)
+
+
+def _without_lines(taken: Iterable[RecordRange], text: bytes) -> SeqSet:
+    """By run, those of the records that have no line in `text`."""
+    records = SeqSet()
+    written = SeqSet()
+    for ids in taken:
+        hours.add_by_run(records, ids)
+    for found, _ in hours.ranges_in(text):
+        if found:
+            hours.add_by_run(written, found)
+    return records - written

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 from hyperweir._errors import InputError
 from hyperweir._files import replacing
-from hyperweir._wall_clock import SET_AFTER_S
 from hyperweir_core.store.index import Sightings
 
 _VERSION = 1
@@ -18,23 +17,10 @@ class Segment(NamedTuple):
     """One file of records. Times are in microseconds since 1970."""
 
     name: str  # HOUR.NUMBER, without an ending
-    first: int  # of `received`
+    first: int  # of its records' times
     last: int
     opened: int  # by the receiver's clock
     closed: int
-
-    @property
-    def number(self) -> int:
-        return int(self.name.partition(".")[2])
-
-    @property
-    def newest(self) -> int:
-        """What its age is judged by."""
-        return believable(self.last, self.closed)
-
-
-def believable(received: int, arrived: int) -> int:
-    return received if received >= SET_AFTER_S * 10**6 else arrived
 
 
 class Summary(NamedTuple):
