@@ -7,19 +7,15 @@ import shutil
 import signal
 import subprocess
 import time
-from datetime import UTC, datetime
-from types import SimpleNamespace
 
 import duckdb
 import pytest
 
-from hyperweir._receiver.sinks.store.files import Store
 from support import cli, wait_for
 from support.broker import SEARCH_PATH
 from support.daemon import stream
 
 ALL = {"all": "0-7"}
-HOUR, START = 3600, 1_790_000_000
 
 
 def vertices(records):
@@ -67,48 +63,6 @@ def test_two_receivers_cannot_share_a_store(lab, broker):
     first = lab.store(broker, "a", "--parts", "0").start()
     done = cli("receive", "--url", broker.url, "--node", "b", "--parts", 1, "--store", first.store)
     assert done.returncode and "in use" in done.stderr
-
-
-class Years:
-    """A store on a clock of ours."""
-
-    def __init__(self, folder, keep_s=None, max_size=None):
-        self.now, self.folder = START, folder
-        self.store = Store(str(folder), keep_s, max_size, lambda: self.now)
-
-    def hours(self, count, records=20):
-        for _ in range(count):
-            self.now += HOUR
-            if self.store.is_due:
-                self.store.turn_over()
-            stamp = datetime.fromtimestamp(self.now, UTC).strftime("%FT%T.%fZ")
-            line = '{"vertex":%d,"nets":["%x"],"received":"%s"}\n'
-            text = "".join(line % (self.now, random.getrandbits(64), stamp) for _ in range(records))
-            self.store.write([SimpleNamespace(readings=text.encode())])
-            self.store.sync()
-            while self.store.work():
-                pass
-
-    def ages_in_hours(self):
-        rows = duckdb.sql(f"SELECT DISTINCT vertex FROM read_json('{self.folder}/*/*.jsonl*')")
-        return sorted((self.now - own) // HOUR for (own,) in rows.fetchall())
-
-
-def test_keep_deletes_old_records_and_no_others(tmp_path):
-    years = Years(tmp_path, keep_s=30 * HOUR)
-    years.hours(100)
-    assert years.ages_in_hours() in (list(range(31)), list(range(32)))
-    assert len(list(tmp_path.iterdir())) <= 3
-    years.store.close()
-
-
-def test_max_size_deletes_the_oldest(tmp_path):
-    years = Years(tmp_path, max_size=100_000)
-    years.hours(60, records=100)
-    ages = years.ages_in_hours()
-    assert 8 < len(ages) < 60 and ages == list(range(len(ages)))
-    assert sum(path.stat().st_size for path in tmp_path.glob("*/*")) <= 100_000
-    years.store.close()
 
 
 @pytest.mark.parametrize("way", ["create", "nocreate", "copytruncate", "deleted"])

@@ -58,6 +58,7 @@ def test_a_releases_store_is_answered_from_and_takes_no_record_twice(lab, broker
     new = {"v": 1, "node": "x", "epoch": "e", "part": 0, "seq": 0}
     client.publish(json.dumps(new | {"records": [{"vertex": 300, "nets": []}]}), "hyperweir/part/0")
     receiver.expect(301)
+    lab.daemon(broker, "witness").start()  # without a gateway, no answer is proved whole
     found = query(since="2020-01-01T00:00Z", url=broker.url)
     assert sorted(record.vertex for record in found) == list(range(301))
     receiver.terminate()

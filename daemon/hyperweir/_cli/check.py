@@ -2,6 +2,7 @@
 
 import json
 import os
+import sqlite3
 import sys
 from argparse import ArgumentParser, Namespace
 from datetime import UTC, datetime
@@ -31,7 +32,9 @@ from hyperweir._gateway.intake.sources import origin_member
 from hyperweir._gateway.intake.sources.lines import LineFramer
 from hyperweir._gateway.memory_plan import make_plan
 from hyperweir._mqtt.topics import overlap
-from hyperweir._schema import show_size, suggest, within
+from hyperweir._receiver.sinks.store.forecast import forecast
+from hyperweir._receiver.sinks.store.retention import Retention
+from hyperweir._schema import show_duration, show_size, suggest, within
 from hyperweir._schema import table as as_table
 from hyperweir_core.text.record import Collector
 from hyperweir_core.text.scanner import Scanner
@@ -61,8 +64,24 @@ def _check_receiver(path: str, quiet: bool) -> None:
         print(f"{path} is valid: receiver {settings.name} of {mqtt.broker.url}")
         if settings.store and not (settings.keep or settings.max_size):
             print("note: with neither keep nor max_size, the store grows until its disk is full")
+        elif settings.store:
+            _show_retention(settings.store, Retention(settings.keep, settings.max_size))
         if settings.store and not settings.answer:
             print("note: `hyperweir query` gets no records from it without answer = true")
+
+
+def _show_retention(root: str, limits: Retention) -> None:
+    if limits.keep_s:
+        print(f"records are kept for {show_duration(limits.keep_s)} after the store has taken them")
+    if limits.max_size:
+        print(f"the oldest records are deleted when the store is over {show_size(limits.max_size)}")
+    try:
+        count, size = forecast(root, limits)
+    except (OSError, sqlite3.Error) as error:
+        print(f"note: the store cannot be read to say what would be deleted now ({error})")
+        return
+    doomed = f"{count:,} of its files, with {show_size(size)}," if count else "nothing"
+    print(f"{doomed} would be deleted now")
 
 
 def run(arguments: Namespace) -> int:

@@ -1,4 +1,4 @@
-"""Puts batches into the outputs, the table and the journal, in the order that a crash allows."""
+"""Puts batches into the outputs, the table and the state file, in the order that a crash allows."""
 
 import errno
 from collections.abc import Sequence
@@ -9,6 +9,7 @@ from hyperweir._mqtt.connection import Outside
 from hyperweir._receiver.batch import Incoming
 from hyperweir._receiver.sinks.file import FileSink, OutputFile
 from hyperweir._receiver.sinks.store.files import Store
+from hyperweir._receiver.sinks.store.retention import Retention
 from hyperweir._receiver.sinks.table import VertexTable
 from hyperweir._receiver.state_file import Marks, StateFile
 
@@ -20,14 +21,16 @@ class LocalSinks:
 
     def __init__(self, settings: ReceiverSettings, outside: Outside) -> None:
         self._sinks: dict[str, FileSink] = {}
-        self._written: set[str] = set()  # the keepers that have the batches in hand
+        self._written: set[str] = set()  # the sinks that have the batches in hand
+        self._count_id = ""  # the store's, when the deduplicator last followed it
         with ExitStack() as stack:
+            self.state_file = StateFile(settings.state_file)
+            stack.callback(self.state_file.close)
             self.store = None
             if settings.store:
-                limits = settings.keep, settings.max_size
-                self._sinks["store"] = self.store = Store(
-                    settings.store, *limits, outside.wall_clock
-                )
+                limits = Retention(settings.keep, settings.max_size)
+                known = self.state_file.dedupe.seqs()
+                self._sinks["store"] = self.store = Store(settings.store, limits, outside, known)
                 stack.callback(self.store.close)
             if settings.output:
                 self._sinks["output"] = OutputFile(settings.output)
@@ -35,8 +38,6 @@ class LocalSinks:
             self.table = VertexTable(settings.table, outside.clock) if settings.table else None
             if self.table:
                 stack.callback(self.table.close)
-            self.state_file = StateFile(settings.state_file)
-            stack.callback(self.state_file.close)
             self._recover()
             self.close = stack.pop_all().close
 
@@ -47,19 +48,21 @@ class LocalSinks:
     def _recover(self) -> None:
         marks = self.state_file.marks
         for name, sink in self._sinks.items():
-            # Two may have got unequally far. Their journal is synced, so it decides.
+            # Two may have got unequally far. Their state file is synced, so it decides.
             if len(self._sinks) > 1 and marks.keys() == self._sinks.keys():
                 sink.roll_back(marks[name])
-            for count, (ids, line) in enumerate(sink.since(marks.get(name)), 1):
+            if self.store and sink is self.store:
+                self.store.recover()
+            for count, (ids, lines) in enumerate(sink.since(marks.get(name)), 1):
                 self.state_file.dedupe.retake(ids)
-                if self.table:
-                    self.table.add(line)
+                if self.table and lines:
+                    self.table.add(lines)
                     if not count % _REPLAYED_LINES:
                         self.table.commit()
         try:
             self.save()
-            if self.store:
-                self.store.catch_up()
+            while self.store and self.store.summarise():
+                pass
         except OSError as error:
             if not is_lack_of_room(error):
                 raise
@@ -71,13 +74,28 @@ class LocalSinks:
         return marks
 
     def save(self) -> None:
-        """Call only when all that the position holds has been written."""
-        self.state_file.save(self._sync())
+        """Call only when all that the deduplicator holds has been written."""
+        marks = self._sync()
+        if self.store and self._has_lost_records:
+            dedupe = self.state_file.dedupe
+            dedupe.forget(dedupe.seqs() - self.store.position)
+            self._count_id = self.store.count_id
+        self.state_file.save(marks)
+
+    @property
+    def _has_lost_records(self) -> bool:
+        """Whether the store may lack records that the deduplicator would take for copies."""
+        return self.store is not None and self.store.count_id != self._count_id
+
+    @property
+    def is_mid_write(self) -> bool:
+        return bool(self._written)
 
     @property
     def is_due(self) -> bool:
         """Whether `turn_over` must come before the next write."""
-        return self.state_file.is_long or any(own.is_due for own in self._sinks.values())
+        is_any_due = any(sink.is_due for sink in self._sinks.values())
+        return is_any_due or self.state_file.is_long or self._has_lost_records
 
     def turn_over(self) -> None:
         """Call only when all is committed."""
@@ -99,14 +117,14 @@ class LocalSinks:
         self._written.clear()
 
     def commit(self, batches: Sequence[Incoming], is_whole: bool) -> None:
-        """`is_whole`: the position holds nothing beyond what has been written."""
+        """`is_whole`: the deduplicator holds nothing beyond what has been written."""
         marks = self._sync()
         state_file = self.state_file
         ranges = [(batch.ids, batch.floor is not None) for batch in batches if batch.fresh]
         if state_file.is_long and is_whole:
             state_file.save(marks)
         elif ranges:
-            # One output has all that the journal would say, unless it leaves notices out.
+            # One output has all that the state file would say, unless it leaves notices out.
             has_all = "output" in self._sinks or all(batch.are_readings for batch in batches)
             state_file.append(ranges, marks, sync=not (len(self._sinks) == 1 and has_all))
 
@@ -118,6 +136,8 @@ class LocalSinks:
             if self.store:
                 self.store.turn_over()
                 self.save()
+                while self.store.summarise():
+                    pass
 
 
 def is_lack_of_room(error: OSError) -> bool:

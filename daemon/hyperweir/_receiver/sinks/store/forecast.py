@@ -1,0 +1,39 @@
+"""Says what a store would delete now under given limits. It changes nothing."""
+
+import os
+import time
+from contextlib import closing, suppress
+
+from hyperweir._mqtt.connection import REAL
+from hyperweir._protocol.seqs import SeqSet
+from hyperweir._receiver.sinks.store import adopting
+from hyperweir._receiver.sinks.store.age import StoreAge
+from hyperweir._receiver.sinks.store.catalog import Catalog
+from hyperweir._receiver.sinks.store.days import Day
+from hyperweir._receiver.sinks.store.retention import Retention
+
+
+def forecast(root: str, limits: Retention) -> tuple[int, int]:
+    """How many files, and their bytes."""
+    if not os.path.isdir(root):
+        return 0, 0
+    with closing(Catalog(root, read_only=True)) as catalog:
+        age_s = StoreAge(root, REAL, catalog.highest("age_s")).now_s
+        entries = [entry._replace(seqs="") for entry in catalog.entries()]
+        if catalog.is_new:
+            entries = list(adopting.adopt(root, SeqSet(), time.time_ns() // 1000, lambda: None))
+            age_s = entries[-1].age_s if entries else 0
+    sizes = []
+    for entry in entries:
+        sizes.append(0)
+        for path in Day(root, entry.day).paths([entry])[1:]:
+            with suppress(FileNotFoundError):
+                sizes[-1] += os.path.getsize(path)
+    left = total = sum(sizes)
+    count = 0
+    for entry, size in zip(entries, sizes, strict=True):
+        if not limits.reason_to_delete(entry, age_s, left):
+            break
+        left -= size
+        count += 1
+    return count, total - left
