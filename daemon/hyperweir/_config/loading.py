@@ -191,17 +191,19 @@ def _check_source(config: Config, index: int) -> None:
 
 def _check_nodes(config: Config) -> None:
     parts = config.partition.options.parts
-    covered = bytearray(parts)
     for name, remote in config.nodes:
-        if remote.capacity is not None and config.partition.capacities:
-            raise OptionError(f"nodes.{name}.capacity", "and partition.capacities are both set")
         for span in remote.parts:
             if span.stop > parts:
-                raise OptionError(
-                    f"nodes.{name}", f"the parts are 0 to {parts - 1}, not {span[-1]}"
-                )
-            covered[span.start : span.stop] = b"\1" * len(span)
-    if config.nodes and 0 in covered:
-        raise OptionError("nodes", f"no receiver has part {covered.index(0)}")
+                cause = f"the parts are 0 to {parts - 1}, not {span[-1]}"
+                raise OptionError(f"nodes.{name}", cause)
+    unowned = config.unowned_parts()
+    capacities = config.partition.capacities
+    for name, remote in config.nodes:
+        if remote.capacity is not None and capacities and not unowned:
+            raise OptionError(f"nodes.{name}.capacity", "and partition.capacities are both set")
+    for part in unowned:
+        if not capacities or capacities[part]:
+            remedy = "if it is drained, give it a 0 in `capacities` under [partition]"
+            raise OptionError("nodes", f"no receiver has part {part}; {remedy}")
     if config.capacities:
         within("nodes", check_capacities, config.capacities)

@@ -388,7 +388,8 @@ class Config:
             share = (remote.capacity or 0) / len(parts)
             for part in parts:
                 shares[part] = min(share, shares[part])
-        return tuple(1 if share == math.inf else share for share in shares)
+        defaults = self.partition.capacities or (1,) * len(shares)
+        return tuple(defaults[i] if share == math.inf else share for i, share in enumerate(shares))
 
     def receiver_of_parts(self) -> "array[int] | None":
         """A number for each part's receiver; None unless some receiver has several parts."""
@@ -397,6 +398,14 @@ class Config:
             for part in remote.part_list():
                 numbers[part] = number
         return numbers if self.nodes and len(set(numbers)) < len(numbers) else None
+
+    def unowned_parts(self) -> list[int]:
+        """Those that [nodes] gives to no receiver. Only a drained part may be one."""
+        is_owned = bytearray([not self.nodes]) * self.partition.options.parts
+        for _, remote in self.nodes:
+            for part in remote.part_list():
+                is_owned[part] = True
+        return [part for part, owned in enumerate(is_owned) if not owned]
 
     def confirming(self) -> dict[str, "array[int]"]:
         """The parts of each receiver that must confirm its records."""

@@ -6,10 +6,12 @@ The clock, the network and the disk are passed in, so that a simulation can run 
 import logging
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from enum import Enum, auto
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from hyperweir._config import Config
+from hyperweir._errors import ODD_MESSAGE
 from hyperweir._gateway.delivery.acks import AckTracker
 from hyperweir._gateway.delivery.publisher import Publisher
 from hyperweir._gateway.intake.fleet import MAX_MESSAGE_BYTES, Fleet
@@ -31,6 +33,7 @@ from hyperweir._mqtt.network import Dial
 from hyperweir._mqtt.pacing import Pace
 from hyperweir._mqtt.session import Login
 from hyperweir._mqtt.topics import node_topic
+from hyperweir._protocol.stats import checked_filters
 
 log = logging.getLogger(__name__)
 
@@ -211,7 +214,11 @@ class GatewayLoop:
         if not self.control.settled and now < self._listen_until:
             return False
         self.sessions.choose(self.control.neighbours)
-        self.input_set.use_session(self.sessions.id)
+        other = self.control.neighbours.last_user_of(self.sessions.id)
+        if other and self.sessions.is_new:
+            self.input_set.take_over(self.sessions.id, other.filters)
+        else:
+            self.input_set.use_session(self.sessions.id)
         self._phase = Phase.RUNNING
         return True
 
@@ -223,6 +230,7 @@ class GatewayLoop:
             self.input_set.probe()
         if sessions.turn(control.neighbours):
             self.input_set.use_session(sessions.id)
+        control.has_news |= self.input_set.takeovers.turn()
         for session in self.input_set.take_drained():
             sessions.forget(session)
             control.has_news = True
@@ -230,9 +238,11 @@ class GatewayLoop:
             order = control.orders.popleft()
             control.has_news = True
             if order.get("gateway") in (None, self.config.node.name):
-                self._obey(order.get("order"), str(order.get("name")))
+                self._obey(order)
 
-    def _obey(self, order: object, name: str) -> None:
+    def _obey(self, fields: dict[str, Any]) -> None:
+        order = fields.get("order")
+        name = str(fields.get("name"))
         if order == "accept-loss":
             self.acks.accept_losses()
         elif order == "forget-receiver":
@@ -240,7 +250,9 @@ class GatewayLoop:
         elif order == "forget-session":
             self.sessions.forget(name)
         elif order == "drain-session" and self._phase is Phase.RUNNING and name.isprintable():
-            self.input_set.drain(name)
+            with suppress(*ODD_MESSAGE):
+                filters = checked_filters(fields.get("filters", ()))
+                self.input_set.drain(name, filters, str(fields.get("token"))[:16])
 
     def _apply_config(self) -> None:
         commit_log = self.commit_log

@@ -5,6 +5,7 @@ A broker may deny these topics, or hang up over them, and that must cost no reco
 
 import json
 import math
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -13,21 +14,24 @@ from hyperweir._errors import ODD_MESSAGE
 from hyperweir._mqtt.broker import Broker
 from hyperweir._mqtt.connection import Outside, make_link
 from hyperweir._mqtt.framing import Message
-from hyperweir._mqtt.session import Terms
+from hyperweir._mqtt.session import Subscribed, Terms
 from hyperweir._mqtt.topics import node_topic, poll_topic, report_topic
 from hyperweir._protocol.questions import holds_topic, is_asker
+from hyperweir._protocol.seqs import SeqSet
 from hyperweir._receiver.query.answering import Answerer
 from hyperweir._receiver.query.summaries import SummaryPublisher
 from hyperweir._receiver.reporter import Reporter
 from hyperweir._receiver.sinks.local import LocalSinks
+from hyperweir._receiver.standby import Standby
 
-_MAX_MESSAGE_BYTES = 256 << 10  # a gateway's stats are the largest that it needs
-_MAX_EVENTS = 256  # in a turn
+_MAX_MESSAGE_BYTES = 1 << 20  # a gateway's stats are the largest that it needs
+_MAX_EVENTS = 256  # in a turn, so that records get theirs
 _RETURN_S = 6.0  # for this connection to follow the other back to a broker
+_LISTEN_S = 1.5  # at the start, for the broker to say whether our name is in use
 
 
 class ReceiverControl:
-    """The receiver's connection for reports, summaries and answers. It carries no record in."""
+    """Says nothing in the receiver's name while another receiver has that name's store."""
 
     def __init__(
         self,
@@ -35,27 +39,42 @@ class ReceiverControl:
         prefix: str,
         settings: ReceiverSettings,
         sinks: LocalSinks,
+        positions: Callable[[], Mapping[str, SeqSet]],
         outside: Outside,
     ) -> None:
         name = settings.name
-        store = sinks.store
         clock = outside.clock
         self._prefix = prefix
         self._name = name
         self._table = sinks.table
+        self._store = store = sinks.store
         self._clock = clock
+        self._machine = outside.machine()
         will = (report_topic(prefix, name, "state"), b"offline") if name else None
         self.link = link = make_link(
             broker, "report", None, outside, _MAX_MESSAGE_BYTES, will=will, optional=True
         )
         dedupe = sinks.state_file.dedupe
-        self.reporter = Reporter(link, prefix, name, dedupe, clock) if name else None
+        self.reporter = Reporter(link, prefix, name, dedupe, positions, clock) if name else None
+        self.standby = Standby(name or "", clock)
         self._summaries = self._answerer = None
         if name and store:
             self._summaries = SummaryPublisher(store, link, prefix, name, settings.answer, clock)
             self._answerer = Answerer(store, link, prefix, name, clock) if settings.answer else None
+        self._listen_until = clock() + _LISTEN_S if name else -math.inf
+        self._last_subscription: int | None = None
+        self._is_serving = False  # whether this connection has begun to speak for the store
         self._awaited_until = -math.inf
         self._more = False
+
+    @property
+    def _is_listening(self) -> bool:
+        has_failed = self.link.error and not self.link.negotiating
+        return self._clock() < self._listen_until and not has_failed
+
+    @property
+    def may_receive(self) -> bool:
+        return not (self._is_listening or self.standby.reason)
 
     def expect_back(self) -> None:
         """The other connection has come up."""
@@ -64,41 +83,59 @@ class ReceiverControl:
     def may_write(self) -> bool:
         """Call before records are kept. A summary at the broker must first be withdrawn."""
         if self._summaries:
-            if not self.link.terms and self._clock() < self._awaited_until:
+            if not self._is_serving and self._clock() < self._awaited_until:
                 return False
             self._summaries.about_to_write()
+        if self._answerer:
+            self._answerer.records_have_come()
         return True
 
     def sleep_s(self) -> float:
-        answering_s = self._answerer.sleep_s() if self._answerer else math.inf
-        return 0.0 if self._more else min(self.link.sleep_s(), answering_s)
+        waits = [self.link.sleep_s()]
+        if self._is_serving:
+            waits += [part.sleep_s() for part in (self._summaries, self._answerer) if part]
+        return 0.0 if self._more else min(waits)
 
-    def listen(self) -> None:
+    def listen(self, store_ids: dict[str, str]) -> None:
         for _ in range(_MAX_EVENTS):
             event = self.link.take()
             self._more = event is not None
             if event is None:
-                return
+                break
             if self.reporter:
                 self.reporter.hear(event)
-            if self._summaries:
-                self._summaries.hear(event)
             if isinstance(event, Terms):
-                self._subscribe(event)
+                self._is_serving = False
+                self._subscribe()
+            elif isinstance(event, Subscribed) and event.mid == self._last_subscription:
+                self._listen_until = -math.inf  # the retained stats have come before this
             elif isinstance(event, Message) and not event.too_large:
                 with suppress(OSError, *ODD_MESSAGE):
                     self._hear(event)
+            elif self._summaries:
+                self._summaries.hear(event)
+        self.standby.turn(store_ids)
+        was_serving = self._is_serving
+        self._is_serving = self.may_receive and self.link.terms is not None
+        if self._is_serving and not was_serving:
+            self._begin_serving()
 
-    def _subscribe(self, terms: Terms) -> None:
+    def _subscribe(self) -> None:
         session = self.link.session
-        prefix = self._prefix
-        session.subscribe(poll_topic(prefix), 0)
-        if self._table:
-            session.subscribe(node_topic(prefix, "+", "stats"), 0)
+        if self._name or self._table:
+            session.subscribe(node_topic(self._prefix, "+", "stats"), 0)
         if self._answerer:
             session.subscribe(self._answerer.topic, 0)
-        if self._name and not self._summaries and terms.retain:  # it may have had a store
-            session.subscribe(holds_topic(prefix, self._name), 0)
+        self._last_subscription = session.subscribe(poll_topic(self._prefix), 0)
+
+    def _begin_serving(self) -> None:
+        assert self.link.terms
+        if self.reporter:
+            self.reporter.hurry()
+        if self._summaries:
+            self._summaries.hear(self.link.terms)
+        elif self._name and self.link.terms.retain:  # it may have had a store
+            self.link.session.subscribe(holds_topic(self._prefix, self._name), 0)
 
     def _hear(self, message: Message) -> None:
         payload = bytes(message.payload)
@@ -106,8 +143,10 @@ class ReceiverControl:
         if self._name and message.topic == holds_topic(self._prefix, self._name):
             if message.retained and summaries:
                 summaries.hear_earlier_head(payload)
-            elif message.retained and payload:
-                self.link.session.publish(message.topic, b"", True)
+            elif message.retained and payload and self._is_serving:
+                self.link.publish(message.topic, b"", retain=True)
+        elif message.topic.endswith("/stats"):
+            self._hear_stats(json.loads(payload), message.retained)
         elif message.retained:
             return
         elif message.topic == poll_topic(self._prefix):
@@ -115,38 +154,43 @@ class ReceiverControl:
                 self.reporter.hurry()
             if summaries and is_asker(asker := payload.decode().removeprefix("where ")):
                 summaries.asked_by(asker)
-        elif self._answerer and message.topic == self._answerer.topic:
+        elif self._answerer and self._is_serving:
             self._answerer.hear(payload)
-        elif self._table:
-            stats = json.loads(payload)
+
+    def _hear_stats(self, stats: dict[str, Any], retained: bool) -> None:
+        if self._table and not retained:
             self._table.follow_history(stats["node"], stats["history"])
+        self.standby.hear(stats, retained)
+        is_witness = stats["clock_is_set"] and stats["machine"] != self._machine
+        if self._store and is_witness and not retained:
+            self._store.age.witness(float(stats["time"]))
 
     def ask_for_probes(self) -> bool:
         """Have each gateway show itself at the brokers that feed it."""
         if self.link.terms:
-            self.link.session.publish(poll_topic(self._prefix), b"probe", False)
+            self.link.publish(poll_topic(self._prefix), b"probe")
         return bool(self.link.terms)
 
-    def speak(self, told: dict[str, Any] | None) -> None:
-        """Without `told`, the receiver is not yet one to report."""
-        if self.reporter and told is not None:
-            self.reporter.turn(told)
-        if self._summaries:
+    def speak(self, status: dict[str, Any] | None) -> None:
+        """With no `status`, no report is sent, as the receiver has not yet subscribed."""
+        if self.reporter and status is not None and not self._is_listening:
+            self.reporter.turn(status, is_standing_by=bool(self.standby.reason))
+        if self._summaries and self._is_serving:
             self._summaries.turn()
-        if self._answerer:
+        if self._answerer and self._is_serving:
             self._answerer.turn()
         self.link.tick()
 
-    def sign_off(self, told: dict[str, Any]) -> bool:
+    def sign_off(self, status: dict[str, Any]) -> bool:
         """True once all is said."""
-        self.listen()
-        through = not self.link.terms
-        if self._summaries and not through:
+        self.listen(status["stores"])
+        is_through = not self._is_serving
+        if self._summaries and not is_through:
             self._summaries.turn(last=True)
-        if not through and (self._summaries is None or self._summaries.is_through):
-            through = self.reporter is None or self.reporter.sign_off(told)
+        if not is_through and (self._summaries is None or self._summaries.is_through):
+            is_through = self.reporter is None or self.reporter.sign_off(status)
         self.link.tick()
-        return through
+        return is_through
 
     def close(self) -> None:
         self.link.close()

@@ -8,7 +8,8 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from hyperweir._protocol.ids import RecordRange
-from hyperweir._protocol.ranges import Edges, absent, size_of, spans_of, with_span
+from hyperweir._protocol.ranges import Edges, absent, size_of, spans_of, with_span, without_span
+from hyperweir._protocol.seqs import SeqSet
 from hyperweir._public import public
 
 _MAX_HOLES = 256  # in a part
@@ -166,6 +167,26 @@ class Deduplicator:
                 room -= len(epoch.seqs) if age > 1 else 0
                 if age >= _MAX_EPOCHS or (age > 1 and room < 0):
                     del epochs[name]
+
+    def seqs(self) -> SeqSet:
+        """All that it takes for copies."""
+        found = SeqSet()
+        for epochs in self._gateways.values():
+            for name, epoch in epochs.items():
+                for part, edges in epoch.seqs.items():
+                    for span in spans_of(edges):
+                        found.add(name, part, *span)
+        return found
+
+    def forget(self, lost: SeqSet) -> None:
+        """Take these records as new if they come again."""
+        for name, part, start, stop in lost.ranges():
+            for epochs in self._gateways.values():
+                if not (epoch := epochs.get(name)):
+                    continue
+                for table in filter(None, [epoch.seqs, epoch.unnamed, *epoch.runs.values()]):
+                    if edges := without_span(table.pop(part, ()), start, stop):
+                        table[part] = edges
 
     def latest(self) -> Iterator[Latest]:
         for node, epochs in self._gateways.items():

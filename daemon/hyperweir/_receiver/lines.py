@@ -40,3 +40,15 @@ def whole_lines(file: IO[bytes], offset: int) -> Iterator[tuple[RecordRange, byt
             raise InputError(f"{file.name}: {cause}")
         yield ids, line
         offset += len(line)
+
+
+def cut_torn_end(path: str) -> None:
+    """Remove what follows the last whole line. It was never synced, and so never acked."""
+    with open(path, "r+b") as file:
+        whole_bytes = 0
+        for line in file:
+            if not line.endswith(b"\n") or b"\0" in line:  # a power cut may leave zeros
+                file.truncate(whole_bytes)
+                break
+            whole_bytes += len(line)
+        os.fsync(file.fileno())

@@ -15,6 +15,8 @@ from hyperweir._mqtt.link import Link
 from hyperweir._mqtt.pacing import Pace, Window
 from hyperweir._mqtt.session import Session, Subscribed, Terms
 from hyperweir._mqtt.topics import receiver_client_id
+from hyperweir._protocol.seqs import SeqSet
+from hyperweir._protocol.stores import FOLDER
 from hyperweir._receiver.batch import Incoming
 from hyperweir._receiver.control import ReceiverControl
 from hyperweir._receiver.dedupe import Gap
@@ -36,6 +38,7 @@ _TABLE_COMMIT_S = 1.5
 _MAX_STATS_BYTES = 256 << 10  # the largest message that the other broker may send us
 _RETRY_S = 1.0  # between tries on a full disk, and between the store's chores
 _FULL_DISK_S = 30.0  # between tries to compress a file on a full disk
+_MINUTE_US = 60 * 10**6
 _IDLE_S = 0.25  # the longest sleep, so that a stop is seen soon
 
 OnGap = Callable[[Gap], object]
@@ -82,7 +85,7 @@ class ReceiverLoop:
         )
         needs_control = name or settings.table or target
         self._control = (
-            ReceiverControl(broker, prefix, settings, self._sinks, outside)
+            ReceiverControl(broker, prefix, settings, self._sinks, self._positions, outside)
             if needs_control
             else None
         )
@@ -96,6 +99,7 @@ class ReceiverLoop:
         self._window = Window()
         self._retry_at = self._work_at = -math.inf
         self._more = self._is_republished = False
+        self._count_id = ""  # the store's, as the gateways were last told
 
     @property
     def subscribed(self) -> bool:
@@ -112,10 +116,25 @@ class ReceiverLoop:
 
     @property
     def summary(self) -> str:
-        return self.problem or self._link.error or ("receiving" if self.subscribed else "starting")
+        trouble = self.standby_reason or self.problem or self._link.error
+        return trouble or ("receiving" if self.subscribed else "starting")
+
+    @property
+    def standby_reason(self) -> str:
+        return self._control.standby.reason if self._control else ""
+
+    def _store_ids(self) -> dict[str, str]:
+        return {FOLDER: self._sinks.store.id} if self._sinks.store else {}
+
+    def _positions(self) -> dict[str, SeqSet]:
+        return {FOLDER: self._sinks.store.position} if self._sinks.store else {}
+
+    @property
+    def _may_receive(self) -> bool:
+        return self._control is None or self._control.may_receive
 
     def _other_links(self) -> list[Link]:
-        return [own.link for own in (self._control, self._republisher) if own]
+        return [other.link for other in (self._control, self._republisher) if other]
 
     def watched(self) -> list[tuple[int, int]]:
         others = [pair for link in self._other_links() for pair in link.watched()]
@@ -124,8 +143,8 @@ class ReceiverLoop:
     def sleep_s(self) -> float:
         waits = [
             _IDLE_S,
-            self._link.sleep_s(),
-            *(own.sleep_s() for own in self._other_links()),
+            self._link.sleep_s() if self._may_receive else _IDLE_S,
+            *(other.sleep_s() for other in self._other_links()),
         ]
         waits += [self._control.sleep_s()] if self._control else []
         waits += [self._work_at - self._clock()] if self._sinks.store else []
@@ -140,7 +159,7 @@ class ReceiverLoop:
         self.is_torn = True
         found = []
         if self._control:
-            self._control.listen()
+            self._control.listen(self._store_ids())
         if republisher := self._republisher:
             republisher.turn()
         try:
@@ -151,29 +170,51 @@ class ReceiverLoop:
                 raise
             self._complain(error.strerror if error.errno == 0 else "its disk is full")
         self.is_torn = False
-        self._subscription.turn()
-        self._link.tick()
+        if self._may_receive:
+            self._subscription.turn()
+            self._link.tick()
+        elif self.standby_reason:
+            self._link.close()  # it has the other receiver's client id, and would evict that
         if self._control:
             if republisher and republisher.wants_probe and self._control.ask_for_probes():
                 republisher.probed()
-            self._control.speak(self._told() if self.subscribed else None)
+            self._speak(self._control)
         self._tend_store()
         return found
+
+    def _speak(self, control: ReceiverControl) -> None:
+        store = self._sinks.store
+        if store and control.reporter and store.count_id != self._count_id:
+            self._count_id = store.count_id
+            control.reporter.drop_acks()
+        has_news = self.problem or self.standby_reason or (store and self._subscription.has_no_map)
+        control.speak(self._status() if self.subscribed or has_news else None)
 
     def _tend_store(self) -> None:
         """On a full disk too, as this may make room."""
         if self._sinks.store and self._clock() >= self._work_at:
             self._work_at = self._clock() + _RETRY_S
             try:
+                is_stuck = self._trouble and not (self._written or self._sinks.is_mid_write)
+                if is_stuck and self._sinks.store.is_due:  # so that it too can expire
+                    self._sinks.store.turn_over()
                 if self._sinks.store.work():
                     self._work_at = -math.inf
             except OSError as error:
                 if not is_lack_of_room(error):
                     raise
-                self._work_at += _FULL_DISK_S
+                self._work_at += min(_FULL_DISK_S, self._sinks.store.limits.file_s)
 
-    def _told(self) -> dict[str, Any]:
-        return {"parts": self._subscription.describe(), "problem": self.problem}
+    def _status(self) -> dict[str, Any]:
+        store = self._sinks.store
+        return {
+            "parts": self._subscription.describe(),
+            "problem": self.problem,
+            "alert": store.auditor.problem if store else "",
+            "stores": self._store_ids(),
+            # Rounded up, so that it is no news at each record.
+            "newest": (store.newest_us // _MINUTE_US + 1) * _MINUTE_US if store else -1,
+        }
 
     def _complain(self, problem: str | None) -> None:
         if problem != self._trouble:
@@ -321,11 +362,12 @@ class ReceiverLoop:
                 if not (self._read or self._handed_out):
                     self._sinks.state_file.session = self._subscription.saved()
                     self._sinks.finish()
-        self._link.tick()
+        if self._may_receive:
+            self._link.tick()
 
     def sign_off(self) -> bool:
         """Call until it is true, or for as long as you can wait."""
-        return self._control is None or self._control.sign_off(self._told())
+        return self._control is None or self._control.sign_off(self._status())
 
     def close(self) -> None:
         self._link.close()

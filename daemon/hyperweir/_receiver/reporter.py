@@ -1,56 +1,68 @@
-"""Tells the gateways that a named receiver is there, and confirms its records.
+"""Tells the gateways that a named receiver is there, what its stores hold, and what it acks.
 
-A report holds the receipts since the last, so it is small at any K and age. If one is lost,
-its records are sent again, and confirmed again.
+A report holds the acks since the last, so it is small at any K and age. If one is lost, its
+records are sent again, and acked again.
 """
 
 import json
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from itertools import islice
 from typing import Any
 
 from hyperweir._mqtt.link import Clock, Event, Link, Lost
+from hyperweir._mqtt.outbox import Outbox
 from hyperweir._mqtt.session import Acked, Terms
 from hyperweir._mqtt.topics import report_topic
+from hyperweir._protocol.seqs import SeqSet
+from hyperweir._protocol.stores import pages_of
 from hyperweir._receiver.batch import Incoming
 from hyperweir._receiver.dedupe import Deduplicator
 
 _REPEAT_S = 5.0  # for brokers that retain nothing, and as a sign of life
 _STATE_S = 1.0  # the will of our last connection may come after this one's first `online`
 _LISTING_S = 60.0  # between lists of all parts, where one report cannot hold them
-# In a report.
-_MAX_ACKS = 300
-_MAX_PARTS = 600
-_MAX_WAITING = 1 << 14  # receipts
+_MAX_ACKS = 300  # in a report, which a gateway reads with a buffer of 64 KiB
+_MAX_PARTS = 600  # whose highest `seq`s are in a report, for the same reason
+_ACK_BYTES = 128  # of a report's room for each ack, with its share of the parts
+_MAX_WAITING = 1 << 14  # acks; further records are sent again, and acked then
 
 _Key = tuple[str, str, int, int]  # epoch, run, part, and the `seq` after the last
 
 
 class Reporter:
-    """Publishes the receiver's state and its acks, one report at a time."""
+    """Publishes one report at a time. A position is read as it is sent, so it covers all acks."""
 
     def __init__(
-        self, link: Link, prefix: str, name: str, dedupe: Deduplicator, clock: Clock
+        self,
+        link: Link,
+        prefix: str,
+        name: str,
+        dedupe: Deduplicator,
+        positions: Callable[[], Mapping[str, SeqSet]],
+        clock: Clock,
     ) -> None:
         self._link = link
         self._dedupe = dedupe
+        self._positions = positions
         self._clock = clock
-        self._topics = [report_topic(prefix, name, leaf) for leaf in ("position", "state")]
+        self._report_topic = report_topic(prefix, name, "position")
+        self._state_topic = report_topic(prefix, name, "state")
         self._acks: dict[_Key, tuple[int, int]] = {}  # the batch, and the first `seq`
-        self._in_flight: dict[_Key, tuple[int, int]] = {}
-        self._unanswered: set[int] = set()
+        self._sent_acks: dict[_Key, tuple[int, int]] = {}  # those of the last report
+        self._outbox: Outbox[None] = Outbox(link, 1)
         self._changed: dict[str, set[int]] = {}  # by gateway, the parts to list
-        self._reported_at = self._stated_at = self._listed_at = -math.inf
+        self._reported_at = self._stated_at = self._listed_at = self._shown_at = -math.inf
         self._is_off = False
-        self._told: dict[str, Any] = {}
+        self._status: dict[str, Any] = {}
 
-    def sign_off(self, told: dict[str, Any]) -> bool:
-        """True once the broker has all receipts, and our state."""
-        if not self._unanswered and (self._acks or not self._is_off):
-            self._is_off = len(self._acks) <= _MAX_ACKS
-            self._report(told, b"offline" if self._is_off else b"online")
-        return not self._unanswered
+    def sign_off(self, status: dict[str, Any]) -> bool:
+        """True once the broker has all acks, and our state."""
+        if not self._outbox.in_flight and (self._acks or not self._is_off):
+            self._is_off = len(self._acks) <= self._ack_room()
+            state = b"offline" if self._is_off else b"online"
+            self._report(status | {"last": self._is_off}, state)
+        return not self._outbox.in_flight
 
     def confirm(self, batches: Iterable[Incoming]) -> None:
         for batch in batches:
@@ -63,56 +75,76 @@ class Reporter:
                     first = min(first, same_end[1])
                 self._acks[epoch, run, part, stop] = max(number, batch.number), first
 
+    def drop_acks(self) -> None:
+        """For when a store has lost records, as these may be among them."""
+        self._acks.clear()
+        self._sent_acks.clear()
+        self._shown_at = -math.inf
+        self.hurry()
+
     def hear(self, event: Event) -> None:
         if isinstance(event, Terms | Lost):
-            self._acks = self._in_flight | self._acks
-            self._in_flight = {}
-            self._unanswered.clear()
-            self._listed_at = -math.inf
+            self._acks = self._sent_acks | self._acks
+            self._sent_acks = {}
+            self._outbox.take_back()
+            self._listed_at = self._shown_at = -math.inf
             self.hurry()
         elif isinstance(event, Acked):
-            self._unanswered.discard(event.mid)
+            self._outbox.answered(event)
 
     def hurry(self) -> None:
         self._reported_at = self._stated_at = -math.inf
 
-    def turn(self, told: dict[str, Any]) -> None:
-        """`told` goes into the report."""
-        is_due = self._clock() - self._reported_at > _REPEAT_S or told != self._told
-        if not self._unanswered and (is_due or self._acks or self._changed):
-            self._report(told, b"online")
+    def turn(self, status: dict[str, Any], is_standing_by: bool) -> None:
+        """`status` goes into the report. One that stands by leaves nothing at the broker."""
+        is_due = self._clock() - self._reported_at > _REPEAT_S or status != self._status
+        if not self._outbox.in_flight and (is_due or self._acks or self._changed):
+            self._report(status, None if is_standing_by else b"online")
 
-    def _report(self, told: dict[str, Any], state: bytes) -> None:
-        if not (terms := self._link.terms):
+    def _ack_room(self) -> int:
+        room = self._link.max_payload(self._report_topic) if self._link.terms else 0
+        return max(min(_MAX_ACKS, (room - 1024) // _ACK_BYTES), 1)
+
+    def _report(self, status: dict[str, Any], state: bytes | None) -> None:
+        if not self._link.terms:
             return
         now = self._clock()
-        self._told = told
-        self._in_flight = dict(islice(self._acks.items(), _MAX_ACKS))
-        acks = [
+        has_other_stores = status["stores"] != self._status.get("stores")
+        self._status = status
+        report = {"v": 1, **status, "gateways": self._gateways(now), "receipts": []}
+        if has_other_stores or now - self._shown_at > _REPEAT_S:
+            self._shown_at = now
+            for kind, position in self._positions().items():
+                for page in pages_of(kind, position):
+                    self._publish(report | {"position": page.as_fields()}, retain=False)
+        self._sent_acks = dict(islice(self._acks.items(), self._ack_room()))
+        report["receipts"] = [
             [epoch, run, batch, part, start, stop]
-            for (epoch, run, part, stop), (batch, start) in self._in_flight.items()
+            for (epoch, run, part, stop), (batch, start) in self._sent_acks.items()
         ]
-        for key in self._in_flight:
+        for key in self._sent_acks:
             del self._acks[key]
-        report = {"v": 1, **told, "gateways": self._gateways(now), "receipts": acks}
-        messages = [json.dumps(report, separators=(",", ":")).encode()]
-        if state != b"online" or now - self._stated_at >= _STATE_S:
-            messages = [*messages, state]
+        self._publish(report, retain=state is not None)
+        if state and (state != b"online" or now - self._stated_at >= _STATE_S):
+            self._outbox.publish(None, self._state_topic, state, retain=True)
             self._stated_at = now
-        for topic, payload in zip(self._topics, messages, strict=False):
-            self._unanswered.add(self._link.session.publish(topic, payload, terms.retain))
         self._reported_at = now
+
+    def _publish(self, report: dict[str, Any], retain: bool) -> None:
+        payload = json.dumps(report, separators=(",", ":")).encode()
+        if self._link.fits(self._report_topic, payload):
+            self._outbox.publish(None, self._report_topic, payload, retain)
 
     def _gateways(self, now: float) -> dict[str, Any]:
         """The highest `seq`s, by which a gateway measures lag where it asks for no receipts."""
         latest = list(self._dedupe.latest())
-        is_small = sum(len(own.seqs) for own in latest) <= _MAX_PARTS
+        is_small = sum(len(gateway.seqs) for gateway in latest) <= _MAX_PARTS
         if is_small or now - self._listed_at > _LISTING_S:
             self._listed_at = now
-            for own in latest:
-                self._changed.setdefault(own.node, set()).update(own.seqs)
+            for gateway in latest:
+                self._changed.setdefault(gateway.node, set()).update(gateway.seqs)
         found = {}
-        room = _MAX_PARTS
+        room = _MAX_PARTS * self._ack_room() // _MAX_ACKS
         for node, epoch, seqs, missing in latest:
             changed = self._changed.pop(node, set())
             parts = [changed.pop() for _ in range(min(room, len(changed)))]

@@ -91,7 +91,7 @@ class StateFile:
         self._tail_bytes += len(line)
 
     def save(self, marks: Marks) -> None:
-        """All that the position holds must be in the outputs for good."""
+        """All that the deduplicator holds must be in the outputs for good."""
         self.marks = marks
         if not self._path:
             return

@@ -63,6 +63,8 @@ class Subscription:
 
     def describe(self) -> list[str] | None:
         """For the report, which must stay small."""
+        if self.has_no_map:
+            return []
         if self._parts and self._shown and len(self._shown) > _MAX_LISTED_SPANS:
             return [f"{self._parts[0]}-{self._parts[-1]}"]
         return self._shown
@@ -71,6 +73,11 @@ class Subscription:
     def is_up(self) -> bool:
         connected = self._link.terms and self._session is self._link.session
         return bool(connected and self._is_known and not self._asked)
+
+    @property
+    def has_no_map(self) -> bool:
+        """Whether it has waited in vain for a gateway to give it parts."""
+        return not self._is_known and self._map_due == math.inf
 
     def takes(self, part: int) -> bool:
         return bool(self._is_taken[part])

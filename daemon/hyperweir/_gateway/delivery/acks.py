@@ -1,5 +1,6 @@
 """Hears the receivers, records their acks, and has the rest sent again. See docs/design.md."""
 
+import logging
 import math
 from array import array
 from collections import deque
@@ -15,6 +16,10 @@ from hyperweir._gateway.log.commit_log import CommitLog
 from hyperweir._gateway.log.offsets import Offsets
 from hyperweir._mqtt.link import Clock
 from hyperweir._protocol.acks import Ack, Report
+from hyperweir._protocol.seqs import SeqSet
+from hyperweir._protocol.stores import FOLDER, RETIRED, PositionPage
+
+log = logging.getLogger(__name__)
 
 _MAX_RECEIVERS = 256  # beside those in [nodes], so that strangers cannot fill our memory
 _SPARE_OBSERVED_PARTS = 4096  # without [nodes], lag is measured for K parts and this many more
@@ -37,7 +42,9 @@ class AckTracker:
         self._config = config
         self._consumers: dict[str, Consumer] = {}
         self._ready: deque[Records] = deque()  # to be sent again
-        self._check_at = self._handover_until = self._deaf_at = -math.inf
+        self._check_at = self._handover_until = -math.inf
+        self._deaf_at = clock()  # when we last could not hear the receivers
+        self._has_lost_touch = False
         self._cached: object = None  # tells whether the ack table has changed since it was cached
         self._follow_ack_table()
 
@@ -46,7 +53,7 @@ class AckTracker:
         before = self._config
         self._config = config
         if (config.confirming(), bool(config.nodes)) != (before.confirming(), bool(before.nodes)):
-            self._commit_log.assign(config.confirming())
+            self._commit_log.assign(config.confirming(), config.unowned_parts())
             self._follow_ack_table()
 
     def _consumer(self, name: str) -> Consumer:
@@ -68,25 +75,56 @@ class AckTracker:
     def lost_touch(self) -> None:
         """We cannot hear the receivers, so their silence says nothing."""
         self._deaf_at = self._clock()
+        self._has_lost_touch = True
 
-    def hear(self, name: str, leaf: str, payload: bytes) -> bool:
+    def hear(self, name: str, leaf: str, payload: bytes, is_live: bool) -> bool:
         """Whether that is news for `stats`. Raises over what is not a report."""
-        if not payload:  # it has been cleared away
+        if not payload or payload == RETIRED:
             return self._forget_reports(name)
         is_known = name in self._consumers
         if not is_known and len(self._consumers) >= _MAX_RECEIVERS + len(self._config.nodes):
             return False
         report = None if leaf == "state" else Report(payload, self._commit_log.name)
         consumer = self._consumer(name)
-        before = consumer.state, consumer.problem, consumer.gaps > 0
+        before = self._signs(name, consumer)
         if report is None:
             consumer.announced = "online" if payload == b"online" else "offline"
-        else:
+        elif self._admit(name, consumer, report, is_live):
             self._take(name, consumer, report)
+        else:
+            return is_live  # the stranger waits for `stats` to tell it whether to stand by
         consumer.heard_at = self._clock()
         if before[0] != "online" and consumer.state == "online":
             consumer.arrived()
-        return before != (consumer.state, consumer.problem, consumer.gaps > 0)
+        return before != self._signs(name, consumer)
+
+    def _signs(self, name: str, consumer: Consumer) -> tuple[object, ...]:
+        """When one of these changes, `stats` is published at once."""
+        stores = self._ack_table.stores.get(name, {}).values()
+        of_stores = [(store.id, bool(store.missing)) for store in stores]
+        return consumer.state, consumer.problem, consumer.alert, consumer.gaps > 0, of_stores
+
+    def _admit(self, name: str, consumer: Consumer, report: Report, is_live: bool) -> bool:
+        table = self._ack_table
+        known = table.stores.pop(name, {})
+        ids = [store.id for store in known.values()]
+        is_admitted = consumer.identity.admit(name, known, report, is_live, self._deaf_at)
+        table.must_sync |= ids != [store.id for store in known.values()]
+        if known:
+            table.stores[name] = known
+        return is_admitted
+
+    def _compare(self, name: str, consumer: Consumer, page: PositionPage) -> None:
+        table = self._ack_table
+        if not (store := table.stores.get(name, {}).get(page.kind)):
+            return
+        table.arrived_after_all(name, page.seqs)
+        if store.compare(page, self._config.partition.options.parts):
+            count = store.missing.size
+            log.error("%d confirmed records are missing from the %s of %r", count, page.kind, name)
+            table.must_sync = True
+            if consumer.holds_spool and self._commit_log.owe_again(name, store.missing):
+                consumer.follow(consumer.offsets)
 
     def _forget_reports(self, name: str) -> bool:
         if not (consumer := self._consumers.get(name)):
@@ -102,6 +140,11 @@ class AckTracker:
         consumer.sends_acks = report.is_exact
         consumer.gaps = report.missing
         consumer.problem = report.problem
+        consumer.alert = report.alert
+        if folder := self._ack_table.stores.get(name, {}).get(FOLDER):
+            folder.newest_us = max(folder.newest_us, report.newest_us)
+        if report.position:
+            self._compare(name, consumer, report.position)
         if loss := self._ack_table.losses.get(name):  # it may have forgotten old gaps
             loss.missing_accepted = min(loss.missing_accepted, report.missing)
         if not self._config.nodes and (has_other_parts or not consumer.offsets):
@@ -122,6 +165,11 @@ class AckTracker:
         is_ours = run == self._commit_log.run or table.made_here(epoch, run, ack.batch)
         if not (is_ours and ends and 0 <= part < len(ends) and 0 <= start < stop <= ends[part]):
             return
+        for store in table.stores.get(name, {}).values():
+            store.note_ack(epoch, part, start, stop)
+        if table.given_up.get(name):
+            (acked := SeqSet()).add(epoch, part, start, stop)
+            table.arrived_after_all(name, acked)
         successors = table.successors_of(name, part) if name in self._handing_over else []
         for acker in (name, *successors):
             if offsets := table.offsets.get(acker):
@@ -174,6 +222,8 @@ class AckTracker:
             self._stop_observing(name)
             self._forget_reports(name)
             self._ack_table.losses.pop(name, None)
+            self._ack_table.given_up.pop(name, None)
+            self._ack_table.stores.pop(name, None)
             self._ack_table.must_sync = True
 
     def accept_losses(self) -> None:
@@ -181,6 +231,12 @@ class AckTracker:
         for name, consumer in self._consumers.items():
             if consumer.gaps:
                 table.loss(name).missing_accepted = consumer.gaps
+            for kind in lag.absent_kinds(consumer, table.stores.get(name, {})):
+                del table.stores[name][kind]
+        for kinds in table.stores.values():
+            for store in kinds.values():
+                store.accept_loss()
+        table.given_up.clear()
         for loss in table.losses.values():
             loss.accepted = loss.lost
         for offsets in table.offsets.values():
@@ -210,12 +266,13 @@ class AckTracker:
                 if offsets.holds_spool:
                     self._note_if_drained(offsets)
                     consumer.resend_if_needed(offsets)
-        may_be_returning = now - self._deaf_at < _RECONNECT_S
+        may_be_returning = self._has_lost_touch and now - self._deaf_at < _RECONNECT_S
         self._commit_log.retention.expected = {
             name for name, c in self._consumers.items() if may_be_returning or c.state == "online"
         }
         table.forget_settled_epochs()
-        state = [(kept.changes, kept.cursor, kept.drained) for kept in table.offsets.values()]
+        state: list[object] = [(o.changes, o.cursor, o.drained) for o in table.offsets.values()]
+        state += [store.changes for kinds in table.stores.values() for store in kinds.values()]
         has_changed = state != self._cached and (state or self._cached)
         if has_changed and self._commit_log.cache_ack_table():
             self._cached = state
@@ -261,13 +318,18 @@ class AckTracker:
             for name, remote in self._config.nodes
         }
 
+    def former_receivers(self) -> list[str]:
+        """Those that have left [nodes], and still keep records."""
+        listed = dict(self._config.nodes)
+        return [name for name in self._ack_table.stores if listed and name not in listed]
+
     def stats(self) -> dict[str, dict[str, Any]]:
-        """With a [nodes] table, those in it; else all that have reported."""
+        """Those in [nodes], or else all that have reported; and all that have a history."""
         table = self._ack_table
         listed = self.parts_of_receivers()
         with_losses = [name for name, loss in table.losses.items() if loss.lost > loss.accepted]
         found = {}
-        for name in [*(listed or sorted(self._consumers)), *with_losses]:
+        for name in [*(listed or sorted(self._consumers)), *with_losses, *table.stores]:
             consumer = self._consumers.get(name) or Consumer(self._commit_log, self._clock)
             now = self._clock()
             found[name] = lag.describe(name, consumer, listed.get(name), table, self._config, now)

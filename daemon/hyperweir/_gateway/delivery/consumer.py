@@ -6,6 +6,7 @@ to its goal has not been handed those records, or its acks were lost.
 
 from array import array
 
+from hyperweir._gateway.delivery.identity import Identity
 from hyperweir._gateway.delivery.resending import Resend
 from hyperweir._gateway.log.commit_log import CommitLog
 from hyperweir._gateway.log.offsets import Offsets
@@ -25,6 +26,7 @@ class Consumer:
     def __init__(self, commit_log: CommitLog, clock: Clock) -> None:
         self._commit_log = commit_log
         self._clock = clock
+        self.identity = Identity(clock)
         self.forget_reports()
         self.follow(None)
 
@@ -34,7 +36,8 @@ class Consumer:
         self.parts: tuple[range, ...] | None = None  # that it takes; None for all
         self.sends_acks = True  # release 0.1.0 reports only its highest `seq`s
         self.gaps = 0  # records that it knows to have missed
-        self.problem = ""
+        self.problem = ""  # why it takes no records
+        self.alert = ""  # what else is wrong with it
 
     def follow(self, offsets: Offsets | None) -> None:
         """Begin anew with these offsets. Without any, nothing is owed to it."""
@@ -104,7 +107,8 @@ class Consumer:
             self.resends += 1
 
     def resend_if_needed(self, offsets: Offsets) -> None:
-        if self.state != "online":
+        is_only_a_stranger = self.identity.stranger_ids is not None and not self.identity.has_holder
+        if self.state != "online" or is_only_a_stranger:
             self.resending = None
         elif not (self.sends_acks or self.resends or self.resending):
             self._begin_resend(offsets)  # it cannot show holes, so it is sent all that it is owed

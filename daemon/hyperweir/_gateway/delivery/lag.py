@@ -7,6 +7,8 @@ from hyperweir._config import Config
 from hyperweir._config.sections import part_list, show_parts
 from hyperweir._gateway.delivery.consumer import Consumer
 from hyperweir._gateway.log.ack_table import AckTable, Loss
+from hyperweir._gateway.log.known_store import KnownStore
+from hyperweir._protocol.seqs import SeqSet
 
 _MIN_BEHIND_S = 10.0  # before a receiver counts as behind; longer than the backoff of a resend
 _MAX_NAMED_SPANS = 8  # of parts in `stats`, which must stay small
@@ -16,6 +18,23 @@ def capacity_of(parts: "array[int]", config: Config) -> float:
     if (capacities := config.capacities) is None:
         return len(parts)
     return sum(capacities[part] for part in parts if part < len(capacities))
+
+
+def absent_kinds(consumer: Consumer, stores: dict[str, KnownStore]) -> list[str]:
+    """The kinds of store that the only receiver of this name now runs without."""
+    ids = consumer.identity.stranger_ids
+    if ids is None or consumer.identity.has_holder:
+        return []
+    return [kind for kind in stores if kind not in ids]
+
+
+def _missing(store: KnownStore, is_absent: bool) -> SeqSet:
+    return store.acked - store.accepted if is_absent else store.missing
+
+
+def _of_store(store: KnownStore, is_absent: bool) -> dict[str, Any]:
+    count = _missing(store, is_absent).size
+    return {**store.saved(), "missing_records": count, "is_absent": is_absent}
 
 
 def describe(
@@ -35,6 +54,11 @@ def describe(
     taken = part_list(consumer.parts) if confirms and consumer.parts is not None else parts
     untaken = [] if taken == parts else show_parts(_without(parts, taken))
     behind_s = max(3 * config.monitor.interval, _MIN_BEHIND_S)
+    stores = ack_table.stores.get(name, {})
+    absent = absent_kinds(consumer, stores)
+    missing = max((_missing(stores[kind], kind in absent).size for kind in stores), default=0)
+    is_in_use = consumer.identity.has_holder and consumer.state == "online"
+    shown = show_parts(parts)
     return {
         "state": consumer.state,
         "confirms": confirms,
@@ -45,8 +69,14 @@ def describe(
         "unreached": consumer.failed_resends > 1,
         "drained": bool(offsets and offsets.drained),
         "lost": loss.lost,
-        "missing": gaps,
-        "unaccepted": loss.lost - loss.accepted + max(gaps - loss.missing_accepted, 0),
+        "missing": gaps + missing,
+        "unaccepted": loss.lost - loss.accepted + max(gaps - loss.missing_accepted, 0) + missing,
+        "given_up": ack_table.given_up.get(name, SeqSet()).pack(),
+        "stores": {kind: _of_store(store, kind in absent) for kind, store in stores.items()},
+        "in_use_by": {kind: store.id for kind, store in stores.items() if is_in_use},
+        "stranger": consumer.identity.stranger_ids is not None,
+        "alert": consumer.alert,
+        "parts": shown if len(shown) <= _MAX_NAMED_SPANS else None,
         "parts_not_taken": untaken[:_MAX_NAMED_SPANS],
         "problem": consumer.problem,
         "capacity": capacity_of(parts, config),

@@ -63,6 +63,7 @@ class Publisher:
         self.published = 0  # records that the broker acknowledged
         self.undeliverable = 0
         self.problem = ""
+        self.denied_topics: set[str] = set()
         self.resent = 0
         self._output = output
         self._acks = acks
@@ -148,7 +149,7 @@ class Publisher:
             if message is None:
                 break
             self._records_next = message.records is None
-            if len(message.payload) > self.link.max_payload(message.topic):
+            if not self.link.fits(message.topic, message.payload):
                 self._give_up(message)
                 continue
             if diagnosis.is_muted(message.topic, now):
@@ -229,6 +230,8 @@ class Publisher:
         self._in_flight_bytes -= len(message.payload)
         self._diagnosis.acknowledged(message.topic, message.is_probe)
         if message.records is None:
+            if not ack.reason:
+                self.denied_topics.discard(message.topic)
             if ack.reason and not message.is_probe:
                 self._note_denied_status(message.topic, ack.reason)
         elif ack.code == _PACKET_TOO_LARGE:
@@ -248,6 +251,8 @@ class Publisher:
             self._done(message.records.group)
 
     def _note_denied_status(self, topic: str, reason: str) -> None:
+        if topic.endswith("/config"):  # Home Assistant's discovery; nothing else would show that
+            self.denied_topics.add(topic)
         if not self._status_denied:
             self._status_denied = True
             log.warning("the broker denied a publish to %r (%s)", topic, reason)

@@ -6,16 +6,21 @@ batches are deleted or its receivers change, and is cached in an unsynced file i
 
 import json
 from array import array
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from bisect import insort
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
 from hyperweir._gateway.log.inventory import Inventory
+from hyperweir._gateway.log.known_store import KnownStore
 from hyperweir._gateway.log.offsets import Offsets, zeros
 from hyperweir._gateway.log.spool import Batch
+from hyperweir._protocol.seqs import SeqSet
 from hyperweir_core.stream.packing import Packer
 
 _NO_BATCH = 1 << 62  # later than any
+_MAX_LOST_EPOCHS = 64  # whose lost records are listed; the count has them all
+_MAX_LOST_RANGES = 4096  # that are listed, as they must fit the budget
 
 
 @dataclass
@@ -37,6 +42,8 @@ class AckTable:
         """`seqs` are the live counters of `epoch`. The latest of `copies` that fits is read."""
         self.offsets: dict[str, Offsets] = {}
         self.losses: dict[str, Loss] = {}
+        self.given_up: dict[str, SeqSet] = {}  # by receiver, the lost records not yet accepted
+        self.stores: dict[str, dict[str, KnownStore]] = {}  # by receiver and kind
         self.ends: dict[str, array[int]] = {}  # the next `seq`s of each epoch, the oldest first
         self.must_sync = False
         self.inherited_from: dict[str, list[str]] = {}  # by receiver: each part's former owner
@@ -61,6 +68,13 @@ class AckTable:
 
         self._edition = saved["edition"]
         self.losses = {name: Loss(**loss) for name, loss in saved["losses"].items()}
+        self.given_up = {
+            name: SeqSet.unpack(text) for name, text in saved.get("given_up", {}).items()
+        }
+        self.stores = {
+            name: {kind: KnownStore.restored(store) for kind, store in kinds.items()}
+            for name, kinds in saved.get("stores", {}).items()
+        }
         self.ends = {epoch: numbers("Q", count) for epoch, count in saved["ends"].items()}
         for name, entry in saved["accounts"].items():
             offsets = Offsets(numbers("H", entry["parts"]), entry["binding"], entry["cursor"])
@@ -79,6 +93,11 @@ class AckTable:
             "edition": self._edition,
             "last": last,
             "losses": {name: asdict(loss) for name, loss in self.losses.items()},
+            "given_up": {name: seqs.pack() for name, seqs in self.given_up.items()},
+            "stores": {
+                name: {kind: store.saved() for kind, store in kinds.items()}
+                for name, kinds in self.stores.items()
+            },
             "ends": {epoch: len(seqs) for epoch, seqs in ends.items()},
             "accounts": {
                 name: {
@@ -149,6 +168,7 @@ class AckTable:
         parts: int,
         batches_after: Callable[[int], Iterator[Batch]],
         sent: int,
+        unowned: Sequence[int] = (),
     ) -> None:
         """Make offsets for each of `owners`, with what its parts are owed.
 
@@ -158,7 +178,7 @@ class AckTable:
         inventory = Inventory(batches_after(min(self.cursor, sent)) if owners else (), sent)
         self._last_of_run = inventory.last_of_run
         self._take_ends(inventory, parts)
-        assigned = self._with_removed_parts(owners, former, parts, inventory)
+        assigned = self._with_removed_parts(owners, former, parts, unowned, inventory)
         observed = {
             name: kept for name, kept in self.offsets.items() if not (kept.holds_spool or owners)
         }
@@ -186,24 +206,25 @@ class AckTable:
         owners: Mapping[str, "array[int]"],
         former: Mapping[str, Offsets],
         parts: int,
+        unowned: Sequence[int],
         inventory: Inventory,
     ) -> dict[str, "array[int]"]:
-        """After `parts` was lowered, a part that is gone has an owner until it is settled."""
+        """A part that is gone, or is in `unowned`, still has an owner until it is settled."""
         assigned = {name: held_parts[:] for name, held_parts in owners.items()}
-        if owners:
-            for part in range(parts, len(inventory.of(self._epoch).ends)):
-                ends = {epoch: seqs[part] for epoch, seqs in self.ends.items() if part < len(seqs)}
-                unacked_by = [
-                    name
-                    for name, offsets in former.items()
-                    if any(offsets.unsettled(epoch, part, 0, end) for epoch, end in ends.items())
-                ]
-                if unacked_by or any(
-                    inventory.of(e).first_unsent[part] < end for e, end in ends.items()
-                ):
-                    assigned[
-                        next(name for name in (*unacked_by, *assigned) if name in assigned)
-                    ].append(part)
+        if not owners:
+            return assigned
+        for part in [*unowned, *range(parts, len(inventory.of(self._epoch).ends))]:
+            ends = {epoch: seqs[part] for epoch, seqs in self.ends.items() if part < len(seqs)}
+            unacked_by = [
+                name
+                for name, offsets in former.items()
+                if any(offsets.unsettled(epoch, part, 0, end) for epoch, end in ends.items())
+                and not offsets.drained
+            ]
+            has_unsent = any(inventory.of(e).first_unsent[part] < end for e, end in ends.items())
+            if unacked_by or has_unsent:
+                owner = next(name for name in (*unacked_by, *assigned) if name in assigned)
+                insort(assigned[owner], part)
         return assigned
 
     def _inherit(
@@ -244,8 +265,58 @@ class AckTable:
     def _lose(
         self, name: str, offsets: Offsets, epoch: str, part: int, start: int, stop: int
     ) -> None:
-        if (count := offsets.settle(epoch, part, start, stop)) and not offsets.drained:
-            self.loss(name).lost += count
+        spans = offsets.unsettled(epoch, part, start, stop)
+        offsets.settle(epoch, part, start, stop)
+        if offsets.drained:
+            return
+        for store in self.stores.get(name, {}).values():  # those are counted as missing already
+            spans = [rest for span in spans for rest in store.missing.absent(epoch, part, *span)]
+        for span in spans:
+            self.loss(name).lost += span[1] - span[0]
+            given_up = self.given_up.setdefault(name, SeqSet())
+            given_up.add(epoch, part, *span)
+            given_up.trim(_MAX_LOST_EPOCHS, _MAX_LOST_RANGES)
+
+    def arrived_after_all(self, name: str, records: SeqSet) -> None:
+        """Those of them that were counted as lost no longer are."""
+        if name in self.given_up and (found := self.given_up[name] & records):
+            self.given_up[name] -= found
+            self.loss(name).lost -= found.size
+            self.must_sync = True
+
+    def owe_again(self, name: str, missing: SeqSet, batches: Iterable[Batch]) -> bool:
+        """Those of the records that `batches` still have are owed to `name`. False if none are."""
+        offsets = self.offsets[name]
+        owed = SeqSet()
+        for batch in batches:
+            epoch, run, _ = batch.origin
+            if epoch not in missing.epochs:
+                continue
+            for part, start, stop, _ in Packer(batch.body).spans():
+                spans = missing.within(epoch, part, start, stop)
+                if spans and offsets.index(part) is not None:
+                    offsets.cursor = min(offsets.cursor, batch.id - 1)
+                    last = self._last_of_run.get((epoch, run), 0)
+                    self._last_of_run[epoch, run] = max(last, batch.id)
+                    for span in spans:
+                        owed.add(epoch, part, *span)
+        for epoch, part, _, stop in owed.ranges():
+            self._recall(epoch, part, stop)
+        for again in owed.ranges():
+            offsets.unsettle(*again)
+        self.must_sync |= bool(owed)
+        return bool(owed)
+
+    def _recall(self, epoch: str, part: int, stop: int) -> None:
+        """Know these `seq`s as settled again, if their epoch was forgotten for being so."""
+        if epoch not in self.ends:
+            self.ends = {epoch: zeros(len(self.ends[self._epoch])), **self.ends}
+        ends = self.ends[epoch]
+        if epoch != self._epoch:
+            ends.extend(zeros(max(part + 1 - len(ends), 0)))
+            for offsets in self.offsets.values():
+                offsets.settle(epoch, part, ends[part], stop)
+            ends[part] = max(ends[part], stop)
 
     def _unacked(
         self, batches: Iterable[Batch]

@@ -8,7 +8,7 @@ import json
 import logging
 import os
 from array import array
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 from hyperweir._gateway.log import snapshot
@@ -23,6 +23,7 @@ from hyperweir._gateway.log.space import SpoolSpace
 from hyperweir._gateway.log.spool import BATCH_OVERHEAD_BYTES, Batch, DiskFull
 from hyperweir._gateway.memory_plan import Plan
 from hyperweir._mqtt.link import Clock
+from hyperweir._protocol.seqs import SeqSet
 from hyperweir._schema import MIB
 from hyperweir_core.stream.packing import Packer
 
@@ -87,7 +88,7 @@ class CommitLog:
         )
         for finding in self.damage:
             log.error("%s", finding)
-        self.assign(settings.owners)
+        self.assign(settings.owners, settings.unowned)
         if self.checkpoints.saving is Saving.DUE:
             self.checkpoint()
 
@@ -142,11 +143,16 @@ class CommitLog:
             self._marked_sent = self.sent
         self._disk.write_mark(Mark(self.last, self._marked_sent).pack())
 
-    def assign(self, owners: Mapping[str, "array[int]"]) -> None:
+    def assign(self, owners: Mapping[str, "array[int]"], unowned: Sequence[int]) -> None:
         """Say which receivers must confirm which parts. All must have been committed."""
-        self.ack_table.assign(owners, self._parts, self._scan, self.sent)
+        self.ack_table.assign(owners, self._parts, self._scan, self.sent, unowned)
         if self.ack_table.must_sync:
             self.space.attempt(self._sync_ack_table)
+
+    def owe_again(self, name: str, missing: SeqSet) -> bool:
+        """Have those of the records that are still in the spool sent to `name` again."""
+        self.retention.require_sync()
+        return self.ack_table.owe_again(name, missing, self._scan(0))
 
     def _scan(self, after: int) -> Iterator[Batch]:
         for batch in self._spool.scan(after):
@@ -308,6 +314,6 @@ class CommitLog:
         self.checkpoints.end_backoff()
         if self.checkpoints.unsaved_bytes or self.router.has_row or self.router.has_pending:
             self.checkpoint()
-        elif self.ack_table.offsets:
+        elif self.ack_table.offsets or self.ack_table.stores:
             self.space.attempt(self._sync_ack_table)
         self._spool.close()

@@ -4,7 +4,7 @@ from array import array
 from bisect import bisect_left
 from collections.abc import Mapping
 
-from hyperweir._protocol.ranges import Edges, Span, absent, size_of, with_span
+from hyperweir._protocol.ranges import Edges, Span, absent, size_of, with_span, without_span
 
 # Past these, a confirmation beyond a hole is not noted, so its records are sent once more.
 _MAX_PARTS_WITH_RANGES = 256
@@ -76,6 +76,21 @@ class Offsets:
             del self.above_floor[key]
         self.changes += 1
         return count
+
+    def unsettle(self, epoch: str, part: int, start: int, stop: int) -> None:
+        """These records are owed again."""
+        at = self.index(part)
+        assert at is not None
+        floors = self.floors_of(epoch)
+        settled = with_span(self.above_floor.pop((epoch, part), ()), 0, floors[at])
+        settled = without_span(settled, start, stop)
+        floors[at] = 0
+        if settled and settled[0] == 0:
+            floors[at] = settled[1]
+            settled = settled[2:]
+        if settled:
+            self.above_floor[epoch, part] = settled
+        self.changes += 1
 
     def settle_all(self, epoch: str, seqs: "array[int]") -> None:
         if self.floors.get(epoch) != (floors := self.select(seqs)):

@@ -34,9 +34,14 @@ class SpoolRetention:
         self._sync_ack_table = sync_ack_table
         self._clock = clock
         self._synced_upto = 0  # the ack table on disk lets the batches up to this one go
+        self._given_up_upto = 0
         self._grace_ends_at: float | None = None
         self.deleted = 0  # no batch up to this one is left
         self.expected: set[str] = set()  # the receivers that may ack at any moment
+
+    def require_sync(self) -> None:
+        """For when records are owed again: the ack table on disk may no longer let batches go."""
+        self._synced_upto = 0
 
     def delete(self, upto: int) -> None:
         """Delete some of the batches up to `upto`. Raises DiskFull."""
@@ -44,6 +49,8 @@ class SpoolRetention:
         if self._ack_table.offsets and self._synced_upto < upto:
             self._sync_ack_table()
             self._synced_upto = upto
+        if upto > self._given_up_upto:  # the receivers have caught up, and get their grace again
+            self._grace_ends_at = None
         if not self._spool.delete(upto):
             self.deleted = upto
 
@@ -65,4 +72,5 @@ class SpoolRetention:
         if unacked_by and not self._space.attempt(self._sync_ack_table):
             return False  # deleting would fail too
         self._ack_table.give_up(batches(), upto)
+        self._given_up_upto = upto
         return True

@@ -20,6 +20,7 @@ class LogSettings:
 
     name: str  # of the gateway
     owners: "dict[str, array[int]]"  # by receiver, the parts that it must confirm
+    unowned: list[int]  # the drained parts that [nodes] gives to no receiver
     holds: bool  # records are published only once their parts are final
     max_bytes: int
     wal_bytes: int  # of `max_bytes`, for SQLite's log
@@ -35,6 +36,7 @@ class LogSettings:
         return cls(
             name=config.node.name,
             owners=config.confirming(),
+            unowned=config.unowned_parts(),
             holds=config.partition.routing.moves == "hold",
             max_bytes=max_bytes,
             wal_bytes=min(_MAX_WAL_BYTES, max_bytes // _WAL_SHARE),

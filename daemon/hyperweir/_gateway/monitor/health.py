@@ -10,6 +10,8 @@ from hyperweir._gateway.log.checkpoint import Saving
 from hyperweir._gateway.log.commit_log import UNDELIVERABLE, CommitLog
 from hyperweir._gateway.loop import GatewayLoop
 from hyperweir._gateway.memory_plan import DEVICE_MODES
+from hyperweir._mqtt.topics import part_topic
+from hyperweir._protocol.stores import FOLDER
 
 LOGGED = _DISK_FULL, _SPOOL_FULL = "the disk is full", "the spool is full"
 _OLD_BACKLOG_S = 60.0  # longer than a reconnection takes
@@ -38,6 +40,8 @@ def notes(stats: dict[str, Any], config: Config) -> Iterator[str]:
     for name, receiver in stats["receivers"].items():
         if receiver["confirms"] and not receiver["exact"]:
             yield f"receiver {name} is of an earlier release and cannot show holes: upgrade it"
+        elif receiver["stores"] and not receiver["capacity"] and receiver["state"] != "online":
+            yield f"receiver {name} is away, so `query` cannot fetch the records that it keeps"
         elif receiver["catching_up"]:
             yield f"receiver {name} is catching up on {receiver['lag']} records"
     if count := stats["rejects"].get("undeliverable"):
@@ -71,6 +75,8 @@ def _of_delivery(
         yield "another gateway has the same name: give each its own"
     if publisher.problem:
         yield publisher.problem
+    for topic in sorted(publisher.denied_topics)[:1]:
+        yield f"the broker denies publishing to {topic!r}: check its ACL"
     if publisher.link.error:
         yield f"waiting for the broker: {publisher.link.error}"
     if commit_log.space.is_disk_full or commit_log.blocked:
@@ -115,22 +121,55 @@ def _of_gateways(stats: dict[str, Any], loop: GatewayLoop) -> Iterator[str]:
         shares = [one for one in ours["shares"] if one in other.shared.get("shares", ())]
         if shares and ours["repeat"] in DEVICE_MODES and not ours["learn"]:
             yield f"gateway {name} shares {shares[0]!r} with this one, {_NEEDS_LEARN}"
+    yield from loop.input_set.takeovers.problems()
+    published = loop.publisher.published + loop.control.neighbours.published
+    if loop.fleet and loop.fleet.is_deaf(published):
+        topic = part_topic(loop.config.mqtt.output.prefix, "+")
+        yield f"`learn` hears none of the gateways' records: let the broker's ACL allow {topic!r}"
     if rival := loop.fleet and loop.fleet.rival:
         yield f"gateway {rival} routes some of this one's devices, {_NEEDS_LEARN}"
 
 
 def _of_receivers(stats: dict[str, Any], config: Config) -> Iterator[str]:
     for name, receiver in stats["receivers"].items():
-        if receiver["unaccepted"]:
-            cause = "are missing at" if receiver["missing"] else "were lost unconfirmed by"
+        yield from _of_stores(name, receiver)
+        in_stores = max((s["missing_records"] for s in receiver["stores"].values()), default=0)
+        if count := receiver["unaccepted"] - in_stores:
+            has_gaps = receiver["missing"] > in_stores
+            cause = "are missing at" if has_gaps else "were lost unconfirmed by"
             yield (
-                f"{receiver['unaccepted']} records {cause} receiver {name}; "
+                f"{count} records {cause} receiver {name}; "
                 "once you have seen to it, run `hyperweir accept-loss`"
             )
+        if receiver["alert"] and receiver["state"] == "online":
+            yield f"receiver {name} says: {receiver['alert']}"
         if receiver["problem"] and receiver["state"] == "online":
             yield f"receiver {name} says: {receiver['problem']}"
         elif problem := _of_receiver(receiver, name, bool(config.nodes)):
             yield f"receiver {name} {problem}"
+
+
+def _of_stores(name: str, receiver: dict[str, Any]) -> Iterator[str]:
+    accept = "or give them up with `hyperweir accept-loss`"
+    for kind, store in receiver["stores"].items():
+        count = store["missing_records"]
+        if store["is_absent"] and count:
+            yield (
+                f"receiver {name} runs without its {kind}, so {count} confirmed records are "
+                f"missing, and it can confirm no more: start it with its {kind}, {accept}"
+            )
+        elif count:
+            remedy = "restore the database"
+            if kind == FOLDER:
+                remedy = "`hyperweir merge` a backup, its former store or another copy into it"
+            yield (
+                f"{count} confirmed records are missing from the {kind} of receiver {name}. "
+                f"Any that the gateway still has are sent again; for the rest, {remedy}, {accept}"
+            )
+    if receiver["stranger"] and receiver["in_use_by"]:
+        yield f"a second receiver runs under the name {name}: stop it, or give it its own name"
+    elif receiver["stranger"] and not any(s["is_absent"] for s in receiver["stores"].values()):
+        yield f"receiver {name} has come back with another store, which is about to be checked"
 
 
 def _of_receiver(receiver: dict[str, Any], name: str, has_nodes: bool) -> str:

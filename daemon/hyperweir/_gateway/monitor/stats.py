@@ -19,7 +19,8 @@ from hyperweir._mqtt.topics import node_topic, remote_topic
 
 log = logging.getLogger(__name__)
 
-_MIN_INTERVAL_S = 0.5  # between stats that are asked for
+_MIN_INTERVAL_S = 0.5  # between stats that there is news for
+_ASKED_INTERVAL_S = 0.05  # between stats that a question waits for
 
 
 class Monitor:
@@ -50,7 +51,9 @@ class Monitor:
         self._previous = (clock(), self._commit_log.router.accepted, 0)
         self._core = CoreStats(self._commit_log, self._plan.options)
         self._problems: list[str] = []
-        self._textfile_failed = False
+        self._textfile_failed = self._is_stopping = False
+        self._machine = _wall_clock.machine()
+        self._reported_at = clock()
 
     @property
     def _config(self) -> Config:
@@ -71,11 +74,14 @@ class Monitor:
         for name, parts in self._loop.acks.parts_of_receivers().items():
             told = {"v": 1, "parts": show_parts(parts)}
             topics[remote_topic(prefix, name)] = json.dumps(told).encode()
+        for name in self._loop.acks.former_receivers():
+            topics[remote_topic(prefix, name)] = b'{"v": 1, "parts": []}'
         gone = self._retained_topics - topics.keys()
         self._retained_topics = set(topics)
         if sessions.former_name:
             gone |= {node_topic(prefix, sessions.former_name, leaf) for leaf in ("state", "stats")}
             sessions.former_name = ""
+        self._publisher.denied_topics &= topics.keys()
         for topic, payload in (dict.fromkeys(sorted(gone), b"") | topics).items():
             self._publisher.announce(topic, payload)
 
@@ -89,7 +95,9 @@ class Monitor:
             return
         if self._control.has_news:
             self._control.has_news = False
-            self._due_at = min(self._due_at, self._previous[0] + _MIN_INTERVAL_S)
+            apart_s = _ASKED_INTERVAL_S if self._control.is_asked else _MIN_INTERVAL_S
+            self._control.is_asked = False
+            self._due_at = min(self._due_at, self._reported_at + apart_s)
         if self._mapped is not self._loop.acks.addressees:
             self._mapped = self._loop.acks.addressees
             self._announced = 0
@@ -105,13 +113,17 @@ class Monitor:
             publisher.turn()
 
     def sign_off(self) -> None:
+        self._is_stopping = True
         self._report()
         self._publisher.announce(self._topic("state"), b"offline")
 
     def _report(self) -> None:
         stats = self.stats()
-        if any(receiver["parts_not_taken"] for receiver in stats["receivers"].values()):
-            self._announce_retained()  # a full queue at the broker may have dropped the map
+        self._reported_at = self._clock()
+        # A full queue at the broker may have dropped the map, and an ACL may have been mended.
+        lacks_map = any(receiver["parts_not_taken"] for receiver in stats["receivers"].values())
+        if lacks_map or (self._publisher.denied_topics and self._publisher.link.terms):
+            self._announce_retained()
         self._publisher.announce(self._topic("stats"), json.dumps(stats).encode())
         self.summary = "; ".join(stats["problems"]) or (
             f"{stats['rates']['in']:g} records/s, {stats['records']['accepted']} in all, "
@@ -158,6 +170,9 @@ class Monitor:
             "version": __version__,
             "time": round(wall_s, 3),
             "clock_is_set": _wall_clock.is_set(wall_s),
+            "machine": self._machine,
+            "is_last": self._is_stopping,
+            "peers": sorted(self._control.neighbours.online()),
             "uptime_s": round(now - self._started_at, 1),
             "interval_s": self._config.monitor.interval,
             "records": {
@@ -203,6 +218,7 @@ class Monitor:
                 "borrowed": sessions.borrowed,
                 "left": sessions.left,
                 "draining": self._loop.input_set.draining,
+                "refused": self._loop.input_set.takeovers.refused,
             },
             "history": commit_log.history(),
             "shared": self._shared(),

@@ -38,6 +38,7 @@ class GatewayControl:
         self.neighbours = Neighbours(clock)
         self.orders: deque[dict[str, Any]] = deque(maxlen=_MAX_ORDERS)  # for the owner to take
         self.has_news = False  # for the monitor to report at once, and to clear
+        self.is_asked = False  # a question waits for the next stats; for the monitor to clear
         self.wants_probe = False  # a receiver asks which brokers feed us; for the owner to clear
         self.name_was_taken = False  # the broker had our name as online before we were
         self._commit_log = commit_log
@@ -101,6 +102,7 @@ class GatewayControl:
         payload = b"" if message.too_large else bytes(message.payload)
         if message.topic == poll_topic(self._prefix):
             self.has_news = True
+            self.is_asked |= payload.startswith(b"where ")
             self.wants_probe |= payload == b"probe"
         elif message.topic == order_topic(self._prefix):
             if not message.retained:
@@ -108,7 +110,7 @@ class GatewayControl:
         elif message.too_large:
             return
         elif kind == "remote":
-            self.has_news |= self._acks.hear(name, leaf, payload)
+            self.has_news |= self._acks.hear(name, leaf, payload, not message.retained)
         elif name != self._name and leaf == "state":
             self.neighbours.hear_state(name, payload)
         elif name != self._name:

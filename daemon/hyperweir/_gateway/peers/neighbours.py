@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from hyperweir._mqtt.link import Clock
+from hyperweir._protocol.stats import own_broker_filters
 
 _MAX_GATEWAYS = 64  # that are remembered, so that strangers cannot fill our memory
 _MARGIN_S = 15.0  # twins evict each other, so their stats come seldom
@@ -20,6 +21,8 @@ class Neighbour:
     online: bool = False  # as its retained `state` says, which may be out of date
     alive_until: float = -math.inf  # as its live stats show
     shared: dict[str, Any] = field(default_factory=dict)  # what gateways must agree on
+    filters: list[str] = field(default_factory=list)  # that its sources read at our broker
+    published: int = 0  # records, since its start
 
 
 def alive_until(stats: dict[str, Any], now: float) -> float:
@@ -31,6 +34,7 @@ class Neighbours:
 
     def __init__(self, clock: Clock) -> None:
         self._clock = clock
+        self.published = 0  # records that they were heard to have published
         self._known: dict[str, Neighbour] = {}
 
     def _of(self, name: str) -> Neighbour:
@@ -51,8 +55,17 @@ class Neighbours:
             neighbour.borrowed = bool(session["borrowed"])
         neighbour.shared = dict(stats.get("shared") or {"parts": stats["loads"]["parts"]})
         neighbour.shared["shares"] = list(neighbour.shared.get("shares", ()))
+        neighbour.filters = own_broker_filters(stats)
         if not retained:
+            published = int(stats["records"]["published"])
+            is_known = neighbour.alive_until > -math.inf
+            self.published += max(published - neighbour.published, 0) * is_known
+            neighbour.published = published
             neighbour.alive_until = alive_until(stats, self._clock())
+
+    def last_user_of(self, session: str) -> Neighbour | None:
+        users = (other for other in self._known.values() if other.session == session)
+        return next((other for other in users if other.shared), None)
 
     def online(self) -> dict[str, Neighbour]:
         return {name: neighbour for name, neighbour in self._known.items() if neighbour.online}

@@ -52,6 +52,11 @@ class Sessions:
     def left(self) -> list[str]:
         return self._left
 
+    @property
+    def is_new(self) -> bool:
+        """Whether this state has never logged in to the chosen session."""
+        return self.id not in sessions_in(self._commit_log.subscriptions())
+
     def choose(self, neighbours: Neighbours) -> None:
         """Call once the broker has said who is online."""
         online = neighbours.online()

@@ -1,0 +1,44 @@
+"""Tells a second receiver under one name that the name belongs to another's store."""
+
+import logging
+from typing import Any
+
+from hyperweir._mqtt.link import Clock
+from hyperweir._protocol.stores import differing_kinds, read_ids
+
+log = logging.getLogger(__name__)
+
+_RETAINED_S = 6.0  # that retained stats are believed; a gateway that is there answers sooner
+_LIVE_S = 45.0  # that live ones are; a gateway renews them at each of our reports
+_MAX_GATEWAYS = 64  # so that strangers cannot fill our memory
+
+
+class Standby:
+    """A receiver that stands by takes no records. That costs time if it is wrong, and no more."""
+
+    def __init__(self, name: str, clock: Clock) -> None:
+        self._name = name
+        self._clock = clock
+        self._verdicts: dict[str, tuple[dict[str, str], float]] = {}  # ids in use, and until when
+        self.reason = ""  # why it stands by; empty if it does not
+
+    def hear(self, stats: dict[str, Any], retained: bool) -> None:
+        in_use = read_ids(stats["receivers"].get(self._name, {}).get("in_use_by") or {})
+        self._verdicts.pop(stats["node"], None)
+        if in_use and len(self._verdicts) < _MAX_GATEWAYS:
+            until = self._clock() + (_RETAINED_S if retained else _LIVE_S)
+            self._verdicts[str(stats["node"])] = in_use, until
+
+    def turn(self, ids: dict[str, str]) -> None:
+        """`ids` are those of our own stores."""
+        now = self._clock()
+        verdicts = [in_use for in_use, until in self._verdicts.values() if now < until]
+        reason = ""
+        if any(differing_kinds(in_use, ids) for in_use in verdicts):
+            reason = (
+                f"another receiver is running under the name {self._name!r}, and has that name's "
+                "store, so this one gets no records: give it a name of its own in [nodes]"
+            )
+        if reason != self.reason:
+            log.warning("%s", reason or "the name is free now")
+        self.reason = reason
