@@ -8,6 +8,7 @@ import signal
 import sys
 import time
 from argparse import SUPPRESS, ArgumentParser, BooleanOptionalAction, Namespace
+from collections.abc import Callable
 
 from hyperweir._cli.flags import add_broker, remote_settings
 from hyperweir._client.status import Watcher
@@ -16,6 +17,7 @@ from hyperweir._config.receiver import ReceiverSettings
 from hyperweir._config.sections import part_list, show_parts
 from hyperweir._errors import OptionError, ServiceError
 from hyperweir._mqtt.broker import Broker
+from hyperweir._mqtt.connection import Outside
 from hyperweir._receiver.loop import ReceiverLoop
 from hyperweir._receiver.receiver import checked_settings, next_batches, shut_down
 from hyperweir._schema import duration, integer, suggest, within
@@ -74,7 +76,8 @@ def _settings(
         if flags[f.name] is not None
     }
     name = values.get("name")
-    if name and nodes and not values.get("parts"):
+    has_history = name not in nodes and os.path.isdir(values.get("store") or "")
+    if name and nodes and not values.get("parts") and not has_history:
         if name not in nodes:
             raise OptionError("node", f"[nodes] has no {name!r}{suggest(name, nodes)}")
         values["parts"] = show_parts(part_list(nodes[name]))
@@ -111,7 +114,9 @@ def _check_parts(gateways: Watcher, spans: tuple[range, ...]) -> bool:
 class _Loop:
     """Runs a receiver for the command, until a signal stops it."""
 
-    def __init__(self, broker: Broker, prefix: str, settings: ReceiverSettings) -> None:
+    def __init__(
+        self, broker: Broker, prefix: str, settings: ReceiverSettings, progress: Callable[[], None]
+    ) -> None:
         self.count = 0
         self.has_subscribed = False
         self.is_stopped = False
@@ -123,7 +128,7 @@ class _Loop:
         # Where a position is kept, the rest of the last messages would never come again.
         self._cuts_messages = not (settings.state_file or settings.table)
         self._gateways = Watcher(broker, prefix, None, optional=True) if self._spans else None
-        self.receiver = ReceiverLoop(broker, prefix, settings)
+        self.receiver = ReceiverLoop(broker, prefix, settings, outside=Outside(progress=progress))
 
     def turn(self, most: int) -> bool:
         """Whether records came."""
@@ -151,7 +156,7 @@ def run(arguments: Namespace) -> None:
     most = _ENDLESS if arguments.count is None else arguments.count
     within("count", integer(1, _ENDLESS), most)
     supervisor = Supervisor(notifies=arguments.service)
-    loop = _Loop(broker, prefix, settings)
+    loop = _Loop(broker, prefix, settings, supervisor.progress)
     handled = False
     try:
         supervisor.ready()
@@ -167,6 +172,8 @@ def run(arguments: Namespace) -> None:
     if not (loop.has_subscribed or loop.is_stopped or loop.count):
         name = settings.name
         hint = f"; is {name!r} in a gateway's [nodes]?" if name and not settings.parts else ""
+        if reason := loop.receiver.standby_reason:
+            raise ServiceError(reason)
         raise ServiceError(f"never got to subscribe at {broker.url}{hint}")
     duplicates = loop.receiver.duplicates
     print(f"hyperweir: {loop.count} records; {duplicates} duplicates dropped", file=sys.stderr)

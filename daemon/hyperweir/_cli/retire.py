@@ -1,6 +1,7 @@
 """`hyperweir retire`."""
 
 import json
+import sys
 import time
 from argparse import ArgumentParser, Namespace
 from collections.abc import Mapping
@@ -8,10 +9,11 @@ from contextlib import closing, suppress
 from typing import Any
 
 from hyperweir._cli.flags import add_broker, config_path, remote_settings
+from hyperweir._cli.terminal import printable
 from hyperweir._client.admin import Admin, end_session
 from hyperweir._client.status import Watcher
 from hyperweir._config import load
-from hyperweir._errors import ConfigError, ServiceError
+from hyperweir._errors import ODD_MESSAGE, ConfigError, ServiceError
 from hyperweir._mqtt.broker import Broker
 from hyperweir._mqtt.topics import (
     check_level,
@@ -20,6 +22,9 @@ from hyperweir._mqtt.topics import (
     remote_topic,
     report_topic,
 )
+from hyperweir._protocol.seqs import SeqSet
+from hyperweir._protocol.stats import own_broker_filters
+from hyperweir._protocol.stores import FOLDER, RETIRED, SETS
 from hyperweir._schema import within
 
 _SURVEY_S = 3.0  # for retained messages to arrive
@@ -33,6 +38,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         metavar="GATEWAY",
         help="have this gateway read the input that is queued for NAME; else that is dropped",
     )
+    parser.add_argument("-y", "--yes", action="store_true", help="do not ask first")
     add_broker(parser)
 
 
@@ -49,7 +55,12 @@ def _session_of(name: str, stats: Mapping[str, Any] | None) -> str:
 
 
 def _retire_receiver(
-    admin: Admin, watcher: Watcher, prefix: str, name: str, topics: Mapping[str, bytes]
+    arguments: Namespace,
+    admin: Admin,
+    watcher: Watcher,
+    prefix: str,
+    name: str,
+    topics: Mapping[str, bytes],
 ) -> None:
     for gateway, stats in _running(watcher).items():
         receiver = stats.get("receivers", {}).get(name, {})
@@ -59,24 +70,81 @@ def _retire_receiver(
             )
         if receiver.get("state") == "online":
             raise ServiceError(f"receiver {name} is running: stop it first")
+    _ask_first(arguments, name, _history_of(name, watcher))
+    admin.check_permission()
     end_session(admin.client.link.broker, receiver_client_id(prefix, name))
-    for topic in topics:
-        admin.publish(topic, b"", retain=True)
     admin.order("forget-receiver", name)
+    # An operator need not be allowed a receiver's position and summary. Those then stay at the
+    # broker, and this state makes everyone pass over them.
+    state_topic = report_topic(prefix, name, "state")
+    admin.publish(state_topic, RETIRED, retain=True)
+    with suppress(ServiceError):
+        for topic in topics.keys() - {state_topic}:
+            admin.publish(topic, b"", retain=True)
+        if report_topic(prefix, name, "position") in topics:
+            admin.publish(state_topic, b"", retain=True)
     print(f"receiver {name} is retired")
 
 
-def _drain(admin: Admin, watcher: Watcher, session: str, successor: str) -> None:
+def _held(told: Mapping[str, Any]) -> SeqSet:
+    store = told.get("stores", {}).get(FOLDER, {})
+    acked, missing, accepted = (SeqSet.unpack(store.get(key, "")) for key in SETS)
+    return acked - missing - accepted
+
+
+def _history_of(name: str, watcher: Watcher) -> str:
+    """What retiring a receiver gives up."""
+    its = others = SeqSet()
+    for node in watcher.nodes.values():
+        with suppress(*ODD_MESSAGE):
+            for receiver, told in (node.stats or {})["receivers"].items():
+                if receiver == name:
+                    its |= _held(told)
+                else:
+                    others |= _held(told)
+    if count := (its - others).size:
+        return (
+            f"up to {count:,} records that no other store has will no longer be found by `query`. "
+            "To keep them, first `hyperweir merge` its store into another"
+        )
+    return ""
+
+
+def _unconfirmed_of(stats: Mapping[str, Any] | None) -> str:
+    """What retiring a gateway gives up."""
+    with suppress(*ODD_MESSAGE):
+        lags = [told["lag"] or 0 for told in (stats or {})["receivers"].values()]
+        if count := max(sum(lags), (stats or {})["backlog"]["records"]):
+            return (
+                f"{count:,} records were unconfirmed at its last report, and are only on its card"
+            )
+    return ""
+
+
+def _ask_first(arguments: Namespace, name: str, *losses: str) -> None:
+    for loss in filter(None, losses):
+        print(printable(f"retiring {name}: {loss}"), flush=True)
+    is_asked = any(losses) and sys.stdin.isatty() and not arguments.yes
+    if is_asked and input("Go on? [y/N] ").strip().lower() not in ("y", "yes"):
+        raise ServiceError("nothing was changed")
+
+
+def _drain(
+    admin: Admin, watcher: Watcher, session: str, successor: str, filters: list[str]
+) -> None:
     if "session" not in _running(watcher).get(successor, {}):
         raise ServiceError(f"no gateway of this release runs under the name {successor!r}")
-    admin.order("drain-session", session, successor)
+    token = admin.order("drain-session", session, successor, filters)
     print(f"waiting until {successor} has read the queue of {session}", flush=True)
     deadline = time.monotonic() + _ANSWER_S
     has_begun = False
     while True:
         watcher.poll(0.2)
+        admin.client.poll(0)
         if not (stats := _running(watcher).get(successor)):
             raise ServiceError(f"gateway {successor} has stopped; run this again once it is back")
+        if reason := stats["session"].get("refused", {}).get(token):
+            raise ServiceError(printable(f"nothing was changed, as gateway {successor} {reason}"))
         if session in stats["session"]["draining"]:
             has_begun = True
         elif has_begun:
@@ -106,9 +174,14 @@ def _retire_gateway(
     user = next((n for n, stats in running.items() if _session_of(n, stats) == session), None)
     if user and name not in watcher.nodes:
         raise ServiceError(f"gateway {user} is using that session")
+    stats = watcher.nodes[name].stats if name in watcher.nodes else None
+    dropped = "" if user or arguments.into else "the input that is queued for it will be dropped"
+    _ask_first(arguments, name, _unconfirmed_of(stats), dropped)
+    admin.check_permission()
     if not user:
         if arguments.into:
-            _drain(admin, watcher, session, within("into", check_level, arguments.into))
+            successor = within("into", check_level, arguments.into)
+            _drain(admin, watcher, session, successor, own_broker_filters(stats or {}))
         else:
             _end(arguments, admin.client.link.broker, session)
         admin.order("forget-session", session)
@@ -131,7 +204,8 @@ def run(arguments: Namespace) -> None:
             topics = admin.retained([remote_topic(prefix, name), *its_topics])
             everything = [node.stats or {} for node in watcher.nodes.values()]
             left = {s for stats in everything for s in stats.get("session", {}).get("left", ())}
-            is_receiver = topics or any(name in s.get("receivers", ()) for s in everything)
+            is_listed = topics and topics.get(report_topic(prefix, name, "state")) != RETIRED
+            is_receiver = is_listed or any(name in s.get("receivers", ()) for s in everything)
             if name not in watcher.nodes and f"hyperweir-{name}" in left:
                 name = f"hyperweir-{name}"
             if name in left or (
@@ -139,6 +213,6 @@ def run(arguments: Namespace) -> None:
             ):
                 _retire_gateway(arguments, admin, watcher, prefix, name)
             elif is_receiver:
-                _retire_receiver(admin, watcher, prefix, name, topics)
+                _retire_receiver(arguments, admin, watcher, prefix, name, topics)
             else:
                 raise ServiceError(f"no gateway, receiver or session is named {json.dumps(name)}")

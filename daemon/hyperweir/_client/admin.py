@@ -1,8 +1,9 @@
 """What an operator tells the gateways, and clears away at the broker."""
 
 import json
+import os
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 from hyperweir._client.client import Client
 from hyperweir._errors import ServiceError
@@ -14,6 +15,7 @@ from hyperweir._mqtt.session import Login
 from hyperweir._mqtt.topics import order_topic
 
 _TIMEOUT_S = 10.0  # for the broker to answer
+_ECHO_S = 3.0  # for our own message to come back; arbitrary
 
 
 class Admin:
@@ -21,12 +23,12 @@ class Admin:
 
     def __init__(self, broker: Broker, prefix: str) -> None:
         self._prefix = prefix
-        self._retained: dict[str, bytes] = {}
+        self._heard: dict[str, bytes] = {}
         self.client = Client(broker, "order", self._note)
 
     def _note(self, message: Message) -> None:
         if message.size:
-            self._retained[message.topic] = bytes(message.payload)
+            self._heard[message.topic] = bytes(message.payload)
 
     def publish(self, topic: str, payload: bytes, retain: bool = False) -> None:
         client = self.client
@@ -38,15 +40,31 @@ class Admin:
             raise ServiceError(f"the broker hangs up over {topic!r}: check its ACL")
         client.check_refusals()
 
-    def order(self, order: str, name: str = "", gateway: str | None = None) -> None:
-        fields = {"order": order, "name": name, "gateway": gateway}
-        self.publish(order_topic(self._prefix), json.dumps(fields).encode())
+    def order(
+        self, order: str, name: str = "", gateway: str | None = None, filters: Sequence[str] = ()
+    ) -> str:
+        """Returns a token by which a gateway's stats may refer to it."""
+        token = os.urandom(4).hex()
+        fields = {"order": order, "name": name, "gateway": gateway, "filters": filters}
+        self.publish(order_topic(self._prefix), json.dumps(fields | {"token": token}).encode())
+        return token
+
+    def check_permission(self) -> None:
+        """Raise unless this login may give orders. A broker may deny one without a word."""
+        topic = order_topic(self._prefix)
+        self.client.subscribe([topic])
+        token = self.order("nothing").encode()
+        if not self.client.until(lambda: token in self._heard.get(topic, b""), _ECHO_S):
+            raise ServiceError(
+                f"the broker does not let this login read and write {topic!r}, so nothing was "
+                "changed: give it the role `operator` of hyperweir's mosquitto.acl"
+            )
 
     def retained(self, filters: Iterable[str]) -> Mapping[str, bytes]:
-        self._retained = {}
+        self._heard = {}
         self.client.subscribe(filters)
         self.client.await_retained()
-        return dict(self._retained)
+        return dict(self._heard)
 
 
 def end_session(broker: Broker, client_id: str) -> None:

@@ -96,7 +96,7 @@ class Client:
                 self._handle(event)
             while self._queue and self._outbox.has_room:
                 message = self._queue.popleft()
-                if len(message.payload) > link.max_payload(message.topic):
+                if not link.fits(message.topic, message.payload):
                     size = len(message.payload)
                     raise ServiceError(f"a message of {size} bytes is over the broker's limit")
                 self._outbox.publish(message, *message)
