@@ -30,6 +30,7 @@ _ADDED_BYTES = 1024  # to a record by its gateway, such as its time and topic
 # The others decide blindly until they hear of a new vertex or a move. So that is committed at
 # once, unless the whole fleet has had fewer records than this since our last commit.
 _RECORDS_A_COMMIT = 25
+_ECHO_S = 5.0  # for a record that was published to reach us; arbitrary
 _CONTESTED_S = 600.0  # for which a contested device is a problem
 _SAVE_S = 3600.0  # between the snapshots that keep the counts of what was only heard
 
@@ -51,6 +52,9 @@ class Fleet:
             self._learner, max_bytes, limits.max_nets, published=True, takes_notices=True
         )
         self._shed = self._unusable = 0
+        self._has_heard = False  # anything, on this connection
+        self._published: int | None = None  # by all gateways, when this connection was young
+        self._deaf_at = math.inf
         self._commits = self._heard_at_commit = 0
         self._heard_when_saved = 0
         self._save_at = clock() + _SAVE_S
@@ -64,6 +68,18 @@ class Fleet:
         heard = self._learner.heard - self._heard_at_commit
         is_due = heard + router.row_records >= _RECORDS_A_COMMIT
         return bool(heard) and router.row_has_news and is_due
+
+    def is_deaf(self, published: int) -> bool:
+        """Whether records are published, our own too, of which none comes to us.
+
+        `published` counts those of all gateways. A broker may deny a read without a word.
+        """
+        if self._has_heard or not self.link.terms or self._published is None:
+            self._published = published
+            self._deaf_at = math.inf
+        elif published > self._published:
+            self._deaf_at = min(self._deaf_at, self._clock() + _ECHO_S)
+        return self._clock() > self._deaf_at
 
     @property
     def rival(self) -> str:
@@ -80,8 +96,11 @@ class Fleet:
         while (event := self.link.take()) is not None:
             spent_s = self._clock() - started
             if isinstance(event, Terms):
+                self._has_heard = False
+                self._published = None
                 self.link.session.subscribe(part_topic(self._prefix, "+"), 0)
             elif isinstance(event, Message):
+                self._has_heard = True
                 self._hear(event, shed=self._commit_log.blocked or (busy and spent_s > allowed_s))
             if spent_s > 2 * allowed_s:
                 break

@@ -1,6 +1,6 @@
 """Keeps the intake's inputs in step with the config, across reloads."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 from hyperweir._config import Config, SerialSource
@@ -10,6 +10,7 @@ from hyperweir._gateway.intake.sources.draining import Drain
 from hyperweir._gateway.intake.sources.mqtt import MqttInput, Surroundings
 from hyperweir._gateway.intake.sources.probing import Probe
 from hyperweir._gateway.intake.sources.serial import SerialInput
+from hyperweir._gateway.intake.takeovers import Takeovers
 from hyperweir._gateway.memory_plan import Plan
 from hyperweir._mqtt.broker import Broker
 from hyperweir._mqtt.link import Link
@@ -44,6 +45,7 @@ class InputSet:
         self._retiring: list[Input] = []
         self._retire_at = 0.0
         self._next_config: Config | None = None
+        self.takeovers = Takeovers(intake, make_link)
         self._apply(config)
 
     @property
@@ -52,7 +54,7 @@ class InputSet:
 
     @property
     def draining(self) -> list[str]:
-        return list(self._drains)
+        return [*self._drains, *(s for s in self.takeovers.sessions if s != self._config.client_id)]
 
     def use_session(self, session: str) -> None:
         """Until this is called, MQTT sources wait. An earlier session stays as it is."""
@@ -66,10 +68,27 @@ class InputSet:
         self._retiring.append(self._inputs.pop(key))
         self._retire_at = self._intake.clock() + _RETIRE_S
 
-    def drain(self, session: str) -> None:
+    def _filters_to_prove(self, filters: Sequence[str]) -> dict[Broker, Sequence[str]]:
+        """`filters` are those that a session is known to have had at the gateways' broker."""
+        found: dict[Broker, Sequence[str]] = {}
+        for broker, sources in self._config.inputs().items():
+            ours = [topic for source in sources for topic in source.subscription.topic]
+            is_known = filters and broker.shares_a_server(self._config.mqtt.broker)
+            found[broker] = filters if is_known else ours
+        return found
+
+    def take_over(self, session: str, filters: Sequence[str]) -> None:
+        """Use a session that was another gateway's, once we may read all that it has queued."""
+        begin = partial(self.use_session, session)
+        self.takeovers.add(session, self._filters_to_prove(filters), begin)
+
+    def drain(self, session: str, filters: Sequence[str], token: str) -> None:
         """Read what is queued in another session, with our sources, and then end it."""
-        if session in self._drains or session == self._session:
-            return
+        if session not in (self._session, *self._drains, *self.takeovers.sessions):
+            begin = partial(self._begin_drain, session)
+            self.takeovers.add(session, self._filters_to_prove(filters), begin, token)
+
+    def _begin_drain(self, session: str) -> None:
         self._drains[session] = []
         for broker, sources in self._config.inputs().items():
             link = self._input_link(session, broker)
