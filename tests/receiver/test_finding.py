@@ -193,6 +193,7 @@ def test_each_role_of_the_shipped_acl_can_do_its_job_and_no_more(lab):
             "remote/receiver",
         ],
         "gateway": ["in/x", "remote/receiver/position", "remote/receiver/ask", "node/other/stats"],
+        "operator": ["remote/receiver/position", "remote/receiver/ask", "remote/receiver/holds"],
         "sensor": ["part/0", "node/all/poll", "remote/receiver/ask"],
     }
     payload = '{"forged":1,"node":"x","epoch":"x","seq":0,"records":[]}'
@@ -203,7 +204,7 @@ def test_each_role_of_the_shipped_acl_can_do_its_job_and_no_more(lab):
     time.sleep(0.5)
     assert not any("forged" in str((own.messages, own.raw)) for own in clients.values())
     assert not clients["sensor"].messages and clients["receiver"].raw
-    assert not any(clients[user].raw for user in ("asker", "sensor", "gateway"))
+    assert not any(clients[user].raw for user in ("asker", "sensor", "operator"))
     assert not any(
         "/in/" in topic for user in ("asker", "receiver") for topic in clients[user].messages
     )

@@ -1,89 +1,96 @@
-"""`where` and `query`."""
+"""`where`, `query` and `list`, for the commands and for Python."""
 
-import sqlite3
 from collections.abc import Iterable, Iterator
 from contextlib import closing
+from fnmatch import fnmatchcase
+from functools import partial
 from typing import Any, NamedTuple
 
-from hyperweir._client.query import Asker, Unanswered
+from hyperweir._client.asking import Asking
+from hyperweir._client.names import Name, NameTable
+from hyperweir._client.ordering import Sorter
+from hyperweir._client.site import Site
 from hyperweir._config.sections import DEFAULT_PREFIX
-from hyperweir._errors import Incomplete, ServiceError
+from hyperweir._errors import Incomplete
 from hyperweir._mqtt.broker import DEFAULT_URL, Broker
+from hyperweir._mqtt.connection import REAL, Outside
 from hyperweir._mqtt.topics import check_name
-from hyperweir._protocol.ids import range_of
-from hyperweir._protocol.questions import Id, Moment, Question
+from hyperweir._protocol.questions import LATEST, NETS, RECORDS, VERTICES, Id, Question
 from hyperweir._protocol.record import Record, record_of
+from hyperweir._protocol.times import Moment
 from hyperweir._public import public
 from hyperweir._schema import build, within
 
 
 @public
 class Holders(NamedTuple):
-    """The answer of `where`."""
+    """The answer of `where`. It is whole only if `unknown` is empty."""
 
     receivers: list[str]  # that hold a matching record
-    unknown: list[str]  # that may
+    unknown: list[str]  # that may, or may have lost one; or a gateway that does not answer
 
 
-def _holders(asker: Asker, prefix: str, question: Question) -> Holders:
-    if not (names := asker.survey()):
-        raise ServiceError(f"no receiver is known under {prefix}/remote/")
-    verdicts = {name: asker.holds(name, question) for name in names}
-    return Holders(
-        [name for name, verdict in verdicts.items() if verdict],
-        [name for name, verdict in verdicts.items() if verdict is None],
-    )
+def find_holders(
+    broker: Broker, prefix: str, question: Question, outside: Outside = REAL
+) -> tuple[list[str], dict[str, str]]:
+    """The receivers, and why there may be more."""
+    with closing(Site(broker, prefix, outside)) as site:
+        asking = Asking(site, question)
+        holders = asking.locate()
+        asking.explain(is_empty=not holders)
+        return holders, asking.causes
 
 
-def find_holders(broker: Broker, prefix: str, question: Question) -> Holders:
-    asker = Asker(broker, prefix)
-    with closing(asker.client):
-        return _holders(asker, prefix, question)
+def fetch_lines(
+    broker: Broker, prefix: str, question: Question, latest: bool = False, outside: Outside = REAL
+) -> Iterator[bytes]:
+    """Pieces of whole lines, in order of time. Raises Incomplete after the last."""
+    with closing(Site(broker, prefix, outside)) as site:
+        asking = Asking(site, question)
+        with closing(
+            asking.fetch(LATEST if latest else RECORDS, partial(Sorter, latest))
+        ) as sorter:
+            pieces = sorter.lines()
+            first = next(pieces, b"")
+            asking.explain(is_empty=not first)
+            site.close()  # the caller may take its time
+            yield first
+            yield from pieces
+    if asking.causes:
+        raise Incomplete(asking.causes)
 
 
-def _unseen(seen: sqlite3.Connection, lines: bytes, is_last: bool) -> bytes:
-    """After a part has changed hands, two receivers may hold a record."""
-    query = (
-        "SELECT 1 FROM seen WHERE id = ?" if is_last else "INSERT OR IGNORE INTO seen VALUES (?)"
-    )
-    kept = []
-    for line in lines.splitlines(keepends=True):
-        cursor = seen.execute(query, (repr((range_of(line) or line)[1:]),))
-        if cursor.fetchone() is None if is_last else cursor.rowcount:
-            kept.append(line)
-    return b"".join(kept)
+def fetch_names(
+    broker: Broker, prefix: str, question: Question, of_vertices: bool, pattern: str
+) -> Iterator[Name]:
+    """In order. Raises Incomplete after the last."""
+    with closing(Site(broker, prefix)) as site:
+        asking = Asking(site, question)
+        table = asking.fetch(VERTICES if of_vertices else NETS, partial(NameTable, of_vertices))
+        with closing(table):
+            asking.explain(is_empty=next(iter(table), None) is None)
+            site.close()
+            yield from (found for found in table if fnmatchcase(found.name, pattern))
+    if asking.causes:
+        raise Incomplete(asking.causes)
 
 
-def fetch_lines(broker: Broker, prefix: str, question: Question) -> Iterator[bytes]:
-    """Pages of whole lines. Raises Incomplete at the end if any receiver's are missing."""
-    asker = Asker(broker, prefix)
-    missing = {}
-    # A database without a name lies in a temporary file, so memory stays the same at any size.
-    with closing(asker.client), closing(sqlite3.connect("")) as seen:
-        seen.execute("PRAGMA cache_size = -256")
-        seen.execute("CREATE TABLE seen (id BLOB PRIMARY KEY) WITHOUT ROWID")
-        holders = _holders(asker, prefix, question)
-        names = holders.receivers + holders.unknown
-        for name in names:
-            try:
-                for lines in asker.records(name, question):
-                    yield _unseen(seen, lines, name == names[-1]) if len(names) > 1 else lines
-            except Unanswered as error:
-                missing[name] = str(error)
-    if missing:
-        raise Incomplete(missing)
+def _listed(*given: Id | Iterable[Id] | None) -> list[Id]:
+    found: list[Id] = []
+    for item in given:
+        if item is not None:
+            is_several = isinstance(item, Iterable) and not isinstance(item, str | bytes)
+            found += item if is_several else [item]  # type: ignore[arg-type, list-item]
+    return found
 
 
-def _asking(
-    nets: tuple[Id | Iterable[Id], ...], url: str, prefix: str, login: dict[str, Any]
-) -> tuple[list[Id], Broker, str]:
-    listed = [own for net in nets for own in ([net] if isinstance(net, int | str) else net)]
-    return listed, build(Broker, {"url": url, **login}), within("prefix", check_name, prefix)
+def _place(url: str, prefix: str, login: dict[str, Any]) -> tuple[Broker, str]:
+    return build(Broker, {"url": url, **login}), within("prefix", check_name, prefix)
 
 
 def where(
     *nets: Id | Iterable[Id],
-    vertex: Id | None = None,
+    vertex: Id | Iterable[Id] | None = None,
     since: Moment | None = None,
     until: Moment | None = None,
     url: str = DEFAULT_URL,
@@ -94,23 +101,43 @@ def where(
 
     `since` and `until` are times, or durations that count back from now, such as "1h".
     """
-    listed, broker, prefix = _asking(nets, url, prefix, login)
-    return find_holders(broker, prefix, Question.of(listed, vertex, since, until))
+    question = Question.of(_listed(*nets), _listed(vertex), since, until)
+    receivers, causes = find_holders(*_place(url, prefix, login), question)
+    return Holders(receivers, list(causes))
 
 
 def query(
     *nets: Id | Iterable[Id],
-    vertex: Id | None = None,
+    vertex: Id | Iterable[Id] | None = None,
+    since: Moment | None = None,
+    until: Moment | None = None,
+    latest: bool = False,
+    url: str = DEFAULT_URL,
+    prefix: str = DEFAULT_PREFIX,
+    **login: Any,
+) -> Iterator[Record]:
+    """Those records, each once and in order of time. With `latest`, only each device's latest.
+
+    If any may be missing, `Incomplete` is raised after the last.
+    """
+    question = Question.of(_listed(*nets), _listed(vertex), since, until)
+    pieces = fetch_lines(*_place(url, prefix, login), question, latest)
+    return (record_of(line) for lines in pieces for line in lines.split(b"\n")[:-1])
+
+
+def list_names(
+    pattern: str = "*",
+    *,
+    vertices: bool = False,
     since: Moment | None = None,
     until: Moment | None = None,
     url: str = DEFAULT_URL,
     prefix: str = DEFAULT_PREFIX,
     **login: Any,
-) -> Iterator[Record]:
-    """Those records, each once, from one receiver after another.
+) -> Iterator[Name]:
+    """The nets that the stores hold, or with `vertices` the devices, that fit a shell pattern.
 
-    If a receiver's may be missing, `Incomplete` is raised after the last.
+    If any may be missing, `Incomplete` is raised after the last.
     """
-    listed, broker, prefix = _asking(nets, url, prefix, login)
-    pages = fetch_lines(broker, prefix, Question.of(listed, vertex, since, until))
-    return (record_of(line) for lines in pages for line in lines.splitlines())
+    question = Question.of(since=since, until=until)
+    return fetch_names(*_place(url, prefix, login), question, vertices, pattern)
