@@ -9,7 +9,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from hyperweir._client.finding import Holders, query, where
+    from hyperweir._client.finding import Holders, list_names, query, where
+    from hyperweir._client.names import Name
     from hyperweir._errors import Incomplete, InputError, OptionError, SnapshotError
     from hyperweir._library.partitioner import Partitioner
     from hyperweir._offline.api import evaluate, partition
@@ -21,12 +22,14 @@ __all__ = [
     "Holders",
     "Incomplete",
     "InputError",
+    "Name",
     "OptionError",
     "Partitioner",
     "Receiver",
     "Record",
     "SnapshotError",
     "evaluate",
+    "list_names",
     "partition",
     "query",
     "where",
@@ -36,7 +39,8 @@ _HOMES = {
     "_errors": ("Incomplete", "InputError", "OptionError", "SnapshotError"),
     "_offline.api": ("evaluate", "partition"),
     "_library.partitioner": ("Partitioner",),
-    "_client.finding": ("Holders", "query", "where"),
+    "_client.finding": ("Holders", "list_names", "query", "where"),
+    "_client.names": ("Name",),
     "_receiver.receiver": ("Gap", "Receiver", "Record"),
 }
 

@@ -12,7 +12,8 @@ from importlib import import_module
 
 from hyperweir import __version__
 from hyperweir._cli.abbreviations import spell_out
-from hyperweir._errors import ConfigError, InputError, OptionError, ServiceError
+from hyperweir._cli.terminal import printable
+from hyperweir._errors import ConfigError, Incomplete, InputError, OptionError, ServiceError
 
 EXIT_FAILED = 1
 EXIT_BAD_INPUT = 2
@@ -29,6 +30,8 @@ _COMMANDS = {
     "status": "show the health of the gateways",
     "where": "name the receivers that hold a net's or a device's records",
     "query": "fetch those records",
+    "list": "name the nets or the devices that the stores hold",
+    "merge": "add to a store the records that it lacks, from a backup or another store",
     "retire": "forget a gateway or a receiver that will not come back",
     "accept-loss": "let the gateways be healthy again after records were lost",
     "partition": "partition a file",
@@ -80,6 +83,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail(error, EXIT_BAD_INPUT)
     except ServiceError as error:
         return _fail(error, EXIT_FAILED)
+    except Incomplete as error:
+        sys.stdout.flush()
+        return _fail(printable(error), EXIT_FAILED)
     except BrokenPipeError:  # as with `| head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141

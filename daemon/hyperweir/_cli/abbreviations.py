@@ -12,6 +12,8 @@ _ADDED = {
     "partition": ("repeat churn horizon capacities columns", "separator unweighted threads"),
     "evaluate": ("capacities columns", "separator unweighted"),
     "compare": ("churn horizon columns", "config separator unweighted"),
+    "query": ("latest csv",),
+    "retire": ("yes",),
     "install-service": ("receiver",),
 }
 

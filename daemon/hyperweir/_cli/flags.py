@@ -3,10 +3,13 @@
 import dataclasses
 import os
 from argparse import ArgumentParser, BooleanOptionalAction, Namespace
+from contextlib import suppress
 from typing import Any
 
 from hyperweir._config import DEFAULT_PATH, load_remote
+from hyperweir._config.receiver import DEFAULT_PATH as RECEIVER_PATH
 from hyperweir._config.sections import Mqtt
+from hyperweir._errors import ConfigError
 from hyperweir._mqtt.broker import Broker
 from hyperweir._mqtt.topics import check_name
 from hyperweir._schema import boolean, build, text, within
@@ -52,15 +55,22 @@ def add_broker(parser: ArgumentParser) -> None:
         "-c",
         "--config",
         metavar="F",
-        help=f"take [mqtt] and [nodes] from this file; without --url, {DEFAULT_PATH} if it exists",
+        help="take [mqtt] and [nodes] from this file; without --url, from /etc/hyperweir/",
     )
     parser.add_argument("--prefix", help="the start of hyperweir's topics (hyperweir)")
     add_settings(parser, Broker, "broker")
 
 
 def config_path(arguments: Namespace) -> str | None:
-    use_default = not arguments.url and os.access(DEFAULT_PATH, os.R_OK)
-    return arguments.config or (DEFAULT_PATH if use_default else None)
+    """The package installs both files, so the one counts that names a broker of its own."""
+    if arguments.config or arguments.url:
+        return arguments.config or None
+    readable = [path for path in (DEFAULT_PATH, RECEIVER_PATH) if os.access(path, os.R_OK)]
+    if len(readable) == 2 and load_remote(DEFAULT_PATH)[0] == Mqtt():
+        with suppress(ConfigError):
+            if load_remote(RECEIVER_PATH)[0] != Mqtt() and not load_remote(DEFAULT_PATH)[1]:
+                return RECEIVER_PATH
+    return readable[0] if readable else None
 
 
 def remote_settings(arguments: Namespace) -> tuple[Broker, str, dict[str, tuple[range, ...]]]:

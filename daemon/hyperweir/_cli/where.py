@@ -1,4 +1,4 @@
-"""`hyperweir where`. Exits with 1 if it cannot know of some receiver."""
+"""`hyperweir where`. Exits with 1 unless the answer is proved whole."""
 
 import json
 import sys
@@ -10,11 +10,21 @@ from hyperweir._client.finding import find_holders
 from hyperweir._protocol.questions import Question
 
 
+def add_span(parser: ArgumentParser) -> None:
+    parser.add_argument("--since", metavar="TIME", help="such as 1h, today or 2026-12-19T08:00Z")
+    parser.add_argument("--until", metavar="TIME", help="up to this time, which is left out")
+
+
 def add_question(parser: ArgumentParser) -> None:
     parser.add_argument("nets", nargs="*", metavar="NET", help="such as room=kitchen; any of them")
-    parser.add_argument("--vertex", metavar="ID", help="only this device")
-    parser.add_argument("--since", metavar="TIME", help="such as 1h, or 2026-12-19T08:00Z")
-    parser.add_argument("--until", metavar="TIME", help="up to this time, which is left out")
+    parser.add_argument(
+        "--vertex",
+        action="append",
+        default=[],
+        metavar="ID",
+        help="only this device; give it again for more",
+    )
+    add_span(parser)
     add_broker(parser)
 
 
@@ -29,10 +39,13 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> int:
     broker, prefix, _ = remote_settings(arguments)
-    holders = find_holders(broker, prefix, question_of(arguments))
-    lines = [json.dumps(holders._asdict())] if arguments.json else map(printable, holders.receivers)
-    sys.stdout.writelines(f"{line}\n" for line in lines)
-    for name in holders.unknown:
-        cause = "it has no store, was cut off while records came, or has too many ids to list"
-        print(printable(f"hyperweir: {name} may hold some too: {cause}"), file=sys.stderr)
-    return 1 if holders.unknown else 0
+    receivers, causes = find_holders(broker, prefix, question_of(arguments))
+    if arguments.json:
+        print(json.dumps({"receivers": receivers, "unknown": list(causes)}))
+    else:
+        sys.stdout.writelines(f"{printable(name)}\n" for name in receivers)
+    for name, cause in causes.items():
+        doubt = "may hold some too" if name not in receivers else "may not be all"
+        doubt = "is needed for a whole answer" if "gateway" in name.split() else doubt
+        print(printable(f"hyperweir: {name} {doubt}: {cause}"), file=sys.stderr)
+    return 1 if causes else 0
