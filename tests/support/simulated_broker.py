@@ -1,4 +1,4 @@
-"""An MQTT 3.1.1 broker in memory, with sessions, short queues, retained messages and wills."""
+"""A broker for MQTT 3.1.1 and 5, with sessions, short queues, retained messages and wills."""
 
 import copy
 from collections import deque
@@ -25,6 +25,11 @@ def strings(data):
         data = data[2 + size :]
 
 
+def after_properties(wire, data):
+    """What follows the properties, which only MQTT 5 has. Ours are always short."""
+    return data[1 + data[0] :] if wire.version5 else data
+
+
 def text(value):
     return len(value.encode()).to_bytes(2) + value.encode()
 
@@ -42,7 +47,7 @@ class Broker:
                 if not self.up:
                     raise ConnectionRefusedError("refused")
                 wire = Wire(self.rng)
-                wire.owner, wire.client, wire.will = owner, None, None
+                wire.owner, wire.client, wire.will, wire.version5 = owner, None, None, False
                 self.wires.append(wire)
                 return wire
 
@@ -81,7 +86,7 @@ class Broker:
             session.queue.append((topic, payload, retained))
         for wire in () if qos else self.wires:
             if wire.client == name:
-                wire.down += packet(0x30 | retained, text(topic) + payload)
+                wire.down += packet(0x30 | retained, text(topic) + b"\0" * wire.version5 + payload)
 
     def step(self):
         for wire in list(self.wires):
@@ -95,7 +100,8 @@ class Broker:
                 while session.queue and len(session.in_flight) < WINDOW:
                     mid = min(set(range(1, WINDOW + 1)) - session.in_flight.keys())
                     topic, payload, retained = session.in_flight[mid] = session.queue.popleft()
-                    wire.down += packet(0x32 | retained, text(topic) + mid.to_bytes(2) + payload)
+                    head = text(topic) + mid.to_bytes(2) + b"\0" * wire.version5
+                    wire.down += packet(0x32 | retained, head + payload)
 
     def _hang_up(self, wire):
         if wire in self.wires:
@@ -107,12 +113,14 @@ class Broker:
                 self.publish(*wire.will, retain=True)
 
     def _connect(self, wire, body):
-        flags, (name, *will) = body[7], strings(body[10:])
+        flags, wire.version5 = body[7], body[6] == 5
+        name = next(strings(rest := after_properties(wire, body[10:])))
+        will = list(strings(after_properties(wire, rest[2 + len(name) :]))) if flags & 4 else []
         for other in [other for other in self.wires if other.client == name]:
             self._hang_up(other)
         if flags & 2:
             self.sessions.pop(name, None)
-        wire.down += packet(0x20, bytes([name in self.sessions, 0]))
+        wire.down += packet(0x20, bytes([name in self.sessions, 0]) + b"\0" * wire.version5)
         session = self.sessions.setdefault(name, Session(not flags & 2))
         session.queue.extendleft(reversed(session.in_flight.values()))
         session.in_flight = {}
@@ -124,20 +132,20 @@ class Broker:
             self._connect(wire, body)
         elif kind == 3:
             end = 2 + int.from_bytes(body[:2])
-            self.publish(body[2:end].decode(), body[end + 2 :], first & 1)
+            self.publish(body[2:end].decode(), after_properties(wire, body[end + 2 :]), first & 1)
             wire.down += packet(0x40, body[end : end + 2])
         elif kind == 4:
             session.in_flight.pop(int.from_bytes(body), None)
         elif kind == 8:
-            own, qos = body[4:-1].decode(), body[-1]
+            own, qos = after_properties(wire, body[2:])[2:-1].decode(), body[-1] & 3
             session.filters[own] = qos
-            wire.down += packet(0x90, body[:2] + body[-1:])
+            wire.down += packet(0x90, body[:2] + b"\0" * wire.version5 + bytes([qos]))
             for topic, payload in self.retained.items():
                 if overlap(own, topic):
                     self._deliver(wire.client, qos, topic, payload, True)
         elif kind == 10:
-            session.filters.pop(body[4:].decode(), None)
-            wire.down += packet(0xB0, body[:2])
+            session.filters.pop(after_properties(wire, body[2:])[2:].decode(), None)
+            wire.down += packet(0xB0, body[:2] + b"\0\0" * wire.version5)
         elif kind == 12:
             wire.down += packet(0xD0, b"")
         elif kind == 14:

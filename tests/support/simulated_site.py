@@ -46,6 +46,8 @@ class Site:
         self.notices = set()
         self.seen_upto = self.checked_below = 0
         self.was_short_of_room = False
+        self.protocol = rng.choice(["3.1.1", "5"])
+        self.clock_errors = Counter()  # of the wall clocks, by machine
 
     def config(self):
         nodes = {
@@ -53,20 +55,26 @@ class Site:
             for name in RECEIVERS
             if (parts := [part for part, owner in enumerate(self.owners) if owner == name])
         }
-        return parse(
-            {
-                "node": {"name": self.name, "ram_budget": "29MiB"},
-                "partition": {"parts": PARTS, "repeat": "follow", "churn": 0.05},
-                "mqtt": {"protocol": "3.1.1", "max_records": 7},
-                "source": {"type": "mqtt", "topic": "in"},
-                "spool": {"max_size": "256KiB"},
-                "monitor": {"interval": 1},
-                "nodes": nodes,
-            }
-        )
+        self.keys = {
+            "node": {"name": self.name, "ram_budget": "29MiB"},
+            "partition": {"parts": PARTS, "repeat": "follow", "churn": 0.05},
+            "mqtt": {"protocol": self.protocol, "max_records": 7},
+            "source": {"type": "mqtt", "topic": "in"},
+            "spool": {"max_size": "256KiB"},
+            "monitor": {"interval": 1},
+            "nodes": nodes,
+        }
+        return parse(self.keys)
 
     def clock(self):
         return self.now
+
+    def wall_clock(self, machine):
+        return lambda: 1_800_000_000 + self.now + self.clock_errors[machine]
+
+    def outside(self, machine):
+        dial = self.broker.dialer(machine)
+        return Outside(dial, self.clock, self.wall_clock(machine), machine=lambda: machine)
 
     def later(self, repair, argument=None):
         delay_s = self.rng.choice([0.2, 2, 15]) * self.rng.random()
@@ -75,7 +83,12 @@ class Site:
     def start_gateway(self, _=None):
         config, dial = self.config(), self.broker.dialer("gateway")
         world = World(
-            self.disk, dial, self.clock, lambda: None, lambda: None, wall_clock=self.clock
+            self.disk,
+            dial,
+            self.clock,
+            lambda: None,
+            lambda: None,
+            wall_clock=self.wall_clock("gateway"),
         )
         self.gateway = GatewayLoop(config, make_plan(config), world)
         self.monitor = Monitor(self.gateway, self.clock, lambda: (0, 0))
@@ -84,7 +97,7 @@ class Site:
     def start_receiver(self, name):
         path = str(self.folder / name)
         settings = ReceiverSettings(name, output=path, table=f"{path}.db")
-        outside = Outside(self.broker.dialer(name), self.clock, self.clock)
+        outside = self.outside(name)
         self.stations[name] = ReceiverLoop(
             self.config().mqtt.broker, "hyperweir", settings, outside=outside
         )
@@ -154,6 +167,12 @@ class Site:
         self.drained = self.rng.choice([None, *RECEIVERS]) if len(set(self.owners)) > 1 else None
         self.reload()
 
+    def set_a_clock(self):
+        """One machine's at a time is wrong."""
+        self.clock_errors.clear()
+        error_s = self.rng.choice([0, 7, -7, 3.2e7, -3.2e7, -1.7e9])
+        self.clock_errors[self.rng.choice(["gateway", *RECEIVERS])] = error_s
+
     def rename(self):
         self.kill_gateway()
         self.name = f"gw{self.rng.randrange(3)}"
@@ -169,7 +188,7 @@ class Site:
 
     FAULTS = (
         *(kill_gateway, kill_receiver, kill_receiver, kill_broker, deny_parts, cut_a_connection),
-        *(hand_over, drain, rename, restore),
+        *(hand_over, drain, rename, restore, set_a_clock),
     )
 
     # The checks.

@@ -1,0 +1,44 @@
+"""Stores, an asker and an operator under faults. HYPERWEIR_SEEDS sets how many seeds run."""
+
+import os
+
+import pytest
+
+from hyperweir._client import proof
+from hyperweir._gateway.delivery.identity import Identity
+from hyperweir._receiver.sinks.store.age import StoreAge
+from hyperweir._receiver.sinks.store.auditing import Auditor
+from support.simulated_stores import StoreSite
+
+SILENT = "healthy over a loss|looks whole|nobody was told"
+BY_NAME = Identity, "admit", lambda *_: True  # so no store is ever known
+BY_WALL_CLOCK = StoreAge, "now_s", property(lambda age: age._wall_clock())
+
+
+@pytest.mark.parametrize("seed", range(int(os.environ.get("HYPERWEIR_SEEDS", 4))))
+def test_nothing_is_lost_in_silence_and_no_part_of_an_answer_looks_whole(seed, tmp_path):
+    assert StoreSite(seed, tmp_path).run(faults=25)["accepted"] > 100
+
+
+@pytest.mark.parametrize(
+    ("planted", "faults", "complaint"),
+    [
+        (BY_WALL_CLOCK, ["set_a_clock"], "too early"),
+        (BY_NAME, ["blank_store"], SILENT),
+        (BY_NAME, ["swap_store"], SILENT),
+        (BY_NAME, ["restore_store"], SILENT),
+        (BY_NAME, ["start_a_twin"], SILENT),
+        ((Auditor, "_note", lambda *_: None), ["damage_a_file"], SILENT),
+        ((proof, "causes", lambda *_: {}), ["kill_broker", "kill_receiver", "ask"], "looks whole"),
+    ],
+    ids=lambda value: "+".join(value) if isinstance(value, list) else "",
+)
+def test_the_simulation_notices_a_fault(monkeypatch, tmp_path, planted, faults, complaint):
+    monkeypatch.setattr(*planted)
+    with pytest.raises(AssertionError, match=complaint):
+        for seed in range(20):
+            (tmp_path / str(seed)).mkdir()
+            site = StoreSite(seed, tmp_path / str(seed))
+            site.FAULTS = [getattr(StoreSite, name) for name in faults]
+            site.has_copy, site.keep_s = False, 200 if planted is BY_WALL_CLOCK else None
+            site.run(faults=10)
