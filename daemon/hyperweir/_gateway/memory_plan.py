@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 from hyperweir._config import Config, SerialSource
 from hyperweir._errors import OptionError
-from hyperweir._library.options import MULTILEVEL, Options, min_memory, usable_cores
+from hyperweir._library.cores import usable_cores
+from hyperweir._library.options import MULTILEVEL, Options, min_memory
 from hyperweir._library.placing import tables_for
 from hyperweir._mqtt.network import READ_BYTES
 from hyperweir._schema import KIB, MIB, show_size
@@ -99,7 +100,7 @@ def report_bytes(parts: int) -> int:
 
 
 def copies_bytes(config: Config, budget: int) -> int:
-    """The table behind `dedupe`, which takes 16 bytes a record."""
+    """The table behind `dedupe`, which takes 32 bytes a device."""
     return min(budget // 128, 4 * MIB) * any(source.reading.dedupe for source in config.source)
 
 

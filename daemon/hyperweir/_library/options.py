@@ -1,13 +1,13 @@
 """The partitioner's options, and the engine that they describe."""
 
 import dataclasses
-import os
 from dataclasses import dataclass
 from importlib import import_module
 from typing import Any
 
 from hyperweir._errors import OptionError
 from hyperweir._library.capacities import check_capacities, strides_of
+from hyperweir._library.cores import usable_cores
 from hyperweir._schema import KIB, MIB, build, choice, describe, integer, setting, show_size, size
 from hyperweir_core.base.arena import TooSmall
 from hyperweir_core.engine.loop import Engine
@@ -160,10 +160,6 @@ def ignored_options(options: Options) -> list[tuple[str, str]]:
         for key, needed, is_used in uses
         if not is_used and getattr(options, key) != getattr(Options, key)
     ]
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0))
 
 
 def _construct(options: Options, memory: int) -> Engine:
