@@ -40,6 +40,8 @@ def read(path, text=None, **options):
     ("name", "text", "vertices", "nets", "pins", "doubt"),
     [
         ("a.csv", "a,x,1\nb,x,2\nc,y,1\n", "a b c", 2, 3, ""),
+        ("a.csv", "who,what,stars\na,x,n/a\nb,x,2\nc,y,1\n", "a b c", 2, 3, ""),
+        ("a.csv", "a,x,n/a\nb,x,2\nc,y,1\n", "a b c", 2, 3, ""),
         ("a.csv", "a,x,1\nb,y,2\nc,z,1\n", "a b c", 3, 3, ""),
         ("a.csv", "tool,rows_seen\n1,10\n1,11\n", "1", 2, 2, ""),
         ("a.csv", "to_user,from_user\n10,1\n11,1\n", "1", 2, 2, "'from_user' as the vertex"),

@@ -10,6 +10,7 @@ from hyperweir._offline.text import Text
 from hyperweir._schema import suggest
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+_MISSING = re.compile(r"#?n/?a|nan|null|none|nil|\\N|[-?]+", re.IGNORECASE)
 _FROM = "source|src|from"
 _TO = "target|dst|dest|destination|to"
 _VERTEX = f"{_FROM}|vertex|vertices|node|row"
@@ -46,12 +47,17 @@ def _find(names: list[str], words: str, exactly: bool) -> int | None:
     return next((i for i, name in enumerate(names) if fitting(name)), None)
 
 
+def _stands_for_a_number(field: str) -> bool:
+    """Spreadsheets and loggers write a word such as `n/a` where a number is missing."""
+    return bool(_NUMBER.fullmatch(field) or _MISSING.fullmatch(field))
+
+
 def _is_header(first: list[str], rest: list[list[str]]) -> bool | None:
     """None if nothing speaks for or against it."""
     if not first[0] and len(first) > 2 and all(row[0] for row in rest):
         return True  # pandas leaves its index without a name
     columns = [[row[i] for row in rest if i < len(row) and row[i]] for i in range(len(first))]
-    numeric = [sum(map(bool, map(_NUMBER.fullmatch, c))) > 0.9 * len(c) for c in columns]
+    numeric = [sum(map(_stands_for_a_number, c)) > 0.9 * len(c) for c in columns]
     if any(name in column for name, column in zip(first[:2], columns, strict=False)):
         return False
     known = [i for i, name in enumerate(first) if _KNOWN.fullmatch(name)]
@@ -61,7 +67,7 @@ def _is_header(first: list[str], rest: list[list[str]]) -> bool | None:
         return True  # pandas numbers columns that have no names
     if any(map(_NUMBER.fullmatch, first[:2])):
         return False
-    differs = [not _NUMBER.fullmatch(name) for name, n in zip(first, numeric, strict=True) if n]
+    differs = [not _stands_for_a_number(name) for name, n in zip(first, numeric, strict=True) if n]
     if differs:
         return any(differs) if all(differs) or not any(differs) else None
     return None if rest else False
