@@ -1,5 +1,5 @@
 """Reads one record, from a line of text or from a JSON object, into the form that is published."""
-from libc.stdint cimport INT32_MAX
+from libc.stdint cimport INT32_MAX, int64_t
 
 from hyperweir_core.base.hashing cimport name_key, read_decimal, read_integer
 from hyperweir_core.text.jsontext cimport (
@@ -176,12 +176,39 @@ cdef Fault read_nets(Draft* d, Cursor* c) noexcept nogil:
     return NO_FAULT
 
 
+cdef inline bint times_ten(uint64_t* value, int64_t times) noexcept nogil:
+    """False once the value is too large for a weight."""
+    while times and 0 < value[0] <= INT32_MAX:
+        value[0] *= 10
+        times -= 1
+    return value[0] <= INT32_MAX
+
+
 cdef bint read_whole(const uint8_t* start, const uint8_t* end, uint64_t* value) noexcept nogil:
-    """A whole number, which may be written as 1.0."""
-    cdef const uint8_t* point = end - 1
-    while point > start and point[0] == c'0':
-        point -= 1
-    return read_decimal(start, (point if point[0] == c'.' else end) - start, value)
+    """A JSON number of at most ten digits that is whole, however it is written: 1.0, 1e0, 10e-1."""
+    cdef const uint8_t* at = start
+    cdef uint64_t exponent = 0
+    cdef int64_t zeros = 0, decimals = 0     # zeros that are not yet in `value`
+    cdef bint is_fraction = False
+    value[0] = 0
+    while at < end and at[0] | 0x20 != c'e':
+        decimals += is_fraction
+        if at[0] == c'.':
+            is_fraction = True
+        elif at[0] == c'0':
+            zeros += 1
+        elif c'1' <= at[0] <= c'9' and times_ten(value, zeros + 1):
+            value[0] += at[0] - c'0'
+            zeros = 0
+        else:
+            return False
+        at += 1
+    if at < end:
+        start = at + 1 + (at[1] == c'+' or at[1] == c'-')
+        if not read_decimal(start, end - start, &exponent) or exponent > INT32_MAX:
+            return False
+        zeros += -<int64_t>exponent if at[1] == c'-' else <int64_t>exponent
+    return zeros >= decimals and times_ten(value, zeros - decimals)
 
 
 cdef Fault read_member(Draft* d, Cursor* c, uint64_t key) noexcept nogil:
