@@ -32,7 +32,7 @@ cdef class Router(Sink):
     cdef size_t row_bytes, pending_bytes, max_bytes, max_nets
     cdef bint hold
     cdef public uint64_t accepted       # ever; also the number for a vertex without a name
-    cdef readonly uint64_t repeated, dropped, without_nets, duplicates
+    cdef readonly uint64_t repeated, dropped, without_nets, duplicates, bad_times
     cdef readonly uint64_t row_records  # in the row, to be published
     cdef readonly bint row_has_news     # a vertex that is new, or has moved
     cdef readonly bint must_settle

@@ -11,7 +11,7 @@ from hyperweir_core.base.arena cimport View
 from hyperweir_core.base.hashing cimport mix, scale
 from hyperweir_core.base.integers cimport put_decimal
 from hyperweir_core.engine.loop cimport DECIDE, WAIT, Engine
-from hyperweir_core.stream.copies cimport COPY_WAYS, Seen, likeness_of, slot_for
+from hyperweir_core.stream.copies cimport COPY_WAYS, Seen, as_seen, is_copy, slot_for
 from hyperweir_core.stream.entry cimport (
     FIELDS,
     FROM,
@@ -37,6 +37,7 @@ from hyperweir_core.stream.entry cimport (
 )
 from hyperweir_core.devices.placer cimport Placer
 from hyperweir_core.devices.versions cimport MAX_VERSION, SENT_THERE, next_version
+from hyperweir_core.text.measured cimport BAD_TIME
 from hyperweir_core.text.record cimport Record, Sink, bare_record
 
 from array import array
@@ -272,17 +273,17 @@ cdef class Router(Sink):
         cdef Entry notice
         cdef int32_t home, part
         cdef uint32_t i
-        cdef uint64_t likeness = 0
-        cdef Seen* seen = NULL
+        cdef Seen seen
+        cdef Seen* latest = NULL
         self.must_settle = self.pending.size > self.pending_bytes
         if self.must_settle or self.is_full():
             return False
         if r.degree > self.max_nets or r.name_size + r.rest_size > self.max_bytes:
             return False    # a scanner with wider limits than ours: stall, rather than overrun
         if self.copies.span_ms:
-            likeness = likeness_of(r)
-            seen = slot_for(&self.copies, likeness)
-            if seen.hashed == likeness and self.copies.now_ms < seen.until_ms:
+            seen = as_seen(&self.copies, r)
+            latest = slot_for(&self.copies, seen.sender)
+            if is_copy(&self.copies, latest, &seen):
                 self.duplicates += 1
                 return True
         if (r.extra_size or self.origin_size) and not self.add_members(&e, r):
@@ -303,8 +304,8 @@ cdef class Router(Sink):
             self.must_settle = True
             return False
         e.part = part
-        if seen:
-            seen[0] = Seen(likeness, self.copies.now_ms + self.copies.span_ms)
+        if latest:
+            latest[0] = seen
         if self.now_us and not r.has_received:
             self.last_received_us = max(self.now_us, self.last_received_us + 1)
             e.flags = e.flags | STAMPED
@@ -314,6 +315,7 @@ cdef class Router(Sink):
         self.row_has_news |= part != home
         self.accepted += 1
         self.without_nets += not r.degree
+        self.bad_times += r.measured_us == BAD_TIME
         if home != DECIDE:
             e.flags |= REPEAT
             self.repeated += 1

@@ -1,4 +1,4 @@
-from libc.stdint cimport uint8_t, uint32_t, uint64_t
+from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
 from libc.string cimport memcpy, memset
 
 from hyperweir_core.text.jsontext cimport Cursor
@@ -17,6 +17,8 @@ cdef struct Record:
     const uint8_t* payload  # what a copy has in common with it: its payload, or else `rest`
     uint32_t payload_size
     uint64_t likeness       # if not 0, it stands for the payload in that
+    uint64_t channel        # tells apart what one vertex says on several topics
+    int64_t measured_us     # the sensor's own time; else NO_TIME or BAD_TIME
     const uint8_t* extra    # more members for `rest`, which count against no limit
     uint32_t extra_size
     bint has_received, has_source   # keys of its own

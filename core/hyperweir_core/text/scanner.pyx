@@ -88,9 +88,15 @@ cdef class Scanner:
         self.draft.record.name_size = 0
         self.fault = NO_FAULT
         self.draft.record.extra_size = self.draft.record.likeness = 0
+        self.draft.record.measured_us = 0
 
-    def attach(self, bytes extra not None, uint64_t likeness):
+    def set_channel(self, uint64_t channel):
+        """Only records of one vertex and one channel can be copies of each other."""
+        self.draft.record.channel = channel
+
+    def attach(self, bytes extra not None, uint64_t likeness, measured_us=0):
         """After `start`: members to add to its records, and what tells their copies."""
+        self.draft.record.measured_us = measured_us
         self.extra = extra
         self.draft.record.likeness = likeness
         self.draft.record.extra = self.extra
@@ -116,16 +122,16 @@ cdef class Scanner:
         if not 0 <= start <= message.size:
             raise IndexError(start)
         cdef Cursor c = Cursor(message.data + start, message.data + message.size, NULL, 0)
-        cdef Cursor own
+        cdef Cursor value
         self.walk.topic = span_of(levels)
         self.draft.record.extra_size = self.draft.record.likeness = 0
         with nogil:
             while outcome == SCANNED and peek(&c) >= 0:
-                own = Cursor(c.at, c.at + min(c.end - c.at, self.draft.max_bytes), NULL, 0)
-                if c.at[0] != c'{' or not selector.read(&self.draft, &own, &self.walk):
+                value = Cursor(c.at, c.at + min(c.end - c.at, self.draft.max_bytes), NULL, 0)
+                if c.at[0] != c'{' or not selector.read(&self.draft, &value, &self.walk):
                     outcome = REFUSED
                 elif self.sink.take(&self.draft.record):
-                    c.at = own.at
+                    c.at = value.at
                     count = count + 1
                 else:
                     outcome = SINK_FULL

@@ -5,8 +5,11 @@ wrong with a bad one; a test holds the two equal.
 """
 cimport cython
 from libc.stdint cimport INT32_MAX, UINT64_MAX, uint8_t
+from libc.string cimport memchr
 
 from hyperweir_core.base.hashing cimport name_key
+from hyperweir_core.base.times cimport TIME_BYTES, put_time
+from hyperweir_core.text.measured cimport NO_TIME, read_measured
 from hyperweir_core.text.paths cimport check_keys, follow_path, is_empty
 from hyperweir_core.text.record cimport begin, join_lines, put
 from hyperweir_core.text.tree cimport ARRAY, OBJECT, PLAIN, Node, read_tree, span_of
@@ -49,11 +52,16 @@ cdef inline bint is_small_integer(const Node* node) noexcept nogil:
     return True
 
 
+def measured_us(bytes text not None, earliest_us, latest_us):
+    """A sensor's own time in microseconds since 1970. Negative if it cannot be believed."""
+    return read_measured(text, len(text), Believable(earliest_us, latest_us))
+
+
 @cython.final
 cdef class Selector:
     """A path is a step: (action, left, right, name, start, stop). `nets` come with labels."""
 
-    def __init__(self, vertex, nets, each, ignored):
+    def __init__(self, vertex, nets, each, ignored, time=None):
         self.arena = Arena(UINT64_MAX)
         self.texts = []
         self.vertex_fields = len(vertex)
@@ -64,10 +72,16 @@ cdef class Selector:
             self.fields[i].label = self.keep(label + "=")
         if each:
             self.each = self.build(each)
+        if time:
+            self.time = self.build(time)
         self.ignored_count = len(ignored)
         self.ignored = <uint64_t*>self.arena.scratch(8 * len(ignored))
         for i, net in enumerate(ignored):
             self.ignored[i] = key_of(net)
+
+    def believe(self, earliest_us, latest_us):
+        """Set the span within which a sensor's own time is taken."""
+        self.believable = Believable(earliest_us, latest_us)
 
     cdef Span keep(self, str text) except *:
         cdef bytes data = text.encode("utf-8", "surrogatepass")
@@ -105,7 +119,9 @@ cdef class Selector:
             size += self.put_nets(
                 d, walk, self.fields[i].label, follow_path(walk, self.fields[i].path, message)
             )
-        put(d, b'],"payload":', 12)
+        put(d, b"]", 1)
+        self.put_measured(d, walk, message)
+        put(d, b',"payload":', 11)
         if walk.tree.is_unusual or MAX_ESCAPED * (d.used + size) + c.at - start > d.max_bytes:
             return False
         put(d, start, c.at - start)
@@ -134,6 +150,22 @@ cdef class Selector:
             d.record.key = name_key(d.text + quoted, d.used - 2 * quoted)
         else:
             walk.tree.is_unusual = True
+
+    cdef void put_measured(self, Draft* d, Walk* walk, uint32_t message) noexcept nogil:
+        cdef uint8_t written[TIME_BYTES]
+        cdef uint32_t node = follow_path(walk, self.time, message) if self.time else 0
+        cdef Span text = walk.tree.nodes[node].text
+        d.record.measured_us = NO_TIME
+        if walk.tree.nodes[node].kind in (ARRAY, OBJECT):
+            walk.tree.is_unusual = True
+        elif not is_empty(&walk.tree, node):
+            walk.tree.is_unusual |= memchr(text.start, c'\\', text.size) != NULL
+            d.record.measured_us = read_measured(text.start, text.size, self.believable)
+        if d.record.measured_us > 0:
+            put_time(written, d.record.measured_us)
+            put(d, b',"measured":"', 13)
+            put(d, written, TIME_BYTES)
+            put(d, b'"', 1)
 
     cdef size_t put_nets(self, Draft* d, Walk* walk, Span label, uint32_t node) noexcept nogil:
         """An array gives its items, an object its keys. Returns their size, repeats too."""

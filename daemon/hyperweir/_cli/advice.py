@@ -32,6 +32,12 @@ def advice(config: Config) -> Iterator[str]:
             f"the state is of {before} parts. With fewer, every device's place is forgotten; to "
             "keep the others' places, give a part the capacity 0 instead"
         )
+    for source in config.source:
+        if source.reading.dedupe_by:
+            yield (
+                f"source {source.name} drops a reading that differs only in fields that dedupe_by "
+                "does not list. It is safer to list what may differ, in dedupe_ignore"
+            )
     if config.shared_filters() and not config.fleet.learn:
         yield (
             "gateways that share an input send one device to different parts, "

@@ -4,6 +4,7 @@ import json
 import os
 import sqlite3
 import sys
+import time
 from argparse import ArgumentParser, Namespace
 from datetime import UTC, datetime
 from functools import partial
@@ -24,7 +25,7 @@ from hyperweir._config import (
     load_remote,
 )
 from hyperweir._config.receiver import ReceiverSettings
-from hyperweir._config.sections import Node
+from hyperweir._config.sections import Node, Reading
 from hyperweir._errors import InputError, OptionError
 from hyperweir._files import encoding_of
 from hyperweir._gateway.intake.decoder import Decoder, Pause, Rejected
@@ -180,8 +181,9 @@ def _show(config: Config, source: Source, data: bytes, topic: str | None) -> boo
     collector = Collector()
     scanner = Scanner(collector, limits.max_record, limits.max_nets)
     decoder = Decoder(source.reading, limits.max_record, isinstance(source, SerialSource))
+    decoder.set_clock(time.time())
     origin = json.loads(b"{%b}" % origin_member(source, topic or "")[1:])
-    show_records = partial(_show_records, collector, origin, source.reading.stamp)
+    show_records = partial(_show_records, collector, origin, source.reading)
     for message in messages:
         for step in decoder.read(scanner, message, topic or ""):
             show_records()
@@ -199,12 +201,13 @@ def _excerpt(data: bytes) -> str:
     return printable(data[:60].decode(errors="backslashreplace"))
 
 
-def _show_records(collector: Collector, origin: dict[str, str], stamp: bool) -> None:
+def _show_records(collector: Collector, origin: dict[str, str], reading: Reading) -> None:
     for name, _, _, weight, rest in collector.records:
         fields = json.loads(b"{%b}" % rest[1:], parse_int=lambda digits: int(digits[:21]))
         now = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%S.%fZ")
         added: dict[str, object] = {"weight": weight} if weight != 1 else {}
-        added |= {"received": now, **origin} if stamp else {}
+        added |= {"received": now, **origin} if reading.stamp else {}
+        added |= {"measured": None} if reading.time or "measured" in fields else {}
         shown = {
             "nets": fields["nets"],
             **{key: fields.get(key, value) for key, value in added.items()},

@@ -44,6 +44,11 @@ def alternatives(path: str) -> list[str]:
     return sides if is_ours else [path]
 
 
+def topic_levels(path: str) -> list[slice]:
+    """The levels of the topic that a path may select."""
+    return [slice(*_levels(match)) for s in alternatives(path) if (match := _TOPIC.fullmatch(s))]
+
+
 def _levels(match: re.Match[str]) -> tuple[int | None, int | None]:
     first, last = (None if group is None else int(group) for group in (match[1], match[3]))
     return first, first + 1 or None if first is not None and not match[2] else last
@@ -127,6 +132,30 @@ def _step_of(node: Any) -> Step:
         return reduce(partial(Step, "then"), steps)
     action = "keys" if kind == "function_expression" else kind if steps else "same"
     return Step(action, steps[0] if steps else None, steps[1] if steps[1:] else None)
+
+
+def keys_along(path: str) -> list[str | int | None]:
+    """The keys and indexes that lead to what a path selects. None stands for all of them."""
+
+    def along(step: Step | None) -> list[str | int | None]:
+        if step is None or step.action == "same":
+            return []
+        if step.action in ("field", "index"):
+            return [step.name if step.action == "field" else step.start]
+        if step.action == "then":
+            return along(step.left) + along(step.right)
+        if step.action in ("projection", "value_projection"):
+            return [*along(step.left), None, *along(step.right)]
+        raise ValueError(f"{path!r} must name one place, such as rssi, a[*].rssi or topic[2]")
+
+    return along(as_step(path))
+
+
+def check_removable(value: object) -> str:
+    path = check_path(value)
+    if not is_of_topic(path) and not keys_along(path):
+        raise ValueError(f"{path!r} is the whole message, so all readings would look alike")
+    return path
 
 
 def check_path(value: object) -> str:

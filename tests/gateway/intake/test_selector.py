@@ -16,6 +16,7 @@ from hyperweir_core.text.scanner import DONE, Scanner
 
 SCALE = int(os.environ.get("HYPERWEIR_FUZZ", 1))
 USUAL = ['"x"', '"y/%"', '"7"', '""', '"é"', "7", "-3", "0", "1.50", "1e3", "true", "false", "null"]
+USUAL += ["1777716000", '"2026-05-02 10:00:00"']
 UNUSUAL = [
     '"\\u0078"',
     '"a\\"b"',
@@ -75,9 +76,12 @@ def test_it_equals_jmespath():
             "vertex": [path(rng) for _ in range(rng.choice([0, 1, 1, 2]))] or None,
             "nets": {label: path(rng) for label in rng.sample(["n", "é", "m"], rng.randint(1, 2))},
             "each": rng.choice([None] * 5 + ["@", "a.a.* || @"]),
+            "time": rng.choice([None, path(rng)]),
             "ignore_nets": ["n=x", "n=a"][: rng.randrange(3)],
         }
         quick, general = (Decoder(build(Reading, settings), 4096, False) for _ in range(2))
+        quick.set_clock(1.8e9)
+        general.set_clock(1.8e9)
         selector, general._mapper.selector = quick._mapper.selector, None
         for _ in range(20):
             data = bytearray(

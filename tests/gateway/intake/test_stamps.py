@@ -85,13 +85,13 @@ def test_copies_are_dropped_within_their_time(lab, broker, client):
     radio = {"type": "mqtt", "vertex": "id", "nets": {"radio": "topic[1]"}, "dedupe": "2s"}
     sources = [{**radio, "topic": "a/+"}, {**radio, "topic": "b/+", "dedupe_by": "t"}]
     lab.daemon(broker, source=sources).start()
-    for copy in range(6):
-        for reading in range(3):
+    for reading in range(3):
+        for copy in range(6):
             client.publish(json.dumps({"id": 1, "t": reading}), topic=f"a/{copy % 2}")
             client.publish(json.dumps({"id": 2, "t": reading, "rssi": copy}), topic=f"b/{copy % 2}")
             client.publish(json.dumps({"id": 3, "other": 3 * copy + reading}), topic="b/0")
     stats = client.stats(lambda s: sum(own["messages"] for own in s["sources"].values()) == 54)
     assert (stats["records"]["accepted"], stats["records"]["duplicates"]) == (3 + 3 + 18, 30)
     time.sleep(2)
-    client.publish(json.dumps({"id": 1, "t": 0}), topic="a/0")
+    client.publish(json.dumps({"id": 1, "t": 2}), topic="a/0")
     wait_for(lambda: len(client.records()) == 25)

@@ -14,6 +14,7 @@ from hyperweir_core.text.scanner import BAD, DONE, FULL, Scanner
 
 _BOM = b"\xef\xbb\xbf"
 _NOT_BLANK = re.compile(rb"[^ \t\r\n\0]")
+_BEGINS_OBJECT = re.compile(rb'\s*\{\s*"')
 _OPENING = b"{"[0]
 _ENDINGS = b"}\n"
 _LINE_END = re.compile(rb"\n(?!\Z)")
@@ -60,6 +61,10 @@ class Decoder:
         patterns = "|".join(map(fnmatch.translate, reading.subtopics))
         self._is_subtopic = re.compile(patterns).match if patterns else None
 
+    def set_clock(self, now_s: float) -> None:
+        if self._mapper and self._reading.time:
+            self._mapper.set_clock(now_s)
+
     def read(self, scanner: Scanner, data: Data, topic: str) -> Iterator[Event]:
         text = data
         if self._reading.encoding != "utf-8":
@@ -68,12 +73,20 @@ class Decoder:
             except UnicodeError:
                 cause = f"it is not {self._reading.encoding}, which is the source's encoding"
                 return iter([self._refused("bad_text", cause, 1, bytes(data[:EXCERPT_BYTES]))])
+        if self._reading.dedupe:
+            scanner.set_channel(self._channel(text, topic))
         if self._mapper is None:
             return self._read_records(scanner, text)
         if self._is_subtopic and topic.count("/") > 1:
             device, _, last = topic.rpartition("/")
             topic = device if self._is_subtopic(last) else topic
         return self._map(self._mapper, scanner, text, data, topic)
+
+    def _channel(self, text: Data, topic: str) -> int:
+        if self._mapper is None:
+            return 0
+        is_bare = self._mapper.takes_bare and not _BEGINS_OBJECT.match(text)
+        return self._mapper.likeness.channel(topic, is_bare)
 
     def _read_records(self, scanner: Scanner, text: Data) -> Iterator[Event]:
         if text and not text[0] and not self._by_line and not _NOT_BLANK.search(text):
@@ -154,7 +167,7 @@ class Decoder:
                 len(original) <= self._max_record + EXCERPT_BYTES
             )
         scanner.start(record.record, "json", False)
-        scanner.attach(extra, record.likeness)
+        scanner.attach(extra, record.likeness, record.measured_us)
         while (outcome := scanner.run()) != DONE:
             yield self._event(scanner, outcome)
         yield Pause.BETWEEN_RECORDS

@@ -1,6 +1,7 @@
 """Makes records of messages that sensors send in their own shape: JSON, CSV, values or bytes."""
 
 import csv
+import fnmatch
 import json
 import re
 from collections.abc import Iterable, Iterator
@@ -9,12 +10,17 @@ from typing import Any, NamedTuple
 from hyperweir._config.paths import Place, as_step, compile_path, is_of_topic
 from hyperweir._config.sections import Reading
 from hyperweir._gateway.intake import payloads
+from hyperweir._gateway.intake.likeness import Likeness
 from hyperweir._gateway.memory_plan import MAX_MAPPED_VALUES
+from hyperweir._protocol.times import show_time
+from hyperweir._wall_clock import BELIEVABLE_AFTER_S, SET_AFTER_S
 from hyperweir_core.base.keys import key_of
 from hyperweir_core.text.jsontext import value_end
-from hyperweir_core.text.selector import Selector
+from hyperweir_core.text.selector import Selector, measured_us
 
 _NOT_BLANK = re.compile(rb"[^ \t\r\n\0]")
+_MAX_AHEAD_S = 86400  # a clock in the wrong zone is ahead by less
+_MAX_LIFE_S = 30 * 365 * 86400  # no board runs this release for longer
 _LINE = re.compile(rb"[^\r\n]+")
 
 
@@ -31,7 +37,8 @@ class Mapped(NamedTuple):
 
     record: bytes  # as JSON
     payload: bytes
-    likeness: int  # what its copies share under `dedupe_by`; else 0
+    likeness: int  # a hash of what its copies share; 0 if that is the whole payload
+    measured_us: int  # 0 if the reading gives no time, and negative if it gives a bad one
     is_split_off: bool = False  # it is one of its message's readings
 
 
@@ -51,12 +58,26 @@ class Mapper:
         self._vertex = [compile_path(path) for path in reading.vertex]
         self._nets = [(label, compile_path(path)) for label, path in reading.nets]
         self._each = compile_path(reading.each) if reading.each else None
-        self._dedupe_by = [compile_path(path) for path in reading.dedupe_by]
+        self._time = compile_path(reading.time) if reading.time else None
+        self._believable = (0, 0)
+        self._devices = [
+            (name, re.compile(fnmatch.translate(name)).match, nets)
+            for name, nets in reading.devices
+        ]
+        self.likeness = Likeness(reading)
         self.unwrapper = payloads.Unwrapper(reading.unwrap) if reading.unwrap else None
         paths = [*reading.vertex, *(path for _, path in reading.nets)]
         self.takes_bare = all(map(is_of_topic, paths)) and not (reading.each or reading.columns)
-        general = reading.columns or reading.dedupe_by or reading.format == "binary"
-        self.selector = None if general else _selector_for(reading)
+        is_json = not reading.columns and reading.format != "binary"
+        is_usual = is_json and not reading.devices and not self.likeness.needs_message
+        self.selector = _selector_for(reading) if is_usual else None
+
+    def set_clock(self, now_s: float) -> None:
+        """The wall clock bounds the times that sensors may give, unless it is not set itself."""
+        latest_s = now_s + _MAX_AHEAD_S if now_s >= SET_AFTER_S else SET_AFTER_S + _MAX_LIFE_S
+        self._believable = (BELIEVABLE_AFTER_S * 10**6, int(latest_s * 1e6))
+        if self.selector:
+            self.selector.believe(*self._believable)
 
     def next_records(self, view: memoryview, at: int, topic: str) -> tuple[Iterable[Outcome], int]:
         """For the line or the JSON value at `at`; and where that ends."""
@@ -170,9 +191,10 @@ class Mapper:
             # Escaped, so that ("a/b", "c") and ("a", "b/c") stay two vertices.
             words = (_word(field).replace("%", "%25").replace("/", "%2F") for field in fields)
             record["vertex"] = "/".join(words)
-        nets: dict[str, None] = {}
+        given = self._nets_given_to(str(record["vertex"])) if self._devices else None
+        nets: dict[str, None] = dict.fromkeys(given or ())
         room = self._max_record
-        for label, get in self._nets:
+        for label, get in self._nets if given is None else ():
             for value in _leaves(get(message, place)):
                 net = f"{label}={_word(value)}"
                 nets[net] = None
@@ -180,16 +202,26 @@ class Mapper:
                 if room < 0:
                     return Refusal("too_large", "its nets are longer than max_record", text)
         record["nets"] = [net for net in nets if net not in self._reading.ignore_nets]
+        measured = self._measured_us(message, place)
+        if measured > 0:
+            record["measured"] = show_time(measured)
         head = json.dumps(record, separators=(",", ":")).encode()
-        return Mapped(
-            b'%b,"%b":%b}' % (head[:-1], name, text), text, self._likeness(message, place)
-        )
+        compared = self.likeness.compared_part(message, place)
+        likeness = 0 if compared is None else key_of(_as_json(compared).decode())
+        return Mapped(b'%b,"%b":%b}' % (head[:-1], name, text), text, likeness, measured)
 
-    def _likeness(self, message: Any, place: Place) -> int:
-        """Where none of the paths finds anything, the payload is compared."""
-        values = [get(message, place) for get in self._dedupe_by]
-        is_found = any(value is not None for value in values)
-        return key_of(_as_json(values).decode()) if is_found else 0
+    def _nets_given_to(self, vertex: str) -> list[str] | None:
+        """Those of every entry of `devices` that fits; None if no entry does."""
+        fitting = [
+            nets for name, matches, nets in self._devices if name == vertex or matches(vertex)
+        ]
+        return [net for nets in fitting for net in nets] if fitting else None
+
+    def _measured_us(self, message: Any, place: Place) -> int:
+        value = self._time(message, place) if self._time else None
+        if value in (None, "", [], {}):
+            return 0
+        return measured_us(_word(value).encode(errors="replace"), *self._believable)
 
 
 def _selector_for(reading: Reading) -> Selector | None:
@@ -199,6 +231,7 @@ def _selector_for(reading: Reading) -> Selector | None:
             [(label, as_step(path)) for label, path in reading.nets],
             reading.each and as_step(reading.each),
             reading.ignore_nets,
+            reading.time and as_step(reading.time),
         )
     except ValueError:
         return None

@@ -75,10 +75,13 @@ class Intake:
         read = feed.decoder.read
         accepted = router.accepted
         without_nets = router.without_nets
+        bad_times = router.bad_times
         clean = 0
         duplicates = router.duplicates
         named = None
-        now_us = max(int(self._wall_clock() * 1e6), 1) if feed.stamps else 0
+        now_s = self._wall_clock()
+        now_us = max(int(now_s * 1e6), 1) if feed.stamps else 0
+        feed.decoder.set_clock(now_s)
         router.set_clocks(now_us, int(self.clock() * 1000), feed.dedupe_ms)
         for topic, data in messages:
             if named is None or (feed.names_topic and topic != named):
@@ -108,6 +111,7 @@ class Intake:
         feed.counts["records"] += router.accepted - accepted
         feed.counts["duplicates"] += router.duplicates - duplicates
         feed.counts["without_nets"] += router.without_nets - without_nets
+        feed.counts["bad_times"] += router.bad_times - bad_times
         self._uncommitted += len(messages)
         vertex = b"" if topic else scanner.last_vertex()
         scanner.start(b"", "auto", False)  # lets go of the message

@@ -66,6 +66,11 @@ def _notes_on_sources(stats: dict[str, Any]) -> Iterator[str]:
             yield f"the broker queues for source {name} for only {expiry_s} s while we are away"
         if 2 * source["without_nets"] > source["records"]:
             yield f"most records of source {name} have no nets; try `hyperweir check --sample`"
+        if source["bad_times"]:
+            yield (
+                f"{source['bad_times']:,} records of source {name} gave no believable time, "
+                "so they are found by the time of their arrival"
+            )
 
 
 def _of_delivery(

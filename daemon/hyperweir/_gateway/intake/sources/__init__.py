@@ -10,7 +10,7 @@ from hyperweir._gateway.intake.decoder import Decoder
 from hyperweir._mqtt.link import Clock
 from hyperweir._mqtt.pacing import Window
 
-_COUNTS = ("messages", "records", "rejected", "ignored", "duplicates", "without_nets")
+_COUNTS = ("messages", "records", "rejected", "ignored", "duplicates", "without_nets", "bad_times")
 _JUDGED = 20  # the latest messages
 
 
