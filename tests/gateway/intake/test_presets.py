@@ -5,7 +5,7 @@ import tomllib
 
 import pytest
 
-from support import cli
+from support import cli, wait_for
 
 TTS = {
     "end_device_ids": {"device_id": "tank-4", "application_ids": {"application_id": "farm"}},
@@ -165,9 +165,24 @@ def test_arduino_csv(lab, broker, client):
             "\x08\x01\0",
             "spBv1.0/g/DDATA/n/d",
             0,
-            '"g/n/d"  nets ["group=g", "node=n"]',
+            '"g/n"  nets ["group=g", "node=n", "device=d"]',
         ),
-        ("sparkplug", "\x08\0", "spBv1.0/g/NBIRTH/n", 0, 'vertex "g/n/"'),
+        ("sparkplug", "\x08\0", "spBv1.0/g/NBIRTH/n", 0, 'vertex "g/n"'),
+        ("rtl_433", '{"model":"SCMplus","EndpointID":11110001}', None, 0, '"SCMplus/11110001/"'),
+        *[
+            (name, json.dumps(sample), None, 0, 'measured "2026-05-02T10:00:00.250000Z"')
+            for name, sample in [
+                ("the-things-stack", {**TTS, "received_at": "2026-05-02T10:00:00.250000123Z"}),
+                ("helium", {"dev_eui": "a", "reported_at": 1777716000250}),
+                ("chirpstack-3", {"devEUI": "a", "publishedAt": "2026-05-02T10:00:00.25Z"}),
+                (
+                    "chirpstack-4",
+                    {"deviceInfo": {"devEui": "a"}, "time": "2026-05-02T10:00:00.250+00:00"},
+                ),
+                ("rtl_433", {"model": "M", "time": "2026-05-02T12:00:00.250000+0200"}),
+                ("zigbee2mqtt", {"last_seen": "2026-05-02T10:00:00.250Z"}),
+            ]
+        ],
         ("rtl_433", '{"model":"M","sensor_id":7}', None, 0, 'vertex "M/7/"'),
         *[
             ("tasmota", sample, f"tele/{topic}", 0, f'vertex "{vertex}"  nets ["sensor=Power"]')
@@ -196,3 +211,17 @@ def test_check_shows_how_a_sample_is_read(tmp_path, name, sample, topic, status,
     more = ["--topic", topic] if topic else []
     done = cli("check", "-c", tmp_path / "c.toml", "--sample", "-", *more, input=sample.encode())
     assert done.returncode == status and shown in done.stdout
+
+
+def test_a_sparkplug_node_stays_whole_on_one_part(lab, broker, client):
+    config = tomllib.loads(cli("preset", "sparkplug").stdout)
+    lab.daemon(broker, source=config["source"], partition=config["partition"]).start()
+    topics = [f"spBv1.0/g/NBIRTH/n{node}" for node in range(4)]
+    # One node sends nearly all, which would make `follow` move a node.
+    topics += [f"spBv1.0/g/DDATA/n{(i % 40 < 3) * (i % 4)}/d{i % 7}" for i in range(900)]
+    for topic in topics:
+        client.publish(b"\x08\0", topic=topic)
+    wait_for(lambda: len(client.records()) == len(topics))
+    messages = [json.loads(raw) for raw in client.raw]
+    places = {(r["topic"].split("/")[3], m["part"]) for m in messages for r in m["records"]}
+    assert len(places) == 4
