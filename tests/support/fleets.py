@@ -73,3 +73,40 @@ def periodic(count, devices=200, rooms=25, seed=1, surge_at=None):
         periods[rng.choice(devices, devices // 10, replace=False)] /= 10
     owners = np.concatenate(pieces)
     return Stream(owners, np.arange(count + 1), room_of[owners])
+
+
+def in_rooms(count, devices, rooms, seed, floors=0, shared=False):
+    """A periodic fleet whose devices also have their room's floor, and maybe a net of all."""
+    stream = periodic(count, devices, rooms, seed)
+    columns = [stream.nets, *[rooms + stream.nets % max(floors, 1)] * bool(floors)]
+    columns += [np.full(count, 2 * rooms)] * shared
+    return Stream(stream.devices, len(columns) * stream.indptr, np.stack(columns, 1).ravel())
+
+
+def roaming(count, devices=400, places=120, seed=1, drift=0):
+    """Each record is at two places near its device's home, which moves on by `drift` in all."""
+    rng = np.random.default_rng(seed)
+    pull = rng.lognormal(0, 0.8, devices)
+    owners = rng.choice(devices, count, p=pull / pull.sum())
+    speeds = rng.uniform(-drift, drift, devices)
+    homes = rng.uniform(0, places, devices)[owners] + speeds[owners] * np.arange(count) / count
+    nets = (homes[:, None] + rng.normal(0, 2, (count, 2))).round().astype(np.int64) % places
+    return Stream(owners, 2 * np.arange(count + 1), nets.ravel())
+
+
+def holders(stream, parts, span=None, start=WINDOW):
+    """The mean number of parts that have one net's records within a span, and one device's."""
+    count = len(parts)
+    span = min(span or count, count - start)
+    found = []
+    records = np.arange(count)
+    for keys, owners in (
+        (stream.nets, np.repeat(records, np.diff(stream.indptr))),
+        (stream.devices, records),
+    ):
+        window = (owners - start) // span
+        used = (window >= 0) & (window < (count - start) // span)
+        asked = window[used] * (int(keys.max()) + 1) + keys[used]
+        pairs = np.unique(asked << 16 | parts[owners[used]])
+        found.append(len(pairs) / len(np.unique(pairs >> 16)))
+    return np.array(found)

@@ -23,7 +23,7 @@ class Gateway:
         self.placer = make_placer(
             make_options({"parts": parts, "repeat": repeat, "memory": "4MiB"})
         )
-        self.placer.versions = Repeats(1 << 19) if learn else None
+        self.placer.versions = Repeats(1 << 19) if learn and repeat != "gather" else None
         sizes = {
             "row_bytes": 1 << 16,
             "pending_bytes": 0,

@@ -2,6 +2,7 @@ from libc.stdint cimport int32_t, uint32_t, uint64_t
 
 from hyperweir_core.engine.loop cimport Engine
 from hyperweir_core.devices.following cimport Follower
+from hyperweir_core.devices.gathering cimport Gatherer
 from hyperweir_core.text.record cimport Record
 from hyperweir_core.devices.repeats cimport Repeats
 from hyperweir_core.devices.traffic cimport Traffic
@@ -11,6 +12,7 @@ cdef class Placer:
     cdef readonly Engine engine
     cdef readonly Repeats repeats       # None for repeat = "new"
     cdef readonly Follower follower     # None unless repeat = "follow"
+    cdef readonly Gatherer gatherer     # None unless repeat = "gather"
     cdef public Repeats versions        # None unless gateways follow each other; see versions.pxd
     cdef readonly Traffic traffic
     cdef readonly bint drops
@@ -24,5 +26,7 @@ cdef class Placer:
     cdef void adopt(self, uint64_t key, uint32_t part, uint32_t version) noexcept nogil
     cdef void hear(self, const Record* r, int32_t home, uint32_t part) noexcept nogil
     cdef int32_t place(self, const Record* r, int32_t home, int32_t part) noexcept nogil
+    cdef uint32_t gather(self, const Record* r, int32_t home, int32_t part,
+                         bint is_ours) noexcept nogil
     cdef int32_t settle_in(self, const Record* r, int32_t part, bint counted) noexcept nogil
     cdef void narrow_burst(self) noexcept nogil

@@ -1,10 +1,12 @@
 from collections.abc import Sequence
 
 from hyperweir_core.devices.following import Follower
+from hyperweir_core.devices.gathering import Gatherer
 from hyperweir_core.devices.repeats import Repeats
 from hyperweir_core.devices.traffic import Traffic
 from hyperweir_core.engine.loop import Engine
 
+DEFAULT_SPAN: int
 PART_BYTES: int
 
 # Arguments typed `object` are the options, or contiguous buffers.
@@ -16,6 +18,8 @@ class Placer:
     def repeats(self) -> Repeats | None: ...
     @property
     def follower(self) -> Follower | None: ...
+    @property
+    def gatherer(self) -> Gatherer | None: ...
     @property
     def traffic(self) -> Traffic: ...
     def __init__(

@@ -2,6 +2,7 @@
 
 A new vertex is placed by the engine, or by the follower. A known one stays at home, unless
 the follower moves it or its part is being drained.
+The gatherer, if there is one, places every record anew instead.
 In a replay every step is the same, and only the part is given.
 """
 from libc.stdint cimport int64_t, uint8_t, uint32_t
@@ -20,6 +21,8 @@ cdef enum:
     SPARE_AFTER_RECORDS = 2000
 
 DEFAULT_CHURN = 5, 1000
+DEFAULT_STICKINESS = 1, 1
+DEFAULT_SPAN = 1_000_000
 PART_BYTES = 48     # for the strides and the traffic
 
 
@@ -37,7 +40,16 @@ cdef class Placer:
         self.repeats = Repeats(repeats_bytes) if repeats_bytes else None
         sample_bytes *= not engine.guesses
         self.traffic = Traffic(engine, horizon, options.imbalance, sample_bytes)
-        if follower_bytes:
+        if options.repeat == "gather":
+            self.gatherer = Gatherer(
+                engine,
+                follower_bytes,
+                options.stickiness or DEFAULT_STICKINESS,
+                options.span or DEFAULT_SPAN,
+                horizon,
+                options.imbalance,
+            )
+        elif follower_bytes:
             self.follower = Follower(
                 engine, follower_bytes, horizon, options.churn or DEFAULT_CHURN, options.imbalance
             )
@@ -49,6 +61,8 @@ cdef class Placer:
         self.traffic.restart()
         if self.follower is not None:
             self.follower.restart()
+        if self.gatherer is not None:
+            self.gatherer.restart()
 
     def place_one(self, uint64_t key, nets, uint32_t weight, costs, int32_t part):
         """Returns the vertex's part, and the one it had or a negative number."""
@@ -123,6 +137,9 @@ cdef class Placer:
         """Count another gateway's record. The engine's loads stay those of our own."""
         cdef bint had_room = True
         self.engine.hear(r.nets, r.degree, part)
+        if self.gatherer is not None:
+            self.gather(r, home, part, False)
+            return
         if self.follower is not None:
             had_room = self.follower.observe(
                 r, part, self.traffic.expected_share() if home == DECIDE else 0
@@ -138,6 +155,8 @@ cdef class Placer:
         cdef int32_t proposed = home
         cdef uint32_t weight = r.weight if self.by_records or self.follower is not None else 0
         cdef bint had_room = True
+        if self.gatherer is not None:
+            return self.gather(r, home, part, True)
         self.heard_in_a_row = 0
         if home == DECIDE:
             if self.follower is not None and r.name_size:
@@ -169,6 +188,21 @@ cdef class Placer:
         if self.repeats is not None and r.name_size:
             had_room &= self.repeats.put(r.key, part)
         self.traffic.count(r, home, part, not had_room)
+        return part
+
+    cdef uint32_t gather(self, const Record* r, int32_t home, int32_t part,
+                         bint is_ours) noexcept nogil:
+        """The engine and the table of vertices are kept up, for a change to another `repeat`."""
+        cdef uint64_t forgotten = self.gatherer.state.counts.early
+        part = self.gatherer.place(r, home, part)
+        if is_ours:
+            self.engine.place_keys(r.nets, r.costs, r.degree, r.weight, part, True)
+            if self.by_records:
+                self.engine.rules.count_repeat(self.horizon)
+        if r.name_size:
+            self.repeats.put(r.key, part)
+        forgotten = self.gatherer.state.counts.early - forgotten
+        self.traffic.count(r, DECIDE if home == DECIDE else part, part, forgotten > 0)
         return part
 
     cdef int32_t settle_in(self, const Record* r, int32_t part, bint counted) noexcept nogil:

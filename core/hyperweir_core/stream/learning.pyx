@@ -60,6 +60,8 @@ cdef class Learner(Sink):
         self.heard += target < 0
         if self.placer.versions is not None and r.name_size and (version or self.versions is None):
             self.follow(r, part, version, target >= 0)
+        elif target < 0 and self.placer.gatherer is not None:
+            self.placer.hear(r, self.placer.home_of(r), part)
         elif target < 0:
             self.placer.engine.hear(r.nets, r.degree, part)
         return True

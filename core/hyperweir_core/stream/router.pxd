@@ -25,6 +25,7 @@ cdef class Router(Sink):
     cdef bytes origin           # the member that says where the records come from
     cdef const uint8_t* origin_text
     cdef size_t origin_size
+    cdef bint origin_needs_topic
     cdef uint64_t now_us        # 0 if records get no time
     cdef public uint64_t last_received_us
     cdef View copy_slots
@@ -45,6 +46,7 @@ cdef class Router(Sink):
     cdef bint is_unsettled(self, uint64_t key, bint mark) noexcept nogil
     cdef void clear_pending(self) noexcept nogil
     cdef void keep_pending(self, Entry e, uint64_t number) noexcept nogil
+    cdef size_t origin_size_for(self, const Record* r) noexcept nogil
     cdef bint add_members(self, Entry* e, const Record* r) noexcept nogil
     cdef void give_version(self, Entry* e, bint is_new_place) noexcept nogil
     cdef void announce(self, const Record* r, uint32_t old, uint32_t new,

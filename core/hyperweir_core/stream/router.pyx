@@ -148,8 +148,12 @@ cdef class Router(Sink):
         self.copies.now_ms = steady_ms
         self.copies.span_ms = dedupe_ms if self.copies.sets else 0
 
-    def set_origin(self, bytes member not None):
-        """It is added to the records that follow, unless they have a `source` of their own."""
+    def set_origin(self, bytes member not None, bint needs_topic=False):
+        """It is added to the records that follow, unless they have a `source` of their own.
+
+        With `needs_topic`, it is added only to those that have a `topic` of their own.
+        """
+        self.origin_needs_topic = needs_topic
         self.origin = member
         self.origin_text = self.origin
         self.origin_size = len(member)
@@ -215,9 +219,14 @@ cdef class Router(Sink):
         append(&self.pending, &e)
         self.has_held |= not e.flags & PUBLISH
 
+    cdef size_t origin_size_for(self, const Record* r) noexcept nogil:
+        if r.has_source or (self.origin_needs_topic and not r.has_topic):
+            return 0
+        return self.origin_size
+
     cdef bint add_members(self, Entry* e, const Record* r) noexcept nogil:
         """Join them to the entry's `rest`. False if there is no memory for that."""
-        cdef size_t origin_size = 0 if r.has_source else self.origin_size
+        cdef size_t origin_size = self.origin_size_for(r)
         cdef size_t size = r.rest_size + origin_size + r.extra_size
         # The entry with its nets and a notice; buffers are made for a record within the limit.
         cdef size_t room = size + 2 * r.name_size + (2 * FIELDS + 8 + r.degree) * VARINT_BYTES
@@ -264,6 +273,8 @@ cdef class Router(Sink):
     cdef void expect(self, uint64_t key) noexcept nogil:
         if self.placer.repeats is not None:
             self.placer.repeats.expect(key)
+        if self.placer.gatherer is not None:
+            self.placer.gatherer.expect(key)
 
     cdef bint take(self, const Record* r) noexcept nogil:
         cdef uint8_t number[20]
@@ -286,7 +297,7 @@ cdef class Router(Sink):
             if is_copy(&self.copies, latest, &seen):
                 self.duplicates += 1
                 return True
-        if (r.extra_size or self.origin_size) and not self.add_members(&e, r):
+        if (r.extra_size or self.origin_size_for(r)) and not self.add_members(&e, r):
             return False
         if not r.name_size:
             e.flags |= NUMBERED
@@ -312,6 +323,10 @@ cdef class Router(Sink):
             e.received = self.last_received_us
         if self.placer.versions is not None and r.name_size:
             self.give_version(&e, part != home)
+        # Under `gather` a device has no one place, so it never moves.
+        if self.placer.gatherer is not None:
+            home = DECIDE if home == DECIDE else part
+            self.row_has_news |= self.placer.gatherer.has_spread_a_net
         self.row_has_news |= part != home
         self.accepted += 1
         self.without_nets += not r.degree
@@ -446,7 +461,9 @@ cdef class Router(Sink):
         if self.engine.refines and self.pending.size > self.pending_bytes:
             self.forget_buffer()
         r = as_record(e, keys, degree)
-        if e.flags & REPEAT:
+        if self.placer.gatherer is not None:
+            home = self.placer.home_of(&r)
+        elif e.flags & REPEAT:
             home = e.other if e.flags & FROM and e.other < self.engine.balance.parts else e.part
         while self.placer.place(&r, home, e.part) == WAIT:
             self.forget_buffer()

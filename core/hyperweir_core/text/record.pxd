@@ -21,7 +21,7 @@ cdef struct Record:
     int64_t measured_us     # the sensor's own time; else NO_TIME or BAD_TIME
     const uint8_t* extra    # more members for `rest`, which count against no limit
     uint32_t extra_size
-    bint has_received, has_source   # keys of its own
+    bint has_received, has_source, has_topic    # keys of its own
 
 
 cdef struct Draft:
@@ -79,7 +79,7 @@ cdef inline void begin(Draft* d) noexcept nogil:
     d.record.key = 0
     d.record.weight = 1
     d.record.payload = NULL
-    d.record.has_received = d.record.has_source = False
+    d.record.has_received = d.record.has_source = d.record.has_topic = False
 
 
 cdef inline void join_lines(Draft* d) noexcept nogil:

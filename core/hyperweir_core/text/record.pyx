@@ -19,7 +19,7 @@ from hyperweir_core.base.keys import key_of
 
 cdef uint64_t VERTEX = key_of("vertex"), NETS = key_of("nets"), WEIGHT = key_of("weight")
 cdef uint64_t PAYLOAD = key_of("payload"), PAYLOAD_BASE64 = key_of("payload_base64")
-cdef uint64_t RECEIVED = key_of("received"), SOURCE = key_of("source")
+cdef uint64_t RECEIVED = key_of("received"), SOURCE = key_of("source"), TOPIC = key_of("topic")
 
 # Keys that hyperweir adds to a record on its way to a receiver's output.
 cdef uint64_t RESERVED[7]
@@ -227,6 +227,7 @@ cdef Fault read_member(Draft* d, Cursor* c, uint64_t key) noexcept nogil:
     skip_value(c, 0)
     d.record.has_received |= key == RECEIVED
     d.record.has_source |= key == SOURCE
+    d.record.has_topic |= key == TOPIC
     if key == PAYLOAD or key == PAYLOAD_BASE64:
         d.record.payload = start
         d.record.payload_size = c.at - start

@@ -8,8 +8,13 @@ _ADDED = {
     "receive": (
         "store keep max-size republish republish-prefix republish-username republish-password-file "
         "republish-ca-file answer no-answer service",
+        "postgres postgres-password-file postgres-table influx influx-token-file",
     ),
-    "partition": ("repeat churn horizon capacities columns", "separator unweighted threads"),
+    "partition": (
+        "repeat churn horizon capacities columns",
+        "separator unweighted threads",
+        "stickiness span",
+    ),
     "evaluate": ("capacities columns", "separator unweighted"),
     "compare": ("churn horizon columns", "config separator unweighted"),
     "query": ("latest csv",),

@@ -32,6 +32,12 @@ def advice(config: Config) -> Iterator[str]:
             f"the state is of {before} parts. With fewer, every device's place is forgotten; to "
             "keep the others' places, give a part the capacity 0 instead"
         )
+    plain = [name for name, remote in config.nodes if not remote.confirms]
+    if plain and config.partition.options.repeat == "gather":
+        yield (
+            f'under repeat = "gather", subscriber {plain[0]} may get only some of a device\'s '
+            'records. If it must see all of them, set repeat = "follow"'
+        )
     for source in config.source:
         if source.reading.dedupe_by:
             yield (

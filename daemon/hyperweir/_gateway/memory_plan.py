@@ -7,7 +7,7 @@ from hyperweir._config import Config, SerialSource
 from hyperweir._errors import OptionError
 from hyperweir._library.cores import usable_cores
 from hyperweir._library.options import MULTILEVEL, Options, min_memory
-from hyperweir._library.placing import tables_for
+from hyperweir._library.placing import TRAFFIC_RULES, tables_for
 from hyperweir._mqtt.network import READ_BYTES
 from hyperweir._schema import KIB, MIB, show_size
 from hyperweir_core.devices.placer import PART_BYTES
@@ -131,7 +131,7 @@ def _divide(config: Config, budget: int, interpreter: int) -> Plan:
     free = min(budget - interpreter - buffers, _MAX_TABLE_BYTES)
     pending = max(free // 12, _MIN_TABLE_BYTES) if options.refine else 0
     sample = max(min(free // 8, 4 * MIB), _MIN_TABLE_BYTES)
-    repeats, follower = tables_for(options, free - (sample if options.repeat == "follow" else 0))
+    repeats, follower = tables_for(options, free - sample * (options.repeat in TRAFFIC_RULES))
     versions = repeats * (
         config.fleet.learn and options.repeat in DEVICE_MODES and not options.refine
     )

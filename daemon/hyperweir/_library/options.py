@@ -27,7 +27,7 @@ EXACT_ALGORITHMS = ("minmax", "minmax-n2p")
 REFINEMENTS = ("ref", "ref-rlx", "ref-rlx-sv")  # the paper's, of minmax-n2p
 MULTILEVEL = "multilevel"  # of weir
 _REFINE = (MULTILEVEL, *REFINEMENTS)
-REPEAT_RULES = ("sticky", "follow", "drop", "new")
+REPEAT_RULES = ("sticky", "follow", "gather", "drop", "new")
 MAX_PARTS = 1 << 16  # a part is stored in 16 bits
 MAX_AMOUNT = (1 << 31) - 1  # of a weight or a cost
 DEFAULT_MEMORY = 16 * MIB
@@ -43,6 +43,8 @@ _BELONGS: dict[str, tuple[str, tuple[str, ...]]] = {
     "bits": ("algorithm", ("minmax-bf",)),
     "buffer": ("refine", _REFINE),
     "churn": ("repeat", ("follow",)),
+    "stickiness": ("repeat", ("gather",)),
+    "span": ("repeat", ("gather",)),
     "small": ("refine", ("ref-rlx-sv",)),
 }
 
@@ -119,6 +121,13 @@ class Options:
         check_capacities, None, "a number for each part, such as 4,2,1,1"
     )
 
+    stickiness: tuple[int, int] | None = setting(
+        _fraction, None, "gather: what a record's device counts for, in nets (1)"
+    )
+    span: int | None = setting(
+        integer(1000, 1 << 32), None, "gather: how many records back a question may reach"
+    )
+
     def as_table(self) -> dict[str, Any]:
         """As JSON holds it, and as `make_options` takes it."""
         return {**dataclasses.asdict(self), "imbalance": list(self.imbalance)}
@@ -138,6 +147,10 @@ def make_options(values: dict[str, Any]) -> Options:
         raise OptionError("total", 'is required with balance = "final"')
     if options.repeat == "follow" and options.refine:
         raise OptionError("refine", 'does not go with repeat = "follow", which moves by itself')
+    if options.repeat == "gather" and options.refine:
+        raise OptionError(
+            "refine", 'does not go with repeat = "gather", which never moves a record'
+        )
     if options.capacities and len(options.capacities) != options.parts:
         raise OptionError(
             "capacities", f"has {len(options.capacities)} numbers for {options.parts} parts"

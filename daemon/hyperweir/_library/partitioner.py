@@ -102,6 +102,8 @@ class Partitioner:
         churn: float | Fraction | None = None,
         horizon: int | None = None,
         capacities: Iterable[float] | None = None,
+        stickiness: float | Fraction | None = None,
+        span: int | None = None,
         on_move: OnMove | None = None,
     ) -> None:
         given = locals()
@@ -200,7 +202,7 @@ class Partitioner:
         with self._lock:
             if vertex is not None and (placer := self._placer_of_named()):
                 placed, home = placer.place_one(key_of(vertex), keys, weight, amounts, part)
-                if self._on_move and 0 <= home != placed:
+                if self._on_move and 0 <= home != placed and not placer.gatherer:
                     self._on_move(vertex, home, placed)
             else:
                 while (placed := self._engine.place_one(keys, weight, amounts, part, counted)) < 0:

@@ -7,9 +7,11 @@ from hyperweir._errors import OptionError
 from hyperweir._library.options import Options, make_engine, min_memory
 from hyperweir._schema import KIB, show_size
 from hyperweir_core.base.arena import Arena
+from hyperweir_core.devices.gathering import GATHER_PART_BYTES
 from hyperweir_core.devices.placer import PART_BYTES, Placer
 
 MIN_TABLE_BYTES = 16 * KIB  # even the smallest budget remembers some vertices
+TRAFFIC_RULES = ("follow", "gather")  # those of `repeat` that keep a table of recent traffic
 _FOLLOWER_PART_BYTES = 26  # a part's loads and its place in the tally
 
 
@@ -17,7 +19,7 @@ class Tables(NamedTuple):
     """Sizes in bytes."""
 
     repeats: int
-    follower: int
+    follower: int  # or the gatherer
 
 
 class Table(Protocol):
@@ -33,9 +35,10 @@ def tables_for(options: Options, free_bytes: int) -> Tables:
     """What the tables of vertices get of `free_bytes`."""
     if options.repeat == "new":
         return Tables(0, 0)
-    if options.repeat != "follow":
+    if options.repeat not in TRAFFIC_RULES:
         return Tables(max(free_bytes // 4, MIN_TABLE_BYTES), 0)
-    least = MIN_TABLE_BYTES + _FOLLOWER_PART_BYTES * options.parts
+    part_bytes = _FOLLOWER_PART_BYTES if options.repeat == "follow" else GATHER_PART_BYTES
+    least = MIN_TABLE_BYTES + part_bytes * options.parts
     return Tables(max(free_bytes // 8, MIN_TABLE_BYTES), max(free_bytes * 5 // 8, least))
 
 
@@ -67,6 +70,7 @@ def sections_of(placer: Placer) -> dict[str, Table]:
         "rules": engine.rules,
         "traffic": placer.traffic,
         "follower": placer.follower,
+        "gatherer": placer.gatherer,
     }
     return {name: table for name, table in tables.items() if table is not None}
 

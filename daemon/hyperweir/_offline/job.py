@@ -212,6 +212,8 @@ class Job:
             or not self._excess()
         ):
             return
+        elif options.repeat == "gather":
+            cause = "there are few records for so many parts"
         elif options.repeat != "new":
             cause = (
                 "a device's records all go to its part, and there are few devices or few records"

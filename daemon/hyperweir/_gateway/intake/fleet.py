@@ -110,7 +110,8 @@ class Fleet:
         return event is not None
 
     def _save(self) -> None:
-        if self._learner.heard > self._heard_when_saved and self._commit_log.learnt.placer.versions:
+        placer = self._commit_log.learnt.placer
+        if self._learner.heard > self._heard_when_saved and (placer.versions or placer.gatherer):
             self._commit_log.checkpoint()
         self._heard_when_saved = self._learner.heard
         self._save_at = self._clock() + _SAVE_S

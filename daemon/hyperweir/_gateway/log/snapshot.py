@@ -13,6 +13,7 @@ from hyperweir._library import container
 from hyperweir._library.options import REFINEMENTS, Options, make_engine
 from hyperweir._library.placing import regions_of, sections_of
 from hyperweir_core.devices.following import Follower
+from hyperweir_core.devices.gathering import Gatherer
 from hyperweir_core.devices.placer import Placer
 from hyperweir_core.devices.repeats import Repeats
 from hyperweir_core.engine.loop import Engine
@@ -180,7 +181,7 @@ class Learnt:
                 table.set_earlier_sizes(reader.meta.get("earlier_sizes", []))
             table.restored()
             return True
-        if not isinstance(table, Engine | Repeats | Follower):
+        if not isinstance(table, Engine | Repeats | Follower | Gatherer):
             return False
         counts_pins = [kind in REFINEMENTS for kind in (old["refine"], self._plan.options.refine)]
         other_kind = set(changed) - _RESIZING or counts_pins[0] != counts_pins[1]

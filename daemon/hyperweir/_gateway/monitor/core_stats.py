@@ -78,6 +78,7 @@ class CoreStats:
             "core": {"algorithm": options.algorithm, "exact": exact, **_with_fill(counters)},
             **({"repeats": _with_fill(placer.repeats.stats())} if placer.repeats else {}),
             **({"follow": _with_fill(placer.follower.stats())} if placer.follower else {}),
+            **({"gather": _with_fill(placer.gatherer.stats())} if placer.gatherer else {}),
             "loads": {
                 "parts": len(loads),
                 "min": min(loads),
