@@ -4,6 +4,7 @@ import gzip
 import json
 import lzma
 import os
+import re
 import subprocess
 import tomllib
 import tracemalloc
@@ -339,10 +340,26 @@ def test_compare_suggests_a_config_that_runs(tmp_path):
 def test_compare_and_partition_on_a_recording_of_devices(tmp_path):
     write(tmp_path, "fleet.records", "\n".join(fleets.periodic(40_000).lines()))
     done = cli("compare", "fleet.records", "-k", 8, cwd=tmp_path)
-    rows = {row[0]: row[1:] for row in map(str.split, done.stdout.splitlines()[2:6])}
-    assert list(rows) == ["hash", "sticky", "follow", "new"] and "suggested" in rows["follow"]
-    assert float(rows["follow"][0]) < 1.1 < float(rows["hash"][0])
-    assert float(rows["sticky"][3]) == 0 < float(rows["follow"][3]) <= 5 < float(rows["new"][3])
-    assert 'repeat = "follow"' in done.stdout and (tmp_path / "compare.png").exists()
+    table = [re.split(r"  +", line) for line in done.stdout.split("\n\n")[1].splitlines()[1:]]
+    rows = {row[0]: row[1:] for row in table}
+    assert list(rows)[:5] == ["hash", "sticky", "follow", "new", "first-net hash"]
+    gather = rows["gather, stickiness 1"]
+    assert float(gather[2]) < 1.1 < float(rows["hash"][2]) and gather[3] == "<- suggested"
+    assert float(gather[0]) < 1.5 and float(rows["hash"][0]) > 4
+    assert float(rows["sticky"][1]) == 1 < float(gather[1]) < float(rows["new"][1])
+    assert 'repeat = "gather"' in done.stdout and (tmp_path / "compare.png").exists()
+    assert done.stdout.splitlines()[-1].startswith("# Use this config")
+    fields = json.loads(cli("compare", "fleet.records", "-k", 8, "--json", cwd=tmp_path).stdout)
+    _, sticky, follow, new, *_ = fields["repeats"]
+    assert follow["peak"] < 1.1 and sticky["moves"] == 0 < follow["moves"] <= 5 < new["moves"]
     lines = cli("partition", "fleet.records", "-k", 8, "--repeat", "sticky", cwd=tmp_path).stdout
     assert len(lines.splitlines()) == 40_000 and len(set(lines.splitlines())) == 200
+
+
+@pytest.mark.parametrize(
+    ("devices", "advice"), [(30, "One machine is enough"), (5000, "A hash of the device is enough")]
+)
+def test_compare_says_when_placing_is_not_needed(tmp_path, devices, advice):
+    lines = (f"{number % devices} {number % devices}" for number in range(40_000))
+    write(tmp_path, "fleet.records", "\n".join(lines))
+    assert advice in cli("compare", "fleet.records", "-k", 4, "--no-plot", cwd=tmp_path).stdout

@@ -29,9 +29,10 @@ def test_messages_are_read_as_the_gateway_would(tmp_path):
         for device, room in zip(stream.devices.tolist(), stream.nets.tolist(), strict=True)
     ]
     done = compare(tmp_path, "site/bridge online\nother/x 1\n" + "".join(lines))
-    assert f"4,000 records of {len(set(stream.devices))} devices" in done.stdout and not done.stderr
+    assert f"4,000 records of {len(set(stream.devices))} devices" in done.stdout
+    assert "no source took 2 messages" in done.stderr and "site/bridge" in done.stderr
     (row,) = [line.split() for line in done.stdout.splitlines() if "first-net hash" in line]
-    assert row[3] == "0"  # each room is in one part, by definition
+    assert row[2] == "1.00"  # each room is in one part, by definition
 
 
 def test_a_recording_without_topics_says_how_to_make_one(tmp_path):

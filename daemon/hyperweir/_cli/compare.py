@@ -121,31 +121,33 @@ def _of_algorithms(block: Block, arguments: Namespace) -> _Findings:
 def _of_devices(block: Block, arguments: Namespace) -> _Findings:
     options = {key: getattr(arguments, key) for key in ("imbalance", "churn", "horizon")}
     results = list(devices.run_contenders(block, arguments.parts, **options))
-    best = devices.pick(results)
-    hash_cut = results[0].cut
+    even = devices.even_enough(results, arguments.imbalance)
+    best = devices.pick(even)
+    count = len(set(block.names or ()))
     rows = [
         (
-            r.repeat,
+            r.label,
+            f"{r.net_receivers:.2f}",
+            f"{r.device_receivers:.2f}",
             f"{r.peak:.2f}",
-            round(r.cut),
-            f"{r.cut / hash_cut:.2f}" if hash_cut else "-",
-            f"{r.moves:.1f}",
-            "<- suggested" if r is best else "",
+            "<- suggested" if r is best else "" if r in even else "too uneven",
         )
         for r in results
     ]
     heading = (
-        f"{len(block):,} records of {len(set(block.names or ())):,} devices; "
-        f"means over windows of {devices.window_of(len(block)):,} records\n"
+        f"The recording has {len(block):,} records of {count:,} devices.\n"
+        f"`a net` and `a device` say how many of {arguments.parts} receivers a question needs.\n"
+        "`peak` is the busiest receiver's load over the mean.\n\n"
     )
-    section = {"parts": arguments.parts, "repeat": best.repeat, **options}
-    if best.repeat != "follow":
-        del section["churn"]
+    section = {"parts": arguments.parts, "repeat": best.repeat, "stickiness": best.stickiness}
+    section |= options | ({} if best.repeat == "follow" else {"churn": None})
     lines = [f"{key} = {json.dumps(value)}" for key, value in section.items() if value is not None]
+    verdict = devices.verdict(results, even, count)
+    fields = {"repeats": [result._asdict() for result in results], "advice": verdict}
     return _Findings(
-        heading + table([("repeat", "peak", "cut", "cut/hash", "moves/1000", ""), *rows]),
-        {"repeats": [result._asdict() for result in results], "suggested_repeat": best.repeat},
-        "\n".join(["[partition]", *lines]),
+        heading + table([("placing", "a net", "a device", "peak", ""), *rows]),
+        fields | {"suggested_repeat": best.repeat, "suggested_stickiness": best.stickiness},
+        "\n".join(["[partition]", *lines, "", f"# {verdict}"]),
         partial(devices.plot, results),
     )
 

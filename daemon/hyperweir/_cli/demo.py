@@ -10,7 +10,7 @@ import time
 import tty
 from argparse import ArgumentParser, Namespace
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import ExitStack, contextmanager, suppress
 from threading import Thread
@@ -37,7 +37,7 @@ ram_budget = "40MiB"
 state_dir = "state"
 [partition]
 parts = {parts}
-repeat = "follow"
+repeat = "gather"
 [nodes]
 {nodes}
 [mqtt]
@@ -120,7 +120,7 @@ def _collect(receiver: Receiver, count: int, check: Callable[[], None]) -> list[
         while len(records) < count:
             check()
             if fresh := receiver.poll(0.05):
-                records += [record for record in fresh if record.moved_to is None]
+                records += fresh
                 heard_at = time.monotonic()
             progress(len(records), count, f"{len(records):,} records")
             if not progress.on_terminal and 4 * len(records) >= quarter * count:
@@ -131,11 +131,9 @@ def _collect(receiver: Receiver, count: int, check: Callable[[], None]) -> list[
     return records
 
 
-def _cut(records: list[Record], parts: list[int]) -> int:
-    pairs = {
-        (net, part) for record, part in zip(records, parts, strict=True) for net in record.nets
-    }
-    return len(pairs) - len({net for net, _ in pairs})
+def _receivers_for_one(owners: Sequence[object], parts: list[int]) -> float:
+    """How many receivers hold the records of one room or one device, on average."""
+    return len(set(zip(owners, parts, strict=True))) / len(set(owners))
 
 
 def _summary(records: list[Record], seconds: float, memory: dict[str, int]) -> str:
@@ -148,18 +146,18 @@ def _summary(records: list[Record], seconds: float, memory: dict[str, int]) -> s
         ours, theirs = (f"{bar(side[part] / top, 20)} {side[part]:,}" for side in loads)
         rows.append((f"part {part} ({name})", ours, theirs))
     peaks = [f"{max(side.values()) * _PARTS / len(late):.2f} x the mean" for side in loads]
-    cuts = [f"{_cut(late, parts):,}" for parts in sides]
-    rows += [("busiest part", peaks[0], peaks[1]), ("cut", cuts[0], cuts[1])]
-    moves = sum(record.moved_from is not None for record in records)
+    rows.append(("busiest part", peaks[0], peaks[1]))
+    for kind, owners in ("room", [r.nets[0] for r in late]), ("device", [r.vertex for r in late]):
+        ours, theirs = (f"{_receivers_for_one(owners, parts):.1f} receivers" for parts in sides)
+        rows.append((f"a {kind} is on", ours, theirs))
     peak = show_size(memory["peak_bytes"])
     budget = show_size(memory["budget_bytes"])
     facts = [
         ("records", f"{len(records):,} arrived, of {len({r.vertex for r in records}):,} devices"),
-        ("moves", f"{moves:,}, each announced to both parts"),
         ("speed", f"{len(records) / seconds:,.0f} records a second, each synced to disk"),
         ("peak RSS", f"{peak} of a budget of {budget}"),
     ]
-    heading = "The second half of the records. The cut counts each room's parts beyond its first."
+    heading = "This is where the second half of the records went."
     return "\n".join(["", heading, table(rows, 3), "", table(facts, 2)])
 
 
@@ -245,7 +243,10 @@ def run(arguments: Namespace) -> None:
             return onlooker.subscribed and states == ["online"] * _PARTS
 
         _until(ready, running, "the daemon")
-        _say(f"Sending {count:,} records of {sensors.DEVICES} devices in {sensors.ROOMS} rooms")
+        _say(
+            f"Sending {count:,} records of {sensors.DEVICES} devices in {sensors.ROOMS} rooms; "
+            f"{sensors.ROAMING} of them roam"
+        )
         started = time.monotonic()
         played = Future[Sender]()
         Thread(target=_play, args=(lines, login, pty, played), daemon=True).start()

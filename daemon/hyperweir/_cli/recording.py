@@ -8,7 +8,7 @@ import numpy as np
 
 from hyperweir._config import Config, MqttSource
 from hyperweir._errors import InputError
-from hyperweir._gateway.intake.decoder import Decoder, Rejected
+from hyperweir._gateway.intake.decoder import Decoder, Pause, Rejected
 from hyperweir._mqtt.topics import overlap
 from hyperweir._offline.graph import Block, indptr_of
 from hyperweir._offline.text import Text
@@ -62,13 +62,17 @@ def read_messages(path: str, config: Config) -> Block:
     refusals = 0
     first_refusal = ""
     topic = ""
+    untaken = 0
+    first_untaken = ""
     for number, topic, payload in _messages(path):
         decoder = next((item for source, item in decoders if topic and _takes(source, topic)), None)
-        if decoder:
-            for step in decoder.read(scanner, payload, topic):
-                if isinstance(step, Rejected):
-                    refusals += 1
-                    first_refusal = first_refusal or f"{path}:{number}: {step.cause}"
+        for step in decoder.read(scanner, payload, topic) if decoder else [Pause.IGNORED]:
+            if isinstance(step, Rejected):
+                refusals += 1
+                first_refusal = first_refusal or f"{path}:{number}: {step.cause}"
+            elif step is Pause.IGNORED:
+                untaken += 1
+                first_untaken = first_untaken or f"{path}:{number}, on {topic[:80]!r}"
         for name, _, nets, _, _ in collector.records:
             names.append(name.decode() or f"#{len(names)}")
             rows.append(nets)
@@ -81,5 +85,7 @@ def read_messages(path: str, config: Config) -> Block:
         raise InputError(first_refusal or f"{path}: {cause}")
     if refusals:
         warnings.warn(f"{refusals:,} were refused, first {first_refusal}", stacklevel=1)
+    if untaken:
+        warnings.warn(f"no source took {untaken:,} messages, first {first_untaken}", stacklevel=1)
     indptr = indptr_of(np.array([len(row) // 8 for row in rows]))
     return Block(indptr, np.frombuffer(b"".join(rows), np.uint64), names=names)

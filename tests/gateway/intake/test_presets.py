@@ -102,7 +102,8 @@ CASES = {
 
 def preset(name):
     config = tomllib.loads(cli("preset", name).stdout)
-    assert config["partition"]["repeat"] == "follow"
+    is_roaming = "gateway" in str(config["source"][0]["nets"]) or name == "helium"
+    assert config["partition"]["repeat"] == ("gather" if is_roaming else "follow")
     (source,) = config["source"]
     return source
 
