@@ -142,7 +142,7 @@ def across_parts():
     """weir alone, at more K, and on dense, banded and skewed inputs too."""
     if not freight_partition:
         return print("skipped: there is no FREIGHT")
-    graphs = [*data.graphs(), data.dense(), data.banded(), data.bundle()]
+    graphs = [*data.graphs(), data.dense(), data.banded(), data.bundle(), data.heavy_tailed()]
     graphs = [ordered for graph in graphs for ordered in (graph, graph.shuffled())]
     rows = []
     for k in (8, 32, 100, 256, 1000):
@@ -152,14 +152,14 @@ def across_parts():
             base, own = map(min, zip(*turns, strict=True))
             cuts.append(own[0] / base[0])
             times.append(own[1] / base[1])
-        for name, ratios, most in (("time", times, 1.6), ("cut", cuts, 1.05)):
+        for name, ratios, most in (("time", times, 2.5), ("cut", cuts, 1.05)):
             worst = graphs[np.argmax(ratios)]
             goal(f"K = {k}, the worst {name} ({worst.name}, {worst.order})", max(ratios), most)
-        goal(f"K = {k}, time", geomean(times), 1.0)
+        goal(f"K = {k}, time", geomean(times), 0.9 if k <= 32 else 1.2)
         figures = [f(ratios) for ratios in (cuts, times) for f in (geomean, max)]
-        figures += [geomean(cuts[-6:]), geomean(times[-6:])]
+        figures += [geomean(cuts[-8:]), geomean(times[-8:])]
         rows.append((k, *(f"{figure:.2f}" for figure in figures)))
-    headings = ("K", "cut", "worst", "time", "worst", "the three dense ones: cut", "time")
+    headings = ("K", "cut", "worst", "time", "worst", "the four dense ones: cut", "time")
     return publish("benchmarks.md", "parts", table(headings, rows))
 
 

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 DATA = Path(os.environ.get("HYPERWEIR_DATA", Path(__file__).parents[3] / "shared" / "data"))
 
 
@@ -100,6 +101,14 @@ def dense(vertices=6000, seed=1):
     near = (here // 250 * 250 + rng.integers(250, size=len(here))) % vertices
     there, names = np.where(rng.random(len(here)) < 0.8, near, far), rng.permutation(vertices)
     return _from_pairs("dense", vertices, names[np.r_[here, there]], names[np.r_[there, here]])
+
+
+def heavy_tailed(vertices=20_000, seed=1):
+    """A link graph whose degrees follow a power law: a quarter of its pins are of wide rows."""
+    rng = np.random.default_rng(seed)
+    pull = np.minimum(1 + rng.pareto(1.1, vertices), vertices / 40)
+    here, there = rng.choice(vertices, (2, 25 * vertices), p=pull / pull.sum())
+    return _from_pairs("heavy-tailed", vertices, np.r_[here, there], np.r_[there, here])
 
 
 def banded(side=18, unknowns=3):

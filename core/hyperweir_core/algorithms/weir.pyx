@@ -1,7 +1,7 @@
 """`weir`: weighted votes, less a penalty for load.
 
 weir_rule.pxd has the rule, and weir_slots.pxd what is kept of a net. Here the votes are added
-up: on a vector board where they fit one, and else in a tally. Both choose alike.
+up: on a vector board, in runs if need be, and else in a tally. Both choose alike.
 """
 cimport cython
 from libc.stdint cimport UINT16_MAX, int32_t, int64_t, uint8_t, uint16_t, uint32_t, uint64_t
@@ -47,6 +47,15 @@ from hyperweir_core.engine.tally cimport Tally, vote
 cdef enum:
     BOARD_DEGREES = (1 << 15) // FULL_VOTE
     BOARD_FROM_DEGREE = 3   # below it, visiting the parts with votes is faster than a ring's board
+    PARTS_A_NET = 16        # that are visited in about the time that a tally takes for one net
+
+
+cdef struct Run:
+    # Some of a vertex's nets.
+    const uint64_t* nets
+    const uint32_t* costs
+    void** notes
+    size_t count
 
 
 @cython.final
@@ -117,46 +126,93 @@ cdef class Weir(WeirTable):
         cdef uint32_t total
         if self.layout == WIDE_RING and not v.costs:
             return self.winner(self.tally_wide_rings(v), penalty)
+        if self.layout == WIDE_RING or (self.layout != MASK and v.degree < BOARD_FROM_DEGREE):
+            return self.winner(self.tally_votes(v), penalty)
         if v.costs or v.degree >= BOARD_DEGREES or penalty > UINT16_MAX:
-            return self.winner(self.tally_votes(v), penalty)
-        if self.layout == MASK:
-            total = self.board_masks(v)
-        elif v.degree >= BOARD_FROM_DEGREE:
-            total = self.board_rings(v)
-        else:
-            return self.winner(self.tally_votes(v), penalty)
+            return self.elect_in_runs(v)
+        total = self.board_run(Run(v.nets, NULL, self.notes, v.degree))
         self.follow_trend(v, total)
         if not total:
             return lightest(&self.balance)
         return board_winner(self.board, &self.balance, penalty)
 
-    cdef inline uint32_t board_masks(self, const Vertex* v) noexcept nogil:
+    cdef uint32_t elect_in_runs(self, const Vertex* v) noexcept nogil:
+        """For votes that may not fit a lane: they go on the board a run of nets at a time."""
+        cdef uint64_t penalty = self.trend.penalty, total = 0, all_costs = v.degree, room
+        cdef uint32_t voted = 0, highest = 1, start = 0, stop, part
+        if v.costs:
+            all_costs = 0
+            for stop in range(v.degree):
+                all_costs += v.costs[stop]
+                highest = max(highest, v.costs[stop])
+        if all_costs < BOARD_DEGREES and penalty <= UINT16_MAX:
+            total = self.board_costly_run(Run(v.nets, v.costs, self.notes, v.degree))
+            self.follow_trend(v, total)
+            return board_winner(self.board, &self.balance, penalty)
+        # Taking a run off the board visits every part, which must cost less than its votes.
+        if highest >= BOARD_DEGREES or self.balance.parts * (1 + all_costs // BOARD_DEGREES) > (
+            PARTS_A_NET * <uint64_t>v.degree
+        ):
+            return self.winner(self.tally_votes(v), penalty)
+        while start < v.degree:
+            if v.costs:
+                stop = start
+                room = BOARD_DEGREES - 1
+                while stop < v.degree and v.costs[stop] <= room:
+                    room -= v.costs[stop]
+                    stop += 1
+                total += self.board_costly_run(
+                    Run(v.nets + start, v.costs + start, self.notes + start, stop - start)
+                )
+            else:
+                stop = min(start + BOARD_DEGREES - 1, v.degree)
+                total += self.board_run(Run(v.nets + start, NULL, self.notes + start, stop - start))
+            for part in range(self.balance.parts):
+                if self.board.scores[part]:
+                    voted = vote(self.tally, voted, part, self.board.scores[part])
+                    self.board.scores[part] = 0
+            start = stop
+        self.follow_trend(v, total)
+        return self.winner(voted, penalty)
+
+    # These two put a run's votes on the board, and return their sum. Each is compiled for its case.
+    cdef inline uint32_t board_run(self, Run run) noexcept nogil:
+        return self.board_masks(run, False) if self.layout == MASK else self.board_rings(run, False)
+
+    cdef uint32_t board_costly_run(self, Run run) noexcept nogil:
+        if not run.costs:
+            return self.board_run(run)
+        return self.board_masks(run, True) if self.layout == MASK else self.board_rings(run, True)
+
+    cdef inline uint32_t board_masks(self, Run run, bint has_costs) noexcept nogil:
         if self.balance.parts <= 16:
-            return self.board_32_parts(v, 0, True, False)
-        cdef uint32_t total = self.board_32_parts(v, 0, True, True)
+            return self.board_32_parts(run, has_costs, 0, True, False)
+        cdef uint32_t total = self.board_32_parts(run, has_costs, 0, True, True)
         cdef size_t byte
         for byte in range(4, (self.balance.parts + 7) // 8, 4):
-            self.board_32_parts(v, byte, False, True)
+            self.board_32_parts(run, has_costs, byte, False, True)
         return total
 
-    cdef inline uint32_t board_32_parts(self, const Vertex* v, size_t byte, bint is_first,
+    cdef inline uint32_t board_32_parts(self, Run run, bint has_costs, size_t byte, bint is_first,
                                         bint over_16) noexcept nogil:
         cdef const vec* by_count = <const vec*>self.tables.votes
         cdef const vec* lanes = <const vec*>self.tables.lanes
-        cdef const uint64_t* nets = v.nets
+        cdef const uint64_t* nets = run.nets
         cdef uint8_t* table = self.buckets.data
-        cdef void** notes = self.notes
+        cdef void** notes = run.notes
         cdef vec* scores = <vec*>self.board.scores + byte
         cdef vec votes, first, second, third, fourth, total
         cdef uint8_t* slot
         cdef size_t pin, bits
         first = second = third = fourth = total = splat(0)
-        for pin in range(v.degree):
+        for pin in range(run.count):
             if is_first:
                 notes[pin] = slot = look_up(self, table, nets + pin)
             else:
                 slot = <uint8_t*>notes[pin]
             votes = by_count[slot[COUNT]]
+            if has_costs:
+                votes = splat(<uint16_t>half(votes, 0) * run.costs[pin])
             total = add(total, votes)
             bits = (<uint32_t*>(slot + TAG_BYTES + byte))[0]
             first = add(first, lanes[bits & 255] & votes)
@@ -170,24 +226,25 @@ cdef class Weir(WeirTable):
         scores[3] = fourth
         return <uint16_t>half(total, 0)
 
-    cdef inline uint32_t board_rings(self, const Vertex* v) noexcept nogil:
+    cdef inline uint32_t board_rings(self, Run run, bint has_costs) noexcept nogil:
         # A ring votes with its first four places or with all, used or not, as that costs less
         # than another branch. `padding` adds up the unused ones to take them back.
         cdef const ByCount* by_count = self.tables.by_count
-        cdef const uint64_t* nets = v.nets
+        cdef const uint64_t* nets = run.nets
         cdef uint8_t* table = self.buckets.data
-        cdef void** notes = self.notes
+        cdef void** notes = run.notes
         cdef uint16_t* scores = self.board.scores
         cdef uint8_t* slot
         cdef uint64_t padding = 0
-        cdef uint32_t total = 0, count, votes
+        cdef uint32_t total = 0, count, votes, cost
         cdef size_t pin, i
-        for pin in range(v.degree):
+        for pin in range(run.count):
             notes[pin] = slot = look_up(self, table, nets + pin)
             count = slot[COUNT]
-            votes = by_count[count].votes
+            cost = run.costs[pin] if has_costs else 1
+            votes = by_count[count].votes * cost
             total += votes
-            padding += by_count[count].padding
+            padding += by_count[count].padding * cost
             vote_for_four(scores, slot + TAG_BYTES, votes)
             if count > 4:
                 vote_for_four(scores, slot + TAG_BYTES + 4, votes)
