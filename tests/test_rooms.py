@@ -15,7 +15,7 @@ LAYERS = [
     [CORE + "algorithms"],
     [CORE + "multilevel", CORE + "text"],
     [CORE + "devices", CORE + "store"],
-    [CORE + "stream"],
+    [CORE + "stream", CORE + "sinks"],
     [CORE + "files"],
     ["hyperweir"],  # the modules directly in the package
     ["hyperweir._library", "hyperweir._mqtt"],

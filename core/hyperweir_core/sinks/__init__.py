@@ -1,0 +1,1 @@
+"""Puts a receiver's lines into the forms that its sinks take."""
