@@ -1,0 +1,3 @@
+COLUMNS: dict[str, str]
+
+def as_rows(lines: bytes, now_us: int) -> bytes: ...
