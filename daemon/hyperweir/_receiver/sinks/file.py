@@ -45,6 +45,7 @@ class OutputFile:
         self._path = os.path.abspath(path)
         self._file = self._open(path)
         self._unsynced = False
+        self._has_new_file = False  # which no saved mark names yet
 
     def _open(self, path: Path) -> BinaryIO:
         file = open(path, "a+b")  # noqa: SIM115
@@ -82,20 +83,40 @@ class OutputFile:
 
     @property
     def is_due(self) -> bool:
-        """Whether it was rotated."""
+        return self._has_new_file or self._is_rotated()
+
+    def _is_rotated(self) -> bool:
         try:
             return os.stat(self._path).st_ino != self._inode()
         except FileNotFoundError:
             return True
 
     def turn_over(self) -> None:
-        file = self._open(self._path)
-        self._file.close()
-        self._file = file
+        self._follow_rotation()
+        self._has_new_file = False
+
+    def _follow_rotation(self) -> None:
+        if self._is_rotated():
+            self.sync()
+            file = self._open(self._path)
+            self._file.close()
+            self._file = file
+            self._has_new_file = True
 
     def write(self, batches: Sequence[Incoming]) -> None:
-        lines.append(self._file.fileno(), b"".join(batch.lines for batch in batches))
-        self._unsynced = True
+        """A rotated file may be compressed and deleted at once, with nothing more read from it.
+
+        So lines count only if the file still has its name after they were written.
+        """
+        data = b"".join(batch.lines for batch in batches)
+        while True:
+            self._follow_rotation()
+            size = os.fstat(self._file.fileno()).st_size
+            lines.append(self._file.fileno(), data)
+            self._unsynced = True
+            if not self._is_rotated():
+                return
+            os.ftruncate(self._file.fileno(), size)
 
     def sync(self) -> list[int]:
         if self._unsynced:
