@@ -2,10 +2,13 @@
 
 import codecs
 import os
+import re
 import stat
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import BinaryIO
+
+from hyperweir._errors import OptionError
 
 Path = str | os.PathLike[str]
 
@@ -69,3 +72,18 @@ def replacing(path: Path, *, durable: bool = False, draft: str = "") -> Iterator
         raise
     if durable:
         sync_directory(os.path.dirname(target))
+
+
+def read_secret(key: str, path: str | None) -> str | None:
+    """The first line of the file that the option `key` names, if it names one."""
+    if not path:
+        return None
+    try:
+        with open(path, "rb") as file:
+            data = file.read(4096)
+        return re.split("[\r\n]", data.decode(encoding_of(data)))[0]
+    except OSError as error:
+        cause = f"cannot read {path}: {error.strerror}"
+    except UnicodeError:
+        cause = f"{path} is not text"
+    raise OptionError(key, cause)

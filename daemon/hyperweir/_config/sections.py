@@ -155,6 +155,7 @@ class Reading:
     dedupe_ignore: tuple[str, ...] = setting(one_or_more(check_removable), ())
     time: str | None = setting(check_path, None)
     devices: tuple[tuple[str, tuple[str, ...]], ...] = setting(_device_nets, ())
+    trust_topic: bool = setting(boolean, False)
     bare: str = setting(choice("read", "ignore"), "read")
     unwrap: tuple[str, ...] = setting(one_or_more(text), ())
     subtopics: tuple[str, ...] = setting(one_or_more(text), ())

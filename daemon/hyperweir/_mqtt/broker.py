@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from hyperweir._errors import OptionError
-from hyperweir._files import encoding_of
+from hyperweir._files import read_secret
 from hyperweir._schema import choice, duration, setting, text
 
 if TYPE_CHECKING:
@@ -119,17 +119,7 @@ class Broker:
 
     def password(self) -> str | None:
         """Read at each connect, so that a changed password needs no restart."""
-        if not self.password_file:
-            return None
-        try:
-            with open(self.password_file, "rb") as file:
-                data = file.read(4096)
-            return re.split("[\r\n]", data.decode(encoding_of(data)))[0]
-        except OSError as error:
-            cause = f"cannot read {self.password_file}: {error.strerror}"
-        except UnicodeError:
-            cause = f"{self.password_file} is not text"
-        raise OptionError("password_file", cause)
+        return read_secret("password_file", self.password_file)
 
     def tls_context(self) -> ssl.SSLContext | None:
         if not self.address.tls:

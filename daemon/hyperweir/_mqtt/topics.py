@@ -8,6 +8,13 @@ from hyperweir._schema import text
 # Brokers drop a connection that names a longer or deeper topic, so it would retry for ever.
 _MAX_BYTES = 1024
 _MAX_LEVELS = 64  # brokers hang up over very deep topics
+_MOSQUITTO_LEVELS = 200  # its limit, which MQTT itself does not have
+# Over these a broker may hang up, by section 1.5.4 of MQTT 5.
+_UNPUBLISHABLE = re.compile(
+    "[\\x00-\\x1f\\x7f-\\x9f\\ud800-\\udfff\\ufdd0-\\ufdef"
+    + "".join(f"{chr(plane << 16 | 0xFFFE)}{chr(plane << 16 | 0xFFFF)}" for plane in range(17))
+    + "]"
+)
 
 
 def check_filter(value: object) -> str:
@@ -103,3 +110,14 @@ def receiver_client_id(prefix: str, name: str) -> str:
 def report_topic(prefix: str, name: str, leaf: str) -> str:
     """A receiver's `state` or `position`."""
     return f"{remote_topic(prefix, name)}/{leaf}"
+
+
+def why_unpublishable(topic: str) -> str:
+    """Why a broker may refuse a message on this topic; empty if the topic is valid."""
+    if not topic or topic[0] == "$" or "+" in topic or "#" in topic:
+        return "is empty, begins with '$', or holds '+' or '#'"
+    if _UNPUBLISHABLE.search(topic):
+        return "holds a control character or a code point that is no character"
+    if len(topic.encode()) > 0xFFFF or topic.count("/") >= _MOSQUITTO_LEVELS:
+        return "is too long"
+    return ""

@@ -37,6 +37,8 @@ class Report:
         self.stores = read_ids(fields.get("stores", {}))
         self.position = PositionPage.read(fields["position"]) if "position" in fields else None
         self.newest_us = int(fields.get("newest", -1))  # no record in its folder is later
+        self.set_aside = int(fields.get("set_aside") or 0)  # records that a sink has refused
+        self.set_aside_in = str(fields.get("set_aside_in") or "")[:_MAX_PROBLEM_CHARACTERS]
         self.alert = str(fields.get("alert") or "")[:_MAX_PROBLEM_CHARACTERS]
         self.is_last = bool(fields.get("last"))  # it is stopping
         self._next = tables[ours["next"]] if "next" in ours else memoryview(b"")

@@ -141,6 +141,8 @@ class AckTracker:
         consumer.gaps = report.missing
         consumer.problem = report.problem
         consumer.alert = report.alert
+        consumer.set_aside = report.set_aside
+        consumer.set_aside_in = report.set_aside_in
         if folder := self._ack_table.stores.get(name, {}).get(FOLDER):
             folder.newest_us = max(folder.newest_us, report.newest_us)
         if report.position:

@@ -37,6 +37,8 @@ class Consumer:
         self.sends_acks = True  # release 0.1.0 reports only its highest `seq`s
         self.gaps = 0  # records that it knows to have missed
         self.problem = ""  # why it takes no records
+        self.set_aside = 0  # records that one of its sinks will never take
+        self.set_aside_in = ""  # the file on its machine that has them
         self.alert = ""  # what else is wrong with it
 
     def follow(self, offsets: Offsets | None) -> None:

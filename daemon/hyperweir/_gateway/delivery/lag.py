@@ -76,6 +76,8 @@ def describe(
         "in_use_by": {kind: store.id for kind, store in stores.items() if is_in_use},
         "stranger": consumer.identity.stranger_ids is not None,
         "alert": consumer.alert,
+        "set_aside": consumer.set_aside,
+        "set_aside_in": consumer.set_aside_in,
         "parts": shown if len(shown) <= _MAX_NAMED_SPANS else None,
         "parts_not_taken": untaken[:_MAX_NAMED_SPANS],
         "problem": consumer.problem,

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from hyperweir._config.sections import LimitsSettings
 from hyperweir._gateway.intake.decoder import Event, Pause, Rejected
 from hyperweir._gateway.intake.rejects import Rejects
-from hyperweir._gateway.intake.sources import Delivery, Input, origin_member
+from hyperweir._gateway.intake.sources import Delivery, Input, origin_of
 from hyperweir._gateway.intake.sources.mqtt import MqttInput
 from hyperweir._mqtt.link import Clock
 from hyperweir_core.stream.router import Router
@@ -85,7 +85,7 @@ class Intake:
         router.set_clocks(now_us, int(self.clock() * 1000), feed.dedupe_ms)
         for topic, data in messages:
             if named is None or (feed.names_topic and topic != named):
-                router.set_origin(origin_member(feed.source, named := topic))
+                router.set_origin(*origin_of(feed.source, named := topic))
             before = router.taken
             refused = 0
             for step in read(scanner, data, topic):

@@ -10,6 +10,7 @@ from hyperweir._gateway.log.checkpoint import Saving
 from hyperweir._gateway.log.commit_log import UNDELIVERABLE, CommitLog
 from hyperweir._gateway.loop import GatewayLoop
 from hyperweir._gateway.memory_plan import DEVICE_MODES
+from hyperweir._library.placing import TRAFFIC_RULES
 from hyperweir._mqtt.topics import part_topic
 from hyperweir._protocol.stores import FOLDER
 
@@ -38,6 +39,11 @@ def notes(stats: dict[str, Any], config: Config) -> Iterator[str]:
     """What is worth knowing, though nothing has gone wrong."""
     yield from _notes_on_sources(stats)
     for name, receiver in stats["receivers"].items():
+        if receiver["set_aside"]:
+            yield (
+                f"receiver {name} has set aside {receiver['set_aside']} records that its database "
+                f"or broker refuses: they are in {receiver['set_aside_in']} on its machine"
+            )
         if receiver["confirms"] and not receiver["exact"]:
             yield f"receiver {name} is of an earlier release and cannot show holes: upgrade it"
         elif receiver["stores"] and not receiver["capacity"] and receiver["state"] != "online":
@@ -48,6 +54,12 @@ def notes(stats: dict[str, Any], config: Config) -> Iterator[str]:
         yield f"{count} records were too large for the broker, and are kept in {UNDELIVERABLE}"
     if _is_overloaded(stats, config) and _is_as_even_as_can_be(stats["recent"], config):
         yield "there are too few devices to load the parts evenly"
+    recent = stats["recent"]
+    if "gather" in stats and recent["forgotten"] > _MAX_FORGOTTEN * recent["records"]:
+        yield (
+            "the table of `gather` is full and forgets nets and devices within `span`, so "
+            "questions will need more receivers: raise ram_budget"
+        )
     if not stats["clock_is_set"]:
         yield "the clock is not set, so records get a wrong time in `received`"
     if not config.nodes:
@@ -206,8 +218,8 @@ def _of_receiver(receiver: dict[str, Any], name: str, has_nodes: bool) -> str:
 
 
 def _is_overloaded(stats: dict[str, Any], config: Config) -> bool:
-    follows = config.partition.options.repeat == "follow"
-    lasting = _LASTING_SPANS_FOLLOWING if follows else _LASTING_SPANS
+    mends_itself = config.partition.options.repeat in TRAFFIC_RULES
+    lasting = _LASTING_SPANS_FOLLOWING if mends_itself else _LASTING_SPANS
     return bool(stats["recent"]["overloaded_spans"] >= lasting)
 
 
@@ -216,7 +228,7 @@ def _is_as_even_as_can_be(recent: dict[str, Any], config: Config) -> bool:
     options = config.partition.options
     devices = max(recent["vertices"], 1)
     parts = sum(map(bool, config.capacities or ())) or options.parts
-    if devices >= _FEW_DEVICES_A_PART * parts:
+    if devices >= _FEW_DEVICES_A_PART * parts or options.repeat == "gather":
         return False
     min_peak = -(-devices // parts) * parts / devices
     allowed = min_peak * (1 + options.imbalance[0] / options.imbalance[1])
@@ -239,6 +251,8 @@ def _of_load(stats: dict[str, Any], config: Config) -> Iterator[str]:
 def _remedy(stats: dict[str, Any], config: Config) -> str:
     options = config.partition.options
     too_busy = stats["recent"]["too_busy"]
+    if options.repeat == "gather":
+        return "lower stickiness or horizon, and see that all gateways have the same capacities"
     if too_busy:
         names = ", ".join(repr(device["vertex"]) for device in too_busy)
         mend = "raise its part's capacity, use fewer parts, or have it report less often"
@@ -247,5 +261,5 @@ def _remedy(stats: dict[str, Any], config: Config) -> str:
     if options.repeat == "follow":
         return "raise churn, or use fewer parts if there are few devices for each"
     if 2 * stats["recent"]["repeats"] > stats["recent"]["records"]:
-        return 'set repeat = "follow", which moves devices to even the load'
+        return 'set repeat = "gather", or repeat = "follow", either of which evens the load'
     return "set horizon, or lower it or burst"
