@@ -29,10 +29,11 @@ from hyperweir._config.sections import Node, Reading
 from hyperweir._errors import InputError, OptionError
 from hyperweir._files import encoding_of
 from hyperweir._gateway.intake.decoder import Decoder, Pause, Rejected
-from hyperweir._gateway.intake.sources import origin_member
+from hyperweir._gateway.intake.sources import origin_of
 from hyperweir._gateway.intake.sources.lines import LineFramer
 from hyperweir._gateway.memory_plan import make_plan
 from hyperweir._mqtt.topics import overlap
+from hyperweir._receiver.sinks.remote import check_databases
 from hyperweir._receiver.sinks.store.forecast import forecast
 from hyperweir._receiver.sinks.store.retention import Retention
 from hyperweir._schema import show_duration, show_size, suggest, within
@@ -59,6 +60,7 @@ def _check_receiver(path: str, quiet: bool) -> None:
         settings = within("receiver", as_table(ReceiverSettings), values)
         for key, broker in (("mqtt", mqtt.broker), ("receiver", settings.republish_broker())):
             within(key, lambda login: login and (login.password(), login.tls_context()), broker)
+        within("receiver", check_databases, settings)
         if settings.store:
             _check_directory("receiver.store", settings.store)
     if not quiet:
@@ -67,6 +69,10 @@ def _check_receiver(path: str, quiet: bool) -> None:
             print("note: with neither keep nor max_size, the store grows until its disk is full")
         elif settings.store:
             _show_retention(settings.store, Retention(settings.keep, settings.max_size))
+        if settings.needs_whole_devices:
+            print(
+                f'note: {settings.needs_whole_devices}, so gateways should have repeat = "follow"'
+            )
         if settings.store and not settings.answer:
             print("note: `hyperweir query` gets no records from it without answer = true")
 
@@ -182,7 +188,8 @@ def _show(config: Config, source: Source, data: bytes, topic: str | None) -> boo
     scanner = Scanner(collector, limits.max_record, limits.max_nets)
     decoder = Decoder(source.reading, limits.max_record, isinstance(source, SerialSource))
     decoder.set_clock(time.time())
-    origin = json.loads(b"{%b}" % origin_member(source, topic or "")[1:])
+    member, needs_topic = origin_of(source, topic or "")
+    origin = {} if needs_topic else json.loads(b"{%b}" % member[1:])
     show_records = partial(_show_records, collector, origin, source.reading)
     for message in messages:
         for step in decoder.read(scanner, message, topic or ""):

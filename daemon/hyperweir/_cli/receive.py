@@ -13,7 +13,7 @@ from collections.abc import Callable
 from hyperweir._cli.flags import add_broker, remote_settings
 from hyperweir._client.status import Watcher
 from hyperweir._config import blaming, load_receiver
-from hyperweir._config.receiver import ReceiverSettings
+from hyperweir._config.receiver import ReceiverSettings, default_state_folder
 from hyperweir._config.sections import part_list, show_parts
 from hyperweir._errors import OptionError, ServiceError
 from hyperweir._mqtt.broker import Broker
@@ -40,6 +40,11 @@ _FLAGS = (
     ("--republish-username", "NAME", "log in there with this name"),
     ("--republish-password-file", "F", "and with the first line of this file"),
     ("--republish-ca-file", "F", "the CA to trust there instead of the system's"),
+    ("--postgres", "URL", "write each record to this PostgreSQL database, once"),
+    ("--postgres-password-file", "F", "log in there with the first line of this file"),
+    ("--postgres-table", "NAME", "the table, which is made if it is absent (readings)"),
+    ("--influx", "URL", "write each record to this URL of InfluxDB or VictoriaMetrics"),
+    ("--influx-token-file", "F", "log in there with the first line of this file"),
     ("--idle", "TIME", "stop when nothing has come for this long"),
 )
 
@@ -55,10 +60,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def _default_state(prefix: str, node: str) -> str:
-    home = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")
-    folder = os.environ.get("STATE_DIRECTORY") or f"{home}/hyperweir"
-    os.makedirs(folder, exist_ok=True)
-    return f"{folder}/{prefix.replace('/', '-')}-{node}.state"
+    return f"{default_state_folder()}/{prefix.replace('/', '-')}-{node}.state"
 
 
 def _settings(
@@ -91,8 +93,8 @@ def check_service(values: dict[str, object]) -> None:
     """A service has nobody to read its standard output."""
     if not values.get("name"):
         raise OptionError("receiver.name", "is required: give the name that [nodes] has for it")
-    if not any(values.get(key) for key in ("store", "output", "republish")):
-        raise OptionError("receiver", "needs a store, an output or republish")
+    if not any(values.get(key) for key in ("store", "output", "republish", "postgres", "influx")):
+        raise OptionError("receiver", "needs a store, an output, postgres, influx or republish")
 
 
 def _check_parts(gateways: Watcher, spans: tuple[range, ...]) -> bool:

@@ -65,6 +65,10 @@ class Incoming:
             return self.lines
         return b"".join(self._lines_of(span, readings_only=True) for span in self.fresh)
 
+    def readings_between(self, start: int, stop: int) -> bytes:
+        """For a sink that knows by itself which records are new to it."""
+        return self._lines_of(self.ids.between(start, stop), readings_only=True)
+
     def records(self) -> Iterator[Record]:
         lines = iter(self.lines.split(b"\n"))
         for node, epoch, _, part, start, stop in self.fresh:

@@ -4,6 +4,7 @@ A broker may deny these topics, or hang up over them, and that must cost no reco
 """
 
 import json
+import logging
 import math
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -23,6 +24,8 @@ from hyperweir._receiver.query.summaries import SummaryPublisher
 from hyperweir._receiver.reporter import Reporter
 from hyperweir._receiver.sinks.local import LocalSinks
 from hyperweir._receiver.standby import Standby
+
+log = logging.getLogger(__name__)
 
 _MAX_MESSAGE_BYTES = 1 << 20  # a gateway's stats are the largest that it needs
 _MAX_EVENTS = 256  # in a turn, so that records get theirs
@@ -47,6 +50,7 @@ class ReceiverControl:
         self._prefix = prefix
         self._name = name
         self._table = sinks.table
+        self._needs_whole_devices = settings.needs_whole_devices if name else ""
         self._store = store = sinks.store
         self._clock = clock
         self._machine = outside.machine()
@@ -161,6 +165,12 @@ class ReceiverControl:
         if self._table and not retained:
             self._table.follow_history(stats["node"], stats["history"])
         self.standby.hear(stats, retained)
+        if self._needs_whole_devices and "gather" in stats:
+            log.warning(
+                '%s, but gateway %r splits them under repeat = "gather": set "follow" there',
+                *(self._needs_whole_devices, stats["node"]),
+            )
+            self._needs_whole_devices = ""  # it is said once
         is_witness = stats["clock_is_set"] and stats["machine"] != self._machine
         if self._store and is_witness and not retained:
             self._store.age.witness(float(stats["time"]))

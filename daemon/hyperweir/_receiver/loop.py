@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from typing import Any
 
 from hyperweir._config.receiver import ReceiverSettings
@@ -11,7 +11,6 @@ from hyperweir._errors import ODD_MESSAGE
 from hyperweir._mqtt.broker import Broker
 from hyperweir._mqtt.connection import REAL, Outside, make_link
 from hyperweir._mqtt.framing import Message
-from hyperweir._mqtt.link import Link
 from hyperweir._mqtt.pacing import Pace, Window
 from hyperweir._mqtt.session import Session, Subscribed, Terms
 from hyperweir._mqtt.topics import receiver_client_id
@@ -21,7 +20,7 @@ from hyperweir._receiver.batch import Incoming
 from hyperweir._receiver.control import ReceiverControl
 from hyperweir._receiver.dedupe import Gap
 from hyperweir._receiver.sinks.local import LocalSinks, is_lack_of_room
-from hyperweir._receiver.sinks.republish import Republisher
+from hyperweir._receiver.sinks.remote import RemoteSinks
 from hyperweir._receiver.subscription import Subscription
 
 log = logging.getLogger(__name__)
@@ -35,7 +34,6 @@ _MAX_UNCOMMITTED_BYTES = 1 << 20
 # Apart, in a steady stream.
 _COMMIT_S = 0.5
 _TABLE_COMMIT_S = 1.5
-_MAX_STATS_BYTES = 256 << 10  # the largest message that the other broker may send us
 _RETRY_S = 1.0  # between tries on a full disk, and between the store's chores
 _FULL_DISK_S = 30.0  # between tries to compress a file on a full disk
 _MINUTE_US = 60 * 10**6
@@ -73,17 +71,17 @@ class ReceiverLoop:
         self._link = make_link(
             broker, "receive", name and receiver_client_id(prefix, name), outside
         )
-        self._republisher = None
-        if target := settings.republish_broker():
-            link = make_link(target, "republish", None, outside, _MAX_STATS_BYTES)
-            self._republisher = Republisher(link, prefix, settings.republish_prefix, self._clock)
-        self._sinks = LocalSinks(settings, outside)
+        with ExitStack() as stack:
+            self._sinks = LocalSinks(settings, outside)
+            stack.callback(self._sinks.close)
+            self._remote = RemoteSinks(settings, prefix, outside)
+            stack.pop_all()
         state_file = self._sinks.state_file
         self._dedupe = state_file.dedupe
         self._subscription = Subscription(
             self._link, prefix, name, settings.parts, state_file.session, self._clock
         )
-        needs_control = name or settings.table or target
+        needs_control = name or settings.table or settings.republish
         self._control = (
             ReceiverControl(broker, prefix, settings, self._sinks, self._positions, outside)
             if needs_control
@@ -98,7 +96,7 @@ class ReceiverLoop:
         self._pace = Pace(None, _TABLE_COMMIT_S if settings.table else _COMMIT_S)
         self._window = Window()
         self._retry_at = self._work_at = -math.inf
-        self._more = self._is_republished = False
+        self._more = False
         self._count_id = ""  # the store's, as the gateways were last told
 
     @property
@@ -107,12 +105,12 @@ class ReceiverLoop:
 
     @property
     def has_output(self) -> bool:
-        return self._sinks.has_output or self._republisher is not None
+        return self._sinks.has_output or bool(self._remote)
 
     @property
     def problem(self) -> str:
         """Why it takes no more records for now."""
-        return self._trouble or (self._republisher.problem if self._republisher else "")
+        return self._trouble or self._remote.problem
 
     @property
     def summary(self) -> str:
@@ -124,27 +122,26 @@ class ReceiverLoop:
         return self._control.standby.reason if self._control else ""
 
     def _store_ids(self) -> dict[str, str]:
-        return {FOLDER: self._sinks.store.id} if self._sinks.store else {}
+        store = self._sinks.store
+        return ({FOLDER: store.id} if store else {}) | self._remote.store_ids()
 
     def _positions(self) -> dict[str, SeqSet]:
-        return {FOLDER: self._sinks.store.position} if self._sinks.store else {}
+        store = self._sinks.store
+        return ({FOLDER: store.position} if store else {}) | self._remote.positions()
 
     @property
     def _may_receive(self) -> bool:
         return self._control is None or self._control.may_receive
 
-    def _other_links(self) -> list[Link]:
-        return [other.link for other in (self._control, self._republisher) if other]
-
     def watched(self) -> list[tuple[int, int]]:
-        others = [pair for link in self._other_links() for pair in link.watched()]
+        others = self._remote.watched() + (self._control.link.watched() if self._control else [])
         return self._link.watched(not (self._read or self._trouble)) + others
 
     def sleep_s(self) -> float:
         waits = [
             _IDLE_S,
             self._link.sleep_s() if self._may_receive else _IDLE_S,
-            *(other.sleep_s() for other in self._other_links()),
+            self._remote.sleep_s(),
         ]
         waits += [self._control.sleep_s()] if self._control else []
         waits += [self._work_at - self._clock()] if self._sinks.store else []
@@ -160,9 +157,8 @@ class ReceiverLoop:
         found = []
         if self._control:
             self._control.listen(self._store_ids())
-        if republisher := self._republisher:
-            republisher.turn()
         try:
+            self._remote.turn()
             if self._clock() >= self._retry_at:
                 found = self._move()
         except OSError as error:
@@ -176,6 +172,7 @@ class ReceiverLoop:
         elif self.standby_reason:
             self._link.close()  # it has the other receiver's client id, and would evict that
         if self._control:
+            republisher = self._remote.republisher
             if republisher and republisher.wants_probe and self._control.ask_for_probes():
                 republisher.probed()
             self._speak(self._control)
@@ -207,10 +204,13 @@ class ReceiverLoop:
 
     def _status(self) -> dict[str, Any]:
         store = self._sinks.store
+        set_aside = self._remote.set_aside
+        refused = set_aside.count() if self._remote else 0
         return {
             "parts": self._subscription.describe(),
             "problem": self.problem,
-            "alert": store.auditor.problem if store else "",
+            "alert": (store.auditor.problem if store else "") or set_aside.problem,
+            **({"set_aside": refused, "set_aside_in": set_aside.path} if refused else {}),
             "stores": self._store_ids(),
             # Rounded up, so that it is no news at each record.
             "newest": (store.newest_us // _MINUTE_US + 1) * _MINUTE_US if store else -1,
@@ -230,7 +230,7 @@ class ReceiverLoop:
             self._tidy()
             self._take_messages()
         found = [batch for batch in self._read if batch.fresh]
-        if found and not self._may_keep(found):
+        if not self._may_keep(found):
             if self._is_commit_due():
                 self._commit()
             return []
@@ -240,19 +240,18 @@ class ReceiverLoop:
         else:
             self._write(self._read)
             self._read = []
-            self._is_republished = False
+            self._remote.next_batches()
         if self._trouble:
             log.warning("records are being kept again")
             self._trouble = ""
         return found
 
-    def _may_keep(self, batches: list[Incoming]) -> bool:
-        """What is kept never comes again, so the other broker must have it first."""
-        if self._republisher and not self._is_republished:
-            self._is_republished = self._republisher.is_through(batches)
-            if not self._is_republished:
-                return False
-        return self._control is None or self._control.may_write()
+    def _may_keep(self, found: list[Incoming]) -> bool:
+        """What is kept here never comes again, so the other servers must have it first."""
+        wanted = self._read if self._remote.wants_copies else found
+        if wanted and not self._remote.is_through(wanted):
+            return False
+        return not found or self._control is None or self._control.may_write()
 
     def _tidy(self) -> None:
         """Call when all that was read has been written."""
@@ -373,6 +372,5 @@ class ReceiverLoop:
         self._link.close()
         if self._control:
             self._control.close()
-        if self._republisher:
-            self._republisher.link.close()
+        self._remote.close()
         self._sinks.close()

@@ -1,4 +1,4 @@
-"""`Receiver`: a station, for a program that may block."""
+"""`Receiver`: the receiver's loop, for a program that may block."""
 
 import time
 from collections import deque
@@ -56,7 +56,7 @@ class Receiver:
     It takes the `parts` given, else those that the gateways' [nodes] table gives to `node`,
     else all. With a `node`, it confirms its records, and those that it misses are sent again.
 
-    With `output` or `store`, records are kept there, exactly once, before they are returned.
+    With `output`, `store` or a database, records are kept there before they are returned.
     Without, they count as handled at the next `poll` or at `close`; `state` keeps that
     position. `table` is an SQLite file of the vertices in each part, with moves applied.
     `name` is the same as `node`; the other arguments are the keys of [receiver].
@@ -81,6 +81,11 @@ class Receiver:
         answer: bool = False,
         republish: str | None = None,
         republish_prefix: str = "",
+        postgres: str | None = None,
+        postgres_password_file: Path | None = None,
+        postgres_table: str | None = None,
+        influx: str | None = None,
+        influx_token_file: Path | None = None,
         **login: Any,
     ) -> None:
         listed = parts if parts is None or isinstance(parts, str) else list(parts)
@@ -88,6 +93,9 @@ class Receiver:
         given |= {"name": node or name or None, "parts": listed, "output": output, "state": state}
         given |= {"table": table, "store": store, "keep": keep, "max_size": max_size}
         given |= {"answer": answer, "republish": republish, "republish_prefix": republish_prefix}
+        given |= {"postgres": postgres, "postgres_password_file": postgres_password_file}
+        given |= {"postgres_table": postgres_table}
+        given |= {"influx": influx, "influx_token_file": influx_token_file}
         settings = checked_settings(given)
         broker = build(Broker, {"url": url, **login})
         prefix = within("prefix", check_name, prefix)

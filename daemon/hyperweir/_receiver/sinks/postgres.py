@@ -1,0 +1,147 @@
+"""Writes records to a table in PostgreSQL, each once."""
+
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import psycopg
+from psycopg.conninfo import conninfo_to_dict
+
+from hyperweir._config.receiver import ReceiverSettings
+from hyperweir._errors import OptionError
+from hyperweir._files import read_secret
+from hyperweir._protocol.seqs import SeqSet
+from hyperweir._protocol.stores import UNKNOWN_ID
+from hyperweir._receiver.batch import Incoming
+from hyperweir._receiver.sinks.database import Unavailable, middle_of, one_line
+from hyperweir._receiver.sinks.postgres_position import PositionTables
+from hyperweir._receiver.sinks.set_aside import SetAside
+from hyperweir_core.sinks.rows import COLUMNS, as_rows
+
+# So that a server that has vanished from the network is noticed within a minute.
+_DEFAULTS = {
+    "connect_timeout": 10,
+    "keepalives_idle": 30,
+    "keepalives_interval": 10,
+    "keepalives_count": 3,
+    "tcp_user_timeout": 60_000,
+    "application_name": "hyperweir",
+}
+_SESSION = (
+    # A commit is an ack, so it must be on disk, whatever the server's default is.
+    "SELECT set_config('synchronous_commit', 'on', false) "
+    "WHERE current_setting('synchronous_commit') = 'off'",
+    # Each statement must see what another receiver has committed while we waited for the lock.
+    "SET default_transaction_isolation = 'read committed'",
+    # A receiver that lost its power must not hold the lock against its own next start.
+    "SET idle_in_transaction_session_timeout = '60s'",
+)
+
+
+def read_connection(settings: ReceiverSettings) -> dict[str, Any]:
+    try:
+        return conninfo_to_dict(settings.postgres or "")
+    except psycopg.Error:  # its text may hold the password
+        raise OptionError("postgres", "is not a URL or a string that libpq can read") from None
+
+
+def _is_the_rows_fault(error: psycopg.Error) -> bool:
+    """Bad data, a value too large for an index, or a constraint of the user's own."""
+    kind = (error.sqlstate or "")[:2]
+    is_constraint = bool(error.diag.constraint_name or error.diag.column_name)
+    return kind in ("22", "54") or (kind == "23" and is_constraint)
+
+
+class Postgres:
+    """Rows and the position are committed together, and the position decides what is new.
+
+    So it does not matter whether a commit went through before a connection was lost.
+    `id` and `position` are replaced and never changed, since another thread reads them.
+    """
+
+    def __init__(self, settings: ReceiverSettings, set_aside: SetAside) -> None:
+        self._login = read_connection(settings)
+        place = (self._login.get(key) for key in ("host", "port", "dbname"))
+        self.title = f"PostgreSQL ({' '.join(map(str, filter(None, place))) or 'local'})"
+        self.id = UNKNOWN_ID
+        self.position = SeqSet()
+        self._settings = settings
+        self._set_aside = set_aside
+        self._open: tuple[psycopg.Connection[Any], PositionTables] | None = None
+        self._password: str | None = None
+
+    def write(self, batches: Sequence[Incoming]) -> None:
+        with self._transaction() as (connection, tables):
+            lines = b"".join(
+                batch.readings_between(*span)
+                for batch in batches
+                for span in tables.take(batch.ids)
+            )
+            if lines:
+                self._copy(connection, tables, lines)
+            tables.save()
+
+    def check(self) -> None:
+        with self._transaction():
+            pass
+
+    def close(self) -> None:
+        if self._open:
+            self._open[0].close()
+            self._open = None
+
+    def _connect(self) -> tuple[psycopg.Connection[Any], PositionTables]:
+        self._password = read_secret(
+            "postgres_password_file", self._settings.postgres_password_file
+        )
+        login = {**_DEFAULTS, **self._login, "client_encoding": "UTF8"}
+        login |= {"password": self._password} if self._password else {}
+        connection = psycopg.connect(autocommit=True, **login)
+        tables = PositionTables(connection, self._settings.postgres_table)
+        self._open = connection, tables
+        for statement in _SESSION:
+            connection.execute(statement)
+        with connection.transaction():
+            tables.prepare()
+        return self._open
+
+    @contextmanager
+    def _transaction(self) -> Iterator[tuple[psycopg.Connection[Any], PositionTables]]:
+        try:
+            connection, tables = self._open or self._connect()
+            with connection.transaction():
+                store_id = tables.lock()
+                yield connection, tables
+                position = tables.position()
+            self.position = position
+            self.id = store_id
+        except psycopg.Error as error:
+            self.close()
+            raise Unavailable(self._describe(error)) from None
+        except BaseException:
+            self.close()
+            raise
+
+    def _copy(
+        self, connection: psycopg.Connection[Any], tables: PositionTables, lines: bytes
+    ) -> None:
+        """Refused rows are halved until those to blame are found."""
+        statement = tables.statement(f"COPY {{readings}} ({', '.join(COLUMNS)}) FROM STDIN")
+        try:
+            with connection.transaction(), connection.cursor().copy(statement) as copy:
+                copy.write(as_rows(lines, time.time_ns() // 1000))
+            return
+        except psycopg.Error as error:
+            if not _is_the_rows_fault(error):
+                raise
+            cause = self._describe(error)
+        if cut := middle_of(lines):
+            self._copy(connection, tables, lines[:cut])
+            self._copy(connection, tables, lines[cut:])
+        else:
+            self._set_aside.add("postgres", cause, lines)
+
+    def _describe(self, error: psycopg.Error) -> str:
+        text = error.diag.message_primary or str(error)
+        return one_line(text, [self._password, self._login.get("password")])

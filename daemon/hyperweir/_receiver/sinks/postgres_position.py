@@ -1,0 +1,171 @@
+"""The tables in PostgreSQL that say which records the table of readings has taken.
+
+NAME_position has the `seq`s of each epoch, run and part. NAME_store has one row, with the id of
+the whole. Every transaction locks that row first, so several receivers may share the tables.
+The readings need no unique index, which would stand in the way of partitioning them.
+"""
+
+import logging
+import secrets
+from typing import Any
+
+from psycopg import Connection, sql
+
+from hyperweir._protocol.ids import RecordRange
+from hyperweir._protocol.ranges import Edges, Span, absent, spans_of, with_span
+from hyperweir._protocol.seqs import SeqSet
+from hyperweir._receiver.sinks.database import Unavailable
+from hyperweir_core.sinks.rows import COLUMNS
+
+log = logging.getLogger(__name__)
+
+_FORMAT = 1
+_ALL_RUNS = "*"  # in place of a run: the union of them all
+_MAX_HOLES = 512  # of a part, when a position is rebuilt; older ones count as deleted by right
+_READINGS = """
+    CREATE TABLE {readings} ({columns});
+    CREATE INDEX ON {readings} (time);
+    CREATE INDEX ON {readings} (vertex, time);
+    CREATE INDEX ON {readings} USING gin (nets)
+"""
+_POSITION = """
+    CREATE TABLE IF NOT EXISTS {store} (id text NOT NULL, format integer, newest timestamptz);
+    DROP TABLE IF EXISTS {position};
+    CREATE TABLE {position} (
+        run text, epoch text, part integer, edges bigint[], PRIMARY KEY (run, epoch, part))
+"""
+# Consecutive `seq`s have the same difference from their rank.
+_RANGES = """
+    SELECT run, epoch, part, min(seq), max(seq) + 1
+    FROM (SELECT run, epoch, part, seq,
+                 seq - dense_rank() OVER (PARTITION BY run, epoch, part ORDER BY seq) AS island
+          FROM {readings} WHERE (run, epoch, part, seq) IS NOT NULL) AS numbered
+    GROUP BY run, epoch, part, island ORDER BY 4
+"""
+_Key = tuple[str, str, int]  # a run, an epoch and a part
+
+
+class PositionTables:
+    """Call each method within a transaction, and `lock` first."""
+
+    def __init__(self, connection: Connection[Any], table: str) -> None:
+        self._connection = connection
+        *schema, name = table.split(".")
+        self._table = table
+        self._names = {
+            "readings": sql.Identifier(*schema, name),
+            "position": sql.Identifier(*schema, f"{name}_position"),
+            "store": sql.Identifier(*schema, f"{name}_store"),
+            "columns": sql.SQL(", ".join(f"{name} {kind}" for name, kind in COLUMNS.items())),
+        }
+        self._edges: dict[_Key, Edges] = {}  # that this transaction has read
+        self._changed: set[_Key] = set()
+
+    def statement(self, text: str) -> sql.Composed:
+        return sql.SQL(text).format(**self._names)
+
+    def _rows(self, text: str, *values: object) -> list[Any]:
+        cursor = self._connection.execute(self.statement(text), values or None)
+        return cursor.fetchall() if cursor.description else []
+
+    def _exists(self, table: str) -> bool:
+        name = self._names[table].as_string(self._connection)
+        return bool(self._rows("SELECT to_regclass(%s)", name)[0][0])
+
+    def prepare(self) -> None:
+        """Make the tables that are absent. Those that are there need no right to make tables."""
+        self._rows("SELECT pg_advisory_xact_lock(hashtext(%s))", f"hyperweir {self._table}")
+        if not self._exists("readings"):
+            self._rows(_READINGS)
+        self._check_columns()
+        has_tables = self._exists("position") and self._exists("store")
+        if not (has_tables and self._rows("SELECT 1 FROM {store}")):
+            self._rows(_POSITION)
+            if not self._rows("SELECT 1 FROM {store}"):
+                self._rows("INSERT INTO {store} VALUES (%s, %s)", secrets.token_hex(8), _FORMAT)
+            self._rebuild()
+
+    def _check_columns(self) -> None:
+        """With a column of another type, every record would look like one to set aside."""
+        name = self._names["readings"].as_string(self._connection)
+        query = "SELECT attname, format_type(atttypid, NULL) FROM pg_attribute"
+        found = dict(self._rows(query + " WHERE attrelid = to_regclass(%s)", name))
+        for column, kind in COLUMNS.items():
+            if found.get(column) != kind:
+                raise Unavailable(
+                    f"its table {self._table} has no column {column} of the type {kind}; "
+                    "add that, or set postgres_table to a new name"
+                )
+
+    def lock(self) -> str:
+        """Returns the id. If the newest row is gone, the position is made anew from the rest.
+
+        Deleting old rows is the user's retention, and changes nothing. But a table that was
+        emptied, or restored without its position, must not go on claiming what it has lost.
+        """
+        self._edges.clear()
+        self._changed.clear()
+        if not (rows := self._rows("SELECT id, format FROM {store} FOR UPDATE")):
+            raise Unavailable(f"its table {self._table}_store has been emptied")
+        store_id, version = rows[0]
+        if version > _FORMAT:
+            raise Unavailable(f"a later release has written to its table {self._table}")
+        latest = "coalesce((SELECT max(time) FROM {readings}), '-infinity')"
+        if self._rows("SELECT 1 FROM {store} WHERE newest > " + latest):
+            log.error("the newest rows of %s are gone, so its records are counted", self._table)
+            self._rebuild()
+        return str(store_id)
+
+    def _rebuild(self) -> None:
+        self._rows("DELETE FROM {position}")
+        with self._connection.cursor("ranges") as cursor:  # a named one is read in pieces
+            for run, epoch, part, start, stop in cursor.execute(self.statement(_RANGES)):
+                for key in (run, epoch, part), (_ALL_RUNS, epoch, part):
+                    edges = with_span(self._edges.get(key, ()), start, stop)
+                    self._edges[key] = (
+                        edges[:1] + edges[3:] if len(edges) > 2 * _MAX_HOLES else edges
+                    )
+                    self._changed.add(key)
+        self.save()
+
+    def _edges_of(self, key: _Key) -> Edges:
+        if key not in self._edges:
+            query = "SELECT edges FROM {position} WHERE (run, epoch, part) = (%s, %s, %s)"
+            self._edges[key] = tuple(edge for row in self._rows(query, *key) for edge in row[0])
+        return self._edges[key]
+
+    def take(self, ids: RecordRange) -> list[Span]:
+        """Add the records to the position. Returns those that were not in it."""
+        key, union = (ids.run, ids.epoch, ids.part), (_ALL_RUNS, ids.epoch, ids.part)
+        new = absent(self._edges_of(union), ids.start, ids.stop)
+        if ids.run and new != [(ids.start, ids.stop)]:
+            # A restored gateway uses `seq`s again, under another run. A record that came without
+            # a run may be of any.
+            had = self._edges_of(key)
+            for span in spans_of(self._edges_of(("", ids.epoch, ids.part))):
+                had = with_span(had, *span)
+            new = absent(had, ids.start, ids.stop)
+        for span in new:
+            for changed in key, union:
+                self._edges[changed] = with_span(self._edges_of(changed), *span)
+                self._changed.add(changed)
+        return new
+
+    def save(self) -> None:
+        """Call after the rows have been added."""
+        upsert = self.statement(
+            "INSERT INTO {position} VALUES (%s, %s, %s, %s::bigint[]) "
+            "ON CONFLICT (run, epoch, part) DO UPDATE SET edges = excluded.edges"
+        )
+        rows = [(*key, list(self._edges[key])) for key in self._changed]
+        self._connection.cursor().executemany(upsert, rows)
+        self._rows("UPDATE {store} SET newest = (SELECT max(time) FROM {readings})")
+        self._changed.clear()
+
+    def position(self) -> SeqSet:
+        found = SeqSet()
+        query = "SELECT epoch, part, edges FROM {position} WHERE run = %s"
+        for epoch, part, edges in self._rows(query, _ALL_RUNS):
+            for span in spans_of(edges):
+                found.add(epoch, part, *span)
+        return found
