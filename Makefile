@@ -5,6 +5,7 @@
 # test-checked the core's tests and the fuzzers, under AddressSanitizer and UBSan
 # test-install the demo from a wheel and from a git URL, outside the checkout
 # test-brokers the commands against RabbitMQ, NATS and aedes, and the recipes for other tools
+# test-databases receivers against PostgreSQL, InfluxDB and VictoriaMetrics
 # test-releases earlier releases, built from git, against this one
 # deb          wheels and Debian packages for arm64, armhf and amd64, in dist/
 # test-boards  those packages under qemu and under a real systemd
@@ -18,19 +19,19 @@ SOURCES := pyproject.toml setup.py $(wildcard core/*/*/*.pyx core/*/*/*.pxd core
 ARCHITECTURES ?= arm64 armhf amd64
 BENCH := PYTHONPATH=tests OPENBLAS_NUM_THREADS=1 $(BIN)/python -m bench
 
-.PHONY: demo test quick lint test-checked test-install test-brokers test-releases deb test-boards bench paper soak clean \
-	test-packages cross-packages
+.PHONY: demo test quick lint test-checked test-install test-brokers test-databases test-releases \
+	deb test-boards bench paper soak clean test-packages cross-packages
 
 demo: $(VENV)/.has-demo
 	PATH="$$PATH:/usr/sbin" $(BIN)/hyperweir demo
 
 test: $(VENV)/.has-dev
 	$(BIN)/pytest -q -n 3 --ignore tests/boards --ignore tests/install --ignore tests/brokers \
-		--ignore tests/releases
+		--ignore tests/releases --ignore tests/databases
 
 quick: $(VENV)/.has-dev
 	$(BIN)/pytest -q -n 2 -m quick --ignore tests/boards --ignore tests/install \
-		--ignore tests/brokers --ignore tests/releases
+		--ignore tests/brokers --ignore tests/releases --ignore tests/databases
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .
@@ -51,9 +52,13 @@ test-install: $(VENV)/.has-dev
 	$(BIN)/pytest -q -n 2 tests/install
 
 test-brokers: $(VENV)/.has-dev
-	@scripts/need-packages rabbitmq-server nats-server influxdb
+	@scripts/need-packages rabbitmq-server nats-server
 	@scripts/need-npm aedes@1.2 node-red@4
 	$(BIN)/pytest -q tests/brokers
+
+test-databases: $(VENV)/.has-dev
+	@scripts/need-packages postgresql influxdb victoria-metrics
+	$(BIN)/pytest -q -n 2 tests/databases
 
 test-releases: $(VENV)/.has-dev
 	$(BIN)/pytest -q tests/releases
@@ -67,6 +72,7 @@ test-boards: $(VENV)/.has-dev
 	else echo "test-boards is skipped: $$reason"; fi
 
 bench: $(VENV)/.has-bench
+	@scripts/need-packages postgresql influxdb victoria-metrics
 	@scripts/need-npm node-red@4
 	$(BENCH) $@
 
@@ -90,7 +96,8 @@ $(VENV)/.has-bench: $(VENV)/.has-dev
 	@touch $@
 
 test-packages:
-	@scripts/need-packages mosquitto logrotate libsystemd-dev pkg-config gcc libc6-dev openssl
+	@scripts/need-packages mosquitto logrotate libsystemd-dev pkg-config gcc libc6-dev openssl \
+		libpq5
 
 cross-packages:
 	@cross/can-build

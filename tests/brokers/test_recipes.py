@@ -1,19 +1,10 @@
 """The recipes of docs/receivers.md, with the real tools."""
 
 import json
-import shutil
-import subprocess
-import sys
-import time
-from types import SimpleNamespace
-from urllib.parse import quote
-from urllib.request import urlopen
 
 import pytest
 
-from support import cli, wait_for
-from support.broker import free_port, listens
-from support.manual import block_with
+from support import wait_for
 from support.node_red import IS_MISSING, node_red
 
 PAGE = "docs/receivers.md"
@@ -53,53 +44,3 @@ def test_a_flow_gets_one_receivers_share_through_a_kill(lab, broker, client):
     wait_for(
         lambda: {json.loads(line)["celsius"] for line in seen.read_text().split("\n")[:-1]} == share
     )
-
-
-def test_duckdb_and_pandas(lab, broker, client):
-    lab.daemon(broker, source=SOURCE, nodes={"north": "0-7"}).start()
-    north = lab.receiver(broker, "north", "--store", lab.directory / "north", "--answer").start()
-    send(client, range(64))
-    north.expect(64)
-    (lab.directory / "answer.jsonl").write_text(
-        cli("query", "topic[1]=room1", "--url", broker.url).stdout
-    )
-    script = (
-        block_with(PAGE, "python", "duckdb")
-        + "print(len(frame), frame.received.dt.year.min() > 2020)"
-    )
-    printed = subprocess.check_output([sys.executable, "-c", script], cwd=lab.directory, text=True)
-    assert "room1/d1" in printed and printed.endswith("8 True\n")
-
-
-@pytest.mark.skipif(not shutil.which("influxd"), reason="InfluxDB is not installed")
-def test_influxdb_gets_a_point_for_each_reading(lab, broker, client):
-    port, folder = free_port(), lab.directory
-    (folder / "influx.conf").write_text(
-        f'reporting-enabled = false\nbind-address = "127.0.0.1:{free_port()}"\n'
-        f'[meta]\ndir = "{folder}/meta"\n[data]\ndir = "{folder}/data"\nwal-dir = "{folder}/wal"\n'
-        f'[http]\nbind-address = "127.0.0.1:{port}"\n'
-    )
-    server = subprocess.Popen(
-        ["influxd", "-config", folder / "influx.conf"], stderr=subprocess.DEVNULL
-    )
-    lab.keep(SimpleNamespace(stop=server.kill))
-    wait_for(lambda: listens(port))
-    time.sleep(0.5)
-
-    def ask(question):
-        with urlopen(
-            f"http://127.0.0.1:{port}/query?db=sensors&q={quote(question)}", b""
-        ) as answer:
-            return json.load(answer)["results"][0].get("series", [{"values": []}])[0]["values"]
-
-    ask("CREATE DATABASE sensors")
-    lab.daemon(broker, source=SOURCE, nodes={"north": "0-7"}).start()
-    script = block_with(PAGE, "python", "8086").replace("8086", str(port))
-    script = script.replace('"mqtt://127.0.0.1"', repr(broker.url))
-    lab.keep(
-        SimpleNamespace(stop=subprocess.Popen([sys.executable, "-c", script], cwd=folder).kill)
-    )
-    client.publish(
-        "\n".join(json.dumps({"celsius": number}) for number in range(10)), "home/hall/a lamp"
-    )
-    wait_for(lambda: len(ask("SELECT * FROM reading")) == 10, 60)

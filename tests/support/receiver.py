@@ -16,7 +16,7 @@ class ReceiverProcess(Program):
         self.process, self.command = None, HYPERWEIR
         self.flags = ["--url", url, "--node", name, *flags]
         self.store = flags[flags.index("--store") + 1] if "--store" in flags else None
-        if not {"--store", "--republish"} & set(flags):
+        if not {"--store", "--republish", "--postgres", "--influx"} & set(flags):
             self.flags += ["-o", self.output]
 
     def start(self, wait=True):
