@@ -1,7 +1,19 @@
 import sys
 import warnings
 
-from bench import core, devices, gateways, paper, programs, receivers, soak, uplinks, windows
+from bench import (
+    core,
+    databases,
+    devices,
+    gateways,
+    gathering,
+    paper,
+    programs,
+    receivers,
+    soak,
+    uplinks,
+    windows,
+)
 
 GROUPS = {
     "bench": [
@@ -13,7 +25,13 @@ GROUPS = {
         devices.recordings,
         devices.periodic,
         devices.rates,
-        receivers.asked,
+        gathering.asked,
+        gathering.still,
+        gathering.lasting,
+        gathering.together,
+        receivers.querying,
+        receivers.keeping,
+        databases.feeding,
         gateways.simulated,
         core.long_streams,
         core.estimates,
@@ -31,7 +49,6 @@ GROUPS = {
         soak.fleet,
         devices.unequal,
         soak.faults,
-        receivers.keeping,
         receivers.answering,
         gateways.real,
         gateways.shedding,

@@ -5,6 +5,7 @@ import statistics
 import subprocess
 import time
 from collections import defaultdict
+from itertools import islice
 from types import SimpleNamespace
 
 import numpy as np
@@ -14,9 +15,11 @@ from bench.programs import start
 from bench.soak import public_or_generated
 from bench.wire import Wire
 from hyperweir import Partitioner
-from hyperweir._offline.devices import CONTENDERS, hashed, run_contenders
+from hyperweir._offline.devices import HASHES, hashed, run_contenders
 from hyperweir._offline.graph import Block
 from support import HYPERWEIR, fleets, wait_for
+
+CONTENDERS = (HASHES[0], "sticky", "follow", "new", HASHES[1])
 
 
 def recordings():
@@ -25,7 +28,7 @@ def recordings():
     for name, stream in (streams or {"generated": fleets.periodic(100_000)}).items():
         block = Block(stream.indptr, stream.nets, names=list(map(str, stream.devices.tolist())))
         for k in (4, 16):
-            results = list(run_contenders(block, k))
+            results = list(islice(run_contenders(block, k), len(CONTENDERS)))
             for r in results:
                 found[r.repeat].append((r.peak, r.cut / results[0].cut, r.moves))
             rows.append((name, k, *(found[repeat][-1] for repeat in CONTENDERS)))
@@ -48,7 +51,7 @@ def recordings():
         for name, k, *figures in rows
     ]
     headings = ("peak / cut / moves", "K", "hash", "`sticky`", "`follow`", "`new`", "first net")
-    publish("devices.md", "devices", table(headings, cells))
+    publish("benchmarks.md", "devices", table(headings, cells))
 
 
 def periodic(seeds=16):
@@ -79,7 +82,7 @@ def periodic(seeds=16):
     goal("the worst settled peak", max(columns[1]), 1.08)
     goal("the worst peak three windows into a surge", max(columns[4]), 1.15)
     rows = [(n, f"{np.mean(c):.2f}", f"{max(c):.2f}") for n, c in zip(names, columns, strict=True)]
-    publish("devices.md", "periodic", table((f"{seeds} fleets", "mean", "worst"), rows))
+    publish("benchmarks.md", "periodic", table((f"{seeds} fleets", "mean", "worst"), rows))
 
 
 def _rate(repeat, messages, count):
@@ -100,12 +103,21 @@ def rates(count=600_000):
         nets = owners[:, None] // 8 + rng.integers(3, size=(count, 3))
         table_rows = np.column_stack((owners, nets)).reshape(-1, 400).tolist()
         messages = [b"%d %d %d %d\n" * 100 % tuple(row) for row in table_rows]
-        turns = [[_rate(r, messages, count) for r in ("sticky", "follow")] for _ in range(3)]
-        sticky, follow = (round(statistics.median(own)) for own in zip(*turns, strict=True))
+        turns = [
+            [_rate(r, messages, count) for r in ("sticky", "follow", "gather")] for _ in range(3)
+        ]
+        sticky, follow, gather = (round(statistics.median(own)) for own in zip(*turns, strict=True))
         goal(f"follow / sticky, {devices} devices", follow / sticky, least=0.5)
-        rows.append((devices, sticky, follow, f"{follow / sticky:.2f}"))
-    headings = ("devices", "`sticky`, records a second", "`follow`", "ratio")
-    publish("devices.md", "rates", table(headings, rows))
+        goal(f"gather / follow, {devices} devices", gather / follow, least=0.8)
+        rows.append((devices, sticky, follow, gather, f"{gather / follow:.2f}"))
+    headings = (
+        "devices",
+        "`sticky`, records a second",
+        "`follow`",
+        "`gather`",
+        "`gather` / `follow`",
+    )
+    publish("benchmarks.md", "rates", table(headings, rows))
 
 
 class Site:
@@ -227,4 +239,4 @@ def unequal():
             f"the new part has {share:.2f} of its share",
         )
     )
-    publish("fleet.md", "unequal", table(("", "result"), rows, 2))
+    publish("benchmarks.md", "unequal", table(("", "result"), rows, 2))

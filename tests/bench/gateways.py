@@ -62,7 +62,7 @@ def simulated():
         ("4 with `learn`", *map(shown, four)),
         ("8 with `learn`", *(shown(mean(8, dealt)) for dealt in WAYS.values())),
     ]
-    publish("fleet.md", "together", table((HEADING, *WAYS), rows))
+    publish("benchmarks.md", "together", table((HEADING, *WAYS), rows))
 
 
 def _gateways(lab, broker, count, parts):
@@ -116,7 +116,7 @@ def real(records=30_000, k=4):
         goal(f"{label}: cut / one gateway's", rows[-1][1][1] / rows[0][1][1], 1.2)
         goal(f"{label}: changes in 1,000", rows[-1][1][2], 15)
     publish(
-        "fleet.md",
+        "benchmarks.md",
         "real",
         f"Real daemons: {records:,} records of {name} at 500 a second, K = {k}.",
         table((HEADING, "", "GB a day, one card"), [(a, shown(b), c) for a, b, c in rows]),
@@ -146,4 +146,4 @@ def shedding(count=4, seconds=3):
         f"{count} gateways and their broker on one machine heard all of {kept_up:,} records a "
         f"second, and not of {rate:,}."
     )
-    publish("fleet.md", "shedding", text)
+    publish("benchmarks.md", "shedding", text)

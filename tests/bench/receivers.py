@@ -1,65 +1,14 @@
-"""What a receiver costs, and how many a question needs."""
+"""What a receiver costs, and how quickly it answers."""
 
-import statistics
+import shlex
+import subprocess
 import time
-from collections import defaultdict
 from datetime import UTC, datetime
 
-import numpy as np
-
 import hyperweir
-from bench import cpu_seconds, geomean, goal, laboratory, publish, table
-from bench.gateways import recordings
+from bench import cpu_seconds, goal, laboratory, publish, table
 from bench.wire import Wire
-from hyperweir._offline.devices import by_first_net, hashed
-from hyperweir._offline.graph import Block
-from support import fleets, wait_for
-
-SPANS = {"10,000 records": 10_000, "100,000": 100_000, "all": None}
-
-
-def _holders(keys, owners, parts, span):
-    """The mean number of parts that have a key within a span. `owners` are the keys' records."""
-    _, keys = np.unique(keys, return_inverse=True)
-    span = min(span or len(parts), len(parts))
-    whole = owners < len(parts) // span * span
-    asked = (owners // span * (keys.max() + 1) + keys)[whole]
-    return len(np.unique(asked * (parts.max() + 1) + parts[owners[whole]])) / len(np.unique(asked))
-
-
-def asked(k=8):
-    found = defaultdict(list)
-    for stream in recordings().values():
-        devices, records = stream.devices.tolist(), np.arange(len(stream.devices))
-        ways = {
-            "`follow`": stream.through(hyperweir.Partitioner(k, repeat="follow")),
-            "`sticky`": stream.through(hyperweir.Partitioner(k, repeat="sticky")),
-            "a hash of the device": np.array([hashed(device, k) for device in devices]),
-            "a hash of the first net": by_first_net(
-                Block(stream.indptr, stream.nets, names=devices), k
-            ),
-        }
-        questions = (
-            (stream.nets, np.repeat(records, np.diff(stream.indptr))),
-            (stream.devices, records),
-        )
-        for name, parts in ways.items():
-            holders = [_holders(*q, parts, span) for q in questions for span in SPANS.values()]
-            found[name].append([*holders, statistics.mean(fleets.peaks(parts, k)[1:])])
-    rows = [
-        (name, *(f"{geomean(c):.2f}" for c in zip(*own, strict=True)))
-        for name, own in found.items()
-    ]
-    spans = list(SPANS)
-    headings = (
-        f"of {k} receivers",
-        f"one net: {spans[0]}",
-        *spans[1:],
-        f"one device: {spans[0]}",
-        *spans[1:],
-        "peak",
-    )
-    publish("receivers.md", "asked", table(headings, rows))
+from support import HYPERWEIR, wait_for
 
 
 class Pair:
@@ -129,8 +78,9 @@ def keeping(seconds=30, count=500_000):
         goal(f"{name}: GB a day", gigabytes[0], 3)
         goal(f"{name}: its gateway's GB a day", gigabytes[1], 3)
     goal("CPU of a store / the gateway's", float(rows[1][2]), 2)
+    goal("CPU of a table / the gateway's", float(rows[2][2]), 5)
     headings = "", "GB a day at 100 records a second", "CPU / the gateway's, flat out", "peak RSS"
-    publish("receivers.md", "keeping", table(headings, rows))
+    publish("benchmarks.md", "keeping", table(headings, rows))
 
 
 def _aged(hours, an_hour):
@@ -159,5 +109,68 @@ def _aged(hours, an_hour):
 def answering():
     headings = "a store of", "`query` for the last hour", "for all", "the receiver's peak RSS"
     publish(
-        "receivers.md", "answering", table(headings, [_aged(hours, 5000) for hours in (20, 200)])
+        "benchmarks.md", "answering", table(headings, [_aged(hours, 5000) for hours in (20, 200)])
     )
+
+
+def _fill(lab, receivers, count):
+    broker, names = lab.broker("persistence false"), [f"r{n}" for n in range(receivers)]
+    partition = {"parts": receivers, "repeat": "gather"}
+    nodes = {name: part for part, name in enumerate(names)}
+    lab.daemon(broker, partition=partition, nodes=nodes, monitor={"interval": "2s"}).start()
+    stores = [
+        lab.receiver(broker, name, "--store", lab.directory / name, "--answer").start()
+        for name in names
+    ]
+    line = '{"vertex":"device-%d","nets":["room=%d"],"payload":{"celsius":%.1f,"n":%d}}'
+    lines = [line % (i % 2000, i % 50, 15 + i % 97 / 10, i) for i in range(count)]
+    messages = ["\n".join(lines[at : at + 100]).encode() for at in range(0, count, 100)]
+    client = lab.client(broker, topics=["hyperweir/node/#"])
+    lab.keep(Wire(broker)).publish(messages)
+    client.stats(
+        lambda s: (
+            s["records"]["accepted"] == count
+            and not any(receiver["lag"] for receiver in s["receivers"].values())
+        ),
+        timeout=300,
+    )
+    return broker, stores
+
+
+def _seconds(command, expected):
+    started = time.perf_counter()
+    counted = subprocess.check_output(["bash", "-o", "pipefail", "-c", f"{command} | wc -l"])
+    assert int(counted) == expected
+    return time.perf_counter() - started
+
+
+def _against_grep(lab, broker, count, label):
+    query = f"{shlex.join(HYPERWEIR)} query --url {broker.url}"
+    search = f"zcat -f {shlex.quote(str(lab.directory))}/r*/*/*.jsonl* | grep -F"
+    for name, asked, text, expected, most in (
+        ("one room", "room=7", '"room=7"', count // 50, 1.2),
+        ("all", "", '"nets"', count, 5),
+    ):
+        commands = f"{query} {asked}", f"{search} '{text}'"
+        turns = [[_seconds(command, expected) for command in commands] for _ in range(3)]
+        ours, theirs = map(min, zip(*turns, strict=True))
+        goal(f"{label}, {name}: query / grep", ours / theirs, most)
+        yield f"{ours:.2f} s, {ours / theirs:.1f} x"
+
+
+def querying(count=1_000_000):
+    """The command, from its start to its end, beside a search of the very same files."""
+    rows = []
+    for receivers in 2, 8:
+        with laboratory() as lab:
+            broker, stores = _fill(lab, receivers, count)
+            for files in "as written", "gzipped":
+                label = f"{receivers} receivers, files {files}"
+                cells = list(_against_grep(lab, broker, count, label))
+                rows.append((label, *cells, f"{max(s.peak_mib() for s in stores):.0f} MiB"))
+                for store in stores * (files == "as written"):
+                    store.terminate()  # this closes the hour's file, as the hour's end would
+                    store.start()
+                wait_for(lambda lab=lab: not list(lab.directory.glob("r*/*/*.jsonl")), 300)
+    headings = "", "one room of fifty", "all records", "a receiver's peak RSS"
+    publish("benchmarks.md", "querying", table(headings, rows))

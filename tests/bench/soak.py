@@ -12,7 +12,7 @@ from bench.wire import Wire
 from hyperweir import Partitioner
 from support import data
 from support.daemon import MQTT_SOURCE, serial_source, stream
-from support.simulated_site import Site
+from support.simulated_stores import StoreSite
 
 
 def public_or_generated(name, kind, vertices):
@@ -58,7 +58,7 @@ def kills(kill_count=200, restart_count=50):
             ),
             ("epochs", len({epoch for _, epoch, *_ in client.arrivals})),
         ]
-    publish("durability.md", "kills", table(("", "count"), rows))
+    publish("benchmarks.md", "kills", table(("", "count"), rows))
 
 
 def endurance(millions=10):
@@ -84,7 +84,7 @@ def endurance(millions=10):
         ("the daemon's CPU time", costs[1], costs[-1], f"{min(costs)} to {max(costs)}"),
     ]
     publish(
-        "durability.md",
+        "benchmarks.md",
         "endurance",
         table(("", "second million", "last million", f"all {millions}"), rows),
         f"VmHWM at the end: {peak:.1f} MiB of 40.",
@@ -129,7 +129,7 @@ def wear():
             daemon.proc("io", "write_bytes") - before[1],
         )
     publish(
-        "durability.md",
+        "benchmarks.md",
         "wear",
         table(
             ("records a second", "written for a record", '`commit_interval = "0s"`', '`"5s"`'), rows
@@ -242,7 +242,7 @@ def fleet():
     ]
     goal("4 gateways / 1", graph.cut(results["4 gateways with `learn`"]) / single, 1.12)
     publish(
-        "fleet.md",
+        "benchmarks.md",
         "fleet",
         f"{graph.name} dealt round-robin at 1,000 records a second, K = 32, real daemons on "
         "one mosquitto.",
@@ -251,13 +251,13 @@ def fleet():
 
 
 def faults(sites=100, each=100):
-    """See support/simulated_site.py, which raises over a record that is lost in silence."""
+    """See support/simulated_stores.py, which raises over a record that is lost in silence."""
 
     def run(seed):
         print("seed", seed, flush=True)
         with laboratory() as lab:
-            Site(seed, lab.directory).run(each)
+            StoreSite(seed, lab.directory).run(each)
 
     on_all_cores(partial(run, seed) for seed in range(1000, 1000 + sites))
     text = f"{sites * each:,} faults in {sites} simulated sites: every check held."
-    publish("durability.md", "faults", text)
+    publish("benchmarks.md", "faults", text)

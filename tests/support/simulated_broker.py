@@ -3,8 +3,9 @@
 import copy
 from collections import deque
 from dataclasses import dataclass, field
+from functools import cache
 
-from hyperweir._mqtt.topics import overlap
+from hyperweir._mqtt.topics import overlap as _overlap
 from support.simulation import Wire, next_packet, packet, take
 
 WINDOW = 20
@@ -32,6 +33,9 @@ def after_properties(wire, data):
 
 def text(value):
     return len(value.encode()).to_bytes(2) + value.encode()
+
+
+overlap = cache(_overlap)
 
 
 class Broker:

@@ -29,6 +29,7 @@ from hyperweir_core.stream.packing import Packer
 from support.simulated_site import DEVICES, PARTS, RECEIVERS, Site
 
 NOTICE_S = 25  # that a site may take to notice what has happened to a store
+STEPS_BETWEEN = [3, 10, 25, 60] * 3 + [150, 600]  # faults; most come before the last is over
 
 
 def key_of(line):
@@ -287,7 +288,7 @@ class StoreSite(Site):
         first, second, third = self.watching()
         with first, second, third:
             for _ in range(faults):
-                for _ in range(self.rng.choice([5, 50, 150, 600])):
+                for _ in range(self.rng.choice(STEPS_BETWEEN)):
                     self.step(stormy=self.rng.random() < 0.4)
                 (fault := self.rng.choice(self.FAULTS))(self)
                 self.counts[fault.__name__] += 1

@@ -142,6 +142,7 @@ class Link:
                     read = False
                     self.is_read_out = len(data) < READ_BYTES // 4
                 else:
+                    self.is_read_out |= read
                     break
         except (OSError, ProtocolError) as error:
             self._broken(error)

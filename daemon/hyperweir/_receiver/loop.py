@@ -319,7 +319,7 @@ class ReceiverLoop:
                     self._control.expect_back()
             elif isinstance(event, Subscribed):
                 self._subscription.answered(event)
-            elif event is None:
+            elif event is None and (self._link.is_read_out or not self._link.terms):
                 return
             if room < 0:
                 break
