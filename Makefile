@@ -101,7 +101,7 @@ test-packages:
 
 cross-packages:
 	@cross/can-build
-	@scripts/need-packages lintian mmdebstrap qemu-user gcc-aarch64-linux-gnu gcc-arm-linux-gnueabihf \
+	@scripts/need-packages iproute2 lintian mmdebstrap qemu-user gcc-aarch64-linux-gnu gcc-arm-linux-gnueabihf \
 		libc6-dev-arm64-cross libc6-dev-armhf-cross
 
 clean:

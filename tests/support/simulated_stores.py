@@ -10,7 +10,8 @@
 import json
 import os
 import shutil
-from contextlib import suppress
+from collections import Counter
+from contextlib import ExitStack, suppress
 from unittest import mock
 
 from hyperweir._client import finding
@@ -57,6 +58,7 @@ class StoreSite(Site):
         self.set_aside = []  # stores that the operator may merge back, with their receivers
         self.upset_at = 0
         self.twin = None
+        self.storeless_twins = Counter()  # that ever ran, by name
 
     def config(self):
         config = super().config()
@@ -149,6 +151,7 @@ class StoreSite(Site):
         if not self.twin:
             store = self.rng.choice([None, self.folder / f"twin-{self.counts.total()}"])
             self.twin = self.receiver(name := self.rng.choice(RECEIVERS), "twin", store)
+            self.storeless_twins[name] += store is None
             self.repairs.append((self.now + 40 * self.rng.random(), self.stop_twin, (name, store)))
 
     def stop_twin(self, name_and_store):
@@ -252,6 +255,7 @@ class StoreSite(Site):
     def watching(self):
         """Patches that note when records are stored, expire, and are given up."""
         append, delete, accept = Store.append, retention.delete, AckTracker.accept_losses
+        record_ack = AckTracker._record_ack
 
         def appending(store, text, *more, **options):
             for line in text.splitlines():
@@ -278,15 +282,23 @@ class StoreSite(Site):
                     )
             accept(tracker)
 
+        def acking(tracker, name, ack):
+            """Until a gateway knows of a store, a twin that keeps nothing is the receiver."""
+            if self.storeless_twins[name] and name not in tracker._ack_table.stores:
+                self.forgiven.add(ack.records.epoch, *ack.records[3:])
+            record_ack(tracker, name, ack)
+
         return (
+            mock.patch.object(AckTracker, "_record_ack", acking),
             mock.patch.object(Store, "append", appending),
             mock.patch.object(retention, "delete", deleting),
             mock.patch.object(AckTracker, "accept_losses", accepting),
         )
 
     def _run(self, faults):
-        first, second, third = self.watching()
-        with first, second, third:
+        with ExitStack() as patches:
+            for patch in self.watching():
+                patches.enter_context(patch)
             for _ in range(faults):
                 for _ in range(self.rng.choice(STEPS_BETWEEN)):
                     self.step(stormy=self.rng.random() < 0.4)

@@ -29,6 +29,12 @@ def _losses(watcher: Watcher) -> dict[tuple[str, str], int]:
     }
 
 
+def _has_unconfirmed_lag(watcher: Watcher) -> bool:
+    """Of a receiver that is not in [nodes], to which nothing is ever sent again."""
+    receivers = ((node.stats or {}).get("receivers", {}) for node in watcher.nodes.values())
+    return any(r.get("lag") and not r.get("confirms") for each in receivers for r in each.values())
+
+
 def run(arguments: Namespace) -> None:
     broker, prefix, _ = remote_settings(arguments)
     gateway = arguments.node and within("node", check_level, arguments.node)
@@ -38,9 +44,11 @@ def run(arguments: Namespace) -> None:
         if not watcher.nodes:
             raise ServiceError(f"no gateway has reported under {prefix}/node/")
         losses = _losses(watcher)
-        admin = Admin(broker, prefix)
-        with closing(admin.client):
-            admin.order("accept-loss", gateway=gateway)
+        # An order would also accept a loss that turns up just now, and that nobody has seen.
+        if losses or _has_unconfirmed_lag(watcher):
+            admin = Admin(broker, prefix)
+            with closing(admin.client):
+                admin.order("accept-loss", gateway=gateway)
         deadline = time.monotonic() + _TIMEOUT_S
         while _losses(watcher) and time.monotonic() < deadline:
             watcher.poll(0.1)

@@ -55,16 +55,23 @@ def add_broker(parser: ArgumentParser) -> None:
         "-c",
         "--config",
         metavar="F",
-        help="take [mqtt] and [nodes] from this file; without --url, from /etc/hyperweir/",
+        help="take [mqtt] and [nodes] from this file; without --url, from "
+        "~/.config/hyperweir/client.toml or /etc/hyperweir/",
     )
     parser.add_argument("--prefix", help="the start of hyperweir's topics (hyperweir)")
     add_settings(parser, Broker, "broker")
 
 
 def config_path(arguments: Namespace) -> str | None:
-    """The package installs both files, so the one counts that names a broker of its own."""
+    """The user's own file comes first.
+
+    The package installs both of the others, so the one counts that names a broker of its own.
+    """
     if arguments.config or arguments.url:
         return arguments.config or None
+    home = os.environ.get("XDG_CONFIG_HOME") or os.path.expanduser("~/.config")
+    if os.path.exists(personal := os.path.join(home, "hyperweir", "client.toml")):
+        return personal
     readable = [path for path in (DEFAULT_PATH, RECEIVER_PATH) if os.access(path, os.R_OK)]
     if len(readable) == 2 and load_remote(DEFAULT_PATH)[0] == Mqtt():
         with suppress(ConfigError):

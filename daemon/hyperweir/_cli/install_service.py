@@ -19,6 +19,7 @@ _HIDDEN = ("/home", "/root", "/run/user", "/tmp", "/var/tmp")  # by the unit's s
 _PLACES = {
     "hyperweir.sysusers": "etc/sysusers.d/hyperweir.conf",
     "hyperweir.1": "usr/local/share/man/man1/hyperweir.1",
+    "add-login": "usr/local/share/hyperweir/add-login",
     "mosquitto.acl": "usr/local/share/hyperweir/mosquitto.acl",
     "mosquitto.conf": "usr/local/share/hyperweir/mosquitto.conf",
     "70-hyperweir-serial.rules": "usr/local/share/hyperweir/70-hyperweir-serial.rules",
@@ -74,6 +75,7 @@ def run(arguments: Namespace) -> None:
         _write(root / "etc/systemd/system" / name, unit)
     for name, place in _PLACES.items():
         _write(root / place, (_FILES / name).read_text())
+    (root / _PLACES["add-login"]).chmod(0o755)
     config = root / "etc/hyperweir/hyperweir.toml"
     credentials = root / "etc/hyperweir/credentials"
     for path in (config, config.with_name("receiver.toml")):

@@ -209,7 +209,8 @@ def _of_receiver(receiver: dict[str, Any], name: str, has_nodes: bool) -> str:
         return f"is away, and {lag} records wait for it: start it, or give its parts to another"
     if receiver["parts_not_taken"]:
         parts = ",".join(receiver["parts_not_taken"])
-        return f"does not take the parts {parts}, which [nodes] gives it: start it without --parts"
+        remedy = "if that lasts, start it without --parts"
+        return f"does not take the parts {parts}, which [nodes] gives it: {remedy}"
     if receiver["unreached"]:
         return f"does not get its {lag} records, though they are sent again: check the broker's ACL"
     if receiver["behind"] and not receiver["catching_up"]:
