@@ -1,4 +1,4 @@
-"""The recipes of docs/receivers.md, with the real tools."""
+"""A real Node-RED behind a receiver, as docs/tasks.md sets it up."""
 
 import json
 
@@ -7,7 +7,6 @@ import pytest
 from support import wait_for
 from support.node_red import IS_MISSING, node_red
 
-PAGE = "docs/receivers.md"
 SOURCE = [{"type": "mqtt", "topic": "home/#", "vertex": "topic[1:]", "nets": ["topic[1]"]}]
 
 
