@@ -1,12 +1,16 @@
 """The tables of acks, compared with plain sets."""
 
 from array import array
+from types import SimpleNamespace
+from unittest import mock
 
 from hypothesis import given
 from hypothesis import strategies as st
 
+from hyperweir._gateway.log import ack_table
 from hyperweir._gateway.log.ack_table import AckTable
 from hyperweir._gateway.log.offsets import Offsets
+from hyperweir._protocol.seqs import SeqSet
 
 PARTS, END = (1, 4), 40
 ACKS = st.lists(st.tuples(st.integers(0, 4), st.integers(0, END - 6), st.integers(1, 6)))
@@ -64,3 +68,14 @@ def test_a_part_that_changes_hands_is_owed_from_where_it_was_and_what_is_gone_is
     table.assign({"s": array("H", range(5))}, 5, lambda _: iter(()), 9)
     assert list(table.offsets) == ["s"] and table.must_sync
     assert table.losses["s"].lost == END - 30
+
+
+def test_the_ack_of_a_resend_counts_though_it_names_a_batch_that_owed_nothing():
+    def batch(number, seq):
+        return SimpleNamespace(id=number, origin=("e", "run", "gw"), body=[(1, seq, seq + 1, 0)])
+
+    table, missing = table_with(Offsets(array("H", PARTS), True, 9)), SeqSet()
+    missing.add("e", 1, 5, 6)
+    with mock.patch.object(ack_table, "Packer", lambda body: SimpleNamespace(spans=lambda: body)):
+        assert table.owe_again("r", missing, [batch(3, 5), batch(4, 6)])
+    assert table.made_here("e", "run", 4) and not table.made_here("e", "run", 5)

@@ -292,12 +292,12 @@ class AckTable:
             epoch, run, _ = batch.origin
             if epoch not in missing.epochs:
                 continue
+            # A resend joins batches, and its ack names the last one, which may owe nothing.
+            self._last_of_run[epoch, run] = max(self._last_of_run.get((epoch, run), 0), batch.id)
             for part, start, stop, _ in Packer(batch.body).spans():
                 spans = missing.within(epoch, part, start, stop)
                 if spans and offsets.index(part) is not None:
                     offsets.cursor = min(offsets.cursor, batch.id - 1)
-                    last = self._last_of_run.get((epoch, run), 0)
-                    self._last_of_run[epoch, run] = max(last, batch.id)
                     for span in spans:
                         owed.add(epoch, part, *span)
         for epoch, part, _, stop in owed.ranges():
