@@ -325,7 +325,7 @@ cdef class Weir(WeirTable):
 
     cdef inline void follow_trend(self, const Vertex* v, int64_t votes) noexcept nogil:
         cdef uint64_t steps = self.counters.steps
-        cdef int64_t total = 0, near = 0, own
+        cdef int64_t total = 0, near = 0, of_net
         cdef const uint8_t* slot
         cdef size_t pin
         if self.balance.rule != FINAL or self.balance.max_lead:
@@ -333,9 +333,9 @@ cdef class Weir(WeirTable):
         elif measures_locality(steps):
             for pin in range(v.degree):
                 slot = <uint8_t*>self.notes[pin]
-                own = self.tables.by_count[slot[COUNT]].votes
-                total += own
-                near += own * nearness(steps - slot[STAMP] - 1)
+                of_net = self.tables.by_count[slot[COUNT]].votes
+                total += of_net
+                near += of_net * nearness(steps - slot[STAMP] - 1)
             follow_locality(self.trend, total, near, self.balance.parts)
         follow_votes(self.trend, steps, votes)
 

@@ -246,14 +246,14 @@ cdef class Follower:
         """False for a move that would take an overload along, or answer mere chance."""
         cdef const uint32_t* shares = self.engine.balance.shares
         cdef uint64_t total = self.state.all.load
-        cdef int64_t own = fullness(load, total, shares[home])
+        cdef int64_t size = fullness(load, total, shares[home])
         cdef int64_t here = fullness(self.parts[home].load, total, shares[home])
         cdef int64_t there = fullness(self.parts[part].load + load, total, shares[part])
         cdef int64_t mean = ONE * self.engine.balance.parts // max(self.state.gap >> 8, 1)
-        cdef bint needs_margin = not lowers_cut and own <= LARGE_DEVICE * mean
-        if own > HUGE_DEVICE:
-            return here - there > (own // 2 if needs_margin else 0)
-        return not needs_margin or here - there > own * MARGIN_THIRDS // 3 + CHANCE_LOAD
+        cdef bint needs_margin = not lowers_cut and size <= LARGE_DEVICE * mean
+        if size > HUGE_DEVICE:
+            return here - there > (size // 2 if needs_margin else 0)
+        return not needs_margin or here - there > size * MARGIN_THIRDS // 3 + CHANCE_LOAD
 
     cdef int64_t past(self, uint32_t part) noexcept nogil:
         """How far what the part got lately is outside its band."""
@@ -287,20 +287,20 @@ cdef class Follower:
         cdef Item nets[DEVICE_NETS]
         cdef Item sums[NET_PAGES * PAGE_ITEMS]
         cdef uint32_t count = read_counts(self.fading, device, DEVICE_PAGES, nets), voted = 0
-        cdef uint32_t own, held, part, i, j
+        cdef uint32_t sent, held, part, i, j
         cdef int64_t touch, pull
         self.state.effort -= count + 4
         for i in range(count):
-            own = nets[i].count
-            touch = ONE - miss(own)
+            sent = nets[i].count
+            touch = ONE - miss(sent)
             alone[0] -= touch
             for j in range(read_counts(self.fading, nets[i].id, NET_PAGES, sums)):
                 part = sums[j].id - 1
                 held = sums[j].count
                 if part == home:
-                    alone[0] += miss(held - min(own, held)) - miss(held)
+                    alone[0] += miss(held - min(sent, held)) - miss(held)
                 elif part < self.engine.balance.parts:
-                    pull = touch - miss(held) + miss(held + own)
+                    pull = touch - miss(held) + miss(held + sent)
                     if pull > 0:
                         voted = vote(self.tally, voted, part, pull)
         return voted

@@ -144,19 +144,19 @@ cdef class Traffic:
 
     cdef void vote_majority(self, const Record* r, uint32_t part) noexcept nogil:
         """Note the name of a device once it alone has sent more than its part's share."""
-        cdef PartTraffic* own = &self.parts[part]
+        cdef PartTraffic* tally = &self.parts[part]
         cdef Busy* busy = self.state.busy
         cdef uint64_t fair = share_of(self.span_records, self.engine.balance.shares[part])
         cdef uint32_t i
-        if own.leader != r.key and own.lead:
-            own.lead -= 1
+        if tally.leader != r.key and tally.lead:
+            tally.lead -= 1
             return
-        if own.leader != r.key:
-            own.leader = r.key
-            own.leader_records = 0
-        own.lead += 1
-        own.leader_records += 1
-        if own.leader_records != 1 + fair + (fair * self.tolerance >> 16):
+        if tally.leader != r.key:
+            tally.leader = r.key
+            tally.leader_records = 0
+        tally.lead += 1
+        tally.leader_records += 1
+        if tally.leader_records != 1 + fair + (fair * self.tolerance >> 16):
             return
         for i in range(MAX_BUSY):
             if self.state.busy[i].span < busy.span or self.state.busy[i].key == r.key:

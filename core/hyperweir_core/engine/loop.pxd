@@ -86,7 +86,7 @@ cdef class Engine:
     cdef Vertex stage_one(self, Ids ids, const uint32_t* costs, uint32_t degree, uint32_t weight,
                           bint counted) noexcept nogil
     cdef void drop_repeats(self, Vertex* v) noexcept nogil
-    cdef int32_t place(self, const Vertex* v, int32_t part, bint own) noexcept nogil
+    cdef int32_t place(self, const Vertex* v, int32_t part, bint is_ours) noexcept nogil
     cdef int32_t place_keys(self, const uint64_t* keys, const uint32_t* costs, uint32_t degree,
                             uint32_t weight, int32_t part, bint counted) noexcept nogil
     cdef void hear(self, const uint64_t* keys, uint32_t degree, uint32_t part) noexcept nogil
@@ -95,7 +95,7 @@ cdef class Engine:
 
 
 cdef inline void settle(Engine engine, const Vertex* v, uint32_t part, bint counted,
-                        bint own) noexcept nogil:
+                        bint is_ours) noexcept nogil:
     """What follows `learn`."""
     cdef Counters* counters = engine.counters
     add_load(&engine.balance, part, v.weight)
@@ -103,7 +103,7 @@ cdef inline void settle(Engine engine, const Vertex* v, uint32_t part, bint coun
     if counted:
         counters.vertices += 1
         counters.pins += v.degree
-    if own and engine.sample is not None:
+    if is_ours and engine.sample is not None:
         engine.sample.add(v.nets, v.degree, part)
 
 

@@ -348,7 +348,7 @@ cdef class Engine:
         cdef Vertex v = self.stage_one(Ids(keys, degree, 8, False), NULL, degree, 0, False)
         self.place(&v, part, False)
 
-    cdef int32_t place(self, const Vertex* v, int32_t part, bint own) noexcept nogil:
+    cdef int32_t place(self, const Vertex* v, int32_t part, bint is_ours) noexcept nogil:
         cdef uint32_t chosen
         if self.must_wait(v):
             return WAIT
@@ -357,7 +357,7 @@ cdef class Engine:
         if part != DECIDE:
             chosen = part
         self.learn(v, chosen)
-        settle(self, v, chosen, v.counted, own)
+        settle(self, v, chosen, v.counted, is_ours)
         return chosen
 
     cdef void hash_keys(self, uint64_t* keys, uint32_t count) noexcept nogil:

@@ -185,11 +185,11 @@ cdef inline bint carry_out(Grouping* g, uint32_t vertex, uint32_t proposal,
         proposal = best_leader(g, vertex, scratch)
         if proposal == vertex:
             return False
-    cdef Cluster* own = g.clusters + proposal
+    cdef Cluster* joined = g.clusters + proposal
     g.leaders[vertex] = proposal
-    own.weight += g.level.weights[vertex]
-    own.members += g.level.members[vertex]
-    own.damping = damping_from(dampings, own.members)
+    joined.weight += g.level.weights[vertex]
+    joined.members += g.level.members[vertex]
+    joined.damping = damping_from(dampings, joined.members)
     return True
 
 

@@ -83,19 +83,19 @@ cdef inline Counts lay_out_counts(const Level* level, Pool* pool, uint32_t parts
                                   const uint16_t* placed) noexcept nogil:
     """As scratch, with nothing counted yet. `placed` is where the vertices will be, or NULL."""
     cdef Counts counts
-    cdef NetCounts* own
+    cdef NetCounts* row
     cdef uint32_t wide_from = 0 if parts <= FEW_PARTS else min(4 + parts // 24, MAX_LISTED)
     cdef uint32_t wide_words = (parts + 15) // 16 * 4, start = 0, words, net
     cdef uint64_t spare = pool.high - pool.low
     spare -= min(spare, search_words(level, parts) + 32)
     counts.nets = <NetCounts*>take_high(pool, 4 * <size_t>level.net_count, 0)
     for net in range(level.net_count):
-        own = counts.nets + net
+        row = counts.nets + net
         words = max_parts(level, net, parts)
-        own[0] = NetCounts(start, anchors_of(level, net)[0], level.costs[net], 0, False)
+        row[0] = NetCounts(start, anchors_of(level, net)[0], level.costs[net], 0, False)
         if words >= wide_from and spare + words >= wide_words:
-            own.is_wide = seems_wide(level, net, placed, wide_from)
-        if own.is_wide:
+            row.is_wide = seems_wide(level, net, placed, wide_from)
+        if row.is_wide:
             spare = spare + words - wide_words
             words = wide_words
         start += words
@@ -106,14 +106,14 @@ cdef inline Counts lay_out_counts(const Level* level, Pool* pool, uint32_t parts
 cdef inline void count_net(Counts counts, const Level* level, uint32_t net,
                            const uint16_t* placed) noexcept nogil:
     """Its anchors, and its pins if they are `placed`."""
-    cdef NetCounts* own = counts.nets + net
+    cdef NetCounts* row = counts.nets + net
     cdef const uint16_t* anchors = anchors_of(level, net)
     cdef uint32_t i
     for i in range(anchors[0]):
-        if own.is_wide:
-            bytes_of(counts, own)[anchors[1 + i]] = STUCK_BYTE
+        if row.is_wide:
+            bytes_of(counts, row)[anchors[1 + i]] = STUCK_BYTE
         else:
-            counts.entries[own.start + i] = PartPins(anchors[1 + i], STUCK)
+            counts.entries[row.start + i] = PartPins(anchors[1 + i], STUCK)
     for i in range(level.net_starts[net], level.net_starts[net + 1] if placed else 0):
         add_pin(counts, net, placed[level.pins[i]], 0)
 
@@ -121,37 +121,37 @@ cdef inline void count_net(Counts counts, const Level* level, uint32_t net,
 cdef inline uint32_t add_pin(Counts counts, uint32_t net, uint32_t part,
                              uint32_t now) noexcept nogil:
     """Returns how many the part had."""
-    cdef NetCounts* own = counts.nets + net
-    cdef PartPins* entries = counts.entries + own.start
+    cdef NetCounts* row = counts.nets + net
+    cdef PartPins* entries = counts.entries + row.start
     cdef uint32_t i = 0, before
-    if own.is_wide:
-        before = bytes_of(counts, own)[part]
-        bytes_of(counts, own)[part] = before + (before < STUCK_BYTE)
+    if row.is_wide:
+        before = bytes_of(counts, row)[part]
+        bytes_of(counts, row)[part] = before + (before < STUCK_BYTE)
     else:
-        while i < own.length and entries[i].part != part:
+        while i < row.length and entries[i].part != part:
             i += 1
-        before = entries[i].pins if i < own.length else 0
+        before = entries[i].pins if i < row.length else 0
         entries[i] = PartPins(part, before + (before < STUCK))
-    own.length += not before
-    own.changed = own.changed if before else now
+    row.length += not before
+    row.changed = row.changed if before else now
     return before
 
 
 cdef inline uint32_t drop_pin(Counts counts, uint32_t net, uint32_t part,
                               uint32_t now) noexcept nogil:
     """Returns how many the part has left."""
-    cdef NetCounts* own = counts.nets + net
-    cdef PartPins* entries = counts.entries + own.start
+    cdef NetCounts* row = counts.nets + net
+    cdef PartPins* entries = counts.entries + row.start
     cdef uint32_t left
-    if own.is_wide:
-        left = bytes_of(counts, own)[part]
-        bytes_of(counts, own)[part] = left = left - (left < STUCK_BYTE)
+    if row.is_wide:
+        left = bytes_of(counts, row)[part]
+        bytes_of(counts, row)[part] = left = left - (left < STUCK_BYTE)
     else:
         while entries.part != part:
             entries += 1
         entries.pins = left = entries.pins - (entries.pins < STUCK)
         if not left:
-            entries[0] = counts.entries[own.start + own.length - 1]
-    own.length -= not left
-    own.changed = now if left == 1 else own.changed
+            entries[0] = counts.entries[row.start + row.length - 1]
+    row.length -= not left
+    row.changed = now if left == 1 else row.changed
     return left

@@ -159,20 +159,22 @@ cdef class Multilevel(WeirTable):
         """Learn where the vertices are, and empty the window."""
         cdef Window w = self.window
         cdef uint32_t start = 0, i
-        cdef const Waiting* own
+        cdef const Waiting* vertex
         for i in range(w.fill.vertices):
-            own = &w.waiting[i]
-            self.note(w.nets + start, own.end - start, own.part)
-            if own.part != own.first_part:
+            vertex = &w.waiting[i]
+            self.note(w.nets + start, vertex.end - start, vertex.part)
+            if vertex.part != vertex.first_part:
                 self.counters.moves += 1
                 if self.sample is not None:
-                    self.sample.move(w.nets + start, own.end - start, own.first_part, own.part)
-            start = own.end
+                    self.sample.move(
+                        w.nets + start, vertex.end - start, vertex.first_part, vertex.part
+                    )
+            start = vertex.end
         w.fill[0] = Fill(0, 0)
 
     cdef Outcome outcome(self, uint32_t index) noexcept nogil:
-        cdef const Waiting* own = &self.window.waiting[index]
-        return Outcome(own.number, own.first_part, own.part)
+        cdef const Waiting* vertex = &self.window.waiting[index]
+        return Outcome(vertex.number, vertex.first_part, vertex.part)
 
     cdef void settle_buffer(self) noexcept nogil:
         cdef Team team

@@ -4,15 +4,10 @@ from libc.stdint cimport int32_t, uint8_t, uint32_t, uint64_t
 from hyperweir_core.base.arena cimport View
 from hyperweir_core.devices.placer cimport Placer
 from hyperweir_core.engine.loop cimport Engine
+from hyperweir_core.stream.building cimport Bytes
 from hyperweir_core.stream.copies cimport Copies
 from hyperweir_core.stream.entry cimport Entry
 from hyperweir_core.text.record cimport Record, Sink
-
-
-cdef struct Bytes:
-    uint8_t* data
-    size_t size
-    size_t room
 
 
 @cython.final

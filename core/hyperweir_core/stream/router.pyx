@@ -4,13 +4,22 @@ Replaying those bodies after a snapshot rebuilds the same state. With refinement
 that are not yet settled are also kept in `pending`, so that they can be released or moved.
 """
 from libc.stdint cimport int32_t, uint8_t, uint32_t, uint64_t
-from libc.stdlib cimport free, realloc
+from libc.stdlib cimport free
 from libc.string cimport memset
 
 from hyperweir_core.base.arena cimport View
 from hyperweir_core.base.hashing cimport mix, scale
 from hyperweir_core.base.integers cimport put_decimal
 from hyperweir_core.engine.loop cimport DECIDE, WAIT, Engine
+from hyperweir_core.stream.building cimport (
+    append,
+    as_record,
+    blank_entry,
+    entry_of,
+    has_room,
+    make_room,
+    notice_of,
+)
 from hyperweir_core.stream.copies cimport COPY_WAYS, Seen, as_seen, is_copy, slot_for
 from hyperweir_core.stream.entry cimport (
     FIELDS,
@@ -24,7 +33,6 @@ from hyperweir_core.stream.entry cimport (
     SETTLE,
     STAMPED,
     STRIDES,
-    TO,
     VARINT_BYTES,
     VERSIONED,
     Entry,
@@ -32,76 +40,17 @@ from hyperweir_core.stream.entry cimport (
     get_entry,
     get_varint,
     put_bytes,
-    put_entry,
     put_varint,
 )
 from hyperweir_core.devices.placer cimport Placer
 from hyperweir_core.devices.versions cimport MAX_VERSION, SENT_THERE, next_version
 from hyperweir_core.text.measured cimport BAD_TIME
-from hyperweir_core.text.record cimport Record, Sink, bare_record
+from hyperweir_core.text.record cimport Record, Sink
 
 from array import array
 
 
 cdef uint64_t NO_NUMBER = ~<uint64_t>0    # of a pending record that the engine has not seen
-
-
-cdef bint has_room(Bytes* b, size_t room) noexcept nogil:
-    """It grows if need be."""
-    cdef void* data
-    if room > b.room:
-        data = realloc(b.data, room)
-        if not data:
-            return False
-        b.data, b.room = <uint8_t*>data, room
-    return True
-
-
-cdef int make_room(Bytes* b, size_t room) except -1:
-    if not has_room(b, room):
-        raise MemoryError
-    return 0
-
-
-cdef inline void append(Bytes* b, const Entry* e) noexcept nogil:
-    b.size = put_entry(b.data + b.size, e) - b.data
-
-
-cdef inline Record as_record(const Entry* e, uint64_t* nets, uint32_t degree) noexcept nogil:
-    cdef uint32_t name_size = 0 if e.flags & NUMBERED else e.name_size
-    return bare_record(e.key, e.name, name_size, nets, degree, e.weight)
-
-
-cdef inline Entry blank_entry(uint64_t flags) noexcept nogil:
-    cdef Entry e
-    memset(&e, 0, sizeof(Entry))
-    e.flags = flags
-    return e
-
-
-cdef inline Entry entry_of(const Record* r, uint64_t flags) noexcept nogil:
-    """Without its part and its nets."""
-    cdef Entry e = blank_entry(flags)
-    e.weight = r.weight
-    e.key = r.key
-    e.name = r.name
-    e.name_size = r.name_size
-    e.rest = r.rest
-    e.rest_size = r.rest_size
-    return e
-
-
-cdef inline Entry notice_of(const Entry* e, uint32_t old, uint32_t new) noexcept nogil:
-    """What tells the old part that the vertex has left."""
-    cdef Entry notice = blank_entry(TO | e.flags & VERSIONED)
-    notice.part = old
-    notice.other = new
-    notice.weight = e.weight
-    notice.key = e.key
-    notice.name = e.name
-    notice.name_size = e.name_size
-    notice.version = e.version
-    return notice
 
 
 cdef class Router(Sink):

@@ -69,7 +69,7 @@ cdef inline uint32_t read_tree(Tree* tree, Cursor* c, int depth) noexcept nogil:
     """The node of the next value; 0 if it is not JSON, or there is no room."""
     cdef int first = peek(c), closer = c'}' if first == c'{' else c']'
     cdef const uint8_t* start = c.at
-    cdef uint32_t own, item, last = 0
+    cdef uint32_t parent, item, last = 0
     cdef Span key = Span(NULL, 0)
     if first == c'"':
         if not skip_string(c):
@@ -79,9 +79,9 @@ cdef inline uint32_t read_tree(Tree* tree, Cursor* c, int depth) noexcept nogil:
         if not skip_value(c, depth):
             return 0
         return add_node(tree, NOTHING if first == c'n' else PLAIN, Span(start, c.at - start))
-    own = add_node(tree, OBJECT if first == c'{' else ARRAY, key)
+    parent = add_node(tree, OBJECT if first == c'{' else ARRAY, key)
     c.at += 1
-    if not own or depth >= MAX_DEPTH:
+    if not parent or depth >= MAX_DEPTH:
         return 0
     while not accept(c, closer):
         if last and not accept(c, c','):
@@ -98,5 +98,5 @@ cdef inline uint32_t read_tree(Tree* tree, Cursor* c, int depth) noexcept nogil:
         if not item:
             return 0
         tree.nodes[item].key = key
-        last = link(tree, own, last, item)
-    return own
+        last = link(tree, parent, last, item)
+    return parent

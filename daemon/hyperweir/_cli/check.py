@@ -24,8 +24,9 @@ from hyperweir._config import (
     load_receiver,
     load_remote,
 )
+from hyperweir._config.reading import Reading
 from hyperweir._config.receiver import ReceiverSettings
-from hyperweir._config.sections import Node, Reading
+from hyperweir._config.sections import Node
 from hyperweir._errors import InputError, OptionError
 from hyperweir._files import encoding_of
 from hyperweir._gateway.intake.decoder import Decoder, Pause, Rejected

@@ -23,7 +23,7 @@ _MAX_TRIES = 4  # to fetch an answer from stores that keep changing under it
 _HINT_S = 3.0  # of listing names, for a hint
 
 
-class Collector(Protocol):
+class AnswerSink(Protocol):
     """Takes the lines of an answer."""
 
     def add(self, receiver: str, lines: bytes) -> None: ...
@@ -31,7 +31,7 @@ class Collector(Protocol):
     def close(self) -> None: ...
 
 
-C = TypeVar("C", bound=Collector)
+C = TypeVar("C", bound=AnswerSink)
 
 
 class Asking:
@@ -112,7 +112,7 @@ class Asking:
                     raise
         raise ServiceError("a store keeps changing while it answers: see `hyperweir status`")
 
-    def _fetch_into(self, collector: Collector, mode: str) -> dict[str, Testimony]:
+    def _fetch_into(self, collector: AnswerSink, mode: str) -> dict[str, Testimony]:
         site = self._site
         request = Request("", self._question, PageStart(), mode)
         testimonies = {
@@ -135,7 +135,7 @@ class Asking:
         return testimonies
 
     def _run(
-        self, request: Request, names: list[str], collector: Collector, limit_s: float = END_US
+        self, request: Request, names: list[str], collector: AnswerSink, limit_s: float = END_US
     ) -> dict[str, Testimony]:
         request = request._replace(asker=os.urandom(8).hex())
         return Fetch(self._site, request, collector.add).run(names, limit_s)

@@ -9,7 +9,7 @@ from datetime import UTC, datetime, timedelta, timezone
 
 import pytest
 
-from hyperweir._config.sections import Reading
+from hyperweir._config.reading import Reading
 from hyperweir._errors import OptionError
 from hyperweir._gateway.intake.decoder import Decoder, Rejected
 from hyperweir._schema import build

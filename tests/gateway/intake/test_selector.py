@@ -8,7 +8,7 @@ from importlib.resources import files
 
 import pytest
 
-from hyperweir._config.sections import Reading
+from hyperweir._config.reading import Reading
 from hyperweir._gateway.intake.decoder import Decoder, Rejected
 from hyperweir._schema import build
 from hyperweir_core.text.record import Collector

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from enum import Enum, auto
 from typing import NamedTuple
 
-from hyperweir._config.sections import Reading
+from hyperweir._config.reading import Reading
 from hyperweir._gateway.intake import payloads
 from hyperweir._gateway.intake.mapping import Mapper, Outcome, Refusal
 from hyperweir._gateway.intake.rejects import EXCERPT_BYTES

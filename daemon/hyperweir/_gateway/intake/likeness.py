@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from hyperweir._config.paths import Place, compile_path, is_of_topic, keys_along, topic_levels
-from hyperweir._config.sections import Reading
+from hyperweir._config.reading import Reading
 from hyperweir_core.base.keys import key_of
 
 

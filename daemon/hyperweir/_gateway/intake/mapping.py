@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 from hyperweir._config.paths import Place, as_step, compile_path, is_of_topic
-from hyperweir._config.sections import Reading
+from hyperweir._config.reading import Reading
 from hyperweir._gateway.intake import payloads
 from hyperweir._gateway.intake.likeness import Likeness
 from hyperweir._gateway.memory_plan import MAX_MAPPED_VALUES

@@ -10,7 +10,7 @@ from hyperweir._mqtt.link import Clock, Link
 from hyperweir._protocol.questions import PageStart, Question, Request, answer_topic, ask_topic
 from hyperweir._protocol.seqs import SeqSet
 from hyperweir._protocol.times import END_US
-from hyperweir._receiver.query.pages import PageReader, StoreChanged
+from hyperweir._receiver.query.pages import FileChanged, PageReader
 from hyperweir._receiver.sinks.store import hours
 from hyperweir._receiver.sinks.store.adopting import UNKNOWN_US
 from hyperweir._receiver.sinks.store.auditing import GONE
@@ -75,7 +75,7 @@ class Answerer:
             try:
                 lines, place = self._pages.read(request, page_bytes)
                 break
-            except StoreChanged:
+            except FileChanged:
                 if not request.wants_proof and request.place != PageStart():
                     return {"error": "a file of its store is damaged"}, b""
         else:

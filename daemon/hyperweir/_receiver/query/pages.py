@@ -23,7 +23,7 @@ _NAME_BYTES = 100  # a guess at a name's line, to bound a page
 _Reader = Generator[bytes, None, None]
 
 
-class StoreChanged(Exception):
+class FileChanged(Exception):
     """A file is not what the catalog says, so the page must be begun again."""
 
 
@@ -60,7 +60,7 @@ class PageReader:
         self._readers: dict[tuple[str, PageStart], _Reader] = {}  # gzip is slow to seek in
 
     def read(self, request: Request, page_bytes: int) -> tuple[bytes, PageStart | None]:
-        """With where to go on, unless that was all. Raises StoreChanged."""
+        """With where to go on, unless that was all. Raises FileChanged."""
         question = request.question
         deadline = self._clock() + _PAGE_S
         page = _Page(request.mode)
@@ -135,7 +135,7 @@ class PageReader:
                 with suppress(OSError):
                     os.unlink(stem + hours.NAMES)
                 store.recount()
-                raise StoreChanged from None
+                raise FileChanged from None
         else:
             yield from self._whole_lines(entry, offset, piece_bytes)
 
@@ -150,7 +150,7 @@ class PageReader:
         except (OSError, hours.DamagedFile):
             store.auditor.found_damage(entry)
         store.recount()
-        raise StoreChanged
+        raise FileChanged
 
     def _keep(self, key: tuple[str, PageStart], reader: _Reader) -> None:
         if len(self._readers) >= _MAX_OPEN_FILES:

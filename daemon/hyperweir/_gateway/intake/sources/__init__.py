@@ -14,14 +14,14 @@ _COUNTS = ("messages", "records", "rejected", "ignored", "duplicates", "without_
 _JUDGED = 20  # the latest messages
 
 
-class Origin(NamedTuple):
+class OriginMember(NamedTuple):
     """The member that says, in a record, where it came from."""
 
     member: bytes
     needs_topic: bool = False  # it is only for records that have a `topic` of their own
 
 
-def origin_of(source: Source, topic: str) -> Origin:
+def origin_of(source: Source, topic: str) -> OriginMember:
     """A receiver believes the `topic` only of a record that has no `source`.
 
     So a record that names a topic by itself is given a `source`, unless it is trusted.
@@ -29,11 +29,11 @@ def origin_of(source: Source, topic: str) -> Origin:
     reading = source.reading
     is_serial = isinstance(source, SerialSource)
     if reading.stamp and reading.nets and not is_serial:
-        return Origin(b',"topic":%b' % encode_basestring(topic).encode())
+        return OriginMember(b',"topic":%b' % encode_basestring(topic).encode())
     named = b',"source":%b' % encode_basestring(source.name).encode()
     if reading.stamp and is_serial:
-        return Origin(named)
-    return Origin(b"" if reading.trust_topic else named, needs_topic=True)
+        return OriginMember(named)
+    return OriginMember(b"" if reading.trust_topic else named, needs_topic=True)
 
 
 class Feed:

@@ -32,7 +32,7 @@ class Summary(NamedTuple):
 
 def write(path: str, segments: Sequence[Segment], tables: Sequence[Sightings]) -> None:
     packed = [table.packed() for table in tables]
-    sizes = [-1 if table.full else len(own) for table, own in zip(tables, packed, strict=True)]
+    sizes = [-1 if table.full else len(data) for table, data in zip(tables, packed, strict=True)]
     head = {"v": _VERSION, "segments": segments, "sizes": sizes, "crcs": [*map(zlib.crc32, packed)]}
     with replacing(path, durable=True, draft=".draft") as file:
         file.writelines([json.dumps(head).encode(), b"\n", *packed])
@@ -50,7 +50,9 @@ def read_summary(path: str) -> Summary | None:
     try:
         with open(path, "rb") as file:
             head = _head(path, file.readline())
-        return Summary([Segment(*own) for own in head["segments"]], [*map(int, head["sizes"])])
+        return Summary(
+            [Segment(*fields) for fields in head["segments"]], [*map(int, head["sizes"])]
+        )
     except InputError:
         raise
     except (FileNotFoundError, ValueError, TypeError, KeyError):
