@@ -7,9 +7,12 @@ import signal
 import subprocess
 import time
 
+import psycopg
 import pytest
 
 from hyperweir import OptionError, Receiver
+from hyperweir._protocol.ids import RecordRange
+from hyperweir._receiver.sinks.postgres_position import PositionTables
 from support import cli, wait_for
 from support.data import FIXTURES
 from support.manual import block_with
@@ -77,7 +80,8 @@ def test_a_record_that_is_never_taken_blocks_nothing(feed, postgres):
 @pytest.mark.parametrize("loss", ["restored", "emptied", "dropped", "only the table restored"])
 def test_lost_rows_are_noticed(feed, postgres, loss):
     receiver = feed.receiver("--postgres", postgres.create("losses"))
-    feed.send_numbered(100)
+    feed.send_numbered(99)
+    feed.send([{"vertex": 1, "nets": [], "payload": 99, "measured": "2099-01-01T00:00:00Z"}])
     feed.confirmed()
     receiver.terminate()
     postgres.create("backup", template="losses")
@@ -196,8 +200,24 @@ def test_the_manuals_view_over_two_receivers(lab, broker, client, postgres):
     assert (hour.timestamp() % 1800, mean) == (0, 499)
 
 
-@pytest.mark.parametrize("value", ["postgresql://u:s3cret@[bad", "password=s3cret x", "s3cret"])
+@pytest.mark.parametrize(
+    "value",
+    ["postgresql://u:s3cret@[bad", "password=s3cret x", "s3cret", "postgresql://u:1/s3cret@h/d"],
+)
 def test_a_bad_connection_string_is_refused_without_being_shown(value):
     with pytest.raises(OptionError) as caught:
         Receiver(postgres=value)
     assert "postgres" in str(caught.value) and "s3cret" not in str(caught.value)
+
+
+def test_a_hole_that_is_still_owed_survives_a_rebuild_among_many(postgres):
+    with psycopg.connect(postgres.create("holes")) as connection:
+        (tables := PositionTables(connection, "readings")).prepare()
+        connection.execute(
+            "INSERT INTO readings (run, epoch, part, seq) "
+            "SELECT 'r', 'e', 0, 2 * n FROM generate_series(0, 2000) AS n; "
+            "DROP TABLE readings_position"
+        )
+        tables.prepare()
+        tables.lock()
+        assert tables.take(RecordRange("gw", "e", "r", 0, 0, 3)) == [(1, 2)]

@@ -69,7 +69,8 @@ def _write_url(value: object) -> str:
     if isinstance(value, str) and re.fullmatch("https?://[!-~]+", value):
         with suppress(ValueError):  # a port that is no number
             parts = urlsplit(value)
-            url = parts if parts.hostname and parts.port != 0 and parts.path.strip("/") else None
+            is_whole = parts.hostname and parts.port != 0 and parts.path.strip("/")
+            url = parts if is_whole and "@" not in parts.path else None  # a / in a password
     if url is None:
         raise ValueError('expected a whole URL such as "http://127.0.0.1:8086/write?db=sensors"')
     if set(parse_qs(url.query).get("precision", [])) - {"n", "ns", "nanosecond", "auto"}:

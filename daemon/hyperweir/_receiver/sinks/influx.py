@@ -28,6 +28,7 @@ _MAX_RENAMED = 256  # fields; each is compared with every field that is written
 _TOO_LARGE = 413
 # Version 1 answers a partial write with 400, version 2 with 422, and version 3 with either.
 _ABOUT_POINTS = (400, _TOO_LARGE, 422)
+_BAD_POINT = re.compile(r"partial write|unable to parse '|parsing failed for write_lp")
 _CONFLICT = re.compile(r"type conflict|column type|is type")
 _FIELD = re.compile(rb'[ ,]((?:[^\\=]|\\.)+)=("(?:[^"\\]|\\.)*"|[^ ,]+)')
 _SERIES = re.compile(rb"(?:[^\\ ]|\\.)*")
@@ -91,8 +92,8 @@ class Influx:
 
     def _is_the_points_fault(self, answer: _Answer) -> bool:
         """A 400 may also mean that the URL is wrong. Then it is the answer to any request."""
-        is_plain = answer.status != 400 or "partial write" in answer.text
-        return is_plain or self._post(self._taken).is_success
+        is_plain = answer.status != 400 or _BAD_POINT.search(answer.text)
+        return bool(is_plain) or self._post(self._taken).is_success
 
     def _rename_field(self, point: bytes, complaint: str) -> bool:
         """A field has one type at the server. One that comes with another gets a second name."""

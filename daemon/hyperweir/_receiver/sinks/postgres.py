@@ -28,6 +28,7 @@ _DEFAULTS = {
     "tcp_user_timeout": 60_000,
     "application_name": "hyperweir",
 }
+_PLACE = "host", "port", "dbname"
 _SESSION = (
     # A commit is an ack, so it must be on disk, whatever the server's default is.
     "SELECT set_config('synchronous_commit', 'on', false) "
@@ -41,9 +42,13 @@ _SESSION = (
 
 def read_connection(settings: ReceiverSettings) -> dict[str, Any]:
     try:
-        return conninfo_to_dict(settings.postgres or "")
+        login = conninfo_to_dict(settings.postgres or "")
     except psycopg.Error:  # its text may hold the password
         raise OptionError("postgres", "is not a URL or a string that libpq can read") from None
+    # libpq would take a piece of the password for one of these, and they are shown.
+    if "://" in str(settings.postgres) and any("@" in str(login.get(key)) for key in _PLACE):
+        raise OptionError("postgres", "write / and @ in its password as %2F and %40")
+    return login
 
 
 def _is_the_rows_fault(error: psycopg.Error) -> bool:
@@ -62,7 +67,7 @@ class Postgres:
 
     def __init__(self, settings: ReceiverSettings, set_aside: SetAside) -> None:
         self._login = read_connection(settings)
-        place = (self._login.get(key) for key in ("host", "port", "dbname"))
+        place = (self._login.get(key) for key in _PLACE)
         self.title = f"PostgreSQL ({' '.join(map(str, filter(None, place))) or 'local'})"
         self.id = UNKNOWN_ID
         self.position = SeqSet()
@@ -79,6 +84,7 @@ class Postgres:
                 for span in tables.take(batch.ids)
             )
             if lines:
+                connection.execute("SET CONSTRAINTS ALL IMMEDIATE")  # so that a row can be blamed
                 self._copy(connection, tables, lines)
             tables.save()
 

@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 
 _FORMAT = 1
 _ALL_RUNS = "*"  # in place of a run: the union of them all
-_MAX_HOLES = 512  # of a part, when a position is rebuilt; older ones count as deleted by right
+_MAX_HOLES = 512  # of a part, that are reported after a rebuild; a report must fit a packet
 _READINGS = """
     CREATE TABLE {readings} ({columns});
     CREATE INDEX ON {readings} (time);
@@ -110,22 +110,24 @@ class PositionTables:
         store_id, version = rows[0]
         if version > _FORMAT:
             raise Unavailable(f"a later release has written to its table {self._table}")
-        latest = "coalesce((SELECT max(time) FROM {readings}), '-infinity')"
-        if self._rows("SELECT 1 FROM {store} WHERE newest > " + latest):
+        is_there = "EXISTS (SELECT FROM {readings} WHERE time = (SELECT newest FROM {store}))"
+        if self._rows("SELECT 1 FROM {store} WHERE newest IS NOT NULL AND NOT " + is_there):
             log.error("the newest rows of %s are gone, so its records are counted", self._table)
             self._rebuild()
         return str(store_id)
 
     def _rebuild(self) -> None:
         self._rows("DELETE FROM {position}")
+        exact: dict[_Key, list[int]] = {}
         with self._connection.cursor("ranges") as cursor:  # a named one is read in pieces
             for run, epoch, part, start, stop in cursor.execute(self.statement(_RANGES)):
-                for key in (run, epoch, part), (_ALL_RUNS, epoch, part):
-                    edges = with_span(self._edges.get(key, ()), start, stop)
-                    self._edges[key] = (
-                        edges[:1] + edges[3:] if len(edges) > 2 * _MAX_HOLES else edges
-                    )
-                    self._changed.add(key)
+                exact.setdefault((run, epoch, part), []).extend((start, stop))
+                # Only the union is kept short, for reports. The runs decide what is new.
+                edges = with_span(self._edges.get((_ALL_RUNS, epoch, part), ()), start, stop)
+                is_long = len(edges) > 2 * _MAX_HOLES
+                self._edges[_ALL_RUNS, epoch, part] = edges[:1] + edges[3:] if is_long else edges
+        self._edges |= {key: tuple(edges) for key, edges in exact.items()}
+        self._changed.update(self._edges)
         self.save()
 
     def _edges_of(self, key: _Key) -> Edges:
@@ -159,7 +161,9 @@ class PositionTables:
         )
         rows = [(*key, list(self._edges[key])) for key in self._changed]
         self._connection.cursor().executemany(upsert, rows)
-        self._rows("UPDATE {store} SET newest = (SELECT max(time) FROM {readings})")
+        # A row with a time far ahead would stay the newest, whatever was lost after it.
+        newest = "SELECT max(time) FROM {readings} WHERE time < now() + interval '1 hour'"
+        self._rows("UPDATE {store} SET newest = (" + newest + ")")
         self._changed.clear()
 
     def position(self) -> SeqSet:

@@ -85,6 +85,7 @@ class Republisher:
         self.wants_probe = False  # for the owner to ask the gateways, and then call `probed`
         self._inputs = GatewayInputs(link.broker.url, before)
         self._echo_test = EchoTest(clock)
+        self._states_its_limit = False
         self._hangups = 0  # in a row, with messages unanswered
         self._largest_taken = _ALWAYS_TAKEN_BYTES
         self._runs: dict[tuple[str, str], None] = {}
@@ -161,6 +162,7 @@ class Republisher:
                     self._link.session.subscribe(node_topic(self._prefix, "+", leaf), 0)
                 self.wants_probe = True
                 self._pause(_PROBE_S)
+                self._states_its_limit = self._link.session.version5
             elif isinstance(event, Lost):
                 self._lost(self._outbox.take_back())
             elif isinstance(event, Message):
@@ -189,7 +191,7 @@ class Republisher:
         """
         self._hangups += bool(unanswered)
         if len(unanswered) == 1 and self._hangups >= _MAX_HANGUPS:
-            if len(unanswered[0].payload) > self._largest_taken:
+            if len(unanswered[0].payload) > self._largest_taken and not self._states_its_limit:
                 self._refused.append(("the broker hangs up on one so large", unanswered.pop()))
                 self._hangups = 0
             else:
@@ -206,7 +208,13 @@ class Republisher:
         is_through = self._publish(self._source)
         while self._refused:
             cause, copy = self._refused[0]
-            self._set_aside.add("republish", cause, copy.line)
+            try:
+                self._set_aside.add("republish", cause, copy.line)
+            except OSError as error:
+                self._refusal = f"a refused record cannot be set aside: {error}"
+                is_through = False
+                break
+            self._refusal = ""
             self._refused.popleft()
         if is_through:
             self._source = None

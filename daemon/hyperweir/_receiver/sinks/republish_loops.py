@@ -11,7 +11,7 @@ from hyperweir._mqtt.topics import overlap, without_share
 
 _MAX_GAP_S = 1.5  # between the arrivals of one reading that goes round; a commit takes less
 _MIN_RETURNS = 8  # in a row, before a reading is tested; radio sensors repeat theirs less often
-_PAUSES_S = (3.0, 6.0)  # unlike each other, so that no sensor's own rhythm fits both
+_PAUSES_S = (5.0, 3.0)  # a sensor's own rhythm is steady or backs off, so it does not fit both
 _REST_S = 60.0  # after a test that found nothing, as each test delays all records
 _MAX_READINGS = 4096  # that are watched, so that memory stays fixed
 
@@ -82,7 +82,7 @@ class EchoTest:
         pause_s = 0.0
         if reading == self._suspect:
             expected_s = _PAUSES_S[self._pauses_passed]
-            if abs(gap_s - expected_s) < _MAX_GAP_S:
+            if 0.9 * expected_s < gap_s < expected_s + _MAX_GAP_S:
                 self._pauses_passed += 1
                 self.has_found_loop = self._pauses_passed == len(_PAUSES_S)
                 pause_s = 0.0 if self.has_found_loop else _PAUSES_S[self._pauses_passed]
