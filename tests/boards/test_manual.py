@@ -162,6 +162,17 @@ def add_retire_and_upgrade(reader, folder):
     reader.has_all()
 
 
+def lose_the_gateway(reader, folder):
+    reader.task("Back up the gateway's settings")
+    shutil.move(reader.network.boards["north"].home / "north-settings.tar", folder)
+    reader.network.blank("north")
+    for step in "1. Install", "5. Give the commands your login":
+        reader.run("north", reader.guide[step][0][1])
+    shutil.move(folder / "north-settings.tar", reader.network.boards["north"].home)
+    reader.task("The gateway's board has died")
+    reader.has_all()
+
+
 @pytest.mark.timeout(1800)
 def test_the_guide_and_each_task(reader, tmp_path):
     follow_the_guide(reader)
@@ -169,4 +180,5 @@ def test_the_guide_and_each_task(reader, tmp_path):
     feed_other_tools(reader)
     keep_a_copy_and_lose_a_board(reader)
     add_retire_and_upgrade(reader, tmp_path)
+    lose_the_gateway(reader, tmp_path)
     assert not reader.tasks

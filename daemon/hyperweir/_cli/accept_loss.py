@@ -29,6 +29,12 @@ def _losses(watcher: Watcher) -> dict[tuple[str, str], int]:
     }
 
 
+def _places(watcher: Watcher, gateway: str, receiver: str) -> str:
+    stores = (watcher.nodes[gateway].stats or {})["receivers"][receiver].get("stores", {})
+    kinds = [kind for kind, store in stores.items() if store["missing_records"]]
+    return f"; they are missing from its {' and its '.join(kinds)}" if kinds else ""
+
+
 def _has_unconfirmed_lag(watcher: Watcher) -> bool:
     """Of a receiver that is not in [nodes], to which nothing is ever sent again."""
     receivers = ((node.stats or {}).get("receivers", {}) for node in watcher.nodes.values())
@@ -44,6 +50,7 @@ def run(arguments: Namespace) -> None:
         if not watcher.nodes:
             raise ServiceError(f"no gateway has reported under {prefix}/node/")
         losses = _losses(watcher)
+        places = {key: _places(watcher, *key) for key in losses}
         # An order would also accept a loss that turns up just now, and that nobody has seen.
         if losses or _has_unconfirmed_lag(watcher):
             admin = Admin(broker, prefix)
@@ -55,6 +62,7 @@ def run(arguments: Namespace) -> None:
     if left := sorted({name for name, _ in _losses(watcher)}):
         raise ServiceError(printable(f"gateway {left[0]} is down, or is still losing records"))
     for (name, receiver), count in losses.items():
-        print(printable(f"{name}: the loss of {count:,} records for {receiver} is accepted"))
+        accepted = f"the loss of {count:,} records for {receiver} is accepted"
+        print(printable(f"{name}: {accepted}{places[name, receiver]}"))
     if not losses:
         print("no loss was waiting to be accepted")
