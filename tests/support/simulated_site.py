@@ -168,10 +168,12 @@ class Site:
         self.reload()
 
     def set_a_clock(self):
-        """One machine's at a time is wrong."""
+        """No two machines are wrong alike, not even in a message that is still on its way."""
         self.clock_errors.clear()
         error_s = self.rng.choice([0, 7, -7, 3.2e7, -3.2e7, -1.7e9])
-        self.clock_errors[self.rng.choice(["gateway", *RECEIVERS])] = error_s
+        machines = ["gateway", *RECEIVERS]
+        machine = self.rng.choice(machines)
+        self.clock_errors[machine] = error_s * (1 + machines.index(machine) / 100)
 
     def rename(self):
         self.kill_gateway()
