@@ -71,7 +71,7 @@ def outcome(decoder, data, topic):
 
 def test_it_equals_jmespath():
     rng, selected, with_nets = random.Random(1), 0, 0
-    for _ in range(500 * SCALE):
+    for _ in range(650 * SCALE):
         settings = {
             "vertex": [path(rng) for _ in range(rng.choice([0, 1, 1, 2]))] or None,
             "nets": {label: path(rng) for label in rng.sample(["n", "é", "m"], rng.randint(1, 2))},
