@@ -170,7 +170,10 @@ def lose_the_gateway(reader, folder):
         reader.run("north", reader.guide[step][0][1])
     shutil.move(folder / "north-settings.tar", reader.network.boards["north"].home)
     reader.task("The gateway's board has died")
+    reader.problem("missing from the store of receiver north")
     reader.has_all()
+    ((_, fetch),) = sections("docs/tasks.md")["A receiver's board has died"]
+    reader.run("north", f"{fetch}hyperweir status")
 
 
 @pytest.mark.timeout(1800)

@@ -84,6 +84,47 @@ def test_a_restored_backup_lacks_records_until_that_is_accepted(site, tmp_path):
     assert (code, found) == (0, list(range(100))) and "50 records for 'north' were lost" in said
 
 
+def lose_the_gateway(site):
+    site.daemon.stop()
+    shutil.rmtree(site.daemon.state)
+
+
+def test_a_store_that_died_with_its_gateway_is_missed(lab, broker, client, tmp_path):
+    site = SmallSite(lab, broker, client, {"north": 0, "south": 1}, partition={"parts": 2})
+    north, south = site.stores.values()
+    site.send(120)
+    backed_up = len(payloads(north))
+    shutil.copytree(north.store, tmp_path / "backup")
+    site.send(120)
+    held = len(payloads(north))
+    assert 0 < backed_up < held and site.answer()[0] == 0
+    south.terminate()  # what it knows must outlast its own restart
+    north.stop()
+    shutil.rmtree(north.store)
+    lose_the_gateway(site)
+    for program in site.daemon, north, south:
+        program.start()
+    site.problem(f"{held} confirmed records are missing from the store of receiver north")
+    assert site.answer()[0] == 1
+    north.terminate()
+    assert cli("merge", tmp_path / "backup", "--into", north.store).returncode == 0
+    north.start()
+    site.problem(f"{held - backed_up} confirmed records are missing")
+    site.run("accept-loss")
+    site.healthy()
+    code, found, said = site.answer()
+    assert (code, len(found)) == (0, 240 - held + backed_up) and "were lost" in said
+
+
+def test_a_gateway_that_died_alone_finds_nothing_missing(lab, broker, client):
+    site = SmallSite(lab, broker, client, {"north": 0, "south": 1}, partition={"parts": 2})
+    site.send(240)
+    lose_the_gateway(site)
+    site.daemon.start()
+    site.stats(lambda s: s["healthy"] and not s["records"]["accepted"])
+    assert site.answer() == (0, list(range(240)), "")
+
+
 @pytest.mark.parametrize("flags", [("--state", "twin.state"), ("--store", "twin.store")])
 def test_a_twin_gets_nothing_and_is_told_why(site, tmp_path, flags):
     site.send(10)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from hyperweir._config.sections import check_parts
 from hyperweir._protocol.compat import load_report, pairs_in
 from hyperweir._protocol.ids import RecordRange
-from hyperweir._protocol.stores import PositionPage, read_ids
+from hyperweir._protocol.stores import PositionPage, Reminder, read_ids
 
 _MAX_PROBLEM_CHARACTERS = 400  # of a receiver's own words, which go into `stats`
 
@@ -36,6 +36,8 @@ class Report:
         ]
         self.stores = read_ids(fields.get("stores", {}))
         self.position = PositionPage.read(fields["position"]) if "position" in fields else None
+        reminder = Reminder.read(fields["reminder"]) if "reminder" in fields else None
+        self.reminder = reminder if reminder and reminder.gateway == gateway else None
         self.newest_us = int(fields.get("newest", -1))  # no record in its folder is later
         self.set_aside = int(fields.get("set_aside") or 0)  # records that a sink has refused
         self.set_aside_in = str(fields.get("set_aside_in") or "")[:_MAX_PROBLEM_CHARACTERS]

@@ -37,6 +37,24 @@ class PositionPage(NamedTuple):
         return cls(str(kind), str(first), end and str(end), SeqSet.unpack(seqs))
 
 
+class Reminder(NamedTuple):
+    """What a gateway once knew of a store, as another receiver has kept it. The sets are packed."""
+
+    gateway: str
+    receiver: str
+    kind: str
+    acked: str
+    accepted: str
+    newest_us: int
+
+    @classmethod
+    def read(cls, fields: Any) -> "Reminder":
+        gateway, receiver, kind, acked, accepted, newest_us = fields
+        return cls(
+            str(gateway), str(receiver), str(kind), str(acked), str(accepted), int(newest_us)
+        )
+
+
 def pages_of(kind: str, position: SeqSet) -> Iterator[PositionPage]:
     starts = ["", *sorted(position.epochs)[_EPOCHS_A_PAGE::_EPOCHS_A_PAGE]]
     for first, end in zip(starts, [*starts[1:], None], strict=True):

@@ -21,6 +21,7 @@ from hyperweir._protocol.questions import holds_topic, is_asker
 from hyperweir._protocol.seqs import SeqSet
 from hyperweir._receiver.query.answering import Answerer
 from hyperweir._receiver.query.summaries import SummaryPublisher
+from hyperweir._receiver.reminders import Reminders
 from hyperweir._receiver.reporter import Reporter
 from hyperweir._receiver.sinks.local import LocalSinks
 from hyperweir._receiver.standby import Standby
@@ -59,7 +60,10 @@ class ReceiverControl:
             broker, "report", None, outside, _MAX_MESSAGE_BYTES, will=will, optional=True
         )
         dedupe = sinks.state_file.dedupe
-        self.reporter = Reporter(link, prefix, name, dedupe, positions, clock) if name else None
+        self._reminders = reminders = Reminders(store.root, clock) if name and store else None
+        self.reporter = (
+            Reporter(link, prefix, name, dedupe, positions, reminders, clock) if name else None
+        )
         self.standby = Standby(name or "", clock)
         self._summaries = self._answerer = None
         if name and store:
@@ -174,6 +178,8 @@ class ReceiverControl:
         is_witness = stats["clock_is_set"] and stats["machine"] != self._machine
         if self._store and is_witness and not retained:
             self._store.age.witness(float(stats["time"]))
+        if self._reminders and self.reporter and not retained and self._reminders.hear(stats):
+            self.reporter.hurry()
 
     def ask_for_probes(self) -> bool:
         """Have each gateway show itself at the brokers that feed it."""
@@ -189,11 +195,15 @@ class ReceiverControl:
             self._summaries.turn()
         if self._answerer and self._is_serving:
             self._answerer.turn()
+        if self._reminders:
+            self._reminders.save()
         self.link.tick()
 
     def sign_off(self, status: dict[str, Any]) -> bool:
         """True once all is said."""
         self.listen(status["stores"])
+        if self._reminders:
+            self._reminders.save(is_last=True)
         is_through = not self._is_serving
         if self._summaries and not is_through:
             self._summaries.turn(last=True)

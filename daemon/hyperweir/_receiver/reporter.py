@@ -18,6 +18,7 @@ from hyperweir._protocol.seqs import SeqSet
 from hyperweir._protocol.stores import pages_of
 from hyperweir._receiver.batch import Incoming
 from hyperweir._receiver.dedupe import Deduplicator
+from hyperweir._receiver.reminders import Reminders
 
 _REPEAT_S = 5.0  # for brokers that retain nothing, and as a sign of life
 _STATE_S = 1.0  # the will of our last connection may come after this one's first `online`
@@ -40,11 +41,13 @@ class Reporter:
         name: str,
         dedupe: Deduplicator,
         positions: Callable[[], Mapping[str, SeqSet]],
+        reminders: Reminders | None,
         clock: Clock,
     ) -> None:
         self._link = link
         self._dedupe = dedupe
         self._positions = positions
+        self._reminders = reminders
         self._clock = clock
         self._report_topic = report_topic(prefix, name, "position")
         self._state_topic = report_topic(prefix, name, "state")
@@ -117,6 +120,8 @@ class Reporter:
             for kind, position in self._positions().items():
                 for page in pages_of(kind, position):
                     self._publish(report | {"position": page.as_fields()}, retain=False)
+        for reminder in self._reminders.take_due() if self._reminders else ():
+            self._publish(report | {"reminder": reminder}, retain=False)
         self._sent_acks = dict(islice(self._acks.items(), self._ack_room()))
         report["receipts"] = [
             [epoch, run, batch, part, start, stop]

@@ -17,7 +17,7 @@ from hyperweir._gateway.log.offsets import Offsets
 from hyperweir._mqtt.link import Clock
 from hyperweir._protocol.acks import Ack, Report
 from hyperweir._protocol.seqs import SeqSet
-from hyperweir._protocol.stores import FOLDER, RETIRED, PositionPage
+from hyperweir._protocol.stores import FOLDER, RETIRED, PositionPage, Reminder
 
 log = logging.getLogger(__name__)
 
@@ -126,6 +126,11 @@ class AckTracker:
             if consumer.holds_spool and self._commit_log.owe_again(name, store.missing):
                 consumer.follow(consumer.offsets)
 
+    def _recall(self, reminder: Reminder) -> None:
+        if store := self._ack_table.stores.get(reminder.receiver, {}).get(reminder.kind):
+            store.recall(reminder)
+            self._ack_table.must_sync = True  # the receiver's copy is about to be replaced
+
     def _forget_reports(self, name: str) -> bool:
         if not (consumer := self._consumers.get(name)):
             return False
@@ -147,6 +152,8 @@ class AckTracker:
             folder.newest_us = max(folder.newest_us, report.newest_us)
         if report.position:
             self._compare(name, consumer, report.position)
+        if report.reminder:
+            self._recall(report.reminder)
         if loss := self._ack_table.losses.get(name):  # it may have forgotten old gaps
             loss.missing_accepted = min(loss.missing_accepted, report.missing)
         if not self._config.nodes and (has_other_parts or not consumer.offsets):

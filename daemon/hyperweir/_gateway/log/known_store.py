@@ -3,7 +3,7 @@
 from typing import Any
 
 from hyperweir._protocol.seqs import SeqSet
-from hyperweir._protocol.stores import SETS, PositionPage
+from hyperweir._protocol.stores import SETS, PositionPage, Reminder
 
 _MAX_EPOCHS = 64  # the loss of earlier ones goes unnoticed; this keeps `stats` small
 _MAX_FOREIGN_EPOCHS = 32  # with more, none is taken from a position, so that ours have room
@@ -55,6 +55,14 @@ class KnownStore:
             self.home_id = self.id
         self.changes += before != (self.acked.size, self.missing, self.accepted)
         return has_grown
+
+    def recall(self, reminder: Reminder) -> None:
+        """Know again what was acked. The store's next position shows what of that is missing."""
+        acked = SeqSet.unpack(reminder.acked)
+        self.accepted |= SeqSet.unpack(reminder.accepted) & (acked - self.acked)
+        self.acked = acked | self.acked  # in this order, as the first epochs are trimmed first
+        self.newest_us = max(self.newest_us, reminder.newest_us)
+        self.changes += 1
 
     def accept_loss(self) -> None:
         self.accepted |= self.missing

@@ -1,0 +1,112 @@
+"""A receiver's copy of what the gateways know each store to have acked.
+
+A gateway and a store may die together, as they do on one board. The new gateway would then take
+the blank store for a whole one. So the other receivers remind it of what that store once had.
+"""
+
+import json
+import logging
+import math
+import os
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+from hyperweir._errors import ODD_MESSAGE
+from hyperweir._files import replacing
+from hyperweir._mqtt.link import Clock
+from hyperweir._protocol.seqs import SeqSet
+from hyperweir._protocol.stores import Reminder
+
+log = logging.getLogger(__name__)
+
+_FILE_NAME = "reminders"
+_VERSION = 1
+_SAVE_S = 60.0  # between saves, to spare the card; a stale copy only gives too low a count
+_MAX_COPIES = 256  # so that strangers cannot fill our memory
+_MAX_TRIES = 10  # a gateway keeps only so many epochs, so it may never list all that it is told
+
+_Key = tuple[str, str, str]  # the gateway, the receiver, and the kind of store
+
+
+@dataclass
+class _Copy:
+    """What one run of a gateway last said of one store."""
+
+    run: str
+    reminder: Reminder
+    tries: int = 0
+
+    def is_forgotten_in(self, store: dict[str, Any]) -> bool:
+        return bool(SeqSet.unpack(self.reminder.acked) - SeqSet.unpack(store["acked"]))
+
+
+class Reminders:
+    """A copy is replaced only by the run that it is from, or by a later one that knows as much."""
+
+    def __init__(self, folder: str, clock: Clock) -> None:
+        self._path = os.path.join(folder, _FILE_NAME)
+        self._clock = clock
+        self._copies: dict[_Key, _Copy] = {}
+        self._due: set[_Key] = set()
+        try:
+            self._load()
+        except FileNotFoundError:
+            pass
+        except (OSError, *ODD_MESSAGE):
+            log.warning("%s cannot be read, and is made anew", self._path)
+            self._copies = {}
+        self._saved = self._rows()
+        self._saved_at = -math.inf
+
+    def _load(self) -> None:
+        with open(self._path, "rb") as file:
+            saved = json.load(file)
+        if saved["v"] != _VERSION:
+            raise ValueError
+        for run, *fields in saved["copies"]:
+            reminder = Reminder.read(fields)
+            self._copies[reminder[:3]] = _Copy(str(run), reminder)
+
+    def _rows(self) -> list[tuple[Any, ...]]:
+        return [(copy.run, *copy.reminder) for copy in self._copies.values()]
+
+    def hear(self, stats: dict[str, Any]) -> bool:
+        """Take in live stats. True if their gateway has forgotten something."""
+        gateway = str(stats["node"])
+        run = str(stats["run"])
+        listed = {
+            (gateway, name, kind): store
+            for name, told in stats["receivers"].items()
+            for kind, store in told.get("stores", {}).items()
+        }
+        for key, copy in list(self._copies.items()):
+            if key[0] == gateway and copy.run == run and key not in listed:
+                del self._copies[key]  # the operator has retired it, or has given it up
+        for key, store in listed.items():
+            own = self._copies.get(key)
+            if own and own.run != run and own.tries < _MAX_TRIES and own.is_forgotten_in(store):
+                self._due.add(key)
+            elif own or len(self._copies) < _MAX_COPIES:
+                fields = *key, store["acked"], store["accepted"], store["newest_us"]
+                self._copies[key] = _Copy(run, Reminder.read(fields))
+                self._due.discard(key)
+        return bool(self._due)
+
+    def take_due(self) -> list[Reminder]:
+        """For the next report."""
+        due = [self._copies[key] for key in sorted(self._due & self._copies.keys())]
+        self._due.clear()
+        for copy in due:
+            copy.tries += 1
+        return [copy.reminder for copy in due]
+
+    def save(self, is_last: bool = False) -> None:
+        """Call often. A full disk only puts it off."""
+        is_due = is_last or self._clock() >= self._saved_at + _SAVE_S
+        if is_due and (rows := self._rows()) != self._saved:
+            self._saved_at = self._clock()
+            with suppress(OSError):
+                with replacing(self._path, durable=True, draft=".tmp") as file:
+                    file.write(json.dumps({"v": _VERSION, "copies": rows}).encode())
+                self._saved = rows

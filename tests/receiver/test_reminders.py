@@ -1,0 +1,60 @@
+"""A receiver's copy of what the gateways know of the stores."""
+
+import pytest
+
+from hyperweir._gateway.log.known_store import KnownStore
+from hyperweir._protocol.seqs import SeqSet
+from hyperweir._protocol.stores import PositionPage, Reminder
+from hyperweir._receiver.reminders import Reminders
+
+
+def first(count):
+    (records := SeqSet()).add("e", 0, 0, count)
+    return records
+
+
+def stats(run, count, node="gw"):
+    """With no `count`, north is not listed."""
+    store = {"acked": first(count or 0).pack(), "accepted": "", "newest_us": 7}
+    receivers = {} if count is None else {"north": {"stores": {"store": store}}}
+    return {"node": node, "run": run, "receivers": receivers}
+
+
+@pytest.fixture
+def reminders(tmp_path):
+    reminders = Reminders(str(tmp_path), lambda: 0.0)
+    assert not reminders.hear(stats("old", 100))
+    return reminders
+
+
+def test_a_new_run_is_reminded_until_it_knows(reminders):
+    assert not reminders.hear(stats("new", None)) and not reminders.hear(stats("x", 0, "other"))
+    for _ in range(2):
+        assert reminders.hear(stats("new", 40))
+        assert reminders.take_due() == [("gw", "north", "store", first(100).pack(), "", 7)]
+    assert not reminders.hear(stats("new", 100)) and not reminders.take_due()
+
+
+def test_one_that_never_learns_is_left_alone(reminders):
+    sent = [reminders.hear(stats("new", 0)) and reminders.take_due() for _ in range(30)]
+    assert sent[0] and not any(sent[20:])
+
+
+def test_a_retired_receiver_is_forgotten(reminders):
+    reminders.hear(stats("old", None))
+    assert not reminders.hear(stats("new", 0))
+
+
+@pytest.mark.parametrize("damage", [None, b"", b"[]", b'{"v": 1, "copies": [[1]]}', b"\xff"])
+def test_the_copy_is_saved_and_a_damaged_one_stops_nothing(reminders, tmp_path, damage):
+    reminders.save()
+    if damage is not None:
+        (tmp_path / "reminders").write_bytes(damage)
+    assert Reminders(str(tmp_path), lambda: 0.0).hear(stats("new", 0)) == (damage is None)
+
+
+def test_a_loss_that_was_accepted_stays_accepted():
+    store = KnownStore("blank")
+    store.recall(Reminder("gw", "north", "store", first(100).pack(), first(30).pack(), 7))
+    store.compare(PositionPage("store", "", None, SeqSet()), 1)
+    assert (store.accepted, store.missing) == (first(30), first(100) - first(30))
