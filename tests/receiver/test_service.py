@@ -54,6 +54,12 @@ def test_check_warns_of_what_costs(lab, broker, sections, words):
     assert words in cli("check", "-c", daemon.configure(**sections).path).stdout
 
 
+@pytest.mark.parametrize("nodes", [{"a": 0, "b": 1, "copy": "0-1"}, {"a": "0-1", "copy": "0-1"}])
+def test_check_has_nothing_against_a_second_copy(lab, broker, nodes):
+    done = cli("check", "-c", lab.daemon(broker, partition={"parts": 2}, nodes=nodes).path)
+    assert not done.returncode and "warning" not in done.stdout
+
+
 def test_the_next_server_is_tried(lab, broker, client):
     first, second = lab.proxy(broker), lab.proxy(broker)
     urls = [lab.broker(name="down", start=False).url, first.url, second.url]

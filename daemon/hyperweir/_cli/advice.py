@@ -1,6 +1,7 @@
 """What `check` says of a config that is valid, but probably not what its author wants."""
 
 import os
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
 
@@ -16,16 +17,25 @@ def _saved_parts(config: Config) -> int:
     return 0
 
 
+def _parts_by_owners(config: Config) -> Counter[tuple[str, ...]]:
+    """How many parts each group of receivers has. A group is a receiver and its copies."""
+    owners = defaultdict[int, tuple[str, ...]](tuple)
+    for name, remote in sorted(config.nodes, key=lambda node: len(node[1].part_list())):
+        for part in remote.part_list():
+            owners[part] += (name,)
+    return Counter(owners.values())
+
+
 def advice(config: Config) -> Iterator[str]:
     parts = config.partition.options.parts
-    receivers = len(config.nodes)
-    crowded = [name for name, remote in config.nodes if len(remote.part_list()) > 1]
-    if crowded and receivers > 1:
+    groups = _parts_by_owners(config)
+    crowded = [names[0] for names, count in groups.items() if count > 1]
+    if crowded and len(groups) > 1:
         yield (
             f"receiver {crowded[0]} has several parts. Related records are kept in one part, not "
             "on one machine, so a question will need more receivers: on one recording, 1.4 x the "
-            f"cut with two parts each, and 1.9 x with four. Use parts = {receivers}, one for each, "
-            "and `capacity` for receivers that differ"
+            f"cut with two parts each, and 1.9 x with four. Use parts = {len(groups)}, one for "
+            "each, and `capacity` for receivers that differ"
         )
     if (before := _saved_parts(config)) > parts:
         yield (
