@@ -105,6 +105,14 @@ def test_tools_say_when_nobody_is_there(broker, tmp_path):
     assert done.returncode == 1 and "is 'x' in a gateway's [nodes]?" in done.stderr
 
 
+def test_status_shows_fresh_figures_and_not_the_retained_ones(lab, broker, client):
+    lab.daemon(broker, monitor={"interval": "1h"}).start()
+    client.publish_lines(['{"vertex": "a", "nets": []}'])
+    client.expect(["a"])
+    status = json.loads(cli("status", "--json", "--url", broker.url).stdout)
+    assert status["nodes"]["gw"]["stats"]["records"]["accepted"] == 1
+
+
 def test_status_notices_gateways_that_differ_in_parts(lab, broker, client):
     for name, parts in (("a", 8), ("b", 16)):
         lab.daemon(broker, name=name, partition={"parts": parts}).start()

@@ -81,20 +81,26 @@ class Watcher:
             node.stats = None
 
     def survey(self, wait_s: float) -> None:
-        """Read the retained messages, and give nodes that look stale `wait_s` to speak.
+        """Ask for fresh stats. Retained ones stand in for those that do not come at once.
 
         Retained stats are dated by the gateway's clock, which on a board may be far off.
+        So a node that looks stale gets `wait_s` to speak.
         """
         started = time.monotonic()
         self.client.await_retained()
         self.client.check_refusals()
-        if self.nodes and not self._awaited(started, wait_s):
-            return
         # Not every broker retains, or shows what it retains to a wildcard.
+        knows_nodes = bool(self.nodes)
         self.client.publish(self._poll_topic, b"")
-        answers_until = time.monotonic() + (0 if self.nodes else min(_ANSWERS_S, wait_s))
-        while time.monotonic() < answers_until or self._awaited(started, wait_s):
+        answers_until = time.monotonic() + min(_ANSWERS_S, wait_s)
+        while time.monotonic() < answers_until and not (knows_nodes and self._have_all_spoken()):
             self.poll(0.1)
+        while self._awaited(started, wait_s):
+            self.poll(0.1)
+
+    def _have_all_spoken(self) -> bool:
+        online = (node for node in self.nodes.values() if node.state == "online")
+        return all(node.heard_at is not None for node in online)
 
     def _awaited(self, started: float, wait_s: float) -> bool:
         waited_s = time.monotonic() - started
