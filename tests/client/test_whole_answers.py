@@ -32,10 +32,12 @@ def test_an_older_summary_proves_nothing(site):
     broker.stop()
     shutil.copy(broker.directory / "earlier", broker.directory / "mosquitto.db")
     broker.start()
-    site.problem("north is away")
+    # The broker's earlier save has stats that say this too, of the first three records.
+    site.stats(lambda s: s["records"]["accepted"] == 23 and "north is away" in str(s["problems"]))
     for command in ("where", "query"):
         done = site.run(command, "room=2")
         assert done.returncode == 1 and "north" in done.stderr
+        assert "no store holds" not in done.stderr
     assert site.run("query", "room=2", "--since", "2099-01-01").returncode == 0
 
 

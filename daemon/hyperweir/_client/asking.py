@@ -147,6 +147,8 @@ class Asking:
             since = show_time(question.since) if question.since else "the beginning"
             until = show_time(question.until) if question.until < END_US else "now"
             log.warning("no record matches from %s until %s", since, until)
+        if self.causes:  # the name may be right, and its records among those that are missing
+            return
         if is_empty or len(question.nets) > 1 or len(question.vertices) > 1:
             for hint in self._unknown_names():
                 log.warning("%s", hint)
