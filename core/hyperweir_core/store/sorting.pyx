@@ -5,6 +5,7 @@ By time, the key is the record's time and then its identity, so copies come toge
 For `latest`, it is the vertex and then the reverse of that, so each device's latest comes first.
 """
 cimport cython
+from cpython.bytes cimport PyBytes_FromStringAndSize
 from libc.stdint cimport uint8_t, uint64_t
 from libc.stdlib cimport qsort
 from libc.string cimport memchr, memcpy
@@ -18,7 +19,7 @@ cdef enum:
     KEY_WORDS = 3
     SEQ_BITS = 48
 
-MAX_RUNS = 64   # in one merge; the least key is looked for in each
+MAX_RUNS = 64   # in one merge; with more, each would be read in blocks that are too small
 
 
 cdef struct Key:
@@ -77,7 +78,8 @@ def sorted_run(bytes lines, bint latest, bint as_lines=False):
             at = line_end(at, end)
             count += 1
     cdef View table = View(bytearray(count * sizeof(Keyed) + 1), True)
-    cdef View run = View(bytearray(count * key_bytes + len(lines) + 1), True)
+    cdef bytes run = PyBytes_FromStringAndSize(NULL, count * key_bytes + len(lines))
+    cdef char* out = run
     cdef Keyed* entries = <Keyed*>table.data
     at = lines
     with nogil:
@@ -89,16 +91,17 @@ def sorted_run(bytes lines, bint latest, bint as_lines=False):
         qsort(entries, count, sizeof(Keyed), compare)
         for i in range(count):
             if not (i and is_copy(&entries[i].key, &entries[i - 1].key, latest)):
-                memcpy(run.data + used, &entries[i].key, key_bytes)
-                memcpy(run.data + used + key_bytes, entries[i].line, entries[i].key.size)
+                memcpy(out + used, &entries[i].key, key_bytes)
+                memcpy(out + used + key_bytes, entries[i].line, entries[i].key.size)
                 used += key_bytes + entries[i].key.size
-    return (<char*>run.data)[:used]
+    return run[:used]
 
 
 cdef struct Front:
     Key key     # of the entry at `at`
     const uint8_t* at
     const uint8_t* end
+    int block   # its place in the caller's list
 
 
 cdef inline bint has_entry(Front* front) noexcept nogil:
@@ -108,49 +111,70 @@ cdef inline bint has_entry(Front* front) noexcept nogil:
     return front.key.size <= <size_t>(front.end - front.at) - sizeof(Key)
 
 
+cdef inline void sink_first(Front* fronts, int count) noexcept nogil:
+    """All but the first are in order. Runs overlap little in time, so it seldom sinks far."""
+    cdef Front first = fronts[0]
+    cdef int i = 1
+    while i < count and compare(&fronts[i].key, &first.key) < 0:
+        fronts[i - 1] = fronts[i]
+        i += 1
+    fronts[i - 1] = first
+
+
 @cython.final
 cdef class Merger:
     """Merges runs that are given a block at a time. It never gives a key twice."""
 
     cdef bint latest, as_lines, has_given
     cdef Key given
+    cdef View merged    # kept between calls, as each fills only a little of it
 
     def __init__(self, bint latest, bint as_lines):
         self.latest = latest
         self.as_lines = as_lines
+        self.merged = View(bytearray(1), True)
 
     def merge(self, list blocks):
         """Merge until one block has no whole entry left. Leaves the rest of each in `blocks`."""
-        cdef int count = len(blocks), least, i
+        cdef int count = len(blocks), i
         cdef View table = View(bytearray(count * sizeof(Front) + 1), True)
-        cdef View merged = View(bytearray(sum(map(len, blocks)) + 1), True)
         cdef Front* fronts = <Front*>table.data
-        cdef Front* front
-        cdef size_t used = 0, skipped = sizeof(Key) if self.as_lines else 0, size
-        cdef bint can_go_on = count > 0
+        cdef size_t used, all_bytes = 0
         cdef bytes block
         for i, block in enumerate(blocks):
             fronts[i].at = block
             fronts[i].end = fronts[i].at + len(block)
-            can_go_on &= has_entry(fronts + i)
+            fronts[i].block = i
+            all_bytes += len(block)
+            if not has_entry(fronts + i):
+                return b""
+        if all_bytes > <size_t>self.merged.size:
+            self.merged = View(bytearray(all_bytes), True)
         with nogil:
-            while can_go_on:
-                least = 0
-                for i in range(1, count):
-                    if compare(&fronts[i].key, &fronts[least].key) < 0:
-                        least = i
-                front = fronts + least
-                size = sizeof(Key) + front.key.size
-                if not (self.has_given and is_copy(&front.key, &self.given, self.latest)):
-                    memcpy(merged.data + used, front.at + skipped, size - skipped)
-                    used += size - skipped
-                self.given = front.key
-                self.has_given = True
-                front.at += size
-                can_go_on = has_entry(front)
+            used = self.take_least(fronts, count) if count else 0
         for i in range(count):
-            blocks[i] = (<const char*>fronts[i].at)[:fronts[i].end - fronts[i].at]
-        return (<char*>merged.data)[:used]
+            block = blocks[fronts[i].block]
+            blocks[fronts[i].block] = block[len(block) - (fronts[i].end - fronts[i].at):]
+        return (<char*>self.merged.data)[:used]
+
+    cdef size_t take_least(self, Front* fronts, int count) noexcept nogil:
+        """Returns how many bytes of `merged` it has filled."""
+        cdef size_t used = 0, skipped = sizeof(Key) if self.as_lines else 0, size
+        cdef Front* least = fronts
+        cdef int i
+        for i in reversed(range(count)):
+            sink_first(fronts + i, count - i)
+        while True:
+            size = sizeof(Key) + least.key.size
+            if not (self.has_given and is_copy(&least.key, &self.given, self.latest)):
+                memcpy(self.merged.data + used, least.at + skipped, size - skipped)
+                used += size - skipped
+            self.given = least.key
+            self.has_given = True
+            least.at += size
+            if not has_entry(least):
+                return used
+            sink_first(fronts, count)
 
 
 def lacks_entry(bytes block):
