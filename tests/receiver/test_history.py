@@ -89,7 +89,7 @@ def lose_the_gateway(site):
     shutil.rmtree(site.daemon.state)
 
 
-def test_a_store_that_died_with_its_gateway_is_missed(lab, broker, client, tmp_path):
+def test_a_store_that_died_with_its_gateway_is_reported(lab, broker, client, tmp_path):
     site = SmallSite(lab, broker, client, {"north": 0, "south": 1}, partition={"parts": 2})
     north, south = site.stores.values()
     site.send(120)

@@ -56,7 +56,7 @@ class Reminders:
         except (OSError, *ODD_MESSAGE):
             log.warning("%s cannot be read, and is made anew", self._path)
             self._copies = {}
-        self._saved = self._rows()
+        self._has_changed = False  # since the last save
         self._saved_at = -math.inf
 
     def _load(self) -> None:
@@ -75,6 +75,7 @@ class Reminders:
         """Take in live stats. True if their gateway has forgotten something."""
         gateway = str(stats["node"])
         run = str(stats["run"])
+        before = self._rows()
         listed = {
             (gateway, name, kind): store
             for name, told in stats["receivers"].items()
@@ -84,13 +85,14 @@ class Reminders:
             if key[0] == gateway and copy.run == run and key not in listed:
                 del self._copies[key]  # the operator has retired it, or has given it up
         for key, store in listed.items():
-            own = self._copies.get(key)
-            if own and own.run != run and own.tries < _MAX_TRIES and own.is_forgotten_in(store):
+            kept = self._copies.get(key)
+            if kept and kept.run != run and kept.tries < _MAX_TRIES and kept.is_forgotten_in(store):
                 self._due.add(key)
-            elif own or len(self._copies) < _MAX_COPIES:
+            elif kept or len(self._copies) < _MAX_COPIES:
                 fields = *key, store["acked"], store["accepted"], store["newest_us"]
                 self._copies[key] = _Copy(run, Reminder.read(fields))
                 self._due.discard(key)
+        self._has_changed |= self._rows() != before
         return bool(self._due)
 
     def take_due(self) -> list[Reminder]:
@@ -103,10 +105,9 @@ class Reminders:
 
     def save(self, is_last: bool = False) -> None:
         """Call often. A full disk only puts it off."""
-        is_due = is_last or self._clock() >= self._saved_at + _SAVE_S
-        if is_due and (rows := self._rows()) != self._saved:
+        if self._has_changed and (is_last or self._clock() >= self._saved_at + _SAVE_S):
             self._saved_at = self._clock()
             with suppress(OSError):
                 with replacing(self._path, durable=True, draft=".tmp") as file:
-                    file.write(json.dumps({"v": _VERSION, "copies": rows}).encode())
-                self._saved = rows
+                    file.write(json.dumps({"v": _VERSION, "copies": self._rows()}).encode())
+                self._has_changed = False
