@@ -77,6 +77,17 @@ def test_gateways_that_share_an_input_leave_a_true_table(lab, broker, client):
     assert stats["records"]["accepted"] < 1500
 
 
+def test_stats_count_a_heard_record_that_changes_no_place(lab, broker, client):
+    lab.daemon(broker, "first", **FOLLOWING).start()
+    idle = [{"type": "mqtt", "topic": "nothing/#"}]
+    lab.daemon(broker, "spare", source=idle, **FOLLOWING).start()
+    client.stats(lambda s: s["fleet"]["connected"], name="spare")
+    for sent in range(1, 9):
+        client.publish("7 1")
+        stats = client.stats(lambda s, n=sent: s["fleet"]["records_heard"] == n, name="spare")
+        assert stats["recent"]["records"] == sent
+
+
 @pytest.mark.parametrize("first_learns", [True, False])
 def test_a_spare_takes_over(lab, broker, client, first_learns):
     first = lab.daemon(broker, "first", **FOLLOWING | {"fleet": {"learn": first_learns}}).start()

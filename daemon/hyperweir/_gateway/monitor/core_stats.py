@@ -42,8 +42,11 @@ class CoreStats:
         self._stats: dict[str, Any] = {}
         self._was_exact = True
 
-    def stats(self, config: Config) -> dict[str, Any]:
-        """Worked out again only after a change, so that an idle gateway stays idle."""
+    def stats(self, config: Config, learnt_from_others: object) -> dict[str, Any]:
+        """Worked out again only after a change, so that an idle gateway stays idle.
+
+        `learnt_from_others` changes whenever the core hears of another gateway's record or move.
+        """
         commit_log = self._commit_log
         counters = self._commit_log.learnt.engine.stats()
         as_of = (
@@ -51,6 +54,7 @@ class CoreStats:
             commit_log.last,
             commit_log.sent,
             counters["entries"],
+            learnt_from_others,
             config,
         )
         if as_of != self._as_of:

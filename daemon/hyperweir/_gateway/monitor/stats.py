@@ -162,6 +162,7 @@ class Monitor:
         resident, peak = self._memory()
         sessions = self._loop.sessions
         wall_s = self._loop.wall_clock()
+        fleet = self._fleet.stats() if self._fleet else None
         stats = {
             "v": 1,
             "node": self._config.node.name,
@@ -210,8 +211,8 @@ class Monitor:
                 "peak_bytes": peak,
                 "budget_bytes": self._plan.budget,
             },
-            **self._core.stats(self._config),
-            **({"fleet": self._fleet.stats()} if self._fleet else {}),
+            **self._core.stats(self._config, fleet),
+            **({"fleet": fleet} if fleet else {}),
             "receivers": self._loop.acks.stats(),
             "session": {
                 "id": sessions.id,
