@@ -110,11 +110,12 @@ class Client:
         """The next stats that meet `condition`."""
         history = self.node("stats", name)
         seen = len(history)
-        return wait_for(
-            lambda: len(history) > seen and condition(history[-1]) and history[-1],
-            timeout,
-            lambda: history[-1:],
-        )
+
+        def latest_if_met():
+            # It is read once, as the client's thread may add another at any time.
+            return len(history) > seen and condition(latest := history[-1]) and latest
+
+        return wait_for(latest_if_met, timeout, lambda: history[-1:])
 
     def stop(self):
         self.paho.disconnect()
