@@ -102,9 +102,16 @@ def test_a_store_that_died_with_its_gateway_is_reported(lab, broker, client, tmp
     north.stop()
     shutil.rmtree(north.store)
     lose_the_gateway(site)
-    for program in site.daemon, north, south:
-        program.start()
+    site.daemon.start()
+    site.stats(lambda s: not s["records"]["accepted"])
+    first_of_new_run = len(client.node("stats"))
+    north.start()
+    site.stats(lambda s: s["receivers"]["north"]["stores"])
+    south.start()
     site.problem(f"{held} confirmed records are missing from the store of receiver north")
+    for stats in client.node("stats")[first_of_new_run:]:
+        is_reminded = stats["receivers"]["north"]["stores"].get("store", {}).get("acked")
+        assert not (is_reminded and stats["healthy"])
     assert site.answer()[0] == 1
     north.terminate()
     assert cli("merge", tmp_path / "backup", "--into", north.store).returncode == 0

@@ -101,7 +101,7 @@ class AckTracker:
     def _signs(self, name: str, consumer: Consumer) -> tuple[object, ...]:
         """When one of these changes, `stats` is published at once."""
         stores = self._ack_table.stores.get(name, {}).values()
-        of_stores = [(store.id, bool(store.missing)) for store in stores]
+        of_stores = [(store.id, bool(store.missing), store.is_unchecked) for store in stores]
         return consumer.state, consumer.problem, consumer.alert, consumer.gaps > 0, of_stores
 
     def _admit(self, name: str, consumer: Consumer, report: Report, is_live: bool) -> bool:

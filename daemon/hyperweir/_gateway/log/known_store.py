@@ -21,6 +21,7 @@ class KnownStore:
         self.accepted = SeqSet()  # and what the operator has given up
         self.newest_us = -1  # no record in `acked` has a later time
         self.newest_missing_us = -1
+        self.is_unchecked = False  # a reminder has added to `acked` since the last position
         self.changes = 0
 
     def saved(self) -> dict[str, Any]:
@@ -39,7 +40,7 @@ class KnownStore:
 
     def compare(self, page: PositionPage, parts: int) -> bool:
         """Take in what the store says that it holds. True if more is missing than before."""
-        before = self.acked.size, self.missing, self.accepted
+        before = self.acked.size, self.missing, self.accepted, self.is_unchecked
         shown = page.seqs
         if len(self.acked.epochs) >= _MAX_FOREIGN_EPOCHS:
             shown = shown.only(self.acked.epochs.__contains__)
@@ -51,15 +52,19 @@ class KnownStore:
         has_grown = bool(self.missing - before[1])
         if has_grown:
             self.newest_missing_us = self.newest_us
-        if not self.missing and page.end is None:
-            self.home_id = self.id
-        self.changes += before != (self.acked.size, self.missing, self.accepted)
+        if page.end is None:
+            self.is_unchecked = False
+            if not self.missing:
+                self.home_id = self.id
+        self.changes += before != (self.acked.size, self.missing, self.accepted, self.is_unchecked)
         return has_grown
 
     def recall(self, reminder: Reminder) -> None:
         """Know again what was acked. The store's next position shows what of that is missing."""
         acked = SeqSet.unpack(reminder.acked)
-        self.accepted |= SeqSet.unpack(reminder.accepted) & (acked - self.acked)
+        forgotten = acked - self.acked
+        self.is_unchecked |= bool(forgotten)
+        self.accepted |= SeqSet.unpack(reminder.accepted) & forgotten
         self.acked = acked | self.acked  # in this order, as the first epochs are trimmed first
         self.newest_us = max(self.newest_us, reminder.newest_us)
         self.changes += 1

@@ -183,6 +183,8 @@ def _of_stores(name: str, receiver: dict[str, Any]) -> Iterator[str]:
                 f"{count} confirmed records are missing from the {kind} of receiver {name}. "
                 f"Any that the gateway still has are sent again; for the rest, {remedy}, {accept}"
             )
+        elif store["is_unchecked"]:
+            yield f"the {kind} of receiver {name} may lack records, and is about to be checked"
     if receiver["stranger"] and receiver["in_use_by"]:
         yield f"a second receiver runs under the name {name}: stop it, or give it its own name"
     elif receiver["stranger"] and not any(s["is_absent"] for s in receiver["stores"].values()):
