@@ -132,6 +132,21 @@ def test_a_gateway_that_died_alone_finds_nothing_missing(lab, broker, client):
     assert site.answer() == (0, list(range(240)), "")
 
 
+def test_a_position_over_the_packet_limit_is_a_problem(lab, broker, client):
+    scattering = {"parts": 8192, "repeat": "new", "algorithm": "random"}
+    site = SmallSite(lab, broker, client, {"north": "0-8191"}, partition=scattering)
+    client.publish_lines([f"{n} {n}" for n in range(10_000)])
+    site.stores["north"].expect(10_000)
+    lose_the_gateway(site)  # so that its stats are small
+    broker.lines.append("max_packet_size 3500")
+    broker.restart(forget=True)
+    site.daemon.configure(partition={"parts": 1}, nodes={"north": 0}).start()
+    site.problem("position is over the broker's packet limit")
+    broker.lines.clear()
+    broker.restart()
+    site.healthy()
+
+
 @pytest.mark.parametrize("flags", [("--state", "twin.state"), ("--store", "twin.store")])
 def test_a_twin_gets_nothing_and_is_told_why(site, tmp_path, flags):
     site.send(10)

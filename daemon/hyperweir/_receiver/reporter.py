@@ -27,6 +27,10 @@ _MAX_ACKS = 300  # in a report, which a gateway reads with a buffer of 64 KiB
 _MAX_PARTS = 600  # whose highest `seq`s are in a report, for the same reason
 _ACK_BYTES = 128  # of a report's room for each ack, with its share of the parts
 _MAX_WAITING = 1 << 14  # acks; further records are sent again, and acked then
+_TOO_LARGE = (
+    "its store's position is over the broker's packet limit, so a loss from that store would go "
+    "unnoticed: raise the limit"
+)
 
 _Key = tuple[str, str, int, int]  # epoch, run, part, and the `seq` after the last
 
@@ -57,6 +61,7 @@ class Reporter:
         self._changed: dict[str, set[int]] = {}  # by gateway, the parts to list
         self._reported_at = self._stated_at = self._listed_at = self._shown_at = -math.inf
         self._is_off = False
+        self._is_position_too_large = False
         self._status: dict[str, Any] = {}
 
     def sign_off(self, status: dict[str, Any]) -> bool:
@@ -117,9 +122,9 @@ class Reporter:
         report = {"v": 1, **status, "gateways": self._gateways(now), "receipts": []}
         if has_other_stores or now - self._shown_at > _REPEAT_S:
             self._shown_at = now
-            for kind, position in self._positions().items():
-                for page in pages_of(kind, position):
-                    self._publish(report | {"position": page.as_fields()}, retain=False)
+            self._publish_positions(report)
+        if self._is_position_too_large:
+            report["alert"] = status["alert"] or _TOO_LARGE
         for reminder in self._reminders.take_due() if self._reminders else ():
             self._publish(report | {"reminder": reminder}, retain=False)
         self._sent_acks = dict(islice(self._acks.items(), self._ack_room()))
@@ -135,10 +140,19 @@ class Reporter:
             self._stated_at = now
         self._reported_at = now
 
-    def _publish(self, report: dict[str, Any], retain: bool) -> None:
+    def _publish_positions(self, report: dict[str, Any]) -> None:
+        self._is_position_too_large = False
+        for kind, position in self._positions().items():
+            for page in pages_of(kind, position):
+                if not self._publish(report | {"position": page.as_fields()}, retain=False):
+                    self._is_position_too_large = True
+
+    def _publish(self, report: dict[str, Any], retain: bool) -> bool:
+        """False if it is too large for the broker."""
         payload = json.dumps(report, separators=(",", ":")).encode()
-        if self._link.fits(self._report_topic, payload):
+        if fits := self._link.fits(self._report_topic, payload):
             self._outbox.publish(None, self._report_topic, payload, retain)
+        return fits
 
     def _gateways(self, now: float) -> dict[str, Any]:
         """The highest `seq`s, by which a gateway measures lag where it asks for no receipts."""
