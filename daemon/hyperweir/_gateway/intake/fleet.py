@@ -25,6 +25,7 @@ _TAIL = re.compile(
 # Of learning a turn; then up to as long again of shedding.
 _SLICE_S = 0.02
 _BUSY_SLICE_S = 0.005
+_MAX_BEHIND_S = 0.1  # before any message is shed; a burst, or a pause of this process, is shorter
 _MAX_REFUSALS = 1000  # in a message
 _ADDED_BYTES = 1024  # to a record by its gateway, such as its time and topic
 # The others decide blindly until they hear of a new vertex or a move. So that is committed at
@@ -52,6 +53,7 @@ class Fleet:
             self._learner, max_bytes, limits.max_nets, published=True, takes_notices=True
         )
         self._shed = self._unusable = 0
+        self._behind_since = math.inf  # when a turn first left messages unread
         self._has_heard = False  # anything, on this connection
         self._published: int | None = None  # by all gateways, when this connection was young
         self._deaf_at = math.inf
@@ -90,6 +92,7 @@ class Fleet:
         """`busy`: our own records are waiting. Returns whether more may be."""
         started = self._clock()
         allowed_s = _BUSY_SLICE_S if busy else _SLICE_S
+        may_shed = busy and started - self._behind_since > _MAX_BEHIND_S
         if self._commits != self._commit_log.commits:
             self._commits = self._commit_log.commits
             self._heard_at_commit = self._learner.heard
@@ -101,9 +104,14 @@ class Fleet:
                 self.link.session.subscribe(part_topic(self._prefix, "+"), 0)
             elif isinstance(event, Message):
                 self._has_heard = True
-                self._hear(event, shed=self._commit_log.blocked or (busy and spent_s > allowed_s))
+                has_no_time = may_shed and spent_s > allowed_s
+                self._hear(event, shed=self._commit_log.blocked or has_no_time)
             if spent_s > 2 * allowed_s:
                 break
+        if event is None and (self.link.is_read_out or not self.link.terms):
+            self._behind_since = math.inf
+        else:
+            self._behind_since = min(self._behind_since, self._clock())
         self.link.tick()
         if started >= self._save_at and self._commit_log.all_committed:
             self._save()
