@@ -85,6 +85,11 @@ class Link:
     def flushed(self) -> bool:
         return self._session is None or not self._session.outbound
 
+    @property
+    def is_caught_up(self) -> bool:
+        """After `take` has given None: whether there is nothing more to read for now."""
+        return self.is_read_out or not self.terms
+
     def max_payload(self, topic: str) -> int:
         """The largest message that the broker has said it takes. Call while connected."""
         assert self.terms

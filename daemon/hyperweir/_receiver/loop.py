@@ -319,7 +319,7 @@ class ReceiverLoop:
                     self._control.expect_back()
             elif isinstance(event, Subscribed):
                 self._subscription.answered(event)
-            elif event is None and (self._link.is_read_out or not self._link.terms):
+            elif event is None and self._link.is_caught_up:
                 return
             if room < 0:
                 break

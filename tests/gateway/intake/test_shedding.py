@@ -17,7 +17,7 @@ MESSAGE = Message("hyperweir/part/0", memoryview(PAYLOAD), len(PAYLOAD), 0, Fals
 class SlowLink:
     """Each message takes a millisecond of its own clock."""
 
-    terms = is_read_out = True
+    terms = is_caught_up = True
 
     def __init__(self):
         self.waiting, self.now = deque(), 0.0

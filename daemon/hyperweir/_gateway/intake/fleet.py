@@ -108,7 +108,7 @@ class Fleet:
                 self._hear(event, shed=self._commit_log.blocked or has_no_time)
             if spent_s > 2 * allowed_s:
                 break
-        if event is None and (self.link.is_read_out or not self.link.terms):
+        if event is None and self.link.is_caught_up:
             self._behind_since = math.inf
         else:
             self._behind_since = min(self._behind_since, self._clock())
