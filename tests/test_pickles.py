@@ -17,7 +17,7 @@ def test_the_pickles_of_each_release_load(tmp_path):
     for archive in ARCHIVES:
         subprocess.run(["tar", "-xf", archive, "-C", tmp_path, "--no-same-owner"], check=True)
     for name in ("Record", "Gap"):
-        assert len(list(tmp_path.glob(f"*/{name}.pickle"))) == 4
+        assert len(list(tmp_path.glob(f"*/{name}.pickle"))) == 5
     for path in tmp_path.glob("*/*.pickle"):
         loaded = pickle.loads(path.read_bytes())
         made = getattr(hyperweir, path.stem)(*ARGUMENTS[path.stem])

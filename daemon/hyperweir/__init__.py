@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from hyperweir._offline.api import evaluate, partition
     from hyperweir._receiver.receiver import Gap, Receiver, Record
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 __all__ = [
     "Gap",
     "Holders",

@@ -2,6 +2,7 @@
 
 import json
 import re
+import subprocess
 import threading
 import time
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -10,6 +11,7 @@ from types import SimpleNamespace
 import pytest
 
 from hyperweir import OptionError, Receiver
+from hyperweir._receiver.sinks.influx.names import Names
 from support import wait_for
 from support.data import FIXTURES
 from support.databases import InfluxServer
@@ -297,3 +299,10 @@ def test_a_bad_url_is_refused_without_being_shown(url):
     with pytest.raises(OptionError) as caught:
         Receiver(influx=url)
     assert "influx" in str(caught.value) and "s3cret" not in str(caught.value)
+
+
+def test_a_releases_kinds_of_fields_still_count(tmp_path):
+    archive = FIXTURES / "format-3-099773a.tar.xz"
+    subprocess.run(["tar", "-xf", archive, "-C", tmp_path, "--no-same-owner"], check=True)
+    names = Names(str(tmp_path / "influx-state.fields"))
+    assert not names.would_learn("level", "string") and names.would_learn("other", "string")

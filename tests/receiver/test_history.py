@@ -231,7 +231,7 @@ def test_a_receiver_that_has_left_answers_until_it_is_retired(lab, broker, clien
     assert site.answer() == (0, list(range(360)), "")
 
 
-@pytest.mark.parametrize("release", ["8584ea4", "b93c82a"])
+@pytest.mark.parametrize("release", ["8584ea4", "b93c82a", "099773a"])
 def test_a_releases_gateway_and_store_go_on_together(lab, broker, client, tmp_path, release):
     archive = FIXTURES / f"format-3-{release}.tar.xz"
     subprocess.run(["tar", "-xf", archive, "-C", tmp_path], check=True)

@@ -12,7 +12,13 @@ from support.daemon import stream
 
 ROOT = Path(__file__).parents[2]
 BUILT = Path(os.environ.get("HYPERWEIR_RELEASES", ROOT / "build/releases"))
-VERSIONS = {"e84b6f7": b"0.1.0", "ee8fe42": b"0.1.0", "8584ea4": b"0.3.0", "b93c82a": b"0.4.0"}
+VERSIONS = {
+    "e84b6f7": b"0.1.0",
+    "ee8fe42": b"0.1.0",
+    "8584ea4": b"0.3.0",
+    "b93c82a": b"0.4.0",
+    "099773a": b"0.5.0",
+}
 pytestmark = pytest.mark.timeout(1800)
 
 

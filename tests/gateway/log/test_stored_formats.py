@@ -3,11 +3,15 @@
 import json
 import pickle
 import subprocess
+import tomllib
 from pathlib import Path
 
 import pytest
 
 from hyperweir import Partitioner
+from hyperweir._config import parse
+from hyperweir._setup.token import Token
+from support import data
 
 ARCHIVES = sorted(Path(__file__).parents[2].glob("fixtures/format-*.tar.xz"))
 
@@ -32,7 +36,7 @@ def test_a_pickled_partitioner(tmp_path):
 def test_saved_partitioners(contents, tmp_path):
     for name, expected in contents["cores"].items():
         core = Partitioner.load(tmp_path / f"{name}.core")
-        if expected["stats"]["algorithm"] == "weir":
+        if expected["stats"]["algorithm"] == "weir" and "packed" not in contents:
             expected["stats"]["memory_bytes"] += 1016  # the region that format 3 added
         assert core.loads == expected["loads"] and core.stats().items() >= expected["stats"].items()
         if (
@@ -44,6 +48,20 @@ def test_saved_partitioners(contents, tmp_path):
             for line in contents["lines"][:50]:
                 core.observe([*line.split()[1:], f"word{len(line)}"], 0, weight=0)
             assert core.stats()["entries"] == expected["stats"]["entries"], name
+
+
+@pytest.mark.filterwarnings("ignore:there are about")
+def test_packed_tables_and_what_setup_wrote(contents, tmp_path):
+    if "packed" not in contents:
+        pytest.skip("they came with a later format")
+    graph = data.families(family_count=500)
+    for parts, expected in contents["packed"].items():
+        core = Partitioner.load(tmp_path / f"packed-{parts}.core")
+        chosen = core.assign_many(graph.indptr[-101:], graph.nets)
+        assert sum(chosen == expected) > 70, parts  # an empty table would agree on a few
+    *fields, hosts = contents["setup"]["fields"]
+    assert Token.unpack(contents["setup"]["token"]) == (*fields, tuple(hosts))
+    assert parse(tomllib.loads(contents["setup"]["gateway"])).node.name == "gateway"
 
 
 @pytest.mark.parametrize("name", ["plain", "moves", "held", "follow", "window", "gather"])
