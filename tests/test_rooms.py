@@ -12,10 +12,10 @@ CORE, GATEWAY = "hyperweir_core.", "hyperweir._gateway."
 LAYERS = [
     [CORE + "base"],
     [CORE + "engine"],
-    [CORE + "algorithms"],
-    [CORE + "multilevel", CORE + "text"],
-    [CORE + "devices", CORE + "store"],
-    [CORE + "stream", CORE + "sinks"],
+    [CORE + "paper", CORE + "weir"],
+    [CORE + "multilevel", CORE + "restream", CORE + "text"],
+    [CORE + "devices", CORE + "lines"],
+    [CORE + "stream"],
     [CORE + "files"],
     ["hyperweir"],  # the modules directly in the package
     ["hyperweir._library", "hyperweir._mqtt"],

@@ -8,8 +8,8 @@ import psycopg
 
 from bench import goal, laboratory, publish, table
 from bench.wire import Wire
-from hyperweir_core.sinks.points import as_points
-from hyperweir_core.sinks.rows import as_rows
+from hyperweir_core.lines.points import as_points
+from hyperweir_core.lines.rows import as_rows
 from support import wait_for
 from support.databases import InfluxServer, PostgresServer, VictoriaServer
 

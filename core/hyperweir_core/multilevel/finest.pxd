@@ -2,8 +2,8 @@
 from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
 from libc.string cimport memcpy
 
-from hyperweir_core.algorithms.weir_slots cimport COUNT, SET_BYTES, list_parts
-from hyperweir_core.algorithms.weir_table cimport WeirTable
+from hyperweir_core.weir.slots cimport COUNT, SET_BYTES, list_parts
+from hyperweir_core.weir.table cimport WeirTable
 from hyperweir_core.base.hashing cimport LOOKAHEAD, scale
 from hyperweir_core.base.simd cimport bit_length, prefetch
 from hyperweir_core.multilevel.waiting cimport Window

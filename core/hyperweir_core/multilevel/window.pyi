@@ -1,4 +1,4 @@
-from hyperweir_core.algorithms.weir_table import WeirTable
+from hyperweir_core.weir.table import WeirTable
 
 WINDOW_BYTES_PER_PIN: int
 

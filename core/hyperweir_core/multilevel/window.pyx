@@ -7,9 +7,9 @@ cimport cython
 from libc.stdint cimport int32_t, uint8_t, uint16_t, uint32_t, uint64_t
 from libc.string cimport memset
 
-from hyperweir_core.algorithms.weir_recall cimport watch_locality
-from hyperweir_core.algorithms.weir_rule cimport TIGHT_PENALTY, follow_votes, follows_locality
-from hyperweir_core.algorithms.weir_slots cimport (
+from hyperweir_core.weir.recall cimport watch_locality
+from hyperweir_core.weir.rule cimport TIGHT_PENALTY, follow_votes, follows_locality
+from hyperweir_core.weir.slots cimport (
     BYTE_RING,
     COUNT,
     MASK,
@@ -19,7 +19,7 @@ from hyperweir_core.algorithms.weir_slots cimport (
     add_part,
     list_parts,
 )
-from hyperweir_core.algorithms.weir_table cimport (
+from hyperweir_core.weir.table cimport (
     WeirTable,
     is_due_for_packing,
     look_up,

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from hyperweir._protocol.times import show_time
 from hyperweir._public import public
-from hyperweir_core.store.scanning import add_names
+from hyperweir_core.lines.scanning import add_names
 
 _MAX_NEAREST = 3  # in a hint; arbitrary
 _MIN_LIKENESS = 0.75  # by difflib's measure; one wrong letter in four

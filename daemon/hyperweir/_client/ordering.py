@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from typing import IO
 
 from hyperweir._temporary import temporary_file
-from hyperweir_core.store.sorting import MAX_RUNS, Merger, lacks_entry, sorted_run
+from hyperweir_core.lines.sorting import MAX_RUNS, Merger, lacks_entry, sorted_run
 
 _RUN_BYTES = 2 << 20  # of lines that are sorted in memory; sorting takes four times as much
 _MERGE_BYTES = 2 << 20  # of all runs together, at a time

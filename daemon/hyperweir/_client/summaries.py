@@ -4,7 +4,7 @@ from hyperweir._client.site import Site
 from hyperweir._mqtt.framing import Message
 from hyperweir._protocol import questions
 from hyperweir._protocol.questions import Head, Question, Stretch
-from hyperweir_core.store.index import holds, page_of
+from hyperweir_core.lines.index import holds, page_of
 
 _PAGES_AT_ONCE = 32  # some brokers allow a session few filters
 _PAGES_S = 2.0  # before the pages that have not come are given up

@@ -14,14 +14,15 @@ from hyperweir_core.engine.loop import Engine
 
 # Each is imported when used: a module that is not loaded takes no RAM.
 _ENGINES = {
-    "weir": ("weir", "Weir"),
-    "minmax-l": ("minmax_l", "Lists"),
-    "minmax-bf": ("minmax_bf", "Bloom"),
-    "minmax-mh": ("minmax_mh", "MinHash"),
-    "minmax-n2p": ("minmax_n2p", "NetToPart"),
-    "minmax": ("minmax", "PartToNet"),
-    "random": ("random", "Random"),
+    "weir": ("weir.weir", "Weir"),
+    "minmax-l": ("paper.minmax_l", "Lists"),
+    "minmax-bf": ("paper.minmax_bf", "Bloom"),
+    "minmax-mh": ("paper.minmax_mh", "MinHash"),
+    "minmax-n2p": ("paper.minmax_n2p", "NetToPart"),
+    "minmax": ("paper.minmax", "PartToNet"),
+    "random": ("paper.random", "Random"),
 }
+_REFINER = "paper.minmax_n2p_ref", "Refiner"
 ALGORITHMS = tuple(_ENGINES)
 EXACT_ALGORITHMS = ("minmax", "minmax-n2p")
 REFINEMENTS = ("ref", "ref-rlx", "ref-rlx-sv")  # the paper's, of minmax-n2p
@@ -208,8 +209,8 @@ def _construct(options: Options, memory: int) -> Engine:
 
         threads = options.threads or usable_cores()
         return Multilevel(dataclasses.replace(options, memory=memory, threads=threads))
-    module, name = ("minmax_n2p_ref", "Refiner") if options.refine else _ENGINES[options.algorithm]
-    kind: type[Engine] = getattr(import_module(f"hyperweir_core.algorithms.{module}"), name)
+    module, name = _REFINER if options.refine else _ENGINES[options.algorithm]
+    kind: type[Engine] = getattr(import_module(f"hyperweir_core.{module}"), name)
     return kind(
         dataclasses.replace(
             options,

@@ -12,7 +12,7 @@ from hyperweir._offline.empty_parts import Placed, without_empty_parts
 from hyperweir._offline.graph import Hypergraph
 from hyperweir._offline.metrics import score
 from hyperweir._schema import show_size
-from hyperweir_core.algorithms.restream import PINNED, Restreamer
+from hyperweir_core.restream.restream import PINNED, Restreamer
 from hyperweir_core.base.arena import TooSmall
 from hyperweir_core.engine.sample import CutSample
 

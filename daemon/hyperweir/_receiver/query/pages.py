@@ -10,9 +10,9 @@ from hyperweir._receiver.sinks.store import hours, indexes, names
 from hyperweir._receiver.sinks.store.auditing import GONE
 from hyperweir._receiver.sinks.store.catalog import FileEntry
 from hyperweir._receiver.sinks.store.files import Store
-from hyperweir_core.store.index import holds
-from hyperweir_core.store.scanning import add_names, matching
-from hyperweir_core.store.sorting import sorted_run
+from hyperweir_core.lines.index import holds
+from hyperweir_core.lines.scanning import add_names, matching
+from hyperweir_core.lines.sorting import sorted_run
 
 _PAGE_S = 0.05  # of searching for one page, so that intake is not held up
 _MAX_OPEN_FILES = 4  # each has buffers, and memory must not grow with the askers

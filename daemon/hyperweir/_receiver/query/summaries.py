@@ -23,7 +23,7 @@ from hyperweir._protocol.seqs import SeqSet
 from hyperweir._receiver.reminders import Reminders
 from hyperweir._receiver.sinks.store import indexes
 from hyperweir._receiver.sinks.store.files import Store
-from hyperweir_core.store.index import page
+from hyperweir_core.lines.index import page
 
 _PAGE_BYTES = 48 << 10  # on average; arbitrary
 _MAX_DAYS = 400  # at the broker; of older days it has only the span

@@ -17,7 +17,7 @@ from hyperweir._receiver.batch import Incoming
 from hyperweir._receiver.sinks.database import Unavailable, middle_of, one_line
 from hyperweir._receiver.sinks.postgres_position import PositionTables
 from hyperweir._receiver.sinks.set_aside import SetAside
-from hyperweir_core.sinks.rows import COLUMNS, as_rows
+from hyperweir_core.lines.rows import COLUMNS, as_rows
 
 # So that a server that has vanished from the network is noticed within a minute.
 _DEFAULTS = {

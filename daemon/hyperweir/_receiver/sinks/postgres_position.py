@@ -16,7 +16,7 @@ from hyperweir._protocol.ids import RecordRange
 from hyperweir._protocol.ranges import Edges, Span, absent, spans_of, with_span
 from hyperweir._protocol.seqs import SeqSet
 from hyperweir._receiver.sinks.database import Unavailable
-from hyperweir_core.sinks.rows import COLUMNS
+from hyperweir_core.lines.rows import COLUMNS
 
 log = logging.getLogger(__name__)
 

@@ -16,7 +16,7 @@ from hyperweir._errors import InputError
 from hyperweir._files import Path
 from hyperweir._mqtt.link import Clock
 from hyperweir._receiver.sinks.table_rows import RowWriter, as_text
-from hyperweir_core.sinks.latest import latest_lines
+from hyperweir_core.lines.latest import latest_lines
 
 _VERSION = 2
 _PAGE_BYTES = 2048  # of a new file

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from hyperweir._protocol.ids import range_of, split_alias
 from hyperweir._protocol.record import record_of
-from hyperweir_core.sinks.latest import latest_lines
+from hyperweir_core.lines.latest import latest_lines
 
 _MAX_COMPARED_BYTES = 1 << 20  # of lines that are held in memory to find each vertex's latest
 # The usual line: its stream, its `seq`, its run, and a vertex without escapes that has nets.

@@ -9,7 +9,7 @@ from hyperweir._receiver.sinks.database import Unavailable, middle_of
 from hyperweir._receiver.sinks.influx.names import Names, escaped
 from hyperweir._receiver.sinks.influx.server import TAKEN, TOO_LARGE, Answer, Server
 from hyperweir._receiver.sinks.set_aside import SetAside
-from hyperweir_core.sinks.points import as_points
+from hyperweir_core.lines.points import as_points
 
 _SMALL_POINT_BYTES = 4096  # a server that finds this too large has a wrong limit
 # These are looked for before the first quote, where a point's own text may begin.

@@ -8,7 +8,7 @@ from hyperweir._protocol.seqs import SeqSet
 from hyperweir._receiver.sinks.store import hours, indexes
 from hyperweir._receiver.sinks.store.catalog import FileEntry
 from hyperweir._wall_clock import BELIEVABLE_AFTER_S
-from hyperweir_core.store.index import Index
+from hyperweir_core.lines.index import Index
 
 UNKNOWN_US = 1 << 62  # as the last time of a file that was damaged before it was ever read
 _MAX_NOTICES = 16  # in a row; a longer hole between a file's records is not taken for notices

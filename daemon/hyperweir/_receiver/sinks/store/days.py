@@ -9,7 +9,7 @@ from hyperweir._receiver.sinks.store import hours, indexes
 from hyperweir._receiver.sinks.store.adopting import read_entry
 from hyperweir._receiver.sinks.store.catalog import FileEntry
 from hyperweir._receiver.sinks.store.indexes import Segment
-from hyperweir_core.store.index import Index, Sightings
+from hyperweir_core.lines.index import Index, Sightings
 
 _EDITIONS = itertools.count()
 _ENDINGS = (hours.PLAIN, hours.PACKED, hours.INDEX, hours.NAMES)

@@ -19,7 +19,7 @@ from hyperweir._receiver.sinks.store.catalog import Catalog, FileEntry
 from hyperweir._receiver.sinks.store.days import Day
 from hyperweir._receiver.sinks.store.retention import Retention
 from hyperweir._receiver.sinks.store.writing import OpenFile, recovered
-from hyperweir_core.store.index import Index
+from hyperweir_core.lines.index import Index
 
 log = logging.getLogger(__name__)
 

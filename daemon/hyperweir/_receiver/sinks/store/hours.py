@@ -11,7 +11,7 @@ from typing import BinaryIO, NamedTuple
 from hyperweir._files import replacing, sync_directory
 from hyperweir._protocol.ids import LINE_HEAD, RecordRange, range_of
 from hyperweir._protocol.seqs import SeqSet
-from hyperweir_core.store.scanning import consecutive
+from hyperweir_core.lines.scanning import consecutive
 from hyperweir_core.text.items import Items
 
 PLAIN = ".jsonl"

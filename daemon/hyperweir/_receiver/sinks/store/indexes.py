@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from hyperweir._errors import InputError
 from hyperweir._files import replacing
-from hyperweir_core.store.index import Sightings
+from hyperweir_core.lines.index import Sightings
 
 _VERSION = 1
 KINDS = ("nets", "vertices")

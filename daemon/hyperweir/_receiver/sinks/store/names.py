@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from hyperweir._files import replacing
 from hyperweir._protocol.times import show_time
 from hyperweir._receiver.sinks.store import hours
-from hyperweir_core.store.scanning import add_names
+from hyperweir_core.lines.scanning import add_names
 
 _MAX_HELD = 8192  # names in memory; beyond that, a name may be listed more than once
 

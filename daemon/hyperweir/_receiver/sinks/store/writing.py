@@ -11,7 +11,7 @@ from hyperweir._receiver import lines
 from hyperweir._receiver.sinks.store import hours
 from hyperweir._receiver.sinks.store.adopting import read_entry
 from hyperweir._receiver.sinks.store.catalog import FileEntry
-from hyperweir_core.store.index import Index
+from hyperweir_core.lines.index import Index
 
 # A notice of a move has a `seq`, but is no reading. So that a store's position has no hole there,
 # this file lists the `seq`s of the notices, until the catalog has them.

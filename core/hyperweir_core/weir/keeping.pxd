@@ -6,8 +6,8 @@
 # like vertices will favour the same ones. Its other nets enter only where there is room.
 from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
 
-from hyperweir_core.algorithms.weir_census cimport Census
-from hyperweir_core.algorithms.weir_packed cimport (
+from hyperweir_core.weir.census cimport Census
+from hyperweir_core.weir.packed cimport (
     CELLS,
     MAX_NET_CELLS,
     NetList,
@@ -25,7 +25,7 @@ from hyperweir_core.algorithms.weir_packed cimport (
     unpack,
     used_cells,
 )
-from hyperweir_core.algorithms.weir_slots cimport COUNT, Tables, add_part, clear_parts
+from hyperweir_core.weir.slots cimport COUNT, Tables, add_part, clear_parts
 from hyperweir_core.base.counters cimport Counters
 from hyperweir_core.base.simd cimport lowest_bit
 from hyperweir_core.engine.loop cimport Vertex, cost_of

@@ -7,13 +7,13 @@
 #     a net on one part    one cell; the number is the part
 #     a net on more        the number is their count less one, and more cells follow
 #
-# Those cells hold the start of the net's slot, which weir_slots.pxd describes. But where a mask
+# Those cells hold the start of the net's slot, which slots.pxd describes. But where a mask
 # would take more cells than the parts at a byte each, they hold those bytes.
 # Beyond 256 parts every net has the second form, as a part then needs a cell of its own.
 from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
 from libc.string cimport memcpy
 
-from hyperweir_core.algorithms.weir_slots cimport (
+from hyperweir_core.weir.slots cimport (
     COUNT,
     COUNT_WRAP,
     MASK,

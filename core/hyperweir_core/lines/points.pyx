@@ -11,7 +11,7 @@ from libc.string cimport memchr, memcmp, strlen
 from hyperweir_core.base.arena cimport View
 from hyperweir_core.base.hashing cimport mix, name_key
 from hyperweir_core.base.integers cimport MAX_DIGITS, put_decimal
-from hyperweir_core.sinks.output cimport (
+from hyperweir_core.lines.output cimport (
     Character,
     Output,
     add,
@@ -20,7 +20,7 @@ from hyperweir_core.sinks.output cimport (
     read_escape,
     unquoted,
 )
-from hyperweir_core.store.lines cimport (
+from hyperweir_core.lines.lines cimport (
     Line,
     Text,
     inside,

@@ -12,7 +12,7 @@ from libc.string cimport memchr, memcpy
 
 from hyperweir_core.base.arena cimport View
 from hyperweir_core.base.hashing cimport mix, name_key
-from hyperweir_core.store.lines cimport Line, Text, id_key, line_end, number_in, read_line
+from hyperweir_core.lines.lines cimport Line, Text, id_key, line_end, number_in, read_line
 
 
 cdef enum:

@@ -1,6 +1,6 @@
 from libc.stdint cimport uint16_t, uint32_t, uint64_t
 
-from hyperweir_core.algorithms.minmax_n2p cimport NetToPart
+from hyperweir_core.paper.minmax_n2p cimport NetToPart
 from hyperweir_core.engine.loop cimport Vertex
 
 

@@ -5,7 +5,7 @@
 # ring of the latest 12 parts up to K = 256, and of the latest 6 above.
 from libc.stdint cimport UINT16_MAX, uint8_t, uint16_t, uint32_t, uint64_t
 
-from hyperweir_core.algorithms.weir_rule cimport net_votes
+from hyperweir_core.weir.rule cimport net_votes
 from hyperweir_core.base.buckets cimport TAG_BYTES
 from hyperweir_core.base.simd cimport lowest_bit, matching_bytes, matching_pairs
 

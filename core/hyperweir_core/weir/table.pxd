@@ -1,9 +1,9 @@
 from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
 
-from hyperweir_core.algorithms.weir_census cimport count_nets
-from hyperweir_core.algorithms.weir_keeping cimport Crowding, PackedTable
-from hyperweir_core.algorithms.weir_rule cimport MAX_KEPT_NETS, Trend, kept_share
-from hyperweir_core.algorithms.weir_slots cimport SLOT_BYTES, Layout, Tables
+from hyperweir_core.weir.census cimport count_nets
+from hyperweir_core.weir.keeping cimport Crowding, PackedTable
+from hyperweir_core.weir.rule cimport MAX_KEPT_NETS, Trend, kept_share
+from hyperweir_core.weir.slots cimport SLOT_BYTES, Layout, Tables
 from hyperweir_core.base.buckets cimport WAYS, Buckets, Resizes, slot_at
 from hyperweir_core.base.hashing cimport LOOKAHEAD
 from hyperweir_core.base.simd cimport prefetch, seldom

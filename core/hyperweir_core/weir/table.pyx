@@ -1,13 +1,13 @@
 """An engine with weir's table of nets, which `weir` and `multilevel` share.
 
-The table begins with a slot for each net, as weir_slots.pxd describes. When it cannot hold
-those in use, it is packed for good, as weir_packed.pxd describes. It then holds 7.5 times as many.
+The table begins with a slot for each net, as slots.pxd describes. When it cannot hold
+those in use, it is packed for good, as packed.pxd describes. It then holds 7.5 times as many.
 """
 from libc.string cimport memcpy, memset
 
-from hyperweir_core.algorithms.weir_census cimport begin_census, census_intact, forget_late_nets
-from hyperweir_core.algorithms.weir_keeping cimport keep_nets, store
-from hyperweir_core.algorithms.weir_packed cimport (
+from hyperweir_core.weir.census cimport begin_census, census_intact, forget_late_nets
+from hyperweir_core.weir.keeping cimport keep_nets, store
+from hyperweir_core.weir.packed cimport (
     CELLS,
     LISTS,
     MAX_NET_CELLS,
@@ -25,7 +25,7 @@ from hyperweir_core.algorithms.weir_packed cimport (
     unpack,
     used_cells,
 )
-from hyperweir_core.algorithms.weir_slots cimport (
+from hyperweir_core.weir.slots cimport (
     COUNT,
     FINGERPRINT_MASK,
     MAX_KEPT,

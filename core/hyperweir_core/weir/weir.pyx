@@ -1,6 +1,6 @@
 """`weir`: weighted votes, less a penalty for load.
 
-weir_rule.pxd has the rule, and weir_slots.pxd what is kept of a net. Here the votes are added
+rule.pxd has the rule, and slots.pxd what is kept of a net. Here the votes are added
 up: on a vector board, in runs if need be, and else in a tally. Both choose alike.
 """
 cimport cython
@@ -15,8 +15,8 @@ from libc.stdint cimport (
     uint64_t,
 )
 
-from hyperweir_core.algorithms.weir_recall cimport Recalled, recall, watch_locality
-from hyperweir_core.algorithms.weir_rule cimport (
+from hyperweir_core.weir.recall cimport Recalled, recall, watch_locality
+from hyperweir_core.weir.rule cimport (
     FULL_VOTE,
     MAX_KEPT_NETS,
     TIGHT_PENALTY,
@@ -26,7 +26,7 @@ from hyperweir_core.algorithms.weir_rule cimport (
     measures_locality,
     nearness,
 )
-from hyperweir_core.algorithms.weir_slots cimport (
+from hyperweir_core.weir.slots cimport (
     BYTE_RING,
     COUNT,
     MASK,
@@ -36,7 +36,7 @@ from hyperweir_core.algorithms.weir_slots cimport (
     ByCount,
     add_part,
 )
-from hyperweir_core.algorithms.weir_table cimport (
+from hyperweir_core.weir.table cimport (
     BUCKET_BYTES,
     WeirTable,
     is_due_for_packing,

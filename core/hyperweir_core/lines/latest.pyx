@@ -3,8 +3,8 @@ from libc.stdint cimport uint8_t, uint64_t
 from libc.stdlib cimport calloc, free
 
 from hyperweir_core.base.hashing cimport mix, name_key, scale
-from hyperweir_core.sinks.output cimport Output, add
-from hyperweir_core.store.lines cimport Text, inside, is_named, line_end, next_member, number_in
+from hyperweir_core.lines.output cimport Output, add
+from hyperweir_core.lines.lines cimport Text, inside, is_named, line_end, next_member, number_in
 from hyperweir_core.text.jsontext cimport Cursor
 
 

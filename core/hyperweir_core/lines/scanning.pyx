@@ -4,7 +4,7 @@ from libc.string cimport memcmp, memcpy, memset
 
 from hyperweir_core.base.arena cimport View
 from hyperweir_core.base.hashing cimport mix
-from hyperweir_core.store.lines cimport (
+from hyperweir_core.lines.lines cimport (
     Line,
     Text,
     id_key,

@@ -3,7 +3,7 @@ from libc.stdint cimport uint8_t, uint32_t
 from libc.stdlib cimport realloc
 from libc.string cimport memcpy
 
-from hyperweir_core.store.lines cimport Text, is_named
+from hyperweir_core.lines.lines cimport Text, is_named
 
 
 cdef enum:

@@ -3,8 +3,8 @@
 # The nets of a vertex that the table knows are unpacked into a few slots of their own.
 from libc.stdint cimport int64_t, uint8_t, uint16_t, uint32_t, uint64_t
 
-from hyperweir_core.algorithms.weir_keeping cimport WATCHED_PLACES, PackedTable, rank_of
-from hyperweir_core.algorithms.weir_packed cimport (
+from hyperweir_core.weir.keeping cimport WATCHED_PLACES, PackedTable, rank_of
+from hyperweir_core.weir.packed cimport (
     LIST_BIT,
     NetList,
     Packing,
@@ -13,7 +13,7 @@ from hyperweir_core.algorithms.weir_packed cimport (
     span_at,
     unpack,
 )
-from hyperweir_core.algorithms.weir_rule cimport (
+from hyperweir_core.weir.rule cimport (
     MAX_KEPT_NETS,
     NEAR_STEPS,
     WATCHED_NETS,
@@ -22,7 +22,7 @@ from hyperweir_core.algorithms.weir_rule cimport (
     measures_locality,
     nearness,
 )
-from hyperweir_core.algorithms.weir_slots cimport COUNT, SLOT_BYTES
+from hyperweir_core.weir.slots cimport COUNT, SLOT_BYTES
 from hyperweir_core.base.hashing cimport LOOKAHEAD
 from hyperweir_core.base.integers cimport ratio
 from hyperweir_core.base.simd cimport lowest_bit, prefetch

@@ -10,7 +10,7 @@ from libc.string cimport memcpy
 
 from hyperweir_core.base.arena cimport View
 from hyperweir_core.base.hashing cimport mix, scale
-from hyperweir_core.store.lines cimport Line, Text, id_key, inside, next_item, read_line
+from hyperweir_core.lines.lines cimport Line, Text, id_key, inside, next_item, read_line
 from hyperweir_core.text.jsontext cimport Cursor
 
 

@@ -7,7 +7,7 @@ from libc.stdint cimport int64_t, uint8_t
 from libc.stdlib cimport free
 
 from hyperweir_core.base.times cimport TIME_BYTES, put_time
-from hyperweir_core.sinks.output cimport (
+from hyperweir_core.lines.output cimport (
     Character,
     Output,
     add,
@@ -16,7 +16,7 @@ from hyperweir_core.sinks.output cimport (
     read_escape,
     unquoted,
 )
-from hyperweir_core.store.lines cimport Line, Text, inside, next_item, next_member, read_line
+from hyperweir_core.lines.lines cimport Line, Text, inside, next_item, next_member, read_line
 from hyperweir_core.text.jsontext cimport Cursor
 
 # In the order in which a row has them.

@@ -13,7 +13,7 @@ than chance would explain. The constants were chosen on the benchmark's hypergra
 cimport cython
 from libc.stdint cimport UINT16_MAX, int32_t, int64_t, uint8_t, uint16_t, uint32_t, uint64_t
 
-from hyperweir_core.algorithms.pin_counts cimport (
+from hyperweir_core.restream.pin_counts cimport (
     IN_SLOT,
     ROW,
     Cell,

@@ -1,3 +1,0 @@
-from hyperweir_core.algorithms.minmax_n2p import NetToPart
-
-class Refiner(NetToPart): ...

@@ -1,3 +1,0 @@
-from hyperweir_core.algorithms.weir_table import WeirTable
-
-class Weir(WeirTable): ...

@@ -1,0 +1,3 @@
+from hyperweir_core.paper.minmax_n2p import NetToPart
+
+class Refiner(NetToPart): ...

@@ -1,0 +1,1 @@
+"""Further passes over a hypergraph that can be read again."""

@@ -1,1 +1,0 @@
-"""Puts a receiver's lines into the forms that its sinks take."""

@@ -1,1 +1,0 @@
-"""The index of a receiver's store."""

@@ -1,0 +1,3 @@
+from hyperweir_core.weir.table import WeirTable
+
+class Weir(WeirTable): ...
