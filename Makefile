@@ -1,3 +1,4 @@
+# build        compiles what has changed in the core
 # install      builds this machine's Debian package into dist/, and installs it
 # demo         a minute's run with a private broker and simulated sensors
 # test         the test suite
@@ -16,15 +17,17 @@
 
 VENV ?= .venv
 BIN := $(VENV)/bin
-SOURCES := pyproject.toml setup.py $(wildcard core/*/*/*.pyx core/*/*/*.pxd core/*/*/*.h)
+SOURCES := setup.py $(wildcard core/*/*/*.pyx core/*/*/*.pxd core/*/*/*.h)
 ARCHITECTURES ?= arm64 armhf amd64
 BENCH := PYTHONPATH=tests OPENBLAS_NUM_THREADS=1 $(BIN)/python -m bench
 
-.PHONY: install demo test quick lint test-checked test-install test-brokers test-databases test-releases \
+.PHONY: build install demo test quick lint test-checked test-install test-brokers test-databases test-releases \
 	deb test-boards bench paper soak clean test-packages cross-packages
 
 demo: $(VENV)/.has-demo
 	$(BIN)/hyperweir demo
+
+build: $(VENV)/.has-dev
 
 install:
 	@package=$$(scripts/build-package) && scripts/install-package "$$package"
@@ -86,15 +89,20 @@ paper: $(VENV)/.has-bench
 soak: $(VENV)/.has-dev
 	$(BENCH) $@
 
-$(VENV)/.has-demo: $(SOURCES)
+$(VENV)/.demo-installed: pyproject.toml
 	@scripts/install-in-venv $(VENV) demo
 	@touch $@
 
-$(VENV)/.has-dev: $(SOURCES) | test-packages
+$(VENV)/.dev-installed: pyproject.toml | test-packages
 	@scripts/install-in-venv $(VENV) dev
-	@touch $@ $(VENV)/.has-demo
+	@touch $@ $(VENV)/.demo-installed
 
-$(VENV)/.has-bench: $(VENV)/.has-dev
+# After an edit, this compiles only the modules that depend on it.
+$(VENV)/.has-demo $(VENV)/.has-dev: $(VENV)/.has-%: $(VENV)/.%-installed $(SOURCES)
+	@scripts/install-in-venv $(VENV)
+	@touch $@
+
+$(VENV)/.has-bench: pyproject.toml | $(VENV)/.has-dev
 	@scripts/install-in-venv $(VENV) bench || \
 		echo "FREIGHT cannot be installed here, and is left out."
 	@touch $@

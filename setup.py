@@ -84,6 +84,8 @@ class Build(build_ext):
     """Translates and compiles the modules, and counts them as it goes."""
 
     def run(self) -> None:
+        if self.inplace:  # pip would name a temporary folder, and all would be compiled each time
+            self.build_lib = "build/inplace"
         translate_apart(extensions)
         for module, in_c in zip(extensions, translated(extensions), strict=True):
             module.sources = in_c.sources

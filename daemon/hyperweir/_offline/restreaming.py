@@ -12,9 +12,9 @@ from hyperweir._offline.empty_parts import Placed, without_empty_parts
 from hyperweir._offline.graph import Hypergraph
 from hyperweir._offline.metrics import score
 from hyperweir._schema import show_size
-from hyperweir_core.restream.restream import PINNED, Restreamer
 from hyperweir_core.base.arena import TooSmall
 from hyperweir_core.engine.sample import CutSample
+from hyperweir_core.restream.restream import PINNED, Restreamer
 
 _SHRINK = 0.85  # a sample that did not fit shrinks by at least so much
 _STEP_PINS = 1 << 16  # between two looks at whether the counts still fit
