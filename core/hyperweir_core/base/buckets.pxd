@@ -13,6 +13,7 @@ cdef enum:
     MIN_BUCKETS = 4 * RUN
     TAG_BYTES = 4
     MAX_RESIZES = 16       # each adds a step to every lookup
+    NO_CLOCK = -1           # in place of the time: the tags do not say how old their nets are
 
 
 cdef struct Buckets:
@@ -61,15 +62,16 @@ cdef inline void hash_to_slots(Buckets b, uint64_t salt, uint64_t* keys,
         prefetch(slot_at(b, keys[i] >> 32))
 
 
-cdef inline uint8_t* search(Buckets b, uint64_t hashed, uint32_t mask, Counters* c,
+cdef inline uint8_t* search(Buckets b, uint64_t hashed, uint32_t mask, int now, Counters* c,
                             bint* entered) noexcept nogil:
     """The slot of a net that is not in the one tried first; if it has none, it gets one.
 
-    In a full bucket the net on the fewest parts goes. One eviction in eight is blind, or nets
-    that were once busy would hold the table for ever.
+    In a full bucket the oldest net goes, if the second byte of a tag is the time of its last use.
+    Of equally old ones, the net on the fewest parts goes. Where none is old, one eviction in
+    eight is blind, or nets that were once busy would hold the table for ever.
     """
     cdef uint32_t first = hashed >> 32, wanted = <uint32_t>hashed & mask, way, tag, rank
-    cdef uint32_t victim = 0, lowest = 0xFFFFFFFFU
+    cdef uint32_t victim = 0, lowest = 0xFFFFFFFFU, age, oldest = 0
     cdef uint8_t* slot
     cdef uint64_t draw
     for way in range(WAYS):
@@ -77,19 +79,21 @@ cdef inline uint8_t* search(Buckets b, uint64_t hashed, uint32_t mask, Counters*
         if tag & mask == wanted:
             entered[0] = False
             return slot_at(b, first ^ way)
+        age = 0 if now == NO_CLOCK else <uint8_t>(now - (tag >> 8))
+        oldest = max(oldest, age)
         # A count of 0 marks a net of the vertex in hand: it ranks highest, and is kept.
-        rank = ((1 + <uint8_t>(tag - 1)) * WAYS if tag else 0) + way
-        lowest = min(lowest, rank)
+        rank = 1 + 256 * (255 - age) + <uint8_t>(tag - 1) if tag else 0
+        lowest = min(lowest, rank * WAYS + way)
     victim = lowest % WAYS
     if lowest < WAYS:
         c.entries += 1
     else:
         c.evictions += 1
         draw = mix(hashed + c.steps)
-        if not draw >> 61:
+        if not (oldest or draw >> 61):
             victim = draw % WAYS
     slot = slot_at(b, first ^ victim)
-    (<uint32_t*>slot)[0] = wanted
+    (<uint32_t*>slot)[0] = wanted | max(now, 0) << 8
     entered[0] = True
     return slot
 
@@ -139,4 +143,4 @@ cdef inline uint8_t* carry_over(Buckets b, const Resizes* resizes, uint32_t old_
     """The slot for a net of the table as it was before its last resizing."""
     cdef bint entered = False
     cdef uint64_t slot = carried(resizes, resizes.count - 1, old_slot, tag)
-    return search(b, slot << 32 | tag, mask, c, &entered)
+    return search(b, slot << 32 | tag, mask, NO_CLOCK, c, &entered)

@@ -23,6 +23,7 @@ from hyperweir_core.weir.table cimport (
     WeirTable,
     is_due_for_packing,
     look_up,
+    stamp_of,
     take_census,
     thin,
 )
@@ -148,7 +149,7 @@ cdef class Multilevel(WeirTable):
             slot = look_up(self, self.buckets.data, v.nets + pin)
             if self.masks.sets:
                 self.note_in_mask(v.nets[pin], slot, part)
-            add_part(self.layout, self.tables, <void**>&slot, 1, part, self.counters.steps)
+            add_part(self.layout, self.tables, <void**>&slot, 1, part, stamp_of(self))
 
     cdef inline void note_in_mask(self, uint64_t net, const uint8_t* slot,
                                   uint32_t part) noexcept nogil:

@@ -12,6 +12,7 @@ from libc.stdint cimport int32_t, uint8_t, uint16_t, uint32_t, uint64_t
 from hyperweir_core.base.arena cimport View
 from hyperweir_core.base.buckets cimport (
     MIN_BUCKETS,
+    NO_CLOCK,
     MAX_RESIZES,
     TAG_BYTES,
     WAYS,
@@ -107,7 +108,9 @@ cdef class Lists(Engine):
 
     cdef uint8_t* find_or_enter(self, uint64_t net) noexcept nogil:
         cdef bint entered = False
-        cdef uint8_t* slot = search(self.buckets, net, FINGERPRINT_MASK, self.counters, &entered)
+        cdef uint8_t* slot = search(
+            self.buckets, net, FINGERPRINT_MASK, NO_CLOCK, self.counters, &entered
+        )
         cdef uint32_t i
         if entered:
             for i in range(self.ell):

@@ -1,6 +1,6 @@
 # What weir keeps of a net. This is a stored format.
 #
-# A net has a quarter of a cache line: a tag (how many parts it touched, the step it was last
+# A net has a quarter of a cache line: a tag (how many parts it touched, when it was last
 # seen, a fingerprint) and 12 bytes for its parts. Those are an exact bit mask up to K = 96, a
 # ring of the latest 12 parts up to K = 256, and of the latest 6 above.
 from libc.stdint cimport UINT16_MAX, uint8_t, uint16_t, uint32_t, uint64_t
@@ -89,11 +89,11 @@ cdef inline uint32_t list_parts(Layout layout, const uint8_t* slot, uint16_t* pa
 
 
 cdef inline void add_part(Layout layout, const Tables* tables, void** slots, size_t count,
-                          uint32_t part, uint8_t step) noexcept nogil:
+                          uint32_t part, uint8_t now) noexcept nogil:
     """Note in each of `slots` that its net is on `part`."""
     # Whether the part is new to a net cannot be predicted, so nothing branches on it:
     # a known part is written over the count and the stamp, which are written next.
-    cdef uint32_t stamp = step << 8, bit = 1 << part % 8, known
+    cdef uint32_t stamp = now << 8, bit = 1 << part % 8, known
     cdef size_t byte = TAG_BYTES + part // 8, i, is_new
     cdef const ByCount* row
     cdef uint8_t* slot

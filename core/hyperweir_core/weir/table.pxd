@@ -1,8 +1,8 @@
 from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
 
-from hyperweir_core.weir.census cimport count_nets
+from hyperweir_core.weir.census cimport RARELY_LATE, count_nets, renew_if_outdated
 from hyperweir_core.weir.keeping cimport Crowding, PackedTable
-from hyperweir_core.weir.rule cimport MAX_KEPT_NETS, Trend, kept_share
+from hyperweir_core.weir.rule cimport MAX_KEPT_NETS, Trend, follows_locality, kept_share
 from hyperweir_core.weir.slots cimport SLOT_BYTES, Layout, Tables
 from hyperweir_core.base.buckets cimport WAYS, Buckets, Resizes, slot_at
 from hyperweir_core.base.hashing cimport LOOKAHEAD
@@ -12,9 +12,6 @@ from hyperweir_core.engine.loop cimport Engine, Vertex, cost_of
 
 cdef enum:
     BUCKET_BYTES = WAYS * SLOT_BYTES
-    # A table is packed once nets that it has evicted come back. Where they are over and done
-    # with, it loses nothing that matters, and slots are faster and seldom match falsely.
-    PACKED_FROM = 65536 // 128      # the share of pins whose nets it had evicted
     CROWDED_FROM = 32               # slots for each evicted net; before that, all nets fit
 
 
@@ -22,6 +19,7 @@ cdef class WeirTable(Engine):
     cdef Buckets buckets
     cdef Resizes resizes
     cdef Layout layout
+    cdef uint32_t tick_bits     # see `stamp_of`
     cdef Tables* tables
     cdef Trend* trend
     cdef Crowding* crowding
@@ -45,16 +43,33 @@ cdef class WeirTable(Engine):
 
 
 cdef inline bint is_due_for_packing(WeirTable table) noexcept nogil:
+    """It is once nets that it has evicted come back.
+
+    Where they are over and done with, it loses nothing that matters, and slots are faster and
+    seldom match falsely.
+    """
     cdef const Crowding* c = table.crowding
-    if c.census.late_share < PACKED_FROM or c.is_packed:
+    if c.census.late_share < RARELY_LATE or c.is_packed:
         return False
     return table.counters.evictions > table.capacity // CROWDED_FROM
+
+
+cdef inline uint8_t stamp_of(WeirTable table) noexcept nogil:
+    """The time that a slot gets when its net is used.
+
+    Where the rule follows the stream's locality, it counts vertices. Otherwise the stream may be
+    endless. The time then counts evictions, so that nets which are over and done with go first.
+    """
+    if follows_locality(&table.balance):
+        return table.counters.steps
+    return table.counters.evictions >> table.tick_bits
 
 
 cdef inline void take_census(WeirTable table, const Vertex* v) noexcept nogil:
     """Of a packed table, where a net is late after as many others as fill a quarter of it."""
     cdef uint64_t late_after = table.packed.cells // 4
     count_nets(&table.crowding.census, v.nets, v.degree, late_after, table.counters.pins)
+    renew_if_outdated(&table.crowding.census, table.capacity, table.counters.pins)
 
 
 cdef inline const Vertex* thin(WeirTable table, const Vertex* v) noexcept nogil:

@@ -5,7 +5,13 @@ those in use, it is packed for good, as packed.pxd describes. It then holds 7.5 
 """
 from libc.string cimport memcpy, memset
 
-from hyperweir_core.weir.census cimport begin_census, census_intact, forget_late_nets
+from hyperweir_core.weir.census cimport (
+    begin_census,
+    census_intact,
+    count_nets,
+    forget_late_nets,
+    renew_if_outdated,
+)
 from hyperweir_core.weir.keeping cimport keep_nets, store
 from hyperweir_core.weir.packed cimport (
     CELLS,
@@ -25,6 +31,7 @@ from hyperweir_core.weir.packed cimport (
     unpack,
     used_cells,
 )
+from hyperweir_core.weir.rule cimport follows_locality
 from hyperweir_core.weir.slots cimport (
     COUNT,
     FINGERPRINT_MASK,
@@ -40,6 +47,7 @@ from hyperweir_core.base.arena cimport View
 from hyperweir_core.base.buckets cimport (
     MAX_RESIZES,
     MIN_BUCKETS,
+    NO_CLOCK,
     WAYS,
     carried,
     find_slots,
@@ -47,11 +55,12 @@ from hyperweir_core.base.buckets cimport (
     set_resizes,
     tag_of,
 )
-from hyperweir_core.base.simd cimport lowest_bit
+from hyperweir_core.base.simd cimport bit_length, lowest_bit
 
 
 cdef enum:
     TREND_REGION = 2
+    TICKS_A_TURNOVER = 32       # of the stamps' clock, at most, while a table's worth is evicted
     SHORT_FROM = 65536 // 10    # the share of pins with late nets at which forgetting matters
 
 
@@ -71,7 +80,7 @@ cdef class WeirTable(Engine):
         self.use_block(<uint8_t*>self.arena.state(<uint64_t>BUCKET_BYTES * buckets), buckets)
         # It comes last, since snapshots before format 3 end without it.
         self.crowding = <Crowding*>self.arena.state(sizeof(Crowding))
-        begin_census(&self.crowding.census, self.capacity)
+        begin_census(&self.crowding.census, self.capacity, 0)
         self.packed.packing = packing_for(self.balance.parts)
         self.packed.tables = self.tables
         self.packed.counters = self.counters
@@ -81,6 +90,7 @@ cdef class WeirTable(Engine):
     cdef void use_block(self, uint8_t* block, uint32_t buckets) noexcept nogil:
         self.buckets = Buckets(block, SLOT_BYTES, buckets)
         self.capacity = <uint64_t>WAYS * buckets
+        self.tick_bits = bit_length(self.capacity // TICKS_A_TURNOVER)
         self.packed.data = block
         self.packed.cells = <uint64_t>LISTS * CELLS * buckets
 
@@ -110,7 +120,7 @@ cdef class WeirTable(Engine):
         cdef uint32_t slot
         memset(block, 0, <size_t>BUCKET_BYTES * buckets)
         self.use_block(block, buckets)
-        begin_census(&self.crowding.census, self.capacity)
+        begin_census(&self.crowding.census, self.capacity, self.counters.pins)
         self.begin_packed()
         with gil:
             self.arena.move_state(old.data, block, <uint64_t>BUCKET_BYTES * buckets)
@@ -172,7 +182,7 @@ cdef class WeirTable(Engine):
         if self.crowding.is_packed:
             enter_packed(&self.packed, slot, net)
             return
-        place = search(self.buckets, hashed, FINGERPRINT_MASK, self.counters, &entered)
+        place = search(self.buckets, hashed, FINGERPRINT_MASK, NO_CLOCK, self.counters, &entered)
         memcpy(place, net, SLOT_BYTES)
 
     cdef void hash_keys(self, uint64_t* keys, uint32_t count) noexcept nogil:
@@ -181,11 +191,13 @@ cdef class WeirTable(Engine):
     cdef uint8_t* find_or_enter(self, uint64_t net) noexcept nogil:
         cdef Buckets buckets = Buckets(self.buckets.data, SLOT_BYTES, 0)
         cdef bint entered = False
-        cdef uint8_t* slot = search(buckets, net, FINGERPRINT_MASK, self.counters, &entered)
+        cdef int now = NO_CLOCK if follows_locality(&self.balance) else <int>stamp_of(self)
+        cdef uint8_t* slot = search(buckets, net, FINGERPRINT_MASK, now, self.counters, &entered)
         if entered:
             clear_parts(self.layout, slot)
             # A net that enters for the second time was evicted, and so is late.
             count_nets(&self.crowding.census, &net, 1, 0, self.counters.pins)
+            renew_if_outdated(&self.crowding.census, self.capacity, self.counters.pins)
         return slot
 
     cdef const uint8_t* find(self, uint64_t net) noexcept nogil:

@@ -41,6 +41,7 @@ from hyperweir_core.weir.table cimport (
     WeirTable,
     is_due_for_packing,
     look_up,
+    stamp_of,
     take_census,
     thin,
 )
@@ -344,7 +345,7 @@ cdef class Weir(WeirTable):
         follow_votes(self.trend, steps, votes)
 
     cdef inline void remember(self, const Vertex* v, uint32_t part) noexcept nogil:
-        add_part(self.layout, self.tables, self.notes, v.degree, part, self.counters.steps)
+        add_part(self.layout, self.tables, self.notes, v.degree, part, stamp_of(self))
         if self.board:
             follow_loads(self.board, &self.balance, part, v)
 

@@ -142,3 +142,35 @@ def test_nets_that_are_over_and_done_with_cause_no_warning_and_no_packing():
 def test_a_small_memory_leaves_its_table_all_but_60_kb(memory):
     stats = Partitioner(32, memory=memory).stats()
     assert memory - 60_000 < 16 * stats["capacity"] < stats["memory_bytes"] <= memory
+
+
+def feed(core, nets):
+    """A vertex for each row."""
+    core.assign_many(np.arange(0, nets.size + 1, nets.shape[1]), nets.ravel())
+
+
+@pytest.mark.parametrize("step", [1, 1_000_003])
+def test_a_drifting_stream_whose_live_nets_fit_is_not_packed(step):
+    core, rng = Partitioner(32, memory="1MiB"), np.random.default_rng(1)
+    slots = core.stats()["capacity"]
+    feed(core, step * (np.arange(700_000)[:, None] + rng.integers(slots // 8, size=(700_000, 4))))
+    assert core.stats()["evictions"] > 5 * slots and core.stats()["capacity"] == slots
+
+
+def test_after_a_burst_the_table_takes_new_nets_again_and_is_no_longer_short():
+    core, rng = Partitioner(32, memory="256KiB"), np.random.default_rng(1)
+    feed(core, rng.integers(400_000, size=(50_000, 20)))
+    assert core._engine.shortage()
+    feed(core, 10**9 + rng.integers(1000, size=(20_000, 20)))
+    turned_away = core.stats()["evictions"]
+    feed(core, 10**9 + rng.integers(1000, size=(20_000, 20)))
+    assert not core._engine.shortage() and core.stats()["evictions"] - turned_away < 4000
+
+
+def test_an_old_table_still_notices_that_it_is_short():
+    core, rng = Partitioner(32, memory="96KiB"), np.random.default_rng(1)
+    slots = core.stats()["capacity"]
+    feed(core, np.arange(2000 * slots).reshape(-1, 20))
+    assert core.stats()["capacity"] == slots
+    feed(core, 10**9 + rng.integers(3 * slots, size=(20_000, 20)))
+    assert core.stats()["capacity"] != slots
