@@ -23,6 +23,7 @@ from hyperweir_core.weir.table cimport (
     WeirTable,
     is_due_for_packing,
     look_up,
+    review_census,
     stamp_of,
     take_census,
     thin,
@@ -223,6 +224,8 @@ cdef class Multilevel(WeirTable):
         cdef uint32_t pin
         if not self.fits_window(v):
             self.note(v, part)
+            if not w.fill.vertices:
+                review_census(self)
             return
         for pin in range(v.degree):
             w.nets[w.fill.pins + pin], w.costs[w.fill.pins + pin] = v.nets[pin], cost_of(v, pin)
@@ -251,6 +254,7 @@ cdef class Multilevel(WeirTable):
                     self.sample.move(v.nets, v.degree, vertex.first_part, vertex.part)
             start = vertex.end
         w.fill[0] = Fill(0, 0)
+        review_census(self)
         if is_due_for_packing(self):
             self.pack_table()
 

@@ -118,9 +118,7 @@ cdef inline void follow_late_share(Census* c, uint64_t pins) noexcept nogil:
         c.events //= 2
         c.late_pins //= 2
         c.since_pin += (pins - c.since_pin) // 2
-    # One return is not counted, as it may be another net that has the same name.
-    cdef uint64_t late_pins = c.late_pins - min(c.late_pins, <uint64_t>1 << c.level)
-    c.late_share = min(ratio(late_pins, pins - c.since_pin), <uint64_t>1 << 16)
+    c.late_share = min(ratio(c.late_pins, pins - c.since_pin), <uint64_t>1 << 16)
 
 
 cdef inline bint census_intact(const Census* c) noexcept nogil:

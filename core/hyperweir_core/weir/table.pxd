@@ -13,6 +13,8 @@ from hyperweir_core.engine.loop cimport Engine, Vertex, cost_of
 cdef enum:
     BUCKET_BYTES = WAYS * SLOT_BYTES
     CROWDED_FROM = 32               # slots for each evicted net; before that, all nets fit
+    # Turnovers of the table, after which a lone return may be another net with the same name.
+    LONG_RUN = 8
 
 
 cdef class WeirTable(Engine):
@@ -51,6 +53,8 @@ cdef inline bint is_due_for_packing(WeirTable table) noexcept nogil:
     cdef const Crowding* c = table.crowding
     if c.census.late_share < RARELY_LATE or c.is_packed:
         return False
+    if table.counters.evictions > table.capacity * LONG_RUN:
+        return c.census.late_pins > <uint64_t>1 << c.census.level   # more than one return
     return table.counters.evictions > table.capacity // CROWDED_FROM
 
 
@@ -69,6 +73,10 @@ cdef inline void take_census(WeirTable table, const Vertex* v) noexcept nogil:
     """Of a packed table, where a net is late after as many others as fill a quarter of it."""
     cdef uint64_t late_after = table.packed.cells // 4
     count_nets(&table.crowding.census, v.nets, v.degree, late_after, table.counters.pins)
+
+
+cdef inline void review_census(WeirTable table) noexcept nogil:
+    """Call when it has seen the nets of all vertices so far."""
     renew_if_outdated(&table.crowding.census, table.capacity, table.counters.pins)
 
 

@@ -10,7 +10,6 @@ from hyperweir_core.weir.census cimport (
     census_intact,
     count_nets,
     forget_late_nets,
-    renew_if_outdated,
 )
 from hyperweir_core.weir.keeping cimport keep_nets, store
 from hyperweir_core.weir.packed cimport (
@@ -197,7 +196,6 @@ cdef class WeirTable(Engine):
             clear_parts(self.layout, slot)
             # A net that enters for the second time was evicted, and so is late.
             count_nets(&self.crowding.census, &net, 1, 0, self.counters.pins)
-            renew_if_outdated(&self.crowding.census, self.capacity, self.counters.pins)
         return slot
 
     cdef const uint8_t* find(self, uint64_t net) noexcept nogil:

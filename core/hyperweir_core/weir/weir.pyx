@@ -41,6 +41,7 @@ from hyperweir_core.weir.table cimport (
     WeirTable,
     is_due_for_packing,
     look_up,
+    review_census,
     stamp_of,
     take_census,
     thin,
@@ -64,6 +65,7 @@ cdef enum:
     BOARD_DEGREES = (1 << 15) // FULL_VOTE
     BOARD_FROM_DEGREE = 3   # below it, visiting the parts with votes is faster than a ring's board
     SMALL_MEMORY = 1 << 20  # below it, the table also takes the engine's idle bytes
+    REVIEW_STEPS = 64       # vertices between reviews of the census, until the table is packed
     PARTS_A_NET = 16        # that are visited in about the time that a tally takes for one net
 
 
@@ -123,6 +125,7 @@ cdef class Weir(WeirTable):
             self.remember(self.voter, part)
             return
         self.keep(self.voter, part)
+        review_census(self)
         if self.board:
             follow_loads(self.board, &self.balance, part, v)
 
@@ -346,6 +349,8 @@ cdef class Weir(WeirTable):
 
     cdef inline void remember(self, const Vertex* v, uint32_t part) noexcept nogil:
         add_part(self.layout, self.tables, self.notes, v.degree, part, stamp_of(self))
+        if seldom(self.counters.steps % REVIEW_STEPS == 0):
+            review_census(self)
         if self.board:
             follow_loads(self.board, &self.balance, part, v)
 
