@@ -16,6 +16,7 @@ from hyperweir._config.reading import Reading
 from hyperweir._errors import OptionError
 from hyperweir._library.capacities import check_capacity
 from hyperweir._library.options import MAX_PARTS, Options, make_options
+from hyperweir._library.placing import TRAFFIC_RULES
 from hyperweir._mqtt.broker import Broker, check_url
 from hyperweir._mqtt.topics import check_filter, check_level, check_name, overlap
 from hyperweir._schema import (
@@ -35,10 +36,14 @@ from hyperweir._schema import (
     text,
     within,
 )
+from hyperweir_core.engine.rules import DEFAULT_BURST
 
 DEFAULT_PREFIX = "hyperweir"
 MAX_SOURCES = 64  # each takes buffers out of the budget
 _MAX_FILTERS = 16  # of a source
+# In records, by default. Shorter horizons cost cut, and longer ones allow longer runs on a part.
+_MIN_HORIZON = 100_000
+_HORIZON_A_PART = 3000
 HOST_NAME = re.sub("[/+#]", "-", os.uname().nodename) or "gateway"
 
 
@@ -69,11 +74,23 @@ class Partition:
     capacities: tuple[float, ...] | None  # kept out of `options`, as they change live
 
 
+def _with_horizon(options: Options) -> Options:
+    """Without a horizon, the lead that a part may have would grow with the gateway's age."""
+    over, under = options.imbalance
+    is_bounded = options.horizon is not None or options.max_lead or not over
+    if is_bounded or options.balance != "running" or options.repeat in TRAFFIC_RULES:
+        return options
+    # A shorter one would allow less of a lead than a new gateway has.
+    for_a_burst = 2 * DEFAULT_BURST * under // over
+    horizon = max(_MIN_HORIZON, options.parts * max(_HORIZON_A_PART, for_a_burst))
+    return dataclasses.replace(options, horizon=horizon)
+
+
 def _partition(values: object) -> Partition:
     if isinstance(values, Mapping) and "memory" in values:
         raise OptionError("memory", "follows from node.ram_budget; set that instead")
     options, routing = split(values, Options, Routing)
-    made = make_options({"repeat": "sticky", **options})
+    made = _with_horizon(make_options({"repeat": "sticky", **options}))
     partition = Partition(
         dataclasses.replace(made, capacities=None), build(Routing, routing), made.capacities
     )

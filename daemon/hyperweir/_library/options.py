@@ -130,7 +130,7 @@ class Options:
         _share, None, "follow: the share of records that may move their device (0.005)"
     )
     horizon: int | None = setting(
-        integer(1, 1 << 40), None, "judge load over about this many recent records"
+        integer(0, 1 << 40), None, "judge load over about this many recent records; 0 for no limit"
     )
     capacities: tuple[float, ...] | None = setting(
         check_capacities, None, "a number for each part, such as 4,2,1,1"
@@ -168,6 +168,8 @@ def make_options(values: dict[str, Any]) -> Options:
         raise OptionError(
             "refine", 'does not go with repeat = "gather", which never moves a record'
         )
+    if options.horizon == 0 and options.repeat in ("follow", "gather"):
+        raise OptionError("horizon", f"cannot be 0, as {options.repeat} judges recent load")
     if options.capacities and len(options.capacities) != options.parts:
         raise OptionError(
             "capacities", f"has {len(options.capacities)} numbers for {options.parts} parts"

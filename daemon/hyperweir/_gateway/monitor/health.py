@@ -293,4 +293,4 @@ def _remedy(stats: dict[str, Any], config: Config) -> str:
         return "raise churn, or use fewer parts if there are few devices for each"
     if 2 * stats["recent"]["repeats"] > stats["recent"]["records"]:
         return 'set repeat = "gather", or repeat = "follow", either of which evens the load'
-    return "set horizon, or lower it or burst"
+    return "lower horizon or burst"
