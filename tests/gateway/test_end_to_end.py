@@ -152,10 +152,33 @@ def test_stats_at_a_large_k_are_small_and_go_to_dashboards(lab, broker, tmp_path
     wait_for(lambda: all(client.messages[topic][-1] == "" for topic in entities))
 
 
+@pytest.mark.parametrize(
+    "keys", [{}, {"repeat": "gather"}, {"refine": "multilevel", "moves": "hold"}], ids=str
+)
+def test_a_reload_adds_parts_and_misses_no_input_at_qos_0(lab, broker, client, keys):
+    partition, nodes = {"parts": 1, **keys}, {"a": 0}
+    daemon = lab.daemon(broker, partition=partition, nodes=nodes, fleet={"learn": True}).start()
+    sensor = threading.Thread(
+        target=lambda: [(client.publish(f"{n} {n}", qos=0), time.sleep(0.002)) for n in range(2000)]
+    )
+    sensor.start()
+    client.stats(lambda s: s["records"]["accepted"])
+    daemon.reload(partition={"parts": 2}, nodes={"b": 1})
+    sensor.join()
+    client.expect(range(2000))
+    assert "restart" not in daemon.log and daemon.peak_mib() < 40
+    parts = client.parts()
+    daemon.stop()
+    daemon.start()
+    assert "WARNING" not in daemon.log and "ERROR" not in daemon.log
+    receiver = lab.receiver(broker, "b").start()
+    assert len(receiver.expect(sum(parts.values()))) == sum(parts.values()) > 100
+
+
 def test_reload(lab, broker, client):
     daemon, pty = lab.daemon(broker).start(), lab.pty().plug()
     daemon.reload(
-        source=[{"type": "mqtt", "topic": "other/#"}, serial_source(pty)], partition={"parts": 9}
+        source=[{"type": "mqtt", "topic": "other/#"}, serial_source(pty)], partition={"parts": 7}
     )
     assert "a restart is needed for [partition]" in daemon.log
     client.stats(

@@ -25,7 +25,6 @@ cdef class Learner(Sink):
     """Shows the core where nets live. With a table of versions, it follows devices too."""
 
     cdef Router router
-    cdef Placer placer
     cdef View versions              # of the message's records; None if it has none
     cdef uint32_t part
     cdef public Py_ssize_t position     # in the message
@@ -34,7 +33,6 @@ cdef class Learner(Sink):
 
     def __init__(self, Router router not None):
         self.router = router
-        self.placer = router.placer
 
     def begin(self, uint32_t part, versions):
         self.part = part
@@ -49,22 +47,23 @@ cdef class Learner(Sink):
         if self.versions is not None and self.position < self.versions.size // 2:
             version = (<const uint16_t*>self.versions.data)[self.position] & MAX_VERSION
         self.position += 1
-        if part >= self.placer.engine.balance.parts or r.degree > self.placer.engine.room:
+        if part >= self.router.engine.balance.parts or r.degree > self.router.engine.room:
             return True
         self.heard += target < 0
-        if self.placer.versions is not None and r.name_size and (version or self.versions is None):
+        cdef bint has_version = version or self.versions is None
+        if self.router.placer.versions is not None and r.name_size and has_version:
             self.follow(r, part, version, target >= 0)
-        elif target < 0 and self.placer.splits_devices:
-            self.placer.hear(r, self.placer.home_of(r), part)
+        elif target < 0 and self.router.placer.splits_devices:
+            self.router.placer.hear(r, self.router.placer.home_of(r), part)
         elif target < 0:
-            self.placer.engine.hear(r.nets, r.degree, part)
+            self.router.engine.hear(r.nets, r.degree, part)
         return True
 
     cdef void follow(self, const Record* r, uint32_t part, uint32_t version,
                      bint is_notice) noexcept nogil:
         """A gateway that gives no version does not listen to us, so it is right."""
-        cdef int32_t home = self.placer.home_of(r)
-        cdef uint32_t entry = 0 if home == DECIDE else self.placer.version_of(r.key)
+        cdef int32_t home = self.router.placer.home_of(r)
+        cdef uint32_t entry = 0 if home == DECIDE else self.router.placer.version_of(r.key)
         cdef uint32_t ours = entry & MAX_VERSION, place = part
         cdef bint differs = home != DECIDE and part != <uint32_t>home
         if not version:
@@ -74,7 +73,7 @@ cdef class Learner(Sink):
             place = home
             version = ours
             if differs and not is_notice:
-                self.placer.note_late_record()
+                self.router.placer.note_late_record()
         # The part that lost is told by whoever has sent records to either. If the other gateway
         # has missed a move, it learns of it from this notice. A notice that lost gets no answer,
         # or each answer that came late would bring more.
@@ -84,4 +83,4 @@ cdef class Learner(Sink):
             self.adopted += place != <uint32_t>home
             self.router.adopt(r.key, place, version | (0 if differs else entry & SENT_THERE))
         if not is_notice:
-            self.placer.hear(r, DECIDE if home == DECIDE else <int32_t>place, place)
+            self.router.placer.hear(r, DECIDE if home == DECIDE else <int32_t>place, place)

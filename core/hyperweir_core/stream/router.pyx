@@ -64,18 +64,13 @@ cdef class Router(Sink):
                  size_t pending_bytes, size_t max_bytes, size_t max_nets,
                  size_t copies_bytes=0):
         cdef Engine engine = placer.engine
-        self.engine = engine
-        self.placer = placer
-        self.seqs = View(seqs, True)
-        if self.seqs.size < 8 * engine.balance.parts:
-            raise ValueError("every part needs a counter")
+        self.max_nets = max_nets
+        self.attach(placer, seqs)
         self.hold = hold and engine.refines
         self.batch_bytes = batch_bytes
         self.pending_bytes = pending_bytes
         self.max_bytes = max_bytes
-        self.max_nets = max_nets
         cdef size_t largest = (FIELDS + 8 + max_nets) * VARINT_BYTES + max_bytes
-        engine.reserve(max_nets)
         notice_bytes = FIELDS * VARINT_BYTES + max_bytes
         make_room(&self.batch, batch_bytes + largest + notice_bytes)
         make_room(&self.packed, max_nets * VARINT_BYTES)
@@ -92,6 +87,18 @@ cdef class Router(Sink):
         free(self.packed.data)
         free(self.keys.data)
         free(self.joined.data)
+
+    def attach(self, Placer placer not None, seqs):
+        self.engine = placer.engine
+        self.placer = placer
+        self.seqs = View(seqs, True)
+        if self.seqs.size < 8 * self.engine.balance.parts:
+            raise ValueError("every part needs a counter")
+        self.engine.reserve(self.max_nets)
+
+    def detach(self):
+        """Let go of the placer and the counters. `attach` must be the next call."""
+        self.engine = self.placer = self.seqs = None
 
     def set_clocks(self, uint64_t now_us, uint64_t steady_ms, uint64_t dedupe_ms):
         """For the records that follow. The wall clock may be 0, and so may the span of copies."""

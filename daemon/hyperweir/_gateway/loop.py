@@ -158,6 +158,17 @@ class GatewayLoop:
         for origin in self.intake.inputs:
             origin.tick()
 
+    def add_parts(self, plan: Plan) -> bool:
+        """The sources stay connected, so no input is missed. False if it cannot be done now."""
+        if not self.commit_log.add_parts(plan):
+            return False
+        self.plan = plan
+        self.commit_log.learnt.engine.meanwhile = self._keep_alive
+        self.control.expect_parts(plan.options.parts)
+        if self.fleet:
+            self.fleet.parts = plan.options.parts
+        return True
+
     def reconfigure(self, config: Config) -> None:
         self.config = config
         self._config_due = True

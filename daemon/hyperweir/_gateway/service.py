@@ -13,7 +13,8 @@ from contextlib import suppress
 
 from hyperweir import __version__
 from hyperweir._config import Config, blaming, load
-from hyperweir._errors import ConfigError, ServiceError
+from hyperweir._config.sections import Partition
+from hyperweir._errors import ConfigError, OptionError, ServiceError
 from hyperweir._gateway.log import snapshot
 from hyperweir._gateway.log.checkpoint import Saving
 from hyperweir._gateway.log.disk import Disk
@@ -41,20 +42,32 @@ _SIGN_OFF_S = 2.0  # for the last stats and `offline` to reach the broker
 _GROWTH_BYTES = 2 * MIB  # of the interpreter, after it has started
 
 
-def live_changes(old: Config, new: Config, running: Config) -> tuple[Config, list[str]]:
-    """What can run now, and the changes that need a restart. The plan was made for `old`."""
+def _can_become(running: Partition, new: Partition) -> bool:
+    """Only the capacities and more parts need no restart. The default horizon follows the parts."""
+    options = running.options
+    if new.options.parts > options.parts:
+        options = dataclasses.replace(options, parts=new.options.parts, horizon=new.options.horizon)
+    return (options, running.routing) == (new.options, new.routing)
+
+
+def live_changes(
+    old: Config, new: Config, running: Config, may_add_parts: bool = True
+) -> tuple[Config, list[str]]:
+    """What can run now, and the changes that need a restart. The process began with `old`."""
     node = dataclasses.replace(old.node, log_level=new.node.log_level)
     live = dataclasses.replace(
         old, node=node, source=new.source, monitor=new.monitor, nodes=new.nodes
     )
-    if dataclasses.replace(new.partition, capacities=old.partition.capacities) == old.partition:
-        live = dataclasses.replace(live, partition=new.partition)
+    has_same_parts = new.partition.options.parts == running.partition.options.parts
+    is_live = _can_become(running.partition, new.partition) and (may_add_parts or has_same_parts)
+    live = dataclasses.replace(live, partition=new.partition if is_live else running.partition)
     keys = (field.name for field in dataclasses.fields(new))
     waiting = [f"[{key}]" for key in keys if getattr(new, key) != getattr(live, key)]
-    if live.partition != new.partition:
-        live = dataclasses.replace(live, nodes=running.nodes, partition=running.partition)
+    if not is_live:
+        live = dataclasses.replace(live, nodes=running.nodes)
     budget = old.node.ram_budget
-    grown = in_flight_bytes(live, budget) > in_flight_bytes(old, budget)
+    planned = dataclasses.replace(old, partition=live.partition)
+    grown = in_flight_bytes(live, budget) > in_flight_bytes(planned, budget)
     # The new sources were checked against the new [mqtt], which is not the one running.
     moved = (new.mqtt.broker, new.mqtt.output.prefix) != (old.mqtt.broker, old.mqtt.output.prefix)
     if new.source != running.source and (
@@ -170,8 +183,10 @@ class Service:
             log.error("reload refused, the old configuration stays: %s", error)
             self._monitor.reloaded(f"the last reload was refused: {error}")
             return
-        live, waiting = live_changes(self._started_with, config, self._loop.config)
         running = self._loop.config  # which may go on under an earlier name
+        live, waiting = live_changes(self._started_with, config, running)
+        if live.partition.options != running.partition.options and not self._add_parts(live):
+            live, waiting = live_changes(self._started_with, config, running, may_add_parts=False)
         node = dataclasses.replace(live.node, name=running.node.name)
         live = dataclasses.replace(live, node=node)
         logging.getLogger("hyperweir").setLevel(live.node.log_level.upper())
@@ -181,6 +196,14 @@ class Service:
         self._monitor.reloaded(note)
         self._monitor.turn()
         log.log(logging.WARNING if note else logging.INFO, "reloaded%s", note and f"; {note}")
+
+    def _add_parts(self, live: Config) -> bool:
+        try:
+            planned = dataclasses.replace(self._started_with, partition=live.partition)
+            plan = make_plan(planned, self._loop.plan.interpreter)
+        except OptionError:  # they fit only the larger budget that waits for a restart
+            return False
+        return self._loop.add_parts(plan)
 
     def _shut_down(self) -> None:
         loop = self._loop

@@ -45,7 +45,7 @@ class Fleet:
         self._clock = clock
         self._prefix = config.mqtt.output.prefix
         self._own = json.dumps(config.node.name).encode()
-        self._parts = config.partition.options.parts
+        self.parts = config.partition.options.parts
         self._learner = Learner(commit_log.router)
         limits = config.limits
         max_bytes = limits.max_record + _ADDED_BYTES
@@ -132,7 +132,7 @@ class Fleet:
             return
         if shed:
             self._shed += 1
-        elif not head or message.too_large or int(head[2]) >= self._parts:
+        elif not head or message.too_large or int(head[2]) >= self.parts:
             self._unusable += 1
         else:
             contested = self._learner.contested

@@ -211,6 +211,22 @@ class CommitLog:
             self.commit()
             self.capacities_since = self.last + len(self._waiting)
 
+    def add_parts(self, plan: Plan) -> bool:
+        """Rebuild the core for the plan's parts, as a restart would. False if it must wait."""
+        may_save = self.checkpoints.saving is Saving.USABLE and not self.blocked
+        if not (may_save and self.checkpoint() and self.checkpoints.saving is Saving.USABLE):
+            return False
+        self._parts = plan.options.parts
+        self.router.detach()
+        if damage := self.learnt.resize(plan, self._disk).damage:
+            self.damage.append(f"the snapshot is damaged: {'; '.join(damage)}")
+        self.seqs.extend([0] * (self._parts - len(self.seqs)))
+        self.router.attach(self.learnt.placer, self.seqs)
+        self.router.forget_buffer()
+        self.checkpoints.saving = Saving.DUE
+        self.checkpoint()
+        return True
+
     def batches(self, after: int, max_bytes: int) -> list[Batch]:
         return self._spool.batches(after, max_bytes) if after < self.last else []
 

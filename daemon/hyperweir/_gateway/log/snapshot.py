@@ -113,6 +113,12 @@ class Learnt:
         )
         self.placer.versions = Repeats(plan.versions) if plan.versions else None
 
+    def resize(self, plan: Plan, disk: Disk) -> Restored:
+        """Make the tables of another plan, and fill them from the snapshot."""
+        self._plan = plan
+        self.clear()
+        return self.restore(disk)
+
     def save(self, disk: Disk, batch: int) -> None:
         def put(data: bytes | memoryview) -> None:
             file.write(data)

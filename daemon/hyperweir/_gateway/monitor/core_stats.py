@@ -40,7 +40,7 @@ class CoreStats:
 
     def __init__(self, commit_log: CommitLog, plan: Plan) -> None:
         self._commit_log = commit_log
-        self._plan = plan
+        self.plan = plan
         self._budgets: dict[int, int | None] = {}  # by the core's size, as each takes a search
         self._as_of: object = None
         self._stats: dict[str, Any] = {}
@@ -67,7 +67,7 @@ class CoreStats:
 
     def _describe(self, config: Config, counters: dict[str, int]) -> dict[str, Any]:
         placer = self._commit_log.learnt.placer
-        options = self._plan.options
+        options = self.plan.options
         capacities = config.capacities
         exact = options.algorithm in EXACT_ALGORITHMS and not counters["evictions"]
         if options.algorithm in EXACT_ALGORITHMS and not exact and self._was_exact:
@@ -128,10 +128,10 @@ class CoreStats:
         shortage = shortage_of(self._commit_log.learnt.engine)
         if not shortage:
             return None
-        core_bytes = shortage.enough(self._plan.options.memory)
+        core_bytes = shortage.enough(self.plan.options.memory)
         if core_bytes not in self._budgets:
             try:
-                self._budgets[core_bytes] = budget_for(config, core_bytes, self._plan.interpreter)
+                self._budgets[core_bytes] = budget_for(config, core_bytes, self.plan.interpreter)
             except OptionError:  # more than the core can use
                 self._budgets[core_bytes] = None
         return {**shortage._asdict(), "budget_bytes": self._budgets[core_bytes]}

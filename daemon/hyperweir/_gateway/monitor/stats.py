@@ -36,7 +36,6 @@ class Monitor:
         self._loop = loop
         self._clock = clock
         self._memory = memory
-        self._plan = loop.plan
         self._intake = loop.intake
         self._commit_log = loop.commit_log
         self._publisher = loop.publisher
@@ -49,7 +48,7 @@ class Monitor:
         self._started_at = self._due_at = clock()
         self._announced = 0  # the connection that `state` was last sent on
         self._previous = (clock(), self._commit_log.router.accepted, 0)
-        self._core = CoreStats(self._commit_log, self._plan)
+        self._core = CoreStats(self._commit_log, loop.plan)
         self._problems: list[str] = []
         self._textfile_failed = self._is_stopping = False
         self._machine = _wall_clock.machine()
@@ -64,6 +63,7 @@ class Monitor:
 
     def reloaded(self, problem: str) -> None:
         self._reload_problem = problem
+        self._core.plan = self._loop.plan
         self._announced = 0
 
     def _announce_retained(self) -> None:
@@ -141,7 +141,7 @@ class Monitor:
     def _shared(self) -> dict[str, Any]:
         """What gateways that share their receivers must agree on."""
         config = self._config
-        options = self._plan.options
+        options = self._loop.plan.options
         owners = sorted((name, show_parts(remote.part_list())) for name, remote in config.nodes)
         return {
             "parts": options.parts,
@@ -209,7 +209,7 @@ class Monitor:
             "memory": {
                 "rss_bytes": resident,
                 "peak_bytes": peak,
-                "budget_bytes": self._plan.budget,
+                "budget_bytes": self._loop.plan.budget,
             },
             **self._core.stats(self._config, fleet),
             **({"fleet": fleet} if fleet else {}),

@@ -63,6 +63,11 @@ class GatewayControl:
     def has_twin(self) -> bool:
         return self._clock() < self._twin_until
 
+    def expect_parts(self, parts: int) -> None:
+        """Reports grow with the parts, and a connection's buffer is sized as it begins."""
+        self.link.login = self.link.login._replace(max_payload_bytes=report_bytes(parts))
+        self.link.drop("")
+
     def sleep_s(self) -> float:
         return 0.0 if self._more else self.link.sleep_s()
 
