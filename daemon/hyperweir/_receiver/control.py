@@ -44,6 +44,7 @@ class ReceiverControl:
         settings: ReceiverSettings,
         sinks: LocalSinks,
         positions: Callable[[], Mapping[str, Position]],
+        on_stats: Callable[[dict[str, Any]], None],
         outside: Outside,
     ) -> None:
         name = settings.name
@@ -51,6 +52,7 @@ class ReceiverControl:
         self._prefix = prefix
         self._name = name
         self._table = sinks.table
+        self._on_stats = on_stats
         self._needs_whole_devices = settings.needs_whole_devices if name else ""
         self._store = store = sinks.store
         self._clock = clock
@@ -168,6 +170,7 @@ class ReceiverControl:
             self._answerer.hear(payload)
 
     def _hear_stats(self, stats: dict[str, Any], retained: bool) -> None:
+        self._on_stats(stats)
         if self._table and not retained:
             self._table.follow_history(stats["node"], stats["history"])
         self.standby.hear(stats, retained)

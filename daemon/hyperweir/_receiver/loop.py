@@ -6,6 +6,7 @@ from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from typing import Any
 
+from hyperweir import __version__
 from hyperweir._config.receiver import ReceiverSettings
 from hyperweir._errors import ODD_MESSAGE
 from hyperweir._mqtt.broker import Broker
@@ -16,10 +17,12 @@ from hyperweir._mqtt.session import Session, Subscribed, Terms
 from hyperweir._mqtt.topics import receiver_client_id
 from hyperweir._protocol.stores import FOLDER, Position
 from hyperweir._receiver.batch import Incoming
+from hyperweir._receiver.broker_queue import BrokerQueue
 from hyperweir._receiver.control import ReceiverControl
 from hyperweir._receiver.dedupe import Gap
 from hyperweir._receiver.sinks.local import LocalSinks, is_lack_of_room
 from hyperweir._receiver.sinks.remote import RemoteSinks
+from hyperweir._receiver.sinks.store.room import room_of
 from hyperweir._receiver.subscription import Subscription
 
 log = logging.getLogger(__name__)
@@ -35,6 +38,7 @@ _COMMIT_S = 0.5
 _TABLE_COMMIT_S = 1.5
 _RETRY_S = 1.0  # between tries on a full disk, and between the store's chores
 _FULL_DISK_S = 30.0  # between tries to compress a file on a full disk
+_ROOM_S = 60.0  # between looks at the disk's free space
 _MINUTE_US = 60 * 10**6
 _IDLE_S = 0.25  # the longest sleep, so that a stop is seen soon
 
@@ -84,9 +88,13 @@ class ReceiverLoop:
         self._subscription = Subscription(
             self._link, prefix, name, settings.parts, state_file.session, self._clock
         )
+        was_needless = bool(state_file.session.get("no_queue"))
+        self._queue = BrokerQueue(self._link, name, was_needless, self._clock)
         needs_control = name or settings.table or settings.republish
         self._control = (
-            ReceiverControl(broker, prefix, settings, self._sinks, self._positions, outside)
+            ReceiverControl(
+                broker, prefix, settings, self._sinks, self._positions, self._hear_stats, outside
+            )
             if needs_control
             else None
         )
@@ -101,6 +109,8 @@ class ReceiverLoop:
         self._retry_at = self._work_at = -math.inf
         self._more = False
         self._count_id = ""  # the store's, as the gateways were last told
+        self._room: dict[str, int | None] = {}
+        self._room_at = -math.inf
 
     @property
     def subscribed(self) -> bool:
@@ -139,9 +149,16 @@ class ReceiverLoop:
             positions[FOLDER] = Position(store.position, store.expired, store.lost)
         return positions
 
+    def _hear_stats(self, stats: dict[str, Any]) -> None:
+        self._queue.hear_stats(stats, self._subscription.own_parts)
+
+    def _session(self) -> dict[str, Any]:
+        """What the state file keeps of the session at the broker."""
+        return self._subscription.saved() | ({"no_queue": True} if self._queue.is_needless else {})
+
     @property
     def _may_receive(self) -> bool:
-        return self._control is None or self._control.may_receive
+        return (self._control is None or self._control.may_receive) and not self._queue.is_stuck
 
     def watched(self) -> list[tuple[int, int]]:
         others = self._remote.watched() + (self._control.link.watched() if self._control else [])
@@ -176,11 +193,12 @@ class ReceiverLoop:
                 raise
             self._complain(error.strerror if error.errno == 0 else "its disk is full")
         self.is_torn = False
+        self._queue.turn(is_blocked=bool(self._read or self._trouble))
         if self._may_receive:
             self._subscription.turn()
             self._link.tick()
-        elif self.standby_reason:
-            self._link.close()  # it has the other receiver's client id, and would evict that
+        else:  # one that stands by has the other receiver's client id, and would evict that
+            self._link.close()
         if self._control:
             republisher = self._remote.republisher
             if republisher and republisher.wants_probe and self._control.ask_for_probes():
@@ -194,7 +212,8 @@ class ReceiverLoop:
         if store and control.reporter and store.count_id != self._count_id:
             self._count_id = store.count_id
             control.reporter.drop_acks()
-        has_news = self.problem or self.standby_reason or (store and self._subscription.has_no_map)
+        has_news = self.problem or self.standby_reason or self._queue.is_stuck
+        has_news = has_news or bool(store and self._subscription.has_no_map)
         control.speak(self._status() if self.subscribed or has_news else None)
 
     def _tend_store(self) -> None:
@@ -216,7 +235,13 @@ class ReceiverLoop:
         store = self._sinks.store
         set_aside = self._remote.set_aside
         refused = set_aside.count() if self._remote else 0
+        if store and self._clock() >= self._room_at:
+            self._room_at = self._clock() + _ROOM_S
+            with suppress(OSError):  # its disk may have been pulled out
+                self._room = room_of(store)._asdict()
         return {
+            "version": __version__,
+            **self._room,
             "parts": self._subscription.describe(),
             "problem": self.problem,
             "alert": (store.auditor.problem if store else "") or set_aside.problem,
@@ -238,6 +263,7 @@ class ReceiverLoop:
             self._write(self._handed_out)
             self._handed_out = []
         if not self._read:
+            self._queue.has_moved()
             self._tidy()
             self._take_messages()
         found = [batch for batch in self._read if batch.fresh]
@@ -267,7 +293,7 @@ class ReceiverLoop:
     def _tidy(self) -> None:
         """Call when all that was read has been written."""
         sinks = self._sinks
-        session = self._subscription.saved()
+        session = self._session()
         if sinks.is_due or session != sinks.state_file.session:
             self._commit()
             had = sinks.state_file.session.get("parts")
@@ -326,6 +352,7 @@ class ReceiverLoop:
                 room -= event.size
             elif isinstance(event, Terms):
                 self._subscription.connected(event)
+                self._queue.connected(event)
                 if self._control:
                     self._control.expect_back()
             elif isinstance(event, Subscribed):
@@ -350,6 +377,7 @@ class ReceiverLoop:
         # A message without records only tries whether the gateway may publish.
         if ids.start == ids.stop or not self._subscription.wants(batch):
             return None
+        self._queue.hear_batch(batch)
         ids = batch.ids = ids._replace(node=dedupe.node_of(*ids[:3]))
         if batch.floor is not None and dedupe.is_crowded(ids, batch.floor):
             return None
@@ -370,7 +398,7 @@ class ReceiverLoop:
                     self._handed_out = []
                 self._commit()
                 if not (self._read or self._handed_out):
-                    self._sinks.state_file.session = self._subscription.saved()
+                    self._sinks.state_file.session = self._session()
                     self._sinks.finish()
         if self._may_receive:
             self._link.tick()

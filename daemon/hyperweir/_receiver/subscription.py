@@ -38,7 +38,9 @@ class Subscription:
         self._clock = clock
         self.map_topic = remote_topic(prefix, name) if name and parts is None else ""
         self._map_due = clock() + _MAP_WAIT_S
-        saved = saved if link.login.persistent else {}
+        self._is_named = bool(name)
+        self._has_own_parts = parts is not None
+        saved = saved if name else {}
         self._held: list[str] = list(saved.get("topics", ()))
         # Some brokers allow a session only so many filters. It then takes all, and we choose.
         self._sifts = bool(saved.get("sifts"))
@@ -57,9 +59,14 @@ class Subscription:
             self._is_taken[part] = True
 
     def saved(self) -> dict[str, Any]:
-        if not self._link.login.persistent:
+        if not self._is_named:
             return {}
         return {"topics": self._held, "sifts": self._sifts, "parts": self._shown}
+
+    @property
+    def own_parts(self) -> list[str] | None:
+        """None if it takes those that the gateways give it."""
+        return self._shown if self._has_own_parts else None
 
     def describe(self) -> list[str] | None:
         """For the report, which must stay small."""
