@@ -1,6 +1,12 @@
 """Receivers report to the gateways, and `status` shows them."""
 
-from hyperweir import Receiver
+import os
+import re
+import subprocess
+
+import pytest
+
+from hyperweir import Receiver, __version__
 from support import cli, wait_for
 from support.daemon import stream
 
@@ -39,3 +45,19 @@ def test_parts_that_no_gateway_has_are_named(lab, broker):
     lab.daemon(broker).start()
     done = cli("receive", "--url", broker.url, "--parts", "6-9", "--idle", "1.5s")
     assert "part 9" in done.stderr and "0 to 7" in done.stderr
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="mounting needs root")
+def test_a_disk_that_is_nearly_full_is_noted(lab, broker, client, tmp_path, request):
+    (disk := tmp_path / "r.store").mkdir()
+    if subprocess.run(["mount", "-t", "tmpfs", "-o", "size=100m", "none", disk]).returncode:
+        pytest.skip("mounting is not allowed")
+    request.addfinalizer(lambda: subprocess.run(["umount", "--lazy", disk]))
+    (disk / "other").write_bytes(bytes(99 << 20))
+    metrics = tmp_path / "metrics"
+    lab.daemon(broker, nodes={"r": "0-7"}, monitor={"prometheus_file": metrics}).start()
+    lab.store(broker, "r").start()
+    client.stats(lambda s: any("of 100MiB free" in note for note in s["notes"]))
+    assert re.search(rf"r +online .*iB +{__version__}", cli("status", "--url", broker.url).stdout)
+    for sample in 'online{node="gw",receiver="r"} 1', 'missing_records{node="gw",receiver="r"} 0':
+        assert f"hyperweir_receiver_{sample}\n" in metrics.read_text()

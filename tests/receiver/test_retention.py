@@ -7,6 +7,7 @@ import shutil
 import tarfile
 from datetime import UTC, datetime
 from pathlib import Path
+from types import SimpleNamespace
 
 import duckdb
 import pytest
@@ -18,6 +19,7 @@ from hyperweir._receiver.sinks.store import folder
 from hyperweir._receiver.sinks.store.files import Store
 from hyperweir._receiver.sinks.store.forecast import forecast
 from hyperweir._receiver.sinks.store.retention import Retention
+from hyperweir._receiver.sinks.store.room import room_of
 from support import cli
 
 HOUR, DAY, YEAR, START = 3600, 86400, 366 * 86400, 1_800_000_000
@@ -256,3 +258,12 @@ def test_a_restored_backup_goes_before_newer_records(tmp_path):
     years.work()
     ages = years.ages_in_hours()
     assert 10 < len(ages) < 40 and ages == list(range(len(ages)))
+
+
+@pytest.mark.parametrize(("keep_days", "expected"), [(None, 20), (400, 20), (15, None)])
+def test_the_days_that_a_disk_has_left(tmp_path, monkeypatch, keep_days, expected):
+    years = Years(tmp_path, keep_days and keep_days * DAY)
+    years.hours(10 * 24, records=200)
+    disk = SimpleNamespace(f_bavail=2 * years.store.size, f_blocks=10**9, f_frsize=1)
+    monkeypatch.setattr(os, "statvfs", lambda _: disk)
+    assert room_of(years.store).days_left == (expected and pytest.approx(expected, abs=1))

@@ -3,6 +3,7 @@
 from typing import Any
 
 from hyperweir._cli.terminal import bar, printable, table
+from hyperweir._schema import show_size
 
 
 def _bars(values: list[int], loads: Any, width: int) -> list[str]:
@@ -87,8 +88,10 @@ def _receivers(stats: Any) -> list[str]:
             receiver.get("lost", "-"),
             f"{receiver['capacity']:.3g}",
             stats["recent"]["by_receiver"].get(name, "-"),
+            "-" if receiver.get("free_bytes") is None else show_size(receiver["free_bytes"]),
+            printable(receiver.get("version") or "-"),
         )
         for name, receiver in stats["receivers"].items()
     ]
-    headings = "receiver", "state", "lag", "lost", "capacity", "recent records"
+    headings = "receiver", "state", "lag", "lost", "capacity", "recent records", "free", "version"
     return table([headings, *rows], left_columns=2).splitlines() if rows else []

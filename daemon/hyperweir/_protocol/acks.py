@@ -1,7 +1,7 @@
 """Reads a receiver's report of its position, which _receiver/reporter.py writes."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from hyperweir._config.sections import check_parts
 from hyperweir._protocol.compat import load_report, pairs_in
@@ -9,6 +9,11 @@ from hyperweir._protocol.ids import RecordRange
 from hyperweir._protocol.stores import PositionPage, Reminder, read_ids
 
 _MAX_PROBLEM_CHARACTERS = 400  # of a receiver's own words, which go into `stats`
+ROOM_KEYS = "free_bytes", "disk_bytes", "days_left"  # of the disk that its store is on
+
+
+def _number(value: Any) -> int | None:
+    return None if value is None else int(value)
 
 
 class Ack(NamedTuple):
@@ -43,6 +48,8 @@ class Report:
         self.set_aside = int(fields.get("set_aside") or 0)  # records that a sink has refused
         self.set_aside_in = str(fields.get("set_aside_in") or "")[:_MAX_PROBLEM_CHARACTERS]
         self.alert = str(fields.get("alert") or "")[:_MAX_PROBLEM_CHARACTERS]
+        self.version = str(fields.get("version") or "")[:32] or None
+        self.room = {key: _number(fields.get(key)) for key in ROOM_KEYS}
         self.is_last = bool(fields.get("last"))  # it is stopping
         self._next = tables[ours["next"]] if "next" in ours else memoryview(b"")
 

@@ -133,6 +133,8 @@ class AckTracker:
         consumer.gaps = report.missing
         consumer.problem = report.problem
         consumer.alert = report.alert
+        consumer.version = report.version
+        consumer.room = report.room
         consumer.set_aside = report.set_aside
         consumer.set_aside_in = report.set_aside_in
         self._ack_table.note_report(name, report.newest_us, report.missing)

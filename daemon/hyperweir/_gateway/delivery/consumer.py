@@ -11,6 +11,7 @@ from hyperweir._gateway.delivery.resending import Resend
 from hyperweir._gateway.log.commit_log import CommitLog
 from hyperweir._gateway.log.offsets import Offsets
 from hyperweir._mqtt.link import Clock
+from hyperweir._protocol.acks import ROOM_KEYS
 
 _FIRST_BACKOFF_S = 2.5  # before a resend; a receiver acks within a second
 _LAST_BACKOFF_S = 8.0  # arbitrary
@@ -41,6 +42,8 @@ class Consumer:
         self.set_aside = 0  # records that one of its sinks will never take
         self.set_aside_in = ""  # the file on its machine that has them
         self.alert = ""  # what else is wrong with it
+        self.version: str | None = None
+        self.room: dict[str, int | None] = dict.fromkeys(ROOM_KEYS)
 
     def follow(self, offsets: Offsets | None) -> None:
         """Begin anew with these offsets. Without any, nothing is owed to it."""

@@ -78,6 +78,8 @@ def describe(
         "clone": consumer.identity.clone,
         "stranger": consumer.identity.stranger_ids is not None,
         "alert": consumer.alert,
+        "version": consumer.version,
+        **consumer.room,
         "set_aside": consumer.set_aside,
         "set_aside_in": consumer.set_aside_in,
         "parts": shown if len(shown) <= _MAX_NAMED_SPANS else None,

@@ -58,6 +58,9 @@ _METRICS = (
 _OF_RECEIVERS = (
     ("lag", "receiver_lag_records", "gauge", "Records that the receiver has not confirmed"),
     ("lost", "receiver_lost_total", "counter", "Records that were given up unconfirmed"),
+    ("missing", "receiver_missing_records", "gauge", "Confirmed records that it no longer has"),
+    ("is_online", "receiver_online", "gauge", "1 if the receiver is online"),
+    ("free_bytes", "receiver_free_bytes", "gauge", "Free space on the disk of its store"),
 )
 
 
@@ -111,10 +114,12 @@ def write_textfile(path: str, stats: dict[str, Any]) -> None:
         ({**node, "source": name}, s["state"] == "up") for name, s in stats["sources"].items()
     ]
     lines += _family("source_up", "gauge", "1 if the source is being read", sources)
+    receivers = {
+        name: receiver | {"is_online": receiver["state"] == "online"}
+        for name, receiver in stats["receivers"].items()
+    }
     for key, name, kind, help in _OF_RECEIVERS:
-        values = [
-            ({**node, "receiver": n}, receiver[key]) for n, receiver in stats["receivers"].items()
-        ]
+        values = [({**node, "receiver": n}, receiver[key]) for n, receiver in receivers.items()]
         lines += _family(name, kind, help, values)
     with replacing(path, draft=".new") as file:
         file.write("".join(lines).encode())

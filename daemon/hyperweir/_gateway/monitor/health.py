@@ -14,7 +14,7 @@ from hyperweir._library.placing import TRAFFIC_RULES
 from hyperweir._library.shortage import Shortage
 from hyperweir._mqtt.topics import part_topic
 from hyperweir._protocol.stores import FOLDER
-from hyperweir._schema import MIB
+from hyperweir._schema import MIB, show_size
 
 LOGGED = _DISK_FULL, _SPOOL_FULL = "the disk is full", "the spool is full"
 _OLD_BACKLOG_S = 60.0  # longer than a reconnection takes
@@ -23,6 +23,10 @@ _LASTING_SPANS_FOLLOWING = 4  # it gets time to mend the overload itself
 _FEW_DEVICES_A_PART = 4  # with more, some placing is nearly even
 _SHARED = {"parts": "`parts`", "nodes": "[nodes]", "repeat": "`repeat`"}
 _NEEDS_LEARN = "so a device goes to two parts: give both learn = true under [fleet]"
+# A receiver's disk is worth a note with so few days or so small a share left, and then a problem.
+_NOTE_DAYS = 60
+_MIN_FREE = 0.05
+_PROBLEM_DAYS = 7
 _MAX_FORGOTTEN = 0.05  # of recent records
 
 
@@ -46,6 +50,8 @@ def notes(stats: dict[str, Any], config: Config) -> Iterator[str]:
                 f"receiver {name} has set aside {receiver['set_aside']} records that its database "
                 f"or broker refuses: they are in {receiver['set_aside_in']} on its machine"
             )
+        if _is_filling(receiver) and not _is_nearly_full(receiver):
+            yield _of_disk(name, receiver)
         if any(store["is_trimmed"] for store in receiver["stores"].values()):
             yield (
                 f"only the latest history of receiver {name} is remembered here. It reports a lost "
@@ -181,12 +187,34 @@ def _of_receivers(stats: dict[str, Any], config: Config) -> Iterator[str]:
                 f"{count} records {cause} receiver {name}; "
                 "once you have seen to it, run `hyperweir accept-loss`"
             )
+        if _is_nearly_full(receiver):
+            yield _of_disk(name, receiver)
         if receiver["alert"] and receiver["state"] == "online":
             yield f"receiver {name} says: {receiver['alert']}"
         if receiver["problem"] and receiver["state"] == "online":
             yield f"receiver {name} says: {receiver['problem']}"
         elif problem := _of_receiver(receiver, name, bool(config.nodes)):
             yield f"receiver {name} {problem}"
+
+
+def _is_nearly_full(receiver: dict[str, Any]) -> bool:
+    return receiver["days_left"] is not None and receiver["days_left"] < _PROBLEM_DAYS
+
+
+def _is_filling(receiver: dict[str, Any]) -> bool:
+    if receiver["days_left"] is not None and receiver["days_left"] < _NOTE_DAYS:
+        return True
+    return bool((receiver["free_bytes"] or 0) < _MIN_FREE * (receiver["disk_bytes"] or 0))
+
+
+def _of_disk(name: str, receiver: dict[str, Any]) -> str:
+    free = f"{show_size(receiver['free_bytes'] or 0)} of {show_size(receiver['disk_bytes'] or 0)}"
+    days = receiver["days_left"]
+    lasting = "" if days is None else f", which lasts about {days + 1} more day{'s' * (days > 0)}"
+    return (
+        f"the disk of receiver {name} has {free} free{lasting}: "
+        "make room, or set `keep` or `max_size` in its receiver.toml"
+    )
 
 
 def _of_stores(name: str, receiver: dict[str, Any]) -> Iterator[str]:
