@@ -175,6 +175,23 @@ def test_a_reload_adds_parts_and_misses_no_input_at_qos_0(lab, broker, client, k
     assert len(receiver.expect(sum(parts.values()))) == sum(parts.values()) > 100
 
 
+def test_a_mirror_shows_the_gateway_at_its_sources_broker(lab, broker, client):
+    theirs = lab.broker(name="theirs")
+    source = [{"type": "mqtt", "name": "z", "topic": "z/#", "url": theirs.url}]
+    daemon = lab.daemon(broker, source=source, monitor={"mirror": "y"})
+    assert "no MQTT source is named 'y'" in cli("check", "-c", daemon.path).stderr
+    daemon.configure(monitor={"mirror": "z", "home_assistant": True}).start()
+    theirs.restart(forget=True)
+    dashboard = lab.client(theirs, topics=["#"])
+    dashboard.stats()
+    wait_for(lambda: sum(t.startswith("homeassistant/") for t in list(dashboard.messages)) == 10)
+    wait_for(lambda: dashboard.node("state")[-1:] == ["online"])
+    daemon.terminate()
+    wait_for(lambda: dashboard.node("state")[-1] == "offline")
+    daemon.configure(source=[source[0] | {"topic": "#"}])
+    assert "itself publishes" in cli("check", "-c", daemon.path).stderr
+
+
 def test_reload(lab, broker, client):
     daemon, pty = lab.daemon(broker).start(), lab.pty().plug()
     daemon.reload(

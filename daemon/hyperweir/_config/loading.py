@@ -104,6 +104,10 @@ def parse(values: dict[str, Any]) -> Config:
     for i in range(len(config.source)):
         within(f"source[{i + 1}]", lambda index: _check_source(config, index), i)
     _check_nodes(config)
+    names = [source.name for source in config.source if isinstance(source, MqttSource)]
+    if (mirror := config.monitor.mirror) and mirror not in names:
+        cause = f"no MQTT source is named {mirror!r}{suggest(mirror, names)}"
+        raise OptionError("monitor.mirror", cause)
     least = 64 * config.partition.options.parts  # its ledger and ack table take 34 bytes a part
     if config.spool.max_size < least:
         raise OptionError(
@@ -167,7 +171,8 @@ def _check_source(config: Config, index: int) -> None:
         ]
         if config.monitor.home_assistant:
             our_topics.append(f"{config.monitor.discovery_prefix}/+/+/+/config")
-        if broker.shares_a_server(shared):
+        mirror = config.mirror_broker()
+        if broker.shares_a_server(shared) or (mirror and broker.shares_a_server(mirror)):
             for topic, mine in product(topics, our_topics):
                 if overlap(topic, mine):
                     cause = f"{topic!r} would take in what hyperweir itself publishes"

@@ -271,6 +271,7 @@ class MonitorSettings:
     home_assistant: bool = setting(boolean, False)
     discovery_prefix: str = setting(check_name, "homeassistant")
     prometheus_file: str | None = setting(text, None)
+    mirror: str | None = setting(text, None)
 
 
 @dataclass(frozen=True)
@@ -400,6 +401,14 @@ class Config:
         if key == self.mqtt.broker.identity:
             return f"{session}-in"
         return f"{session}-in-{zlib.crc32(repr(key).encode()):08x}"
+
+    def mirror_broker(self) -> Broker | None:
+        """That of the source which `mirror` names, unless the gateway publishes there anyway."""
+        for broker, sources in self.inputs().items():
+            is_named = any(source.name == self.monitor.mirror for source in sources)
+            if is_named and not broker.shares_a_server(self.mqtt.broker):
+                return broker
+        return None
 
     def shared_filters(self) -> set[str]:
         """Those by which gateways may be dealt one device's records in turn."""

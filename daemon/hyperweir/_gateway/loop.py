@@ -97,7 +97,7 @@ class GatewayLoop:
         )
         self.wall_clock = world.wall_clock
         will = (node_topic(prefix, name, "state"), b"offline")
-        link = self._link(config.mqtt.broker, Login(f"{config.client_id}-out", 0, will=will))
+        link = self.make_link(config.mqtt.broker, Login(f"{config.client_id}-out", 0, will=will))
         self.publisher = Publisher(
             config.mqtt.output,
             max_batch_bytes(plan.budget),
@@ -109,7 +109,7 @@ class GatewayLoop:
         )
         self.fleet: Fleet | None = None
         if config.fleet.learn:
-            link = self._link(
+            link = self.make_link(
                 config.mqtt.broker, Login(f"{config.client_id}-fleet", MAX_MESSAGE_BYTES)
             )
             self.fleet = Fleet(config, self.commit_log, link, world.clock)
@@ -128,7 +128,7 @@ class GatewayLoop:
             ),
             has_twin=lambda: self.control.has_twin,
         )
-        self.input_set = InputSet(config, plan, self.intake, around, self._link, world.wake)
+        self.input_set = InputSet(config, plan, self.intake, around, self.make_link, world.wake)
         self.commit_log.learnt.engine.meanwhile = self._keep_alive
         routing = config.partition.routing
         self._hold_s = routing.max_delay if routing.moves == "hold" else None
@@ -146,7 +146,7 @@ class GatewayLoop:
         self._signs = (0, 0, 0)
         self._moved_at = world.clock()
 
-    def _link(self, broker: Broker, login: Login) -> Link:
+    def make_link(self, broker: Broker, login: Login) -> Link:
         return Link(broker, login, self._world.dial, self._clock)
 
     def _keep_alive(self) -> None:

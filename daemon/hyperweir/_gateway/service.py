@@ -171,7 +171,7 @@ class Service:
                 supervisor.progress()
             elif not supervisor.watching:
                 raise ServiceError("the pipeline has stalled")
-            self._sleep(loop.watched(), min(loop.sleep_s(), monitor.sleep_s()))
+            self._sleep(loop.watched() + monitor.watched(), min(loop.sleep_s(), monitor.sleep_s()))
         self._shut_down()
 
     def _reconfigure(self) -> None:

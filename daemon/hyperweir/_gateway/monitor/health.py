@@ -264,7 +264,10 @@ def _of_receiver(receiver: dict[str, Any], name: str, has_nodes: bool) -> str:
             "ACL; for a plain subscriber, set confirms = false"
         )
     if state == "offline":
-        return f"is away, and {lag} records wait for it: start it, or give its parts to another"
+        return (
+            f"is away, and {lag} records wait for it: start it, or give its parts to another. "
+            "If it runs, `systemctl status hyperweir-receiver` there says why it cannot connect"
+        )
     if receiver["parts_not_taken"]:
         parts = ",".join(receiver["parts_not_taken"])
         remedy = "if that lasts, start it without --parts"

@@ -13,8 +13,10 @@ from hyperweir._gateway.loop import GatewayLoop
 from hyperweir._gateway.memory_plan import resident_bytes
 from hyperweir._gateway.monitor import exports, health
 from hyperweir._gateway.monitor.core_stats import CoreStats
+from hyperweir._gateway.monitor.mirror import Mirror
 from hyperweir._gateway.monitor.wear import Wear
 from hyperweir._mqtt.link import Clock
+from hyperweir._mqtt.session import Login
 from hyperweir._mqtt.topics import node_topic, remote_topic
 
 log = logging.getLogger(__name__)
@@ -53,6 +55,8 @@ class Monitor:
         self._textfile_failed = self._is_stopping = False
         self._machine = _wall_clock.machine()
         self._reported_at = clock()
+        self._mirror: Mirror | None = None
+        self._follow_mirror()
 
     @property
     def _config(self) -> Config:
@@ -65,6 +69,26 @@ class Monitor:
         self._reload_problem = problem
         self._core.plan = self._loop.plan
         self._announced = 0
+        self._follow_mirror()
+
+    def _follow_mirror(self) -> None:
+        config = self._config
+        broker = config.mirror_broker()
+        if self._mirror and self._mirror.link.broker != broker:
+            self._mirror.close()
+            self._mirror = None
+        if broker and not self._mirror:
+            will = self._topic("state"), b"offline"
+            login = Login(f"{config.client_id}-mirror", 0, will=will, optional=True)
+            self._mirror = Mirror(self._loop.make_link(broker, login))
+        if self._mirror:
+            for topic, payload in exports.discovery(config).items():
+                if config.monitor.home_assistant or topic in self._retained_topics:
+                    self._mirror.announce(topic, payload if config.monitor.home_assistant else b"")
+            self._mirror.announce(self._topic("state"), b"online")
+
+    def watched(self) -> list[tuple[int, int]]:
+        return self._mirror.link.watched() if self._mirror else []
 
     def _announce_retained(self) -> None:
         config = self._config
@@ -86,7 +110,10 @@ class Monitor:
             self._publisher.announce(topic, payload)
 
     def sleep_s(self) -> float:
-        return 0.1 if self._loop.listening else self._due_at - self._clock()
+        if self._loop.listening:
+            return 0.1
+        due_s = self._due_at - self._clock()
+        return min(due_s, self._mirror.link.sleep_s()) if self._mirror else due_s
 
     def turn(self) -> None:
         publisher = self._publisher
@@ -111,6 +138,8 @@ class Monitor:
             if connected:
                 publisher.announce(self._topic("state"), b"online")
             publisher.turn()
+        if self._mirror:
+            self._mirror.turn()
 
     def sign_off(self) -> None:
         self._is_stopping = True
@@ -124,7 +153,11 @@ class Monitor:
         lacks_map = any(receiver["parts_not_taken"] for receiver in stats["receivers"].values())
         if lacks_map or (self._publisher.denied_topics and self._publisher.link.terms):
             self._announce_retained()
-        self._publisher.announce(self._topic("stats"), json.dumps(stats).encode())
+        payload = json.dumps(stats).encode()
+        self._publisher.announce(self._topic("stats"), payload)
+        if self._mirror:
+            self._mirror.retry_denied()
+            self._mirror.announce(self._topic("stats"), payload)
         self.summary = "; ".join(stats["problems"]) or (
             f"{stats['rates']['in']:g} records/s, {stats['records']['accepted']} in all, "
             f"backlog {stats['backlog']['records']}"
@@ -234,4 +267,6 @@ class Monitor:
             log.warning("%s: intake waits for room", problem)
         self._problems = problems
         notes = list(health.notes(stats, self._config))
+        if self._mirror and (trouble := self._mirror.trouble):
+            notes.append(f"dashboards at {self._mirror.link.broker.url} get no stats: {trouble}")
         return {**stats, "healthy": not problems, "problems": problems, "notes": notes}
