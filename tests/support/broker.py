@@ -43,6 +43,7 @@ class Mosquitto:
             "allow_anonymous": "true",
             "max_queued_messages": "10000000",
             "set_tcp_nodelay": "true",
+            "max_packet_size": "268435455",  # from 2.1 on, it is 2 MB by default
             "persistence": "true",
             "persistence_location": f"{self.directory}/",
         }

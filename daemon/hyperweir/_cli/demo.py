@@ -209,7 +209,7 @@ def run(arguments: Namespace) -> None:
         directory = stack.enter_context(tempfile.TemporaryDirectory(prefix="hyperweir-demo-"))
         port = broker.free_port()
         url = f"mqtt://127.0.0.1:{port}"
-        (name, command) = broker.command(directory, port)
+        (name, command) = broker.command(port)
         login = Broker(url, protocol="3.1.1" if name == "amqtt" else "auto")
         _say(f"Starting {name} on {url}")
         _until(

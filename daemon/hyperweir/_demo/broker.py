@@ -15,17 +15,14 @@ def free_port() -> int:
         return int(probe.getsockname()[1])
 
 
-def command(directory: str, port: int) -> tuple[str, list[str]]:
+def command(port: int) -> tuple[str, list[str]]:
     """The broker's name, and how to start it."""
     folders = os.get_exec_path()
     # Debian has it in /usr/sbin, which is not on a user's PATH.
     folders += [f"{folder[:-4]}/sbin" for folder in folders if folder.endswith("/bin")]
     if mosquitto := shutil.which("mosquitto", path=os.pathsep.join(folders)):
-        path = os.path.join(directory, "mosquitto.conf")
-        with open(path, "w") as file:
-            file.write(f"listener {port} 127.0.0.1\nallow_anonymous true\n")
-            file.write("max_queued_messages 1000000\nset_tcp_nodelay true\n")
-        return "mosquitto", [mosquitto, "-c", path]
+        # Ubuntu's AppArmor lets it read no config of ours. Without one, it listens on loopback.
+        return "mosquitto", [mosquitto, "-p", str(port)]
     if find_spec("amqtt"):
         return "amqtt", [sys.executable, "-m", __name__, str(port)]
     raise ServiceError("the demo needs a broker: mosquitto on PATH, or hyperweir's `demo` extra")
