@@ -1,6 +1,7 @@
 """Settings declared once, as dataclass fields, for the config file, the flags and the library."""
 
 import dataclasses
+import os
 import re
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
@@ -217,6 +218,11 @@ def show_duration(seconds: float) -> str:
         if count:
             words.append(f"{count:,g} {name}{'s' * (count != 1)}")
     return " ".join(words) or "0 seconds"
+
+
+def machine_memory() -> int:
+    """All the RAM that this machine has, in bytes."""
+    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
 
 
 def show_size(count: int) -> str:

@@ -10,6 +10,7 @@ from hyperweir._gateway.intake.sources.sharing import ports_matching
 from hyperweir._gateway.log import snapshot
 from hyperweir._library import container
 from hyperweir._library.options import ignored_options
+from hyperweir._schema import machine_memory, show_size
 
 
 def _saved_parts(config: Config) -> int:
@@ -32,6 +33,11 @@ def advice(config: Config) -> Iterator[str]:
     parts = config.partition.options.parts
     for key, needed in ignored_options(config.partition.options):
         yield f"{key} is ignored, as it is only for {needed}"
+    if config.node.ram_budget > machine_memory():
+        yield (
+            f"ram_budget is {show_size(config.node.ram_budget)}, and this machine has only "
+            f"{show_size(machine_memory())}. The gateway takes nearly all of it at its start"
+        )
     groups = _parts_by_owners(config)
     crowded = [names[0] for names, count in groups.items() if count > 1]
     if crowded and len(groups) > 1:
