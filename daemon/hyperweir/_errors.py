@@ -38,6 +38,10 @@ class ServiceError(Exception):
     """Something outside the configuration stops the command: exit status 1."""
 
 
+class LoginRefused(ServiceError):
+    """The broker was reached, and does not take the name or the password."""
+
+
 @public
 class Incomplete(Exception):
     """A query may lack records. `causes` says why, by the name of a receiver or gateway."""

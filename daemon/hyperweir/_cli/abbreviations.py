@@ -19,6 +19,7 @@ _ADDED = {
     "evaluate": ("capacities columns", "separator unweighted", "graph"),
     "compare": ("churn horizon columns", "config separator unweighted", "graph"),
     "query": ("latest csv",),
+    "invite": ("renew role",),
     "retire": ("yes",),
     "install-service": ("receiver",),
 }

@@ -3,12 +3,13 @@
 import getpass
 import sys
 from argparse import ArgumentParser, Namespace
+from pathlib import Path
 
-from hyperweir._config import load_receiver
-from hyperweir._errors import InputError, ServiceError
+from hyperweir._config import load_receiver, load_remote
+from hyperweir._errors import InputError, LoginRefused, ServiceError
 from hyperweir._mqtt.broker import Broker
 from hyperweir._schema import build
-from hyperweir._setup import configs, first_gateway, proofs, system
+from hyperweir._setup import configs, first_gateway, proofs, services, system
 from hyperweir._setup.configs import GATEWAY, RECEIVER
 from hyperweir._setup.token import Token
 
@@ -34,17 +35,17 @@ def _reach(token: Token, hosts: tuple[str, ...]) -> Broker:
     """The first host that has the token's certificate. No other gets to see a password."""
     causes = []
     for host in dict.fromkeys(hosts):
-        url = f"mqtts://[{host}]:{token.port}" if ":" in host else f"mqtts://{host}:{token.port}"
+        url = system.tls_url(host, token.port)
         broker = build(Broker, {"url": url, "fingerprint": token.fingerprint})
         try:
             with proofs.logged_in(broker, token.name, token.receiver_password) as login:
                 proofs.connect(login)
+        except LoginRefused:
+            raise ServiceError(
+                f"{host} no longer takes this token, so nothing was changed. "
+                f"Get another there with `sudo hyperweir invite {token.name}`"
+            ) from None
         except ServiceError as error:
-            if "login refused" in str(error):
-                raise ServiceError(
-                    f"{host} no longer takes this token, so nothing was changed. "
-                    f"Get another there with `sudo hyperweir invite {token.name}`"
-                ) from None
             causes.append(f"  {error}")
         else:
             return broker
@@ -65,6 +66,15 @@ def _check_name_is_free(name: str, login: Broker) -> None:
         )
 
 
+def _say_which(broker: Broker, name: str) -> None:
+    print(f"the site is at {broker.url}")
+    if system.is_address(broker.address.host):
+        print(
+            "warning: that is an address, and not a name. Have your router always give it to the "
+            f"first board. If it changes, run `sudo hyperweir invite {name}` there, and join again"
+        )
+
+
 def run(arguments: Namespace) -> None:
     with system.as_only_admin("join"):
         token = _read_token()
@@ -73,18 +83,16 @@ def run(arguments: Namespace) -> None:
         configs.refuse_if_foreign(RECEIVER, broker)
         with proofs.logged_in(broker, token.commands_login, token.commands_password) as login:
             _check_name_is_free(name, login)
-            password = token.receiver_password + "\n"
-            system.write(system.CREDENTIALS / "receiver", password, "hyperweir")
-            if configs.is_untouched(RECEIVER):
-                system.write(RECEIVER, configs.receiver(name, broker))
-            else:
-                print(f"kept {RECEIVER}")
-            configs.write_client(broker, token.commands_login, token.commands_password, renews=True)
-            if arguments.host:
-                configs.point_at(RECEIVER, broker)
-                with system.as_caller():
-                    configs.point_at(system.client_config(), broker)
+            text = configs.receiver(name, broker)
+            if not configs.is_untouched(RECEIVER):
+                text = configs.pointed_at(RECEIVER, broker, name)
+            _say_which(broker, name)
+            system.write(RECEIVER, text)
+            secret = load_remote(str(RECEIVER))[0].broker.password_file
+            secret_path = Path(secret or system.CREDENTIALS / "receiver")
+            system.write(secret_path, token.receiver_password + "\n", system.SERVICE_USER)
+            configs.write_client(broker, token.commands_login, token.commands_password)
             if configs.is_untouched(GATEWAY) and first_gateway.remove_if_unused():
                 system.call("systemctl", "disable", "hyperweir")
-            system.restart("hyperweir-receiver")
+            services.apply_to_receiver()
             proofs.await_receiver(login, name)

@@ -26,7 +26,7 @@ from hyperweir._protocol.seqs import SeqSet
 from hyperweir._protocol.stats import own_broker_filters
 from hyperweir._protocol.stores import FOLDER, RETIRED, SETS
 from hyperweir._schema import within
-from hyperweir._setup import configs, own_broker, system
+from hyperweir._setup import access, configs, logins, own_broker, services, system
 from hyperweir._setup.token import commands_login
 
 _SURVEY_S = 3.0  # for retained messages to arrive
@@ -38,7 +38,7 @@ class _UnknownName(ServiceError):
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("name", metavar="NAME", help="a gateway, a receiver or a session")
+    parser.add_argument("name", metavar="NAME", help="a gateway, a receiver, a login or a session")
     parser.add_argument(
         "--into",
         metavar="GATEWAY",
@@ -200,7 +200,7 @@ def _retire_gateway(
 
 def run(arguments: Namespace) -> None:
     name = within("name", check_level, arguments.name)
-    is_invited = configs.is_name(name) and (own_broker.INVITED / name).exists()
+    is_invited = configs.is_name(name) and (system.INVITED / name).exists()
     if not is_invited:
         _retire(arguments, name)
         return
@@ -211,12 +211,16 @@ def run(arguments: Namespace) -> None:
         print(f"the logins that this board gave to {name} stay, as that is another broker's URL")
         return
     with system.as_only_admin(f"retire {name}"):
-        with suppress(_UnknownName):  # it never joined, or an earlier try was cut off
-            _retire(arguments, name)
-        for login in (name, commands_login(name)):
-            own_broker.end_login(login)
-        own_broker.apply_logins()
-        (own_broker.INVITED / name).unlink()
+        invitation = logins.invitation(name)
+        if not isinstance(invitation, str):
+            with suppress(_UnknownName):  # it never joined, or an earlier try was cut off
+                _retire(arguments, name)
+        access.end(name, commands_login(name))
+        services.apply_to_broker()
+        services.save_sessions()
+        if isinstance(invitation, str):
+            logins.password_path(name, invitation).unlink(missing_ok=True)
+        (system.INVITED / name).unlink()
     print(f"the logins of {name} have ended")
 
 

@@ -3,18 +3,27 @@
 import tomllib
 from argparse import ArgumentParser, Namespace
 
-from hyperweir._config import Config, MqttSource, load, load_remote, parse
+from hyperweir._config import Config, load, load_remote, parse
 from hyperweir._errors import OptionError, ServiceError
 from hyperweir._files import read_secret
 from hyperweir._mqtt.broker import Broker
-from hyperweir._mqtt.topics import probe_topic
 from hyperweir._schema import build
-from hyperweir._setup import configs, first_gateway, own_broker, proofs, system
+from hyperweir._setup import (
+    access,
+    configs,
+    first_gateway,
+    hints,
+    logins,
+    own_broker,
+    proofs,
+    services,
+    system,
+)
+from hyperweir._setup.access import Login
 from hyperweir._setup.configs import GATEWAY, RECEIVER
-from hyperweir._setup.system import CREDENTIALS
+from hyperweir._setup.system import CREDENTIALS, SERVICE_USER
 
 _SOURCE_KEYS = ("url", "username", "password_file", "ca_file")
-_SERVICE_USER = "hyperweir"
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -56,105 +65,71 @@ def _source_login(arguments: Namespace) -> dict[str, str]:
 
 def _copy_source_files(arguments: Namespace) -> None:
     if password := read_secret("source_password_file", arguments.source_password_file):
-        system.write(CREDENTIALS / "source", password + "\n", _SERVICE_USER)
+        system.write(CREDENTIALS / "source", password + "\n", SERVICE_USER)
     if arguments.source_ca_file:
         with open(arguments.source_ca_file) as file:
-            system.write(CREDENTIALS / "source-ca.crt", file.read(), _SERVICE_USER)
+            system.write(CREDENTIALS / "source-ca.crt", file.read(), SERVICE_USER)
 
 
-def _add_service_login(login: Broker, role: str) -> None:
-    if login.username and login.password_file:
-        path = system.ETC / login.password_file
-        own_broker.add_login_from(path, _SERVICE_USER, login.username, role)
+def _first_gateway_config(arguments: Namespace, name: str, ours: Broker) -> str:
+    text = configs.gateway(name, ours.url, arguments.preset, _source_login(arguments))
+    if name in (configs.GATEWAY_NAME, *(s.name for s in parse(tomllib.loads(text)).source)):
+        raise OptionError("name", f"{name!r} is taken by the gateway or by a source")
+    if not first_gateway.remove_if_unused():
+        raise ServiceError(
+            "this board's gateway is in use, so nothing was changed. To start afresh, "
+            f"stop it, and move {first_gateway.STATE} away"
+        )
+    return text
 
 
-def _sensor_rights(source: MqttSource) -> list[str]:
-    """A sensor also uses topics beside those that we read, as for its last will."""
-    rights = []
-    for topic in source.subscription.topic:
-        first_level = topic.partition("/")[0]
-        if first_level in ("hyperweir", "+", "#"):
-            rights.append(f"topic write {topic}")
-        else:
-            rights.append(f"topic readwrite {first_level}/#")
-    if source.name == "zigbee2mqtt":
-        rights.append("topic readwrite homeassistant/#")  # for its discovery messages
-    return list(dict.fromkeys(rights))
-
-
-def _sensor_sources(config: Config) -> list[MqttSource]:
-    sources = config.inputs().get(config.mqtt.broker, [])
-    return [s for s in sources if s.name != configs.SEND_SOURCE and configs.is_name(s.name)]
-
-
-def _add_sensor_login(source: MqttSource, gateway: str) -> None:
-    if own_broker.has_login(source.name):
-        return
-    reading = []
-    for topic in source.subscription.topic:
-        reading += [f"topic read {topic}", f"topic write {probe_topic(topic)}"]
-    own_broker.grant(gateway, reading)
-    password = system.password_in(CREDENTIALS / f"sensor-{source.name}", "root")
-    own_broker.add_login(source.name, password, _sensor_rights(source))
-
-
-def _add_callers_login(ours: Broker) -> tuple[str, str]:
-    """Returns its name and its password."""
-    name = f"{system.caller().pw_name}@{system.host_name()}"
-    path = own_broker.FOLDER / f"{name}.password"
-    is_new = not path.exists()
-    password = own_broker.add_login_from(path, "root", name, "asker", "operator", "sensor")
-    return name, configs.write_client(ours, name, password, renews=is_new)
-
-
-def _write_configs(arguments: Namespace, ours: Broker) -> None:
-    """Everything is checked before the first change."""
+def _write_configs(arguments: Namespace, ours: Broker) -> bool:
+    """Everything is checked before the first change. Returns whether the certificate is new."""
     for path in (GATEWAY, RECEIVER):
         configs.refuse_if_foreign(path, ours)
-    name = configs.check_name(arguments.name or system.host_name())
-    text = ""
-    if configs.is_untouched(GATEWAY):
-        text = configs.gateway(name, ours.url, arguments.preset, _source_login(arguments))
-        if name in (configs.GATEWAY_NAME, *(s.name for s in parse(tomllib.loads(text)).source)):
-            raise OptionError("name", f"{name!r} is taken by the gateway or by a source")
-        if not first_gateway.remove_if_unused():
-            raise ServiceError(
-                "this board's gateway is in use, so nothing was changed. To start afresh, "
-                f"stop it, and move {first_gateway.STATE} away"
-            )
-    own_broker.prepare()
-    if configs.is_untouched(RECEIVER):
+    is_new = configs.is_untouched(GATEWAY), configs.is_untouched(RECEIVER)
+    name = configs.check_name(arguments.name or system.host_name()) if any(is_new) else ""
+    text = _first_gateway_config(arguments, name, ours) if is_new[0] else ""
+    has_new_certificate = own_broker.prepare()
+    if is_new[1]:
         system.write(RECEIVER, configs.receiver(name, ours))
-    else:
-        print(f"kept {RECEIVER}")
     if text:
         _copy_source_files(arguments)
         system.write(GATEWAY, text)
-    else:
-        print(f"kept {GATEWAY}, so the flags for the source do not count")
+    keys = ["preset", "name", *(f"source_{key}" for key in _SOURCE_KEYS)]
+    if not text and (given := [key for key in keys if getattr(arguments, key)]):
+        flags = " and ".join("--" + key.replace("_", "-") for key in given)
+        print(f"kept {GATEWAY}, which counts in place of {flags}")
+    return has_new_certificate
+
+
+def _all_logins(config: Config, receiver: Broker, caller: Login) -> list[Login]:
+    found = [*logins.of_gateway(config), *logins.of_service(receiver, "receiver", []), caller]
+    found += map(logins.of_admin, logins.admins())
+    found += map(logins.of_sensors, logins.sensor_sources(config))
+    for name, invitation in logins.invitations().items():
+        if isinstance(invitation, str):
+            found.append(logins.of_program(name, invitation, config))
+        else:
+            found += logins.of_board(invitation)
+    return found
 
 
 def run(arguments: Namespace) -> None:
     with system.as_only_admin("setup"):
-        ours = Broker(own_broker.local_url())
-        _write_configs(arguments, ours)
+        ours = own_broker.local()
+        had_broker = own_broker.CONFIG.exists()
+        has_new_certificate = _write_configs(arguments, ours)
         config = load(str(GATEWAY), open_files=False)
-        receiver_login = load_remote(str(RECEIVER))[0].broker
-        _add_service_login(config.mqtt.broker, "gateway")
-        _add_service_login(receiver_login, "receiver")
-        for source in _sensor_sources(config):
-            _add_sensor_login(source, config.node.name)
-        callers = _add_callers_login(ours)
-        own_broker.apply_logins()
-        system.restart("hyperweir")
-        system.restart("hyperweir-receiver")
-        with proofs.logged_in(ours, *callers) as login:
-            proofs.await_receiver(login, str(receiver_login.username))
-    for source in _sensor_sources(config):
-        print(
-            f"\nSensors log in as {source.name}, with the password in "
-            f"{CREDENTIALS}/sensor-{source.name}.\nOn this board, the broker is {ours.url}. "
-            f"From elsewhere it is mqtts://{system.host_name()}.local:{own_broker.tls_port()}, "
-            f"with the certificate {own_broker.CERTIFICATE}."
-        )
-    print("\nTo add a board, run `sudo hyperweir invite NAME`.")
+        receiver = load_remote(str(RECEIVER))[0].broker
+        caller = logins.of_admin(logins.callers_name())
+        access.provide(_all_logins(config, receiver, caller))
+        configs.write_client(ours, caller.name, caller.password)
+        services.apply_to_broker()
+        with proofs.logged_in(ours, caller.name, caller.password) as asker:
+            services.apply_to_gateway(asker)
+            services.apply_to_receiver()
+            proofs.await_receiver(asker, str(receiver.username))
+        services.save_sessions()
+        for hint in hints.after_setup(config, has_new_certificate and had_broker):
+            print(f"\n{hint}")

@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
-from hyperweir._errors import ServiceError
+from hyperweir._errors import LoginRefused, ServiceError
 from hyperweir._mqtt.broker import Broker
 from hyperweir._mqtt.connection import REAL, Outside, make_link
 from hyperweir._mqtt.framing import Message
@@ -135,7 +135,8 @@ class Client:
         """Raise if the broker has been out of reach for this long."""
         link = self.link
         if link.error and not link.negotiating and self.clock() - self._connected_at > seconds:
-            raise ServiceError(f"{link.broker.url}: {link.error}")
+            kind = LoginRefused if link.is_login_refused else ServiceError
+            raise kind(f"{link.broker.url}: {link.error}")
 
     def until(self, done: Callable[[], object], limit_s: float) -> bool:
         """False if `done` is still false after `limit_s`."""

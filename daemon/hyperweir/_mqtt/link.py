@@ -59,6 +59,7 @@ class Link:
         self.login = login
         self.terms: Terms | None = None  # set while connected
         self.error = ""  # why it is not
+        self.is_login_refused = False  # whether that is why
         self._dial = dial
         self._clock = clock
         self._attempt: Attempt | None = None
@@ -230,6 +231,7 @@ class Link:
             self.drop("the broker gave our session to another client with the same client id")
         elif refusal.code in (_BAD_LOGIN, _NOT_AUTHORIZED):
             self.drop(f"login refused ({refusal.reason}); check username and password_file")
+            self.is_login_refused = True
         else:
             self.drop(f"the broker refused or ended the connection ({refusal.reason})")
 
@@ -272,6 +274,7 @@ class Link:
         self._lost = self._lost or self.terms is not None
         self._release()
         self.negotiating = not cause
+        self.is_login_refused = False
         self._dial_at = now + (self._retry_s if cause else 0)
         if cause:
             self.error = cause

@@ -1,9 +1,10 @@
-"""The text of the config files that are written, and the one edit that is made to them."""
+"""The text of the config files that are written, and the edits that are made to them."""
 
 import json
 import re
 import tomllib
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 
 import hyperweir
@@ -20,7 +21,7 @@ SEND_SOURCE = "send"
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,62}")
 _READY_MADE = '[[source]]\ntype = "mqtt"\nname = "{}"\ntopic = "hyperweir/in/#"\n'
 _GATEWAY = """\
-# After a change: sudo hyperweir check && sudo systemctl restart hyperweir
+# After a change: sudo hyperweir setup
 
 [node]
 name = "{name}"
@@ -76,9 +77,10 @@ def _sources(preset: str | None, login: Mapping[str, object]) -> str:
     if preset:
         _, start, rest = PRESETS[preset].read_text().partition("[[source]]\n")
         text = start + rest
-    if login and 'type = "mqtt"' not in text:
+    source = tomllib.loads(text)["source"][0]
+    if login and source["type"] != "mqtt":
         raise OptionError("source_url", f"does not go with {preset}, which reads a serial port")
-    if re.search(r"(?m)^url = ", text) and not login:
+    if "url" in source and not login:
         raise OptionError("source_url", f"is required with {preset}, which has a broker of its own")
     if login:
         text = re.sub(r"(?m)^(# )?(url|username|password_file) = .*\n", "", text)
@@ -92,7 +94,7 @@ def _sources(preset: str | None, login: Mapping[str, object]) -> str:
 
 def gateway(receiver: str, url: str, preset: str | None, source_login: Mapping[str, object]) -> str:
     repeat = 'repeat = "gather"  # keeps the records of each net on few receivers'
-    if preset and 'repeat = "sticky"' in PRESETS[preset].read_text():
+    if preset and tomllib.loads(PRESETS[preset].read_text())["partition"]["repeat"] == "sticky":
         repeat = 'repeat = "sticky"  # these sensors\' messages must not be split'
     login = {"url": url, "username": GATEWAY_NAME, "password_file": "credentials/gateway"}
     return _GATEWAY.format(
@@ -113,30 +115,66 @@ def receiver(name: str, broker: Broker) -> str:
     return _RECEIVER.format(name=name, login=_login(broker, name, "credentials/receiver"))
 
 
-def write_client(broker: Broker, username: str, password: str, renews: bool = False) -> str:
-    """The caller's own client.toml, unless they have one. Returns the password that counts.
+def with_keys(path: Path, text: str, table: str, values: Mapping[str, object]) -> str:
+    """The file's text, with these keys of a table set. All else stays, and so do the comments."""
+    wanted = tomllib.loads(text)
+    wanted.setdefault(table, {}).update(values)
+    text = text.rstrip("\n") + "\n"
+    # The table's heading, and its lines up to the last one that is not blank.
+    pattern = rf"(?m)^\[{table}\].*\n(?:\s*^[ \t]*[^\[\s].*\n)*"
+    if found := re.search(pattern, text):
+        lines = found[0]
+        for key, value in values.items():
+            setting = as_keys({key: value})
+            present = re.search(rf"(?m)^[ \t]*{key}[ \t]*=[^#\n]*?(?=[ \t]*(#.*)?$)", lines)
+            if present:
+                lines = lines[: present.start()] + setting.rstrip() + lines[present.end() :]
+            else:
+                lines += setting
+        text = text[: found.start()] + lines + text[found.end() :]
+    with suppress(tomllib.TOMLDecodeError):
+        if tomllib.loads(text) == wanted:
+            return text
+    raise ServiceError(
+        f"{path} is laid out in a way that cannot be edited, so nothing was changed. "
+        f"It needs the line [{table}], with its keys under it"
+    )
 
-    One that they already have for this broker is kept, unless this `renews` it.
-    """
+
+def pointed_at(path: Path, broker: Broker, username: str) -> str:
+    values = {"url": broker.url, "fingerprint": broker.fingerprint, "username": username}
+    given = {key: value for key, value in values.items() if value}
+    return with_keys(path, path.read_text(), "mqtt", given)
+
+
+def login_in(path: Path) -> Broker | None:
+    with suppress(ConfigError):
+        return load_remote(str(path))[0].broker
+    return None
+
+
+def client_username() -> str | None:
+    with system.as_caller():
+        login = login_in(system.client_config())
+    return login.username if login else None
+
+
+def write_client(broker: Broker, username: str, password: str) -> None:
+    """The caller's own client.toml. One that they have written for another login is kept."""
     path = system.client_config()
     secret = path.with_name("site-password")
     with system.as_caller():
-        if path.exists() and not is_for(path, broker):
-            print(f"kept {path}, which is for another broker; move it away and run this again")
-            return password
+        login = login_in(path)
+        is_ours = login and login.password_file == str(secret)
+        if path.exists() and not (is_ours and login and login.address.tls == broker.address.tls):
+            print(f"kept {path}, which is for another login; move it away and run this again")
+            return
         path.parent.mkdir(0o700, parents=True, exist_ok=True)
-        if renews or not (path.exists() and secret.exists()):
-            system.write(secret, password + "\n", system.caller().pw_name)
-        if not path.exists():
+        system.write(secret, password + "\n", system.caller().pw_name)
+        if path.exists():
+            system.write(path, pointed_at(path, broker, username))
+        else:
             system.write(path, "[mqtt]\n" + _login(broker, username, secret.name))
-        return system.password_in(secret, system.caller().pw_name)
-
-
-def point_at(path: Path, broker: Broker) -> None:
-    """Change just the `url` of a file that is for this broker."""
-    if path.exists() and is_for(path, broker):
-        line = as_keys({"url": broker.url})
-        system.write(path, re.sub(r"(?m)^url = .*\n", lambda _: line, path.read_text(), count=1))
 
 
 def is_untouched(path: Path) -> bool:
@@ -145,16 +183,15 @@ def is_untouched(path: Path) -> bool:
 
 
 def is_for(path: Path, broker: Broker) -> bool:
-    try:
-        named = load_remote(str(path))[0].broker
-    except ConfigError:
+    """A file that pins a certificate is for any token, since a site may get a new one."""
+    if not (named := login_in(path)):
         return False
-    if broker.fingerprint:
-        return named.fingerprint == broker.fingerprint
-    return named.url == broker.url
+    return bool(named.fingerprint) if broker.fingerprint else named.url == broker.url
 
 
 def refuse_if_foreign(path: Path, broker: Broker) -> None:
+    if path.exists():
+        load_remote(str(path))  # names the mistake, if the file has one
     if not (is_untouched(path) or is_for(path, broker)):
         raise ServiceError(
             f"{path} has been edited, so nothing was changed. A site that was set up by hand "
@@ -164,20 +201,8 @@ def refuse_if_foreign(path: Path, broker: Broker) -> None:
 
 def with_receiver(text: str, name: str, parts: str | None) -> str:
     """The gateway's config with a line in [nodes]. Without `parts`, it gets one more part."""
-    wanted = tomllib.loads(text)
-    count = wanted["partition"]["parts"]
-    entry = count if parts is None else parts
-    wanted.setdefault("nodes", {})[name] = entry
-    if parts is None:
-        wanted["partition"]["parts"] = count + 1
-        partition = r"(?ms)(^\[partition\].*?^\s*parts\s*=\s*)\d+"
-        text = re.sub(partition, rf"\g<1>{count + 1}", text, count=1)
-    line = as_keys({name: entry})
-    nodes = r"(?m)^\[nodes\].*\n(?:[ \t]*[^\[\s].*\n)*"
-    text = re.sub(nodes, lambda found: found[0] + line, text.rstrip("\n") + "\n", count=1)
-    if tomllib.loads(text) != wanted:
-        raise ServiceError(
-            f"{GATEWAY} is laid out in a way that cannot be added to, so nothing was changed. "
-            "It needs the lines [partition] and [nodes], with their keys under them"
-        )
-    return text
+    if parts is not None:
+        return with_keys(GATEWAY, text, "nodes", {name: parts})
+    count = tomllib.loads(text)["partition"]["parts"]
+    text = with_keys(GATEWAY, text, "partition", {"parts": count + 1})
+    return with_keys(GATEWAY, text, "nodes", {name: count})

@@ -8,12 +8,13 @@ from contextlib import closing, contextmanager
 from typing import Any
 
 from hyperweir._client.client import Client
-from hyperweir._client.status import Watcher
+from hyperweir._client.status import NodeStatus, Watcher
 from hyperweir._config.sections import DEFAULT_PREFIX
 from hyperweir._errors import ServiceError
 from hyperweir._mqtt.broker import Broker
 
 _WAIT_S = 90.0  # for services to start and to find each other, on a slow board too
+_RELOAD_S = 20.0  # for a gateway to write a snapshot, or to find a broker that was restarted
 
 Stats = dict[str, Any]
 
@@ -33,12 +34,39 @@ def connect(login: Broker) -> None:
         client.expect(lambda: client.is_subscribed)
 
 
-def live_stats(login: Broker) -> list[Stats]:
-    """Of the gateways that answer now."""
+def _survey(login: Broker) -> list[NodeStatus]:
     watcher = Watcher(login, DEFAULT_PREFIX, None)
     with closing(watcher.client):
         watcher.survey(2)
-    return [node.stats for node in watcher.nodes.values() if node.stats and node.heard_at]
+    return list(watcher.nodes.values())
+
+
+def live_stats(login: Broker) -> list[Stats]:
+    """Of the gateways that answer now."""
+    return [node.stats for node in _survey(login) if node.stats and node.heard_at]
+
+
+def are_all_gateways_reading(login: Broker) -> bool:
+    """Whether each gateway that the broker knows answers, and has its session there in use."""
+
+    def is_reading(node: NodeStatus) -> bool:
+        if not (node.stats and node.heard_at):
+            return False
+        sources = node.stats["sources"].values()
+        return all(s["state"] not in ("down", "connecting") for s in sources if s.get("own_broker"))
+
+    nodes = _survey(login)
+    return bool(nodes) and all(map(is_reading, nodes))
+
+
+def has_reloaded(login: Broker, gateway: str) -> bool:
+    """False if it needs a restart for its config, or does not answer."""
+    deadline = time.monotonic() + _RELOAD_S
+    while time.monotonic() < deadline:
+        for stats in live_stats(login):
+            if stats["node"] == gateway:
+                return not stats["reload"]
+    return False
 
 
 def _is_online(stats: Stats, receiver: str) -> bool:

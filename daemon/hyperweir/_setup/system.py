@@ -4,9 +4,11 @@ import fcntl
 import logging
 import os
 import pwd
+import re
 import secrets
 import shutil
 import subprocess
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -18,6 +20,10 @@ from hyperweir._files import read_secret, replacing
 
 ETC = Path(DEFAULT_PATH).parent
 CREDENTIALS = ETC / "credentials"
+BROKER = ETC / "broker"
+INVITED = BROKER / "invited"
+SERVICE_USER = "hyperweir"
+BROKER_USER = "mosquitto"
 SHIPPED = Path(hyperweir.__file__).parent / "_service"
 _MOSQUITTO = "/usr/sbin/mosquitto"
 
@@ -52,10 +58,36 @@ def call(*command: str | Path) -> str:
     return done.stdout
 
 
+def _property(unit: str, name: str) -> str:
+    return call("systemctl", "show", "--value", "--property", name, unit).strip()
+
+
+def is_active(unit: str) -> bool:
+    return _property(unit, "ActiveState") in ("active", "reloading")
+
+
+def is_outdated(unit: str, *paths: Path) -> bool:
+    """Whether it is stopped, or one of these files has changed since it started."""
+    if not is_active(unit):
+        return True
+    running_s = time.monotonic() - int(_property(unit, "ExecMainStartTimestampMonotonic")) / 1e6
+    return any(path.stat().st_ctime > time.time() - running_s for path in paths)
+
+
 def restart(unit: str) -> None:
+    done = "restarted" if is_active(unit) else "started"
     call("systemctl", "enable", unit)
     call("systemctl", "restart", unit)
-    print(f"started {unit}")
+    print(f"{done} {unit}")
+
+
+def text_of(path: Path) -> str:
+    return path.read_text() if path.exists() else ""
+
+
+def give(path: Path, user: str) -> None:
+    if path.exists() and path.stat().st_uid != pwd.getpwnam(user).pw_uid:
+        shutil.chown(path, user, user)
 
 
 def write(path: Path, text: str, secret_of: str | None = None) -> None:
@@ -84,7 +116,10 @@ def password_in(path: Path, owner: str) -> str:
     """A random one is written there if there is none."""
     if not path.exists():
         write(path, new_password() + "\n", owner)
-    return read_secret("password_file", str(path)) or ""
+    give(path, owner)  # an editor may have put a file of root's in its place
+    if not (password := read_secret("password_file", str(path))):
+        raise ServiceError(f"{path} is empty: put a password on its first line, or delete it")
+    return password
 
 
 def caller() -> pwd.struct_passwd:
@@ -111,6 +146,15 @@ def as_caller() -> Iterator[None]:
 
 def host_name() -> str:
     return os.uname().nodename.partition(".")[0]
+
+
+def is_address(host: str) -> bool:
+    """Whether it is an IP address, and not a name."""
+    return bool(re.fullmatch(r"[\d.]+|.*:.*", host))
+
+
+def tls_url(host: str, port: int) -> str:
+    return f"mqtts://[{host}]:{port}" if ":" in host else f"mqtts://{host}:{port}"
 
 
 def own_addresses() -> list[str]:
