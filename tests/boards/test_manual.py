@@ -7,7 +7,7 @@ import pytest
 
 from support.containers import PACKAGE, later_package
 from support.manual import block_with, is_like
-from support.reader import STORE, sections
+from support.reader import SECOND_DAY, STORE, sections
 
 ((_, COPY_THE_SITE),) = sections("docs/tasks.md")["Copy the site's records to a board"]
 
@@ -108,4 +108,4 @@ def test_the_guide_and_each_task(reader, tmp_path):
     keep_a_copy_and_lose_a_board(reader)
     add_retire_and_upgrade(reader, tmp_path)
     lose_the_gateway(reader, tmp_path)
-    assert not reader.tasks
+    assert reader.tasks.keys() == SECOND_DAY

@@ -39,7 +39,9 @@ def test_a_site_beside_a_broker_that_is_in_use(reader):
     reader.run("north", f"{setup}\nhyperweir status")
     reader.run("north", "echo '# mine' | sudo tee -a /etc/hyperweir/{hyperweir.toml,broker/acl}")
     before = reader.run("north", FILES)
-    assert "wrote" not in reader.run("north", setup) and reader.run("north", FILES) == before
+    again = reader.run("north", setup)
+    assert "wrote" not in again and "started" not in again and "queue_qos0_messages true" in again
+    assert reader.run("north", FILES) == before
     assert reader.run("north", "sudo find /etc/mosquitto -type f -exec md5sum {} +") == theirs
 
     reader.run("north", f"sudo rm /etc/hyperweir/credentials/gateway\n{setup}")
@@ -47,7 +49,13 @@ def test_a_site_beside_a_broker_that_is_in_use(reader):
     reader.run("north", f"sudo chown :hyperweir {config}\nsudo chmod 640 {config}")
     refuses(reader, "north", "sudo hyperweir invite north", "is taken")
     refuses(reader, "north", "sudo hyperweir invite south --parts 5", "nothing was changed")
-    assert "started hyperweir" in reader.run("north", "sudo hyperweir invite south")
+    # Debian's broker queues nothing at QoS 0, so the gateway must stay connected.
+    sensor = (
+        "for n in $(seq 300); do echo {}; sleep 0.05; done | mosquitto_pub -t zigbee2mqtt/a/b -l"
+    )
+    both = f"({sensor}) &\nsleep 1\n{setup}\nsudo hyperweir invite south\nwait"
+    assert "started" not in reader.run("north", both)
+    wait_for(lambda: '"accepted": 300' in reader.run("north", "hyperweir status --json || true"))
     assert "started hyperweir" not in reader.run("north", "sudo hyperweir invite south")
     reader.run("north", "cd /etc/hyperweir; sudo grep '# mine' h*; sudo grep 'parts = 2' h*")
     good = reader.token
@@ -67,7 +75,8 @@ def test_a_site_beside_a_broker_that_is_in_use(reader):
     program += "assert time.time() < 1e6; import hyperweir.__main__ # hyperweir join"
     in_1970 = f"sudo DONT_FAKE_MONOTONIC=1 faketime 1970-01-02 python3 -c '{program}'"
     assert "is connected" in reader.run("south", f"{in_1970} join --host 192.0.2.1")
-    assert "wrote" not in reader.run("south", "sudo hyperweir join")
+    again = reader.run("south", "sudo hyperweir join --host 192.0.2.1")
+    assert "wrote" not in again and "started" not in again and "not a name" in again
     reader.run("south", "sudo hyperweir join --host north\ngrep //north: /etc/hyperweir/r*.toml")
     refuses(reader, "north", "sudo hyperweir invite south", "is taken")
     reader.install("west")
@@ -75,6 +84,11 @@ def test_a_site_beside_a_broker_that_is_in_use(reader):
 
     reader.run("north", "mosquitto_pub -q 1 -t zigbee2mqtt/hall/door -m '{}'\nhyperweir status")
     answers(reader, "south", "group=hall")
+    reader.follow(reader.tasks["Show the site in Home Assistant"][1:])
+    for topic in "homeassistant/#", "hyperweir/node/gateway/stats":
+        reader.run("north", f"mosquitto_sub -t '{topic}' -C 1 -W 20")
+    add_login = "sudo /usr/share/hyperweir/add-login home secret dashboard"
+    refuses(reader, "north", add_login, "hyperweir invite NAME --role")
     refuses(reader, "north", "sudo hyperweir retire south --url mqtt://127.0.0.1", "is named")
     assert reader.attempt("south", "echo 1 2 | hyperweir send -").returncode  # it may only ask
     for board in "north", "south":

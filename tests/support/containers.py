@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+import zipfile
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
@@ -80,6 +81,23 @@ def later_package(folder):
         ["dpkg-deb", "-Z", "none", "-b", folder / "later", folder / "later.deb"], check=True
     )
     return folder / "later.deb"
+
+
+def released_package(folder, release):
+    """Packed from what `make test-releases` has built."""
+    tree = ROOT / "build/releases" / release
+    if not list(tree.glob("core/**/*.so")):
+        pytest.skip(f"{release} has not been built")
+    with zipfile.ZipFile(wheel := folder / "hyperweir-0-any.whl", "w") as archive:
+        archive.writestr("hyperweir.dist-info/METADATA", "")
+        for top in tree / "core", tree / "daemon":
+            for parent, _, names in os.walk(top, followlinks=True):
+                for path in (Path(parent, name) for name in names if not name.endswith(".pyc")):
+                    archive.write(path, path.relative_to(top))
+    (tree / "dist").mkdir(exist_ok=True)
+    command = ["cross/package", "amd64", wheel, folder / "released"]
+    subprocess.run(command, cwd=tree, env=os.environ | {"PYTHON": sys.executable}, check=True)
+    return tree / "dist/hyperweir_0_amd64.deb"
 
 
 class Board:
@@ -172,6 +190,11 @@ class Network:
 
     def _ip(self, name, words):
         subprocess.run(["nsenter", self.entry(name), "ip", *words.split()], check=True)
+
+    def move(self, name, old, new):
+        """Give a board another address."""
+        self._ip(name, f"address del {old}/24 dev eth0")
+        self._ip(name, f"address add {new}/24 dev eth0")
 
     def blank(self, name):
         """A new board takes the name, and any old one dies."""

@@ -9,6 +9,15 @@ from support.containers import PACKAGE
 from support.manual import ROOT
 
 STORE = "/var/lib/hyperweir-receiver"
+# The tasks that test_second_day.py follows. test_manual.py follows all others.
+SECOND_DAY = {
+    "Change a password",
+    "The first board has a new name or address",
+    "Show the site in Home Assistant",
+    "Add Tasmota sensors",
+    "Install again",
+    "Check a board's memory",
+}
 
 
 def sections(page):
