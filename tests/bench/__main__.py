@@ -2,6 +2,7 @@ import sys
 import warnings
 
 from bench import (
+    ageing,
     core,
     databases,
     devices,
@@ -22,6 +23,7 @@ GROUPS = {
     "bench": [
         core.against_freight,
         core.across_parts,
+        ageing.old_core,
         large.bytes_a_net,
         large.short_memory,
         large.through_a_gateway,
@@ -60,6 +62,7 @@ GROUPS = {
         soak.kills,
         soak.endurance,
         soak.wear,
+        ageing.old_site,
         soak.real_streams,
         soak.fleet,
         devices.unequal,
