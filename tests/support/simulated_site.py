@@ -227,7 +227,7 @@ class Site:
 
     def lost(self, kind="lost"):
         return sum(
-            getattr(loss, kind) for loss in self.gateway.commit_log.ack_table.losses.values()
+            getattr(loss, kind) for loss in self.gateway.commit_log.ack_table.losses.counts.values()
         )
 
     def step(self, stormy):

@@ -450,7 +450,7 @@ class StoreSite(Site):
 
         def acking(tracker, name, ack):
             """Until a gateway knows of a store, a twin that keeps nothing is the receiver."""
-            if self.storeless_twins[name] and name not in tracker._ack_table.stores:
+            if self.storeless_twins[name] and name not in tracker._ack_table.stores.by_name:
                 _, epoch, _, part, *span = ack.records
                 self.forgiven |= {(epoch, part, seq) for seq in range(*span)}
             record_ack(tracker, name, ack)

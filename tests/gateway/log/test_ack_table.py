@@ -67,7 +67,7 @@ def test_a_part_that_changes_hands_is_owed_from_where_it_was_and_what_is_gone_is
     table.offsets["r"].settle("e", 4, 0, 30)
     table.assign({"s": array("H", range(5))}, 5, lambda _: iter(()), 9)
     assert list(table.offsets) == ["s"] and table.must_sync
-    assert table.losses["s"].lost == END - 30
+    assert table.losses.of("s").lost == END - 30
 
 
 def test_the_ack_of_a_resend_counts_though_it_names_a_batch_that_owed_nothing():

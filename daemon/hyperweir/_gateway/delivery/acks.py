@@ -100,7 +100,7 @@ class AckTracker:
 
     def _signs(self, consumer: Consumer) -> tuple[object, ...]:
         """When one of these changes, `stats` is published at once."""
-        stores = (store for kinds in self._ack_table.stores.values() for store in kinds.values())
+        stores = self._ack_table.stores
         of_stores = [(store.id, bool(store.missing), store.is_unchecked) for store in stores]
         return consumer.state, consumer.problem, consumer.alert, consumer.gaps > 0, of_stores
 
@@ -108,7 +108,7 @@ class AckTracker:
         def admit(known: dict[str, KnownStore]) -> bool:
             return consumer.identity.admit(name, known, report, is_live, self._deaf_at)
 
-        return self._ack_table.identify(name, admit)
+        return self._ack_table.stores.identify(name, admit)
 
     def _compare(self, name: str, consumer: Consumer, page: PositionPage) -> None:
         if missing := self._ack_table.compare(name, page, self._config.partition.options.parts):
@@ -141,7 +141,7 @@ class AckTracker:
         if report.position:
             self._compare(name, consumer, report.position)
         if report.reminder and check_level(report.reminder.receiver):
-            self._ack_table.recall(report.reminder)
+            self._ack_table.stores.recall(report.reminder)
         if not self._config.nodes and (has_other_parts or not consumer.offsets):
             self._observed.begin(name, consumer, report, self._config.partition.options.parts)
         for ack in report.acks:
@@ -172,7 +172,7 @@ class AckTracker:
         absent = [
             (name, kind)
             for name, consumer in self._consumers.items()
-            for kind in lag.absent_kinds(consumer, table.stores.get(name, {}))
+            for kind in lag.absent_kinds(consumer, table.stores.of(name))
         ]
         table.accept_losses(gaps, absent)
 
@@ -238,15 +238,16 @@ class AckTracker:
     def former_receivers(self) -> list[str]:
         """Those that have left [nodes], and still keep records."""
         listed = dict(self._config.nodes)
-        return [name for name in self._ack_table.stores if listed and name not in listed]
+        return [name for name in self._ack_table.stores.by_name if listed and name not in listed]
 
     def stats(self) -> dict[str, dict[str, Any]]:
         """Those in [nodes], or else all that have reported; and all that have a history."""
         table = self._ack_table
         listed = self.parts_of_receivers()
-        with_losses = [name for name, loss in table.losses.items() if loss.lost > loss.accepted]
+        losses = table.losses.counts
+        with_losses = [name for name, loss in losses.items() if loss.lost > loss.accepted]
         found = {}
-        for name in [*(listed or sorted(self._consumers)), *with_losses, *table.stores]:
+        for name in [*(listed or sorted(self._consumers)), *with_losses, *table.stores.by_name]:
             consumer = self._consumers.get(name) or Consumer(self._commit_log, self._clock)
             now = self._clock()
             found[name] = lag.describe(name, consumer, listed.get(name), table, self._config, now)

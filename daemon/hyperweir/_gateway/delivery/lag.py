@@ -6,8 +6,9 @@ from typing import Any
 from hyperweir._config import Config
 from hyperweir._config.sections import part_list, show_parts
 from hyperweir._gateway.delivery.consumer import Consumer
-from hyperweir._gateway.log.ack_table import AckTable, Loss
+from hyperweir._gateway.log.ack_table import AckTable
 from hyperweir._gateway.log.known_store import KnownStore
+from hyperweir._gateway.log.losses import Loss
 from hyperweir._protocol.seqs import SeqSet
 
 _MIN_BEHIND_S = 10.0  # before a receiver counts as behind; longer than the backoff of a resend
@@ -47,14 +48,14 @@ def describe(
 ) -> dict[str, Any]:
     """`listed` are its parts, if it is in [nodes]."""
     offsets = consumer.offsets
-    loss = ack_table.losses.get(name) or Loss()
+    loss = ack_table.losses.counts.get(name) or Loss()
     confirms = consumer.holds_spool
     gaps = 0 if confirms and consumer.sends_acks else consumer.gaps
     parts = listed if listed is not None else offsets.parts if offsets else array("H")
     taken = part_list(consumer.parts) if confirms and consumer.parts is not None else parts
     untaken = [] if taken == parts else show_parts(_without(parts, taken))
     behind_s = max(3 * config.monitor.interval, _MIN_BEHIND_S)
-    stores = ack_table.stores.get(name, {})
+    stores = ack_table.stores.of(name)
     absent = absent_kinds(consumer, stores)
     missing = max((_missing(stores[kind], kind in absent).size for kind in stores), default=0)
     is_in_use = consumer.identity.has_holder and consumer.state == "online"
@@ -71,7 +72,7 @@ def describe(
         "lost": loss.lost,
         "missing": gaps + missing,
         "unaccepted": loss.lost - loss.accepted + max(gaps - loss.missing_accepted, 0) + missing,
-        "given_up": ack_table.given_up.get(name, SeqSet()).pack(),
+        "given_up": ack_table.losses.given_up.get(name, SeqSet()).pack(),
         "stores": {kind: _of_store(store, kind in absent) for kind, store in stores.items()},
         "in_use_by": {kind: store.id for kind, store in stores.items() if is_in_use},
         "has_store": consumer.has_store,

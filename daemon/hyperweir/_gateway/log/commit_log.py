@@ -330,6 +330,6 @@ class CommitLog:
         self.checkpoints.end_backoff()
         if self.checkpoints.unsaved_bytes or self.router.has_batch or self.router.has_pending:
             self.checkpoint()
-        elif self.ack_table.offsets or self.ack_table.stores:
+        elif self.ack_table.offsets or self.ack_table.stores.by_name:
             self.space.attempt(self._sync_ack_table)
         self._spool.close()

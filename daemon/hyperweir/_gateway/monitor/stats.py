@@ -247,7 +247,7 @@ class Monitor:
             **self._core.stats(self._config, fleet),
             **({"fleet": fleet} if fleet else {}),
             "receivers": self._loop.acks.stats(),
-            "retired": commit_log.ack_table.retired,
+            "retired": commit_log.ack_table.stores.retired,
             "is_behind": self._loop.is_behind,
             "session": {
                 "id": sessions.id,
