@@ -43,7 +43,7 @@ class Broker:
         self.rng, self.queue_length = rng, queue_length
         self.up, self.drops_parts = True, False  # as under an ACL, it then still acknowledges
         self.wires, self.sessions, self.retained = [], {}, {}
-        self._saved = ({}, {})
+        self.saved = ({}, {})
 
     def dialer(self, owner):
         def dial(_broker):
@@ -65,14 +65,14 @@ class Broker:
 
     def save(self):
         kept = {name: session for name, session in self.sessions.items() if session.persistent}
-        self._saved = copy.deepcopy((kept, self.retained))
+        self.saved = copy.deepcopy((kept, self.retained))
 
     def kill(self, forget):
         """It comes back with its last save, or with nothing."""
         for wire in self.wires:
             wire.alive = False
         self.up, self.wires = False, []
-        self.sessions, self.retained = ({}, {}) if forget else copy.deepcopy(self._saved)
+        self.sessions, self.retained = ({}, {}) if forget else copy.deepcopy(self.saved)
 
     def publish(self, topic, payload, retain=False):
         if self.drops_parts and "/part/" in topic:

@@ -121,6 +121,16 @@ def _forgotten(site: Site) -> Iterator[str]:
                 yield name
 
 
+def _unchecked(site: Site) -> Iterator[str]:
+    """The receivers that may yet show a gateway that it was restored, or what that has cost."""
+    for stats in site.stats.values():
+        for name, told in stats["receivers"].items():
+            is_unchecked = told.get("stores", {}).get(FOLDER, {}).get("is_unchecked")
+            may_remind = told.get("has_reminders") and name in site.live_receivers
+            if may_remind or (is_unchecked and stats.get("forks")):
+                yield name
+
+
 def causes(site: Site, question: Question, testimonies: dict[str, Testimony]) -> dict[str, str]:
     """Why records may be missing, by the name of a receiver or a gateway. Empty if none can be."""
     found = {}
@@ -132,6 +142,8 @@ def causes(site: Site, question: Question, testimonies: dict[str, Testimony]) ->
     with suppress(*ODD_MESSAGE):
         for name in set(_forgotten(site)) - site.live_receivers:
             found[name] = found.get(name) or "it is away, and no gateway knows yet what it keeps"
+        for name in _unchecked(site):
+            found[name] = found.get(name) or "a gateway has yet to check it: see `hyperweir status`"
     if not site.gateways():
         found["any gateway"] = f"none answers, and only a gateway knows what there is; {ACL_HINT}"
     for name in site.gateways() - site.live_gateways:

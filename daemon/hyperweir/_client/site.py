@@ -41,6 +41,7 @@ class Site:
         self._states: dict[tuple[str, str], bytes] = {}  # by kind and name
         self._answered: set[str] = set()  # the receivers that have answered the latest poll
         self._poll_id = self.asker
+        self._is_surveyed = False
 
     def _hear(self, message: Message) -> None:
         levels = message.topic.removeprefix(self.prefix).split("/")[1:]
@@ -63,8 +64,11 @@ class Site:
         return None
 
     def _hear_stats(self, name: str, stats: dict[str, Any], retained: bool) -> None:
-        """The first live stats stand, or a steady stream would outrun every answer."""
-        if name in self.live_gateways:
+        """The first live stats stand, or a steady stream would outrun every answer.
+
+        Only those of a gateway that is still checking a receiver are replaced.
+        """
+        if name in self.live_gateways and (retained or not self._is_checking(name)):
             return
         for receiver, told in stats.setdefault("receivers", {}).items():
             check_level(receiver)
@@ -75,6 +79,13 @@ class Site:
         if not retained:
             self.live_gateways.add(name)
             self.clock_errors_s[name] = error_s
+
+    def _is_checking(self, gateway: str) -> bool:
+        receivers = self.stats[gateway]["receivers"].items()
+        return not self._is_surveyed and any(
+            name in self.live_receivers and not told.get("is_compared", True)
+            for name, told in receivers
+        )
 
     def _named(self, kind: str) -> set[str]:
         return {
@@ -142,6 +153,8 @@ class Site:
         self._poll_until(lambda: not self._awaits_gateways(), _REPLY_S)
         unheard = [name for name in self.receivers() if name not in self.heads]
         self._poll_until(lambda: not any(map(self._awaits, self.receivers())), _REPLY_S)
+        self._poll_until(lambda: not any(map(self._is_checking, self.live_gateways)), _REPLY_S)
+        self._is_surveyed = True
         for name in unheard:
             if name not in self.heads and not self.is_online(name):
                 topics = [report_topic(self.prefix, name, leaf) for leaf in ("state", "holds")]

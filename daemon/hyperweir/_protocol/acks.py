@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from hyperweir._config.sections import check_parts
 from hyperweir._protocol.compat import load_report, pairs_in
 from hyperweir._protocol.ids import RecordRange
+from hyperweir._protocol.past import Past
 from hyperweir._protocol.stores import PositionPage, Reminder, read_ids
 
 _MAX_PROBLEM_CHARACTERS = 400  # of a receiver's own words, which go into `stats`
@@ -44,6 +45,9 @@ class Report:
         self.position = PositionPage.read(fields) if "position" in fields else None
         reminder = Reminder.read(fields["reminder"]) if "reminder" in fields else None
         self.reminder = reminder if reminder and reminder.gateway == gateway else None
+        self.past = Past.read(fields["past"]) if fields.get("past") else None  # of the reminder
+        # The runs of this gateway whose word on the stores the receiver has kept.
+        self.remembered_runs = set(map(str, fields.get("remembers", {}).get(gateway, ())))
         self.newest_us = int(fields.get("newest", -1))  # no record in its folder is later
         self.set_aside = int(fields.get("set_aside") or 0)  # records that a sink has refused
         self.set_aside_in = str(fields.get("set_aside_in") or "")[:_MAX_PROBLEM_CHARACTERS]

@@ -7,6 +7,7 @@ and `seq`, the later one is written with an *alias* for its epoch: EPOCH_RUN.
 
 import json
 import re
+from collections.abc import Container
 from typing import NamedTuple
 
 # How a receiver begins each line that it writes.
@@ -34,7 +35,17 @@ class RecordRange(NamedTuple):
         return self._replace(start=start, stop=stop)
 
     def aliased(self) -> "RecordRange":
-        return self._replace(epoch=f"{self.epoch}_{self.run}")
+        return self._replace(epoch=alias_of(self.epoch, self.run))
+
+
+def alias_of(epoch: str, run: str) -> str:
+    return f"{epoch}_{run}"
+
+
+def listed_epoch(epoch: str, run: str, forks: Container[str]) -> str:
+    """The name under which sets list this run's records. past.py says what a fork is."""
+    alias = alias_of(epoch, run)
+    return alias if alias in forks else epoch
 
 
 def split_alias(epoch: str) -> tuple[str, str]:

@@ -10,7 +10,7 @@ from array import array
 from binascii import a2b_base64, b2a_base64
 from bisect import bisect_left, bisect_right
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
 from itertools import accumulate, chain, groupby
 from operator import sub
 
@@ -126,11 +126,15 @@ class SeqSet:
     def only(self, has_epoch: Callable[[str], bool]) -> "SeqSet":
         return SeqSet((name, edges) for name, edges in self.epochs.items() if has_epoch(name))
 
-    def without_runs(self) -> "SeqSet":
-        """Of a set whose epochs are aliases, which tell a restored gateway's records apart."""
+    def renamed(self, epoch: str, name: str) -> "SeqSet":
+        """The `seq`s of that one epoch, under another name."""
+        return SeqSet([(name, self.epochs.get(epoch, _EMPTY))])
+
+    def without_runs(self, forks: Container[str] = ()) -> "SeqSet":
+        """Of a set whose epochs are aliases. Only the `forks` keep theirs."""
         plain = SeqSet()
-        for epoch, *numbers in self.ranges():
-            plain.add(split_alias(epoch)[0], *numbers)
+        for alias, edges in self.epochs.items():
+            plain.update(SeqSet([(alias if alias in forks else split_alias(alias)[0], edges)]))
         return plain
 
     def last_ranges(self, count: int) -> "SeqSet":

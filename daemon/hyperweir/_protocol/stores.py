@@ -4,9 +4,11 @@ A *store*, here, is anything that keeps records and has an id and a position: th
 `store`, or the table of `postgres`. A receiver has at most one of each kind.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
+from hyperweir._protocol.ids import split_alias
+from hyperweir._protocol.past import with_forks
 from hyperweir._protocol.seqs import SeqSet
 
 FOLDER, POSTGRES = KINDS = "store", "postgres"
@@ -25,6 +27,7 @@ class Position(NamedTuple):
     seqs: SeqSet  # those that it holds, and the expired ones
     expired: SeqSet = SeqSet()
     lost: SeqSet = SeqSet()  # in files of its own that are damaged or gone
+    forks: Sequence[str] = ()  # that these sets list apart
 
 
 class PositionPage(NamedTuple):
@@ -36,6 +39,7 @@ class PositionPage(NamedTuple):
     seqs: SeqSet
     expired: SeqSet = SeqSet()
     lost: SeqSet = SeqSet()
+    forks: Sequence[str] | None = None  # None from release 0.5.0, which knows of none
 
     def has_epoch(self, epoch: str) -> bool:
         return self.first <= epoch and (self.end is None or epoch < self.end)
@@ -43,13 +47,17 @@ class PositionPage(NamedTuple):
     def as_fields(self) -> dict[str, Any]:
         """For a report. Earlier gateways take a `position` of just four items."""
         position = [self.kind, self.first, self.end, self.seqs.pack()]
-        return {"position": position, "expired": self.expired.pack(), "lost": self.lost.pack()}
+        sets = {"expired": self.expired.pack(), "lost": self.lost.pack()}
+        return {"position": position, **sets, "forks": self.forks}
 
     @classmethod
     def read(cls, report: Any) -> "PositionPage":
         kind, first, end, seqs = report["position"]
-        sets = map(SeqSet.unpack, (seqs, report.get("expired", ""), report.get("lost", "")))
-        return cls(str(kind), str(first), end and str(end), *sets)
+        expired, lost = (SeqSet.unpack(report.get(key, "")) for key in ("expired", "lost"))
+        forks = with_forks([], report["forks"]) if "forks" in report else None
+        return cls(
+            str(kind), str(first), end and str(end), SeqSet.unpack(seqs), expired, lost, forks
+        )
 
 
 class Reminder(NamedTuple):
@@ -72,16 +80,20 @@ class Reminder(NamedTuple):
 
 def pages_of(kind: str, position: Position) -> Iterator[PositionPage]:
     starts = [""]
+    previous = ""
     epochs = ranges = 0
     for epoch, edges in sorted((position.seqs | position.lost).epochs.items()):
-        if epochs == _EPOCHS_A_PAGE or ranges >= _RANGES_A_PAGE:
-            starts.append(epoch)
+        plain, _ = split_alias(epoch)  # an epoch and its forks are on one page
+        if (epochs >= _EPOCHS_A_PAGE or ranges >= _RANGES_A_PAGE) and plain > previous:
+            starts.append(plain)
             epochs = ranges = 0
+        previous = epoch
         epochs += 1
         ranges += len(edges) // 2
     for first, end in zip(starts, [*starts[1:], None], strict=True):
         page = PositionPage(kind, first, end, SeqSet())
-        yield PositionPage(kind, first, end, *(seqs.only(page.has_epoch) for seqs in position))
+        seqs, expired, lost = (whole.only(page.has_epoch) for whole in position[:3])
+        yield PositionPage(kind, first, end, seqs, expired, lost, position.forks)
 
 
 def read_ids(fields: Any) -> dict[str, str]:

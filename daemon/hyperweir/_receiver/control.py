@@ -184,8 +184,14 @@ class ReceiverControl:
         is_witness = stats["clock_is_set"] and stats["machine"] != self._machine
         if self._store and is_witness and not retained:
             self._store.age.witness(float(stats["time"]))
-        if self._reminders and self.reporter and not retained and self._reminders.hear(stats):
+        if retained or not self.reporter:
+            return
+        if self._reminders and self._reminders.hear(stats):
             self.reporter.hurry()
+        told = stats["receivers"].get(self._name, {})
+        is_awaited = told.get("state") == "online" and not told.get("is_compared", True)
+        if is_awaited and not self.standby.reason:
+            self.reporter.show_positions()
 
     def ask_for_probes(self) -> bool:
         """Have each gateway show itself at the brokers that feed it."""

@@ -144,13 +144,17 @@ class ReceiverLoop:
         return ({FOLDER: store.id} if store else {}) | self._remote.store_ids()
 
     def _positions(self) -> dict[str, Position]:
-        positions = {kind: Position(seqs) for kind, seqs in self._remote.positions().items()}
+        positions = self._remote.positions()
         if store := self._sinks.store:
-            positions[FOLDER] = Position(store.position, store.expired, store.lost)
+            positions[FOLDER] = Position(store.position, store.expired, store.lost, store.forks)
         return positions
 
     def _hear_stats(self, stats: dict[str, Any]) -> None:
         self._queue.hear_stats(stats, self._subscription.own_parts)
+        forks = stats.get("forks", ())
+        self._remote.learn_forks(forks)
+        if self._sinks.store:
+            self._sinks.store.learn_forks(forks)
 
     def _session(self) -> dict[str, Any]:
         """What the state file keeps of the session at the broker."""

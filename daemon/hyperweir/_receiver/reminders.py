@@ -15,6 +15,7 @@ from typing import Any
 from hyperweir._errors import ODD_MESSAGE
 from hyperweir._files import replacing
 from hyperweir._mqtt.link import Clock
+from hyperweir._protocol.past import Past
 from hyperweir._protocol.seqs import SeqSet
 from hyperweir._protocol.stores import FOLDER, Reminder
 
@@ -35,9 +36,12 @@ class _Copy:
 
     run: str
     reminder: Reminder
+    past: Past | None  # None from release 0.5.0
     tries: int = 0
 
-    def is_forgotten_in(self, store: dict[str, Any]) -> bool:
+    def is_forgotten_in(self, store: dict[str, Any], past: Past | None) -> bool:
+        if past and self.past and past.lacks(self.past):  # new records may have the same `seq`s
+            return bool(store["reminded_of"] != self.past.latest_run)
         return bool(SeqSet.unpack(self.reminder.acked) - SeqSet.unpack(store["acked"]))
 
 
@@ -66,16 +70,23 @@ class Reminders:
             raise ValueError
         for run, *fields in saved["copies"]:
             reminder = Reminder.read(fields)
-            self._copies[reminder[:3]] = _Copy(str(run), reminder)
+            past = saved.get("pasts", {}).get(run)
+            self._copies[reminder[:3]] = _Copy(str(run), reminder, past and Past.read(past))
 
-    def _rows(self) -> list[tuple[Any, ...]]:
-        return [(copy.run, *copy.reminder) for copy in self._copies.values()]
+    def _saved(self) -> dict[str, Any]:
+        copies = self._copies.values()
+        return {
+            "v": _VERSION,
+            "copies": [(copy.run, *copy.reminder) for copy in copies],
+            "pasts": {copy.run: copy.past for copy in copies},
+        }
 
     def hear(self, stats: dict[str, Any]) -> bool:
         """Take in live stats. True if their gateway has forgotten something."""
         gateway = str(stats["node"])
         run = str(stats["run"])
-        before = self._rows()
+        past = Past.read(stats["past"]) if "past" in stats else None
+        before = self._saved()
         listed = {
             (gateway, name, kind): store
             for name, told in stats["receivers"].items()
@@ -91,20 +102,31 @@ class Reminders:
                 self._due.add(key)
         for key, store in listed.items():
             kept = self._copies.get(key)
-            if kept and kept.run != run and kept.tries < _MAX_TRIES and kept.is_forgotten_in(store):
+            is_earlier = kept and kept.run != run and kept.tries < _MAX_TRIES
+            if kept and is_earlier and kept.is_forgotten_in(store, past):
                 self._due.add(key)
             elif kept or len(self._copies) < _MAX_COPIES:
                 owed = SeqSet.unpack(store["acked"]) - SeqSet.unpack(store.get("expired", ""))
                 fields = *key, owed.pack(), store["accepted"], store["newest_us"]
-                self._copies[key] = _Copy(run, Reminder.read(fields))
+                self._copies[key] = _Copy(run, Reminder.read(fields), past)
                 self._due.discard(key)
-        self._has_changed |= self._rows() != before
+        self._has_changed |= self._saved() != before
         return bool(self._due)
 
     def folders(self) -> list[tuple[str, str]]:
         """Each gateway with each receiver that has stored records for it."""
         copies = self._copies.items()
         return [key[:2] for key, copy in copies if key[2] == FOLDER and copy.reminder.acked]
+
+    def runs(self) -> dict[str, list[str]]:
+        """By gateway, the runs that the copies are from."""
+        found: dict[str, set[str]] = {}
+        for (gateway, _, _), copy in self._copies.items():
+            found.setdefault(gateway, set()).add(copy.run)
+        return {gateway: sorted(runs) for gateway, runs in found.items()}
+
+    def past_of(self, reminder: Reminder) -> Past | None:
+        return self._copies[reminder[:3]].past
 
     def take_due(self) -> list[Reminder]:
         """For the next report."""
@@ -120,5 +142,5 @@ class Reminders:
             self._saved_at = self._clock()
             with suppress(OSError):
                 with replacing(self._path, durable=True, draft=".tmp") as file:
-                    file.write(json.dumps({"v": _VERSION, "copies": self._rows()}).encode())
+                    file.write(json.dumps(self._saved()).encode())
                 self._has_changed = False

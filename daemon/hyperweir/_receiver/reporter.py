@@ -92,6 +92,9 @@ class Reporter:
         """For when a store has lost records, as these may be among them."""
         self._acks.clear()
         self._sent_acks.clear()
+        self.show_positions()
+
+    def show_positions(self) -> None:
         self._shown_at = -math.inf
         self.hurry()
 
@@ -125,12 +128,16 @@ class Reporter:
         has_other_stores = status["stores"] != self._status.get("stores")
         self._status = status
         report = {"v": 1, **status, "gateways": self._gateways(now), "receipts": []}
+        reminders = self._reminders
+        report["remembers"] = reminders.runs() if reminders else {}
         if has_other_stores or now - self._shown_at > _REPEAT_S:
             self._shown_at = now
             self._publish_positions(report)
         report["alert"] = status["alert"] or self._unreported
-        for reminder in self._reminders.take_due() if self._reminders else ():
-            self._publish(report | {"reminder": reminder}, retain=False)
+        if reminders:
+            for reminder in reminders.take_due():
+                fields = {"reminder": reminder, "past": reminders.past_of(reminder)}
+                self._publish(report | fields, retain=False)
         self._sent_acks = dict(islice(self._acks.items(), self._ack_room()))
         report["receipts"] = [
             [epoch, run, batch, part, start, stop]

@@ -94,6 +94,8 @@ class AckTracker:
         else:
             return is_live  # the stranger waits for `stats` to tell it whether to stand by
         consumer.heard_at = self._clock()
+        if consumer.announced == "offline" and report is None:
+            consumer.compared.clear()
         if before[0] != "online" and consumer.state == "online":
             consumer.arrived()
         return before != self._signs(consumer)
@@ -102,7 +104,9 @@ class AckTracker:
         """When one of these changes, `stats` is published at once."""
         stores = self._ack_table.stores
         of_stores = [(store.id, bool(store.missing), store.is_unchecked) for store in stores]
-        return consumer.state, consumer.problem, consumer.alert, consumer.gaps > 0, of_stores
+        checks = len(consumer.compared), consumer.has_reminders, len(stores.forks)
+        troubles = consumer.problem, consumer.alert, consumer.gaps > 0
+        return consumer.state, troubles, checks, of_stores
 
     def _admit(self, name: str, consumer: Consumer, report: Report, is_live: bool) -> bool:
         def admit(known: dict[str, KnownStore]) -> bool:
@@ -111,6 +115,10 @@ class AckTracker:
         return self._ack_table.stores.identify(name, admit)
 
     def _compare(self, name: str, consumer: Consumer, page: PositionPage) -> None:
+        if not self._ack_table.stores.can_compare(page):
+            return
+        if page.end is None:
+            consumer.compared.add(page.kind)
         if missing := self._ack_table.compare(name, page, self._config.partition.options.parts):
             count = missing.size
             log.error("%d confirmed records are missing from the %s of %r", count, page.kind, name)
@@ -127,6 +135,10 @@ class AckTracker:
 
     def _take(self, name: str, consumer: Consumer, report: Report) -> None:
         has_other_parts = report.parts != consumer.parts
+        if report.process != consumer.process:
+            consumer.compared.clear()
+        consumer.process = report.process
+        consumer.has_reminders = bool(report.remembered_runs - {self._commit_log.run})
         consumer.parts = report.parts
         consumer.sends_acks = report.is_exact
         consumer.has_store = FOLDER in report.stores
@@ -141,7 +153,8 @@ class AckTracker:
         if report.position:
             self._compare(name, consumer, report.position)
         if report.reminder and check_level(report.reminder.receiver):
-            self._ack_table.stores.recall(report.reminder)
+            self._commit_log.hear_reminder(report.reminder, report.past)
+        self._mind_later_seqs(report)
         if not self._config.nodes and (has_other_parts or not consumer.offsets):
             self._observed.begin(name, consumer, report, self._config.partition.options.parts)
         for ack in report.acks:
@@ -152,11 +165,20 @@ class AckTracker:
             self._observed.hear(name, report)
         consumer.follow_resend()
 
+    def _mind_later_seqs(self, report: Report) -> None:
+        """This shows a restored state even to a gateway that no receiver can remind."""
+        commit_log = self._commit_log
+        seqs = commit_log.seqs
+        if report.epoch == commit_log.epoch and any(
+            part < len(seqs) and seq > seqs[part] for part, seq in report.reached()
+        ):
+            commit_log.begin_epoch("a receiver has later records than the state does")
+
     def _record_ack(self, name: str, ack: Ack) -> None:
-        _, epoch, run, part, start, stop = ack.records
+        _, epoch, run, *_ = ack.records
         table = self._ack_table
         if run == self._commit_log.run or table.made_here(epoch, run, ack.batch):
-            table.enter_ack(name, epoch, part, start, stop, name in self._handing_over)
+            table.enter_ack(name, ack.records, name in self._handing_over)
 
     def retire(self, name: str) -> None:
         """Only one that is not in [nodes] can be forgotten."""

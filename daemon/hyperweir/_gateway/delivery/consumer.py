@@ -37,6 +37,9 @@ class Consumer:
         self.parts: tuple[range, ...] | None = None  # that it takes; None for all
         self.sends_acks = True  # release 0.1.0 reports only its highest `seq`s
         self.has_store: bool | None = None  # whether its reports name a folder
+        self.process = ""  # whose reports count
+        self.compared: set[str] = set()  # the kinds of store whose position it has shown us
+        self.has_reminders = False  # it has yet to see whether we know all that earlier runs did
         self.gaps = 0  # records that it knows to have missed
         self.problem = ""  # why it takes no records
         self.set_aside = 0  # records that one of its sinks will never take

@@ -10,6 +10,7 @@ from hyperweir._gateway.log.ack_table import AckTable
 from hyperweir._gateway.log.known_store import KnownStore
 from hyperweir._gateway.log.losses import Loss
 from hyperweir._protocol.seqs import SeqSet
+from hyperweir._protocol.stores import FOLDER
 
 _MIN_BEHIND_S = 10.0  # before a receiver counts as behind; longer than the backoff of a resend
 _MAX_NAMED_SPANS = 8  # of parts in `stats`, which must stay small
@@ -59,6 +60,7 @@ def describe(
     absent = absent_kinds(consumer, stores)
     missing = max((_missing(stores[kind], kind in absent).size for kind in stores), default=0)
     is_in_use = consumer.identity.has_holder and consumer.state == "online"
+    expected = {*stores, *([FOLDER] if consumer.has_store else [])}.difference(absent)
     shown = show_parts(parts)
     return {
         "state": consumer.state,
@@ -76,6 +78,8 @@ def describe(
         "stores": {kind: _of_store(store, kind in absent) for kind, store in stores.items()},
         "in_use_by": {kind: store.id for kind, store in stores.items() if is_in_use},
         "has_store": consumer.has_store,
+        "is_compared": not consumer.has_reminders and consumer.compared.issuperset(expected),
+        "has_reminders": consumer.has_reminders,
         "clone": consumer.identity.clone,
         "stranger": consumer.identity.stranger_ids is not None,
         "alert": consumer.alert,

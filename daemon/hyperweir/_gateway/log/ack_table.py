@@ -13,6 +13,7 @@ from hyperweir._gateway.log.inventory import Inventory
 from hyperweir._gateway.log.offsets import Offsets, zeros
 from hyperweir._gateway.log.reassignment import Owners, Reassignment
 from hyperweir._gateway.log.spool import Batch
+from hyperweir._protocol.ids import RecordRange, listed_epoch, split_alias
 from hyperweir._protocol.seqs import SeqSet
 from hyperweir._protocol.stores import FOLDER, PositionPage
 from hyperweir_core.stream.packing import Packer
@@ -60,20 +61,22 @@ class AckTable(Book):
         if state != self._cached and (state or self._cached) and cache():
             self._cached = state
 
+    def _listed_epoch(self, epoch: str, run: str) -> str:
+        return listed_epoch(epoch, run, self.stores.forks)
+
     # What receivers say.
 
-    def enter_ack(
-        self, name: str, epoch: str, part: int, start: int, stop: int, is_handing_over: bool
-    ) -> None:
+    def enter_ack(self, name: str, records: RecordRange, is_handing_over: bool) -> None:
         """While a receiver is handing over, its ack counts for its successors too."""
+        _, epoch, run, part, start, stop = records
         ends = self.ends.get(epoch)
         if not (ends and 0 <= part < len(ends) and 0 <= start < stop <= ends[part]):
             return
         for store in self.stores.of(name).values():
-            store.note_ack(epoch, part, start, stop)
+            store.note_ack(listed_epoch(epoch, run, store.forks), part, start, stop)
         if self.losses.given_up.get(name):
             acked = SeqSet()
-            acked.add(epoch, part, start, stop)
+            acked.add(self._listed_epoch(epoch, run), part, start, stop)
             self._must_sync |= bool(self.losses.take_back(name, acked))
         for acker in (name, *(self.successors_of(name, part) if is_handing_over else ())):
             if offsets := self.offsets.get(acker):
@@ -228,16 +231,18 @@ class AckTable(Book):
         self._must_sync |= _parts_of(change.former) != _parts_of(assigned)
 
     def _lose(
-        self, name: str, offsets: Offsets, epoch: str, part: int, start: int, stop: int
+        self, name: str, offsets: Offsets, listed: str, part: int, start: int, stop: int
     ) -> None:
+        """`listed` is the records' epoch, or the alias of their fork."""
+        epoch, _ = split_alias(listed)
         spans = offsets.unsettled(epoch, part, start, stop)
         offsets.settle(epoch, part, start, stop)
         if offsets.drained:
             return
         for store in self.stores.of(name).values():  # those are counted as missing already
-            spans = [rest for span in spans for rest in store.missing.absent(epoch, part, *span)]
+            spans = [rest for span in spans for rest in store.missing.absent(listed, part, *span)]
         for span in spans:
-            self.losses.add(name, epoch, part, *span)
+            self.losses.add(name, listed, part, *span)
 
     def owe_again(self, name: str, missing: SeqSet, batches: Iterable[Batch]) -> bool:
         """Those of the records that `batches` still have are owed to `name`. False if none are."""
@@ -245,12 +250,13 @@ class AckTable(Book):
         owed = SeqSet()
         for batch in batches:
             epoch, run, _ = batch.origin
-            if epoch not in missing.epochs:
+            listed = self._listed_epoch(epoch, run)
+            if listed not in missing.epochs:
                 continue
             # A resend joins batches, and its ack names the last one, which may owe nothing.
             self._last_of_run[epoch, run] = max(self._last_of_run.get((epoch, run), 0), batch.id)
             for part, start, stop, _ in Packer(batch.body).spans():
-                spans = missing.within(epoch, part, start, stop)
+                spans = missing.within(listed, part, start, stop)
                 if spans and offsets.index(part) is not None:
                     offsets.cursor = min(offsets.cursor, batch.id - 1)
                     for span in spans:
@@ -282,12 +288,12 @@ class AckTable(Book):
                 for n, kept in self.offsets.items()
                 if kept.holds_spool and kept.cursor < batch.id
             }
-            epoch = batch.origin.epoch
+            epoch, run, _ = batch.origin
             if epoch in self.ends:
                 for part, start, stop, _ in Packer(batch.body).spans():
                     for name, offsets in unacked_by.items():
                         if offsets.unsettled(epoch, part, start, stop):
-                            yield name, offsets, epoch, part, start, stop
+                            yield name, offsets, self._listed_epoch(epoch, run), part, start, stop
 
     def unacked_by(self, batches: Iterable[Batch]) -> set[str]:
         """The receivers that have not confirmed all of these."""

@@ -43,6 +43,7 @@ class Book:
                 for name, kinds in self.stores.by_name.items()
             },
             "retired": self.stores.retired,
+            "forks": self.stores.forks,
             "ends": {epoch: len(seqs) for epoch, seqs in ends.items()},
             "accounts": {
                 name: {
@@ -82,6 +83,7 @@ def _read(head: dict[str, Any], copy: bytes) -> Book:
         for name, kinds in head.get("stores", {}).items()
     }
     book.stores.retired = head.get("retired", [])
+    book.stores.forks = head.get("forks", [])
     book.ends = {epoch: numbers("Q", count) for epoch, count in head["ends"].items()}
     for name, entry in head["accounts"].items():
         offsets = Offsets(numbers("H", entry["parts"]), entry["binding"], entry["cursor"])

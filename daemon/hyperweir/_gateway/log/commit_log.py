@@ -23,7 +23,10 @@ from hyperweir._gateway.log.space import SpoolSpace
 from hyperweir._gateway.log.spool import BATCH_OVERHEAD_BYTES, Batch, DiskFull
 from hyperweir._gateway.memory_plan import Plan
 from hyperweir._mqtt.link import Clock
+from hyperweir._protocol.ids import alias_of
+from hyperweir._protocol.past import Past
 from hyperweir._protocol.seqs import SeqSet
+from hyperweir._protocol.stores import Reminder
 from hyperweir._schema import MIB
 from hyperweir_core.stream.packing import Packer
 
@@ -65,6 +68,7 @@ class CommitLog:
         self.run = os.urandom(4).hex()
         self.own_runs = [self.run]  # the latest of this process
         self.began_at = self.last
+        self._first_epoch = state.ledger.epoch
         self.epoch_is_new = state.is_new
         self.commits = 0
         self.commit_s = 0.0  # spent in all of them
@@ -133,7 +137,7 @@ class CommitLog:
         for batch in self._waiting:
             self.unsent += batch.records
             self.checkpoints.unsaved_bytes += len(batch.body) + BATCH_OVERHEAD_BYTES
-            self._ledger.note_run(batch.origin.run, batch.id)
+            self._ledger.note_run(batch)
         self._waiting = []
         self._write_mark()
         return True
@@ -172,9 +176,36 @@ class CommitLog:
         return True
 
     def history(self) -> dict[str, object]:
-        """The runs that the vertices' present places come from."""
-        runs: dict[str, int | None] = {**self._ledger.runs, self.run: None}
-        return {"after": self._ledger.runs_after, "runs": runs}
+        return self._ledger.history(self.run)
+
+    def past(self) -> Past:
+        return Past(self._ledger.runs, self._ledger.runs_after)
+
+    def hear_reminder(self, reminder: Reminder, past: Past | None) -> None:
+        """`past` is what a run of this gateway remembered when it gave the reminder's content."""
+        stores = self.ack_table.stores
+        if not (past and self.past().lacks(past)):
+            stores.recall(reminder)
+            return
+        self.begin_epoch("a receiver remembers a run that the state does not")
+        acked = SeqSet.unpack(reminder.acked)
+        stores.learn_forks(
+            alias_of(epoch, run)
+            for run, epoch in self._runs_unknown_to(past).items()
+            if epoch in acked.epochs
+        )
+        stores.recall(reminder, past.latest_run)
+
+    def _runs_unknown_to(self, past: Past) -> dict[str, str]:
+        """Our runs since the restore, each with the epoch that it began in."""
+        ledger = self._ledger
+        earlier = {
+            run: epoch
+            for run, epoch in ledger.first_epochs.items()
+            if run not in past.runs and ledger.runs[run] > past.after
+        }
+        own = [run for run in self.own_runs if run not in past.runs]
+        return earlier | dict.fromkeys(own, self._first_epoch)
 
     def _switch_epoch(self) -> None:
         self.ack_table.begin_epoch(epoch := new_epoch(), self.last + len(self._waiting))
@@ -314,7 +345,7 @@ class CommitLog:
             self.mark_sent(self.last, self.unsent)
         ledger = self._ledger
         self._switch_epoch()
-        ledger.disown_runs()
+        ledger.forget_places()
         # One past the end, so that a snapshot left by a crash here is seen to be too old.
         ledger.upto = ledger.learn_after = self.last + 1
         ledger.sent = self.sent

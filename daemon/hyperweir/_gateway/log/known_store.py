@@ -2,13 +2,14 @@
 
 from typing import Any
 
+from hyperweir._protocol.ids import split_alias
 from hyperweir._protocol.seqs import SeqSet
 from hyperweir._protocol.stores import SETS, PositionPage, Reminder
 
 # These keep `stats` small.
 _MAX_EPOCHS = 64
 _SPARE_RANGES = 1024  # beside two for each part
-_SAVED_SETS = (*SETS, "lent")
+_SAVED_SETS = (*SETS, "lent", "recalled")
 
 
 class KnownStore:
@@ -25,7 +26,10 @@ class KnownStore:
         self.lent = SeqSet()  # what only that visitor has acked
         self.newest_us = -1  # no record in `acked` has a later time
         self.newest_missing_us = -1
-        self.is_unchecked = False  # a reminder has added to `acked` since the last position
+        self.forks: list[str] = []  # that these sets list apart
+        self.is_unchecked = False  # we have learnt of acks or forks since the last position
+        self.recalled = SeqSet()  # what reminders have told of since then
+        self.reminded_of = ""  # the forgotten run whose reminder has come
         self.is_trimmed = False  # `acked` lacks some of what the last position showed
         self.changes = 0
 
@@ -40,6 +44,7 @@ class KnownStore:
         return store
 
     def note_ack(self, epoch: str, part: int, start: int, stop: int) -> None:
+        """`epoch` is as these sets list it."""
         if self.id != self.home_id:
             self.visitor_id = self.id
             for span in self.acked.absent(epoch, part, start, stop):
@@ -50,6 +55,7 @@ class KnownStore:
     def compare(self, page: PositionPage, parts: int, may_be_home: bool = True) -> bool:
         """Take in what the store says that it holds. True if more is missing than before."""
         before = self._signs()
+        self._set_forks_apart(page)
         was_missing = self.missing
         is_home = self.id == self.home_id
         told = (page.seqs | page.lost) if is_home else page.lost
@@ -66,12 +72,31 @@ class KnownStore:
             self.newest_missing_us = self.newest_us
         if page.end is None:
             self.is_unchecked = False
+            self.recalled = SeqSet()
             if may_be_home and not self.missing:
                 self.home_id = self.id
         if self.visitor_id == self.home_id:
             self.lent = SeqSet()
         self.changes += before != self._signs()
         return has_grown
+
+    def _set_forks_apart(self, page: PositionPage) -> None:
+        """Until now, a fork's records were taken for its epoch's. Move them to their own name."""
+        for alias in page.forks or ():
+            if alias in self.forks or not page.has_epoch(alias):
+                continue
+            self.forks.append(alias)
+            epoch, _ = split_alias(alias)
+            shown = page.seqs | page.lost
+            of_fork = shown.renamed(alias, epoch)
+            moved = of_fork - shown - self.recalled
+            self.acked |= (self.acked & moved).renamed(epoch, alias)
+            self._forget(moved)
+
+    def _forget(self, records: SeqSet) -> None:
+        for key in _SAVED_SETS:
+            setattr(self, key, getattr(self, key) - records)
+        self.changes += 1
 
     def _signs(self) -> tuple[object, ...]:
         sets = self.acked.size, self.missing, self.accepted, self.expired
@@ -95,18 +120,15 @@ class KnownStore:
     def release_visitor(self, shown: SeqSet) -> None:
         """The visitor shows these records under its own name again, and answers for them there."""
         if released := self.lent & shown:
-            self.acked -= released
-            self.missing -= released
-            self.accepted -= released
-            self.expired -= released
-            self.lent -= released
-            self.changes += 1
+            self._forget(released)
 
-    def recall(self, reminder: Reminder) -> None:
+    def recall(self, reminder: Reminder, forgotten_run: str = "") -> None:
         """Know again what was acked. The store's next position shows what of that is missing."""
         acked = SeqSet.unpack(reminder.acked)
         forgotten = acked - self.acked
         self.is_unchecked |= bool(forgotten)
+        self.reminded_of = forgotten_run or self.reminded_of
+        self.recalled |= acked if forgotten_run else forgotten
         self.accepted |= SeqSet.unpack(reminder.accepted) & forgotten
         self.acked = acked | self.acked  # in this order, as the first epochs are trimmed first
         self.newest_us = max(self.newest_us, reminder.newest_us)

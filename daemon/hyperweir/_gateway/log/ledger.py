@@ -8,7 +8,7 @@ from array import array
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from hyperweir._gateway.log.spool import SALVAGED, Spool
+from hyperweir._gateway.log.spool import SALVAGED, Batch, Spool
 
 KEYS = ("ledger", "seqs", "loads", "subscriptions", "session", "book")
 _MAX_RUNS = 64  # that are remembered, as the ledger is written whole
@@ -28,10 +28,12 @@ class Ledger:
     accepted: int = 0
     stamp_ms: int = 0
     learn_after: int = 0  # earlier batches belong to a core that is gone
-    # The runs that led to the present places, oldest first, each with its last batch. Up to the
-    # batch `runs_after` they are no longer listed. Receivers drop the places of any other run.
+    # The runs, oldest first, each with its last batch. Up to the batch `runs_after` they are no
+    # longer listed.
     runs: dict[str, int] = field(default_factory=dict)
     runs_after: int = 0
+    first_epochs: dict[str, str] = field(default_factory=dict)  # by run
+    places_after: int = 0  # the vertices' places up to this batch are forgotten
     seqs: "array[int]" = field(default_factory=lambda: array("Q"))
     loads: "array[int]" = field(default_factory=lambda: array("Q"))
 
@@ -44,15 +46,23 @@ class Ledger:
         fields.setdefault("runs_after", fields["upto"])
         return cls(**fields, seqs=array("Q", seqs), loads=array("Q", loads))
 
-    def note_run(self, run: str, last: int) -> None:
-        self.runs[run] = last
+    def note_run(self, batch: Batch) -> None:
+        epoch, run, _ = batch.origin
+        self.runs[run] = batch.id
+        self.first_epochs.setdefault(run, epoch)
         if len(self.runs) > _MAX_RUNS:
-            self.runs_after = self.runs.pop(next(iter(self.runs)))
+            oldest = next(iter(self.runs))
+            self.runs_after = self.runs.pop(oldest)
+            self.first_epochs.pop(oldest, None)
 
-    def disown_runs(self) -> None:
-        """The vertices' places are forgotten."""
-        self.runs = {}
-        self.runs_after = 0
+    def forget_places(self) -> None:
+        self.places_after = max(self.runs.values(), default=self.runs_after)
+
+    def history(self, current_run: str) -> dict[str, object]:
+        """The runs that led to the present places. Receivers drop the places of any other."""
+        runs = {run: last for run, last in self.runs.items() if last > self.places_after}
+        after = self.runs_after if self.runs_after > self.places_after else 0
+        return {"after": after, "runs": {**runs, current_run: None}}
 
     def write(self, spool: Spool, ack_table: bytes) -> None:
         fields = {key: value for key, value in vars(self).items() if key not in KEYS}

@@ -108,13 +108,13 @@ def recover(
     learnt.engine.meanwhile = progress
     repeats = learnt.placer.repeats
     if flaws and not (repeats and repeats.stats()["entries"]):
-        ledger.disown_runs()
+        ledger.forget_places()
     _replay(state, not fewer_parts, progress)
 
     if fewer_parts:
         ledger.learn_after = last
         state.snapshot_at = None
-        ledger.disown_runs()
+        ledger.forget_places()
     if damage:
         # A lost batch may have been published. Its `seq`s must not name other records.
         begin_epoch(ledger, new_epoch())
@@ -161,7 +161,7 @@ def _replay(state: Recovered, parts_exist: bool, progress: Callable[[], None]) -
             )
             state.unsaved_bytes += len(batch.body)
         if batch.id > ledger.upto:
-            ledger.note_run(batch.origin.run, batch.id)
+            ledger.note_run(batch)
         if batch.id > state.mark.sent:
             state.unsent += batch.records
         router.accepted = max(router.accepted, batch.accepted)

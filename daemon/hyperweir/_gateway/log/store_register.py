@@ -1,8 +1,9 @@
 """Which stores each receiver's name has."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 from hyperweir._gateway.log.known_store import KnownStore
+from hyperweir._protocol.past import with_forks
 from hyperweir._protocol.stores import KINDS, UNKNOWN_ID, PositionPage, Reminder
 
 _MAX_NAMES = 256  # of stores that reminders add, and of retired ones; so both stay small
@@ -14,6 +15,7 @@ class StoreRegister:
     def __init__(self) -> None:
         self.by_name: dict[str, dict[str, KnownStore]] = {}  # and then by kind
         self.retired: list[list[str]] = []  # receiver and kind; no reminder brings these back
+        self.forks: list[str] = []  # of any gateway, since a store may hold records of all
         self.must_sync = False  # for the owner to clear
 
     def __iter__(self) -> Iterator[KnownStore]:
@@ -32,6 +34,19 @@ class StoreRegister:
             self.by_name[name] = known
         return is_admitted
 
+    def learn_forks(self, heard: Iterable[str]) -> None:
+        forks = with_forks(self.forks, heard)
+        if forks != self.forks:
+            self.forks = forks
+            self.must_sync = True
+            for store in self:
+                store.is_unchecked = True
+
+    def can_compare(self, page: PositionPage) -> bool:
+        """A store that has yet to hear of a fork takes its records for others."""
+        self.learn_forks(page.forks or ())
+        return page.forks is None or set(self.forks) <= set(page.forks)
+
     def compare(self, name: str, page: PositionPage, parts: int) -> bool:
         """Take in a store's position. True if it lacks more than before."""
         store = self.by_name[name][page.kind]
@@ -48,13 +63,13 @@ class StoreRegister:
         self.must_sync |= lacks_more
         return lacks_more
 
-    def recall(self, reminder: Reminder) -> None:
+    def recall(self, reminder: Reminder, forgotten_run: str = "") -> None:
         name = reminder.receiver
         kind = reminder.kind
         has_room = kind in KINDS and len(self.by_name) < _MAX_NAMES
         if kind in self.of(name) or (has_room and [name, kind] not in self.retired):
             kinds = self.by_name.setdefault(name, {})
-            kinds.setdefault(kind, KnownStore(UNKNOWN_ID)).recall(reminder)
+            kinds.setdefault(kind, KnownStore(UNKNOWN_ID)).recall(reminder, forgotten_run)
             self.must_sync = True  # the receiver's copy is about to be replaced
 
     def retire(self, name: str, kind: str) -> None:

@@ -241,6 +241,11 @@ def _of_stores(name: str, receiver: dict[str, Any]) -> Iterator[str]:
             )
         elif store["is_unchecked"]:
             yield f"the {kind} of receiver {name} may lack records, and is about to be checked"
+    if receiver["state"] == "online" and not (receiver["is_compared"] or receiver["stranger"]):
+        yield (
+            f"receiver {name} has not been checked since it connected. "
+            "If that lasts, see that the broker's ACL lets it read the gateways' stats"
+        )
     if receiver["stranger"] and receiver["in_use_by"]:
         yield f"a second receiver runs under the name {name}: stop it, or give it its own name"
     elif receiver["stranger"] and not any(s["is_absent"] for s in receiver["stores"].values()):

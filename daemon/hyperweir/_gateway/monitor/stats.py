@@ -257,6 +257,8 @@ class Monitor:
                 "refused": self._loop.input_set.takeovers.refused,
             },
             "history": commit_log.history(),
+            "past": commit_log.past(),
+            "forks": commit_log.ack_table.stores.forks,
             "shared": self._shared(),
             "reload": self._reload_problem,
             "twin": self._control.has_twin,

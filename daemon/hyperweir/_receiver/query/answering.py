@@ -101,11 +101,11 @@ class Answerer:
         for number, fault in store.auditor.faults.items():
             for entry in store.catalog.entries("number = ?", number):
                 if not question.overlaps(entry.first, entry.last):
-                    covered.update(entry.records)
+                    covered.update(store.records_of(entry))
                 elif fault == GONE:
-                    gone.update(entry.records)
+                    gone.update(store.records_of(entry))
                 else:
-                    unreadable.update(entry.records)
+                    unreadable.update(store.records_of(entry))
                     damaged.append(hours.path_of(entry.stem(store.root)))
                     is_counted &= entry.last != UNKNOWN_US
         return {

@@ -79,7 +79,7 @@ class LocalSinks:
         marks = self._sync()
         if self.store and self._has_lost_records:
             dedupe = self.state_file.dedupe
-            dedupe.forget(dedupe.seqs() - self.store.position)
+            dedupe.forget(dedupe.seqs() - self.store.position.without_runs())
             self._count_id = self.store.count_id
         self.state_file.save(marks)
 

@@ -12,7 +12,7 @@ from hyperweir._config.receiver import ReceiverSettings
 from hyperweir._errors import OptionError
 from hyperweir._files import read_secret
 from hyperweir._protocol.seqs import SeqSet
-from hyperweir._protocol.stores import UNKNOWN_ID
+from hyperweir._protocol.stores import UNKNOWN_ID, Position
 from hyperweir._receiver.batch import Incoming
 from hyperweir._receiver.sinks.database import Unavailable, middle_of, one_line
 from hyperweir._receiver.sinks.postgres_position import PositionTables
@@ -87,7 +87,7 @@ class Postgres:
     """Rows and the position are committed together, and the position decides what is new.
 
     So it does not matter whether a commit went through before a connection was lost.
-    `id` and `position` are replaced and never changed, since another thread reads them.
+    `id`, `position` and `forks` are replaced and never changed, since two threads use them.
     """
 
     def __init__(self, settings: ReceiverSettings, set_aside: SetAside) -> None:
@@ -95,7 +95,8 @@ class Postgres:
         place = (self._login.get(key) for key in _PLACE)
         self.title = f"PostgreSQL ({' '.join(map(str, filter(None, place))) or 'local'})"
         self.id = UNKNOWN_ID
-        self.position = SeqSet()
+        self.position = Position(SeqSet())
+        self.forks: list[str] = []
         self._settings = settings
         self._set_aside = set_aside
         self._open: tuple[psycopg.Connection[Any], PositionTables] | None = None
@@ -157,7 +158,7 @@ class Postgres:
                 connection.execute(_SETTINGS)
                 store_id = tables.lock()
                 yield connection, tables
-                position = tables.position()
+                position = tables.position(self.forks)
             self.position = position
             self.id = store_id
         except psycopg.Error as error:

@@ -7,14 +7,15 @@ The readings need no unique index, which would stand in the way of partitioning 
 
 import logging
 import secrets
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from psycopg import Connection, sql
 
-from hyperweir._protocol.ids import RecordRange
+from hyperweir._protocol.ids import RecordRange, listed_epoch, split_alias
 from hyperweir._protocol.ranges import Edges, Span, absent, spans_of, with_span
 from hyperweir._protocol.seqs import SeqSet
+from hyperweir._protocol.stores import Position
 from hyperweir._receiver.sinks.database import Unavailable
 from hyperweir_core.lines.rows import COLUMNS
 
@@ -193,10 +194,13 @@ class PositionTables:
         self._rows("UPDATE {store} SET newest = (" + newest + ")")
         self._changed.clear()
 
-    def position(self) -> SeqSet:
+    def position(self, forks: Sequence[str]) -> Position:
+        """An epoch that has a fork is read run by run, and any other as the union."""
         found = SeqSet()
-        query = "SELECT epoch, part, edges FROM {position} WHERE run = %s"
-        for epoch, part, edges in self._rows(query, _ALL_RUNS):
+        forked = [split_alias(alias)[0] for alias in forks]
+        query = """SELECT run, epoch, part, edges FROM {position}
+            WHERE (run = %s) != (epoch = ANY(%s::text[]))"""
+        for run, epoch, part, edges in self._rows(query, _ALL_RUNS, forked):
             for span in spans_of(edges):
-                found.add(epoch, part, *span)
-        return found
+                found.add(listed_epoch(epoch, run, forks), part, *span)
+        return Position(found, forks=forks)

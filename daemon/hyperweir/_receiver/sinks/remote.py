@@ -4,15 +4,15 @@ Each is imported only when it is used, since a module that is not loaded takes n
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Protocol
 
 from hyperweir._config.receiver import ReceiverSettings
 from hyperweir._errors import OptionError
 from hyperweir._files import read_secret
 from hyperweir._mqtt.connection import Outside, make_link
-from hyperweir._protocol.seqs import SeqSet
-from hyperweir._protocol.stores import POSTGRES, UNKNOWN_ID
+from hyperweir._protocol.past import with_forks
+from hyperweir._protocol.stores import POSTGRES, UNKNOWN_ID, Position
 from hyperweir._receiver.batch import Incoming
 from hyperweir._receiver.sinks.database import DatabaseSink
 from hyperweir._receiver.sinks.republish import Republisher
@@ -94,7 +94,11 @@ class RemoteSinks:
     def store_ids(self) -> dict[str, str]:
         return {POSTGRES: self._postgres.id} if self._postgres else {}
 
-    def positions(self) -> dict[str, SeqSet]:
+    def learn_forks(self, forks: Iterable[str]) -> None:
+        if self._postgres:
+            self._postgres.forks = with_forks(self._postgres.forks, forks)
+
+    def positions(self) -> dict[str, Position]:
         postgres = self._postgres
         return {POSTGRES: postgres.position} if postgres and postgres.id != UNKNOWN_ID else {}
 

@@ -52,10 +52,6 @@ class FileEntry(NamedTuple):
         return Contents(self.crc, self.size)
 
     @property
-    def records(self) -> SeqSet:
-        return self.by_run.without_runs()
-
-    @property
     def by_run(self) -> SeqSet:
         return SeqSet.unpack(self.seqs, ANY_SIZE)
 

@@ -1,5 +1,6 @@
 """The store: JSON lines by the hour, in a folder a day. docs/design.md says how it is kept."""
 
+import json
 import logging
 import os
 import sqlite3
@@ -10,6 +11,7 @@ from typing import Any
 
 from hyperweir._mqtt.connection import REAL, Outside
 from hyperweir._protocol.ids import RecordRange, split_alias
+from hyperweir._protocol.past import with_forks
 from hyperweir._protocol.seqs import ANY_SIZE, SeqSet
 from hyperweir._receiver.batch import Incoming
 from hyperweir._receiver.sinks.store import adopting, catalog, days, folder, hours, names, retention
@@ -54,6 +56,7 @@ class Store:
         self.id: str = self.catalog.get("id")
         self.auditor = Auditor(root, self.catalog, outside.clock)
         self.open: OpenFile | None = None
+        self.forks: list[str] = json.loads(self.catalog.get("forks", "[]"))
         self.position = SeqSet()
         self.expired = SeqSet.unpack(self.catalog.get("expired"), ANY_SIZE)
         # No expired record has a later time. Earlier releases did not note it.
@@ -191,7 +194,7 @@ class Store:
         if not self.open:
             return [self._next, 0, self.id]
         if synced := self.open.sync():
-            self.position.update(synced)
+            self.position.update(synced.without_runs(self.forks))
             self.changes += 1
         return [self.open.entry.number, self.open.contents.size, self.id]
 
@@ -246,15 +249,27 @@ class Store:
         if self.auditor.changed_days:
             self.recount()
 
+    def learn_forks(self, heard: Iterable[str]) -> None:
+        forks = with_forks(self.forks, heard)
+        if forks != self.forks:
+            self.forks = forks
+            self.catalog.change(meta={"forks": json.dumps(forks)})
+            self.changes += 1
+            self.recount()
+
+    def records_of(self, entry: FileEntry) -> SeqSet:
+        """As the position lists them."""
+        return entry.by_run.without_runs(self.forks)
+
     def recount(self) -> None:
         for name in sorted(self.auditor.changed_days):
             self._update_day(name)
         self.auditor.changed_days.clear()
-        held = self.open.seqs.without_runs() if self.open else SeqSet()
+        held = self.open.seqs.without_runs(self.forks) if self.open else SeqSet()
         self._in_faulty_files = SeqSet()
         for entry in self.catalog.entries():
             is_whole = entry.number not in self.auditor.faults
-            (held if is_whole else self._in_faulty_files).update(entry.records)
+            (held if is_whole else self._in_faulty_files).update(self.records_of(entry))
         if self.expired & held:  # they have been merged back
             self.expired -= held
             self.catalog.change(meta={"expired": self.expired.pack()})
@@ -298,7 +313,7 @@ class Store:
             self._packing.close()
             self._packing = None
         retention.delete(entry, self.root, reason)
-        records = entry.records
+        records = self.records_of(entry)
         if entry.number in self.auditor.faults:
             records -= self.position  # a later file has those that were sent again
         self.auditor.forget(entry)

@@ -86,7 +86,7 @@ class OpenFile:
             hours.add_by_run(self._unsynced, written)
 
     def sync(self) -> SeqSet:
-        """Returns the records that this has made durable."""
+        """Returns the records that this has made durable, by run."""
         if self._unsynced:
             sync_file(self._file)
         if self._has_new_notices:
@@ -95,7 +95,7 @@ class OpenFile:
         synced = self._unsynced
         self._unsynced = SeqSet()
         self.seqs.update(synced)
-        return synced.without_runs()
+        return synced
 
     def as_closed(self, age_s: float, now_us: int) -> FileEntry:
         return self.entry._replace(
