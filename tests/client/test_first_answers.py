@@ -158,6 +158,11 @@ def test_too_many_nets_are_refused_with_the_limit():
     assert (done.returncode, "--nets" in done.stderr) == (2, False) and "at most 64" in done.stderr
 
 
+def test_a_long_question_is_refused_with_the_limit():
+    done = cli("query", "x" * 5000, "--url", "mqtt://127.0.0.1:1")
+    assert done.returncode == 2 and "4,096 bytes, not 5,000" in done.stderr
+
+
 def test_brackets_in_a_pattern_are_text(lab, broker, client):
     site = SmallSite(lab, broker, client, {"north": 0})
     client.publish_lines([json.dumps({"vertex": name, "nets": []}) for name in ("[EG] a", "E a")])

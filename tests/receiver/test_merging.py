@@ -97,6 +97,11 @@ def test_a_line_that_cannot_be_placed_is_refused_with_its_cause(tmp_path, change
     assert position(tmp_path / "store") == [[0, 0, 1], [0, 2, 3]]
 
 
+def test_input_without_line_ends_is_refused(tmp_path):
+    done = cli("merge", "/dev/zero", "--into", tmp_path / "store")
+    assert done.returncode == 1 and "/dev/zero: a line is longer than 32 MiB" in done.stderr
+
+
 def test_a_slow_sensor_clock_does_not_scatter_the_files(tmp_path):
     slow = [record(seq, measured="2025-12-19T08:00:00Z") for seq in range(0, 30_000, 2)]
     merge(tmp_path, compact([*slow, *map(record, range(1, 30_000, 2))]))

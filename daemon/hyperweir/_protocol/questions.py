@@ -57,6 +57,11 @@ class Question(NamedTuple):
             if len(names[-1]) > MAX_NETS:
                 raise OptionError(key, f"a question may have at most {MAX_NETS}")
 
+        size = sum(len(name.encode(errors="surrogatepass")) for listed in names for name in listed)
+        if size > _MAX_REQUEST_BYTES:
+            cause = f"the names of a question may take {_MAX_REQUEST_BYTES:,} bytes, not {size:,}"
+            raise OptionError("nets" if names[0] else "vertex", cause)
+
         def micros(key: str, moment: Moment | None, default: int) -> int:
             if moment is None:
                 return default

@@ -66,6 +66,8 @@ def _lines(path: str) -> Iterator[str]:
             encoding = encoding_of(file.peek(4)[:4])
             text = io.TextIOWrapper(file, encoding, "surrogateescape", newline="\n")
             while line := text.readline(hours.MAX_LINE_BYTES):
+                if len(line) == hours.MAX_LINE_BYTES:
+                    raise hours.DamagedFile(f"a line is longer than {len(line) >> 20} MiB")
                 yield line
     except EOFError:
         raise hours.DamagedFile("it is cut short") from None
