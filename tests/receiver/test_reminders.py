@@ -56,6 +56,33 @@ def test_the_copy_is_saved_and_a_damaged_one_stops_nothing(reminders, tmp_path, 
     assert Reminders(str(tmp_path), lambda: 0.0).hear(stats("new", 0)) == (damage is None)
 
 
+def test_a_restored_run_is_reminded_though_its_seqs_have_caught_up(tmp_path):
+    def told(run, past, reminded_of=""):
+        found = stats(run, 100) | {"past": [past, 0]}
+        found["receivers"]["north"]["stores"]["store"]["reminded_of"] = reminded_of
+        return found
+
+    reminders = Reminders(str(tmp_path), lambda: 0.0)
+    reminders.hear(told("old", {"old": 9}))
+    reminders.save()
+    assert not Reminders(str(tmp_path), lambda: 0.0).hear(told("new", {"old": 9, "new": 20}))
+    reminders = Reminders(str(tmp_path), lambda: 0.0)
+    assert reminders.hear(told("new", {"old": 5, "new": 20}))
+    assert reminders.past_of(*reminders.take_due()).runs == {"old": 9}
+    assert not reminders.hear(told("new", {"old": 5, "new": 20}, "old"))
+
+
+def test_the_note_of_a_short_memory_outlasts_the_store():
+    long_history = SeqSet()
+    for epoch in range(70):
+        long_history.add(f"e{epoch}", 0, 0, 1)
+    store = KnownStore("first")
+    store.compare(PositionPage("store", "", None, long_history), 1)
+    store.id = "blank"
+    store.compare(PositionPage("store", "", None, SeqSet()), 1)
+    assert store.missing.size == 64 and store.is_trimmed
+
+
 def test_a_loss_that_was_accepted_stays_accepted():
     store = KnownStore("blank")
     store.recall(Reminder("gw", "north", "store", first(100).pack(), first(30).pack(), 7))

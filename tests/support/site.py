@@ -10,6 +10,7 @@ class SmallSite:
 
     def __init__(self, lab, broker, client, nodes, **sections):
         self.lab, self.broker, self.client, self.sent = lab, broker, client, 0
+        self.forgotten = 0  # records that a restored gateway no longer counts
         sections = {"partition": {"parts": 1, "repeat": "follow"}, **sections}
         self.daemon = lab.daemon(broker, nodes=nodes, **sections).start()
         self.stores = {name: lab.store(broker, name, "--answer").start() for name in nodes}
@@ -21,7 +22,7 @@ class SmallSite:
         ]
         self.client.publish_lines(list(map(json.dumps, records)))
         self.sent += count
-        self.stats(lambda s: s["records"]["accepted"] == self.sent)
+        self.stats(lambda s: s["records"]["accepted"] == self.sent - self.forgotten)
         if confirm:
             self.stats(lambda s: not any(told["lag"] for told in s["receivers"].values()))
 

@@ -79,7 +79,19 @@ def _gap(site: Site, name: str, question: Question, testimonies: dict[str, Testi
         gap |= site.heads[name].position - site.heads[name].expired
     for testimony in testimonies.values():
         gap -= testimony.covered
-    return gap - own.expired
+    for stats in site.stats.values():
+        gap -= SeqSet.unpack(stats.get("notices", ""))
+    return gap - _expired_here(site, name, own)
+
+
+def _expired_here(site: Site, name: str, own: Testimony) -> SeqSet:
+    """Not what the store had deleted before it came to this name, as a copy of another's has."""
+    head = site.heads.get(name)
+    for told in site.told_of(name):
+        store = told.get("stores", {}).get(FOLDER, {})
+        if head and store.get("compared_id") and store["compared_id"] != head.store:
+            return SeqSet()
+    return own.expired - _of_stores(site, name, "foreign")
 
 
 def _cause(site: Site, name: str, question: Question, testimonies: dict[str, Testimony]) -> str:

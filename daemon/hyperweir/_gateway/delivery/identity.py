@@ -53,7 +53,9 @@ class Identity:
         is_vacant = not self.has_holder and now > deaf_at + _PRESENT_S
 
         def may_replace(store: KnownStore, store_id: str | None) -> bool:
-            return store_id == store.home_id or bool(is_vacant and (store_id or not store.acked))
+            if store_id == store.home_id:
+                return True
+            return is_vacant and bool(store_id or not store.answers_for())
 
         if not is_live:
             return not differing

@@ -31,7 +31,7 @@ def absent_kinds(consumer: Consumer, stores: dict[str, KnownStore]) -> list[str]
 
 
 def _missing(store: KnownStore, is_absent: bool) -> SeqSet:
-    return store.acked - store.accepted - store.expired if is_absent else store.missing
+    return store.answers_for() if is_absent else store.missing
 
 
 def _of_store(store: KnownStore, is_absent: bool) -> dict[str, Any]:

@@ -44,6 +44,7 @@ class Book:
             },
             "retired": self.stores.retired,
             "forks": self.stores.forks,
+            "notices": self.stores.notices.pack(),
             "ends": {epoch: len(seqs) for epoch, seqs in ends.items()},
             "accounts": {
                 name: {
@@ -84,6 +85,7 @@ def _read(head: dict[str, Any], copy: bytes) -> Book:
     }
     book.stores.retired = head.get("retired", [])
     book.stores.forks = head.get("forks", [])
+    book.stores.notices = SeqSet.unpack(head.get("notices", ""))
     book.ends = {epoch: numbers("Q", count) for epoch, count in head["ends"].items()}
     for name, entry in head["accounts"].items():
         offsets = Offsets(numbers("H", entry["parts"]), entry["binding"], entry["cursor"])

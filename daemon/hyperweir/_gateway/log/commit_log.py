@@ -124,8 +124,11 @@ class CommitLog:
         if self.router.has_batch:
             self._queue(*self.router.take_batch())
         if flush and self.router.has_pending:
+            are_all_sent = not self.router.has_held
             for body, records in self.router.flush():
                 self._queue(body, records)
+                if are_all_sent:  # so all that a flush publishes are moves
+                    self.ack_table.stores.note_notices(self.epoch, Packer(body).spans())
         if not self._waiting:
             return True
         started = self._clock()

@@ -9,7 +9,8 @@ from hyperweir._protocol.stores import SETS, PositionPage, Reminder
 # These keep `stats` small.
 _MAX_EPOCHS = 64
 _SPARE_RANGES = 1024  # beside two for each part
-_SAVED_SETS = (*SETS, "lent", "recalled")
+_NONE = SeqSet()
+_SAVED_SETS = (*SETS, "lent", "recalled", "foreign")
 
 
 class KnownStore:
@@ -24,13 +25,15 @@ class KnownStore:
         self.expired = SeqSet()  # and what it has deleted by right; no successor is asked for it
         self.visitor_id = ""
         self.lent = SeqSet()  # what only that visitor has acked
+        self.compared_id = ""  # of the store whose position we saw last
+        self.foreign = SeqSet()  # what that had expired when it came, which excuses nothing here
         self.newest_us = -1  # no record in `acked` has a later time
         self.newest_missing_us = -1
         self.forks: list[str] = []  # that these sets list apart
         self.is_unchecked = False  # we have learnt of acks or forks since the last position
         self.recalled = SeqSet()  # what reminders have told of since then
         self.reminded_of = ""  # the forgotten run whose reminder has come
-        self.is_trimmed = False  # `acked` lacks some of what the last position showed
+        self.is_trimmed = False  # `acked` lacks some of what a position has shown
         self.changes = 0
 
     def saved(self) -> dict[str, Any]:
@@ -52,26 +55,39 @@ class KnownStore:
         self.acked.add(epoch, part, start, stop)
         self.changes += 1
 
-    def compare(self, page: PositionPage, parts: int, may_be_home: bool = True) -> bool:
-        """Take in what the store says that it holds. True if more is missing than before."""
+    def compare(
+        self, page: PositionPage, parts: int, may_be_home: bool = True, notices: SeqSet = _NONE
+    ) -> bool:
+        """Take in what the store says that it holds. True if more is missing than before.
+
+        It is not asked for `notices`, which are no readings.
+        """
         before = self._signs()
         self._set_forks_apart(page)
         was_missing = self.missing
         is_home = self.id == self.home_id
-        told = (page.seqs | page.lost) if is_home else page.lost
+        held = page.seqs - page.expired
+        if self.id != self.compared_id:
+            elsewhere = self.foreign.only(lambda epoch: not page.has_epoch(epoch))
+            self.foreign = elsewhere if is_home else elsewhere | page.expired
+        self.foreign -= held
+        expired = page.expired - self.foreign
+        told = (held | expired | page.lost) if is_home else page.lost
         # An epoch that we do not know goes in front, where it is the first to be forgotten.
         self.acked = told.only(lambda epoch: epoch not in self.acked.epochs) | self.acked | told
-        self.expired = (self.expired - page.seqs - page.lost) | (page.expired & self.acked)
-        self.accepted -= page.seqs
+        self.accepted -= held | expired
+        self.expired = (self.expired - held - page.lost) | (expired & self.acked)
+        self.expired |= (notices.only(page.has_epoch) & self.acked) - held - self.accepted
         elsewhere = self.missing.only(lambda epoch: not page.has_epoch(epoch))
-        excused = page.seqs | self.accepted | self.expired
+        excused = held | self.accepted | self.expired
         self.missing = elsewhere | (self.acked.only(page.has_epoch) - excused)
-        self.is_trimmed = self._trim(parts) or (self.is_trimmed and bool(page.first))
+        self.is_trimmed |= self._trim(parts)
         has_grown = bool(self.missing - was_missing)
         if has_grown:
             self.newest_missing_us = self.newest_us
         if page.end is None:
             self.is_unchecked = False
+            self.compared_id = self.id
             self.recalled = SeqSet()
             if may_be_home and not self.missing:
                 self.home_id = self.id
@@ -100,7 +116,7 @@ class KnownStore:
 
     def _signs(self) -> tuple[object, ...]:
         sets = self.acked.size, self.missing, self.accepted, self.expired
-        return *sets, self.is_unchecked, self.is_trimmed, self.home_id
+        return *sets, self.is_unchecked, self.is_trimmed, self.home_id, self.compared_id
 
     def _trim(self, parts: int) -> bool:
         """Forget the oldest of what is in order, and never a loss. True if any was too much."""
@@ -138,3 +154,7 @@ class KnownStore:
         self.accepted |= self.missing
         self.missing = SeqSet()
         self.home_id = self.id
+
+    def answers_for(self) -> SeqSet:
+        """The records that would be missing if the store were gone."""
+        return self.acked - self.accepted - self.expired

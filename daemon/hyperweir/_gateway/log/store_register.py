@@ -4,9 +4,12 @@ from collections.abc import Callable, Iterable, Iterator
 
 from hyperweir._gateway.log.known_store import KnownStore
 from hyperweir._protocol.past import with_forks
+from hyperweir._protocol.seqs import SeqSet
 from hyperweir._protocol.stores import KINDS, UNKNOWN_ID, PositionPage, Reminder
 
 _MAX_NAMES = 256  # of stores that reminders add, and of retired ones; so both stay small
+_MAX_NOTICE_EPOCHS = 64
+_MAX_NOTICE_RANGES = 4096  # one for each part of a window; they must fit the budget
 
 
 class StoreRegister:
@@ -16,6 +19,7 @@ class StoreRegister:
         self.by_name: dict[str, dict[str, KnownStore]] = {}  # and then by kind
         self.retired: list[list[str]] = []  # receiver and kind; no reminder brings these back
         self.forks: list[str] = []  # of any gateway, since a store may hold records of all
+        self.notices = SeqSet()  # of refinement's latest moves; no answer brings those back
         self.must_sync = False  # for the owner to clear
 
     def __iter__(self) -> Iterator[KnownStore]:
@@ -33,6 +37,11 @@ class StoreRegister:
         if known:
             self.by_name[name] = known
         return is_admitted
+
+    def note_notices(self, epoch: str, spans: Iterable[tuple[int, int, int, int]]) -> None:
+        for part, start, stop, _ in spans:
+            self.notices.add(epoch, part, start, stop)
+        self.notices.trim(_MAX_NOTICE_EPOCHS, _MAX_NOTICE_RANGES)
 
     def learn_forks(self, heard: Iterable[str]) -> None:
         forks = with_forks(self.forks, heard)
@@ -59,7 +68,7 @@ class StoreRegister:
             if other.visitor_id == store.id == store.home_id:
                 other.release_visitor(page.seqs)
         may_be_home = all(other.home_id != store.id for other in others)
-        lacks_more = store.compare(page, parts, may_be_home)
+        lacks_more = store.compare(page, parts, may_be_home, self.notices)
         self.must_sync |= lacks_more
         return lacks_more
 

@@ -248,6 +248,7 @@ class Monitor:
             **({"fleet": fleet} if fleet else {}),
             "receivers": self._loop.acks.stats(),
             "retired": commit_log.ack_table.stores.retired,
+            "notices": commit_log.ack_table.stores.notices.pack(),
             "is_behind": self._loop.is_behind,
             "session": {
                 "id": sessions.id,
