@@ -11,6 +11,11 @@ from hyperweir._receiver.sinks.store.auditing import Auditor
 from support.simulated_stores import StoreSite
 
 SILENT = "healthy over a loss|looks whole|nobody was told"
+CARDS = {
+    "restored": ["restore_the_first_card"],
+    "restored, then damaged": ["restore_the_first_card", "merge_back", "damage_a_file"],
+    "copied": ["copy_the_copys_folder"],
+}
 BY_NAME = Identity, "admit", lambda *_: True  # so no store is ever known
 BY_WALL_CLOCK = StoreAge, "now_s", property(lambda age: age._wall_clock())
 
@@ -35,6 +40,16 @@ def test_histories_that_chance_seldom_brings(seed, tmp_path, fault):
     site = StoreSite(seed, tmp_path)
     site.FAULTS, site.has_copy, site.keeps = [fault], True, {"a": 40, "b": 200, "c": None}
     assert site.run(faults=4)[fault.__name__] == 4
+
+
+@pytest.mark.parametrize("seed", range(int(os.environ.get("HYPERWEIR_SEEDS", 3))))
+@pytest.mark.parametrize("faults", list(CARDS.values()), ids=list(CARDS))
+def test_a_card_that_is_restored_or_copied_hides_no_loss(seed, tmp_path, faults):
+    site = StoreSite(seed, tmp_path)
+    site.FAULTS, site.padding = [getattr(StoreSite, name) for name in faults], ""
+    site.has_copy = "copy_the_copys_folder" in faults
+    site.keeps = {"a": None, "b": None, "c": 40 if site.has_copy else None}
+    assert site.run(faults=5)["accepted"] > 50
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@
 The judge keeps plain sets of its own: who has acked, stored and deleted each record.
 """
 
+import copy
 import json
 import os
 import shutil
@@ -25,6 +26,7 @@ from hyperweir._gateway.delivery.acks import AckTracker
 from hyperweir._gateway.log.ack_table import AckTable
 from hyperweir._protocol.questions import Question
 from hyperweir._protocol.seqs import SeqSet
+from hyperweir._receiver import reminders
 from hyperweir._receiver.loop import ReceiverLoop
 from hyperweir._receiver.sinks.store import hours, retention
 from hyperweir._receiver.sinks.store.files import Store
@@ -65,12 +67,16 @@ class StoreSite(Site):
         self.uptimes = Counter()  # by how much each machine's was longer when it took the store
         self.has_copy = self.rng.random() < 0.4  # c then takes every part too
         self.stored_at = {}  # by store and record
-        self.acked_by = defaultdict(set)  # the names, by epoch, part and `seq`
+        self.acked_by = defaultdict(set)  # the names, by record
         self.expired = defaultdict(set)  # the names whose stores have deleted it by right, likewise
-        self.ran_as = defaultdict(set)  # the names, by store
+        self.ran_as = defaultdict(set)  # the names, by the folder's inode; a copy has another
+        self.id_in = dict.fromkeys(RECEIVERS)  # of the store that each name last had
+        self.names_of = defaultdict(set)  # the names, by a store's id
         self.taken_in = {}  # the name whose store has merged it, by a record of another site
         self.forgiven = set()  # by the operator, who was told of them
         self.runs = {}  # by epoch, part and `seq`
+        self.before_restore = {}  # the confirmed records that a restored gateway has forgotten
+        self.told_apart = {}  # the place of each record whose `seq` must no longer count once
         self.vertices = {}
         self.set_aside = []  # stores that the operator may merge back, with their receivers
         self.upset_at = 0
@@ -101,7 +107,9 @@ class StoreSite(Site):
     def start_receiver(self, name):
         if name not in self.stations:
             self.stations[name] = self.receiver(name, name, self.root(name))
-            self.ran_as[self.stations[name]._sinks.store.id].add(name)
+            self.ran_as[self.root(name).stat().st_ino].add(name)
+            self.id_in[name] = self.stations[name]._sinks.store.id
+            self.names_of[self.id_in[name]].add(name)
             self.upset_at = self.now
 
     def note_accepted(self):
@@ -158,6 +166,78 @@ class StoreSite(Site):
             backup.rename(self.root(name))
         elif self.root(name).exists():
             shutil.copytree(self.root(name), backup)
+
+    def copy_the_copys_folder(self):
+        self.send_for(3)
+        self.wait(2 * NOTICE_S)
+        self.copy_anothers_folder(self.rng.choice(["ac", "bc"]))
+
+    def copy_anothers_folder(self, names=None):
+        name, other = map(self.stop, names or self.rng.sample(RECEIVERS, 2))
+        # A clone of one of its own former stores is outside the promise.
+        if self.root(other).exists() and name not in self.names_of[self.id_in[other]]:
+            self.put_aside(name)
+            shutil.copytree(self.root(other), self.root(name))
+
+    def send_for(self, seconds):
+        until = self.now + seconds
+        while self.now < until:
+            self.step(stormy=True)
+
+    def restore_the_first_card(self):
+        """It has the broker, the gateway and the store of `a`. The others may be off at first."""
+        self.come_to_rest()
+        self.send_for(self.rng.random())
+        self.broker.save()
+        image = copy.deepcopy((self.disk.files, self.disk.marks, self.disk.notes))
+        saved, last, before = self.broker.saved, self.seen_upto, set(self.accepted)
+        folder = shutil.copytree(self.root("a"), self.folder / f"image-{self.counts.total()}")
+        self.send_for(1 + 3 * self.rng.random())
+        self.come_to_rest_with_witnesses()
+        self.wait(reminders._SAVE_S)  # a power cut may cost them the last minute
+        forgotten = self.confirmed() & self.accepted.keys() - before
+        self.before_restore |= dict.fromkeys(forgotten)
+        self.forgive_what_was_given_up()
+
+        self.kill_gateway()
+        self.broker.saved = saved
+        self.broker.kill(forget=False)
+        self.later(lambda _: setattr(self.broker, "up", True))
+        self.put_aside(self.stop("a"))
+        folder.rename(self.root("a"))
+        self.disk.files, self.disk.marks, self.disk.notes = image
+        self.accepted = {key: batch for key, batch in self.accepted.items() if key in before}
+        self.seen_upto, self.checked_below, self.backup = last, 0, None
+
+        late = self.rng.choice(["", "b", "bc", "bc"])
+        for name in late:
+            self.keep_off(name)
+        self.send_for(self.rng.choice([3, 20, 25]))
+        for name in late:
+            self.start_receiver(name)
+        self.come_to_rest_with_witnesses()
+        self.backup = None
+        self.tell_apart(forgotten)
+        self.check_health(self.monitor.stats())
+        self.ask()
+
+    def tell_apart(self, forgotten):
+        """From now on, each record that shares its `seq` with one of these must be answered for."""
+        places = {(epoch, part, seq) for epoch, _, part, seq in forgotten}
+        self.told_apart |= {key: (key[0], *key[2:]) for key in forgotten}
+        for epoch, run, part, seq in self.accepted.keys() & self.held():
+            if (epoch, part, seq) in places:
+                self.told_apart[epoch, run, part, seq] = f"{epoch}_{run}", part, seq
+
+    def come_to_rest_with_witnesses(self):
+        self.come_to_rest()
+        while not all(station._control.link.terms for station in self.stations.values()):
+            self.wait(NOTICE_S)
+
+    def forgive_what_was_given_up(self):
+        """Until it is accepted, it is known to the gateway alone."""
+        for told in self.gateway.acks.stats().values():
+            self.forgiven |= places_in(told["given_up"])
 
     def damage_a_file(self):
         if paths := sorted(self.folder.glob("[abc]/*/*.jsonl*")):
@@ -291,15 +371,11 @@ class StoreSite(Site):
 
     def replace_the_gateway(self):
         """A store may be off meanwhile, or die with it. The others have had time to take note."""
-        self.come_to_rest()
-        while not all(station._control.link.terms for station in self.stations.values()):
-            self.wait(NOTICE_S)
+        self.come_to_rest_with_witnesses()
         self.keep_off(name := self.rng.choice(RECEIVERS))
         if self.accepts_losses and self.rng.random() < 0.3:
             self.put_aside(name)
-        # What was given up and not yet accepted is known to the gateway alone.
-        for told in self.gateway.acks.stats().values():
-            self.forgiven |= places_in(told["given_up"])
+        self.forgive_what_was_given_up()
         self.kill_gateway()
         self.kill_broker()
         self.disk, self.backup, self.seen_upto = SimulatedDisk(self.rng), None, 0
@@ -339,6 +415,7 @@ class StoreSite(Site):
         *(kill_receiver, blank_store, swap_store, restore_store, restore_store, damage_a_file),
         *(start_a_twin, merge_back, ask, ask, ask, merge_a_store, merge_a_selection, add_a_copy),
         *(merge_a_long_history, move_to_another_machine, ask_while_one_is_off, replace_the_gateway),
+        *(restore_the_first_card, copy_anothers_folder),
     )
     HARMLESS = (
         *(Site.kill_gateway, Site.kill_broker, Site.hand_over, kill_receiver, add_a_copy, ask),
@@ -355,7 +432,7 @@ class StoreSite(Site):
         for batch in self.gateway.commit_log._spool.scan(0):  # it may have to ask for these again
             for part, start, stop, _ in Packer(batch.body).spans():
                 for seq in range(start, stop):
-                    self.acked_by.pop((batch.origin.epoch, part, seq), None)
+                    self.acked_by.pop((*batch.origin[:2], part, seq), None)
 
     def whole_answer(self, vertices=()):
         """None unless it is given as whole."""
@@ -375,7 +452,7 @@ class StoreSite(Site):
     def confirmed(self):
         """The records that the gateway no longer owes to some receiver of their part."""
         table = self.gateway.commit_log.ack_table
-        return self.taken_in.keys() | {
+        return {*self.taken_in, *(self.before_restore.keys() - self.notices)} | {
             (epoch, run, part, seq)
             for epoch, run, part, seq in self.accepted.keys() - self.notices
             if epoch not in table.ends
@@ -386,14 +463,18 @@ class StoreSite(Site):
         }
 
     def unexcused(self, keys):
-        """docs/design.md says that a `seq` which a restored gateway used twice counts once."""
-        return {
-            (epoch, run, part, seq)
-            for epoch, run, part, seq in keys
-            if (place := (epoch, part, seq)) not in self.forgiven
-            and not (self.expired[place] and self.expired[place] >= self.acked_by[place])
-            and len(self.runs.get(place, [run])) == 1
-        }
+        """A `seq` that was used twice counts once, until the gateway has been reminded."""
+        return {key for key in keys if not self.is_excused(key)}
+
+    def is_excused(self, key):
+        epoch, run, part, seq = key
+        shared = epoch, part, seq
+        if key not in self.told_apart and len(self.runs.get(shared, [run])) > 1:
+            return True
+        alias = f"{epoch}_{run}", part, seq
+        places = {self.told_apart[key]} if key in self.told_apart else {shared, alias}
+        has_expired = self.expired[key] and self.expired[key] >= self.acked_by[key]
+        return bool(places & self.forgiven or has_expired)
 
     def held_by(self, name):
         return {key for path in self.root(name).glob("*/*.jsonl*") for key in keys_in(path)}
@@ -432,8 +513,9 @@ class StoreSite(Site):
             for key in keys_in(hours.path_of(entry.stem(root))) if store else ():
                 age_s = self.now - self.stored_at.get((store.id, key), -1e9)
                 assert age_s >= self.keeps[name], "a record was deleted too early"
-            for place in places_in(entry.records.pack()):
-                self.expired[place] |= self.ran_as[store.id] if store else {name}
+            for alias, part, seq in places_in(entry.by_run.pack()):
+                names = self.ran_as[os.stat(root).st_ino] if store else {name}
+                self.expired[*alias.split("_"), part, seq] |= names
             delete(entry, root, reason)
 
         def accepting(tracker):
@@ -443,10 +525,11 @@ class StoreSite(Site):
                     self.forgiven |= places_in(store["acked" if store["is_absent"] else "missing"])
             accept(tracker)
 
-        def entering(table, name, epoch, part, start, stop, *more):
-            for seq in range(start, stop):
-                self.acked_by[epoch, part, seq].add(name)
-            enter_ack(table, name, epoch, part, start, stop, *more)
+        def entering(table, name, records, *more):
+            _, epoch, run, part, *span = records
+            for seq in range(*span):
+                self.acked_by[epoch, run, part, seq].add(name)
+            enter_ack(table, name, records, *more)
 
         def acking(tracker, name, ack):
             """Until a gateway knows of a store, a twin that keeps nothing is the receiver."""
