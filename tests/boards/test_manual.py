@@ -89,6 +89,22 @@ def add_retire_and_upgrade(reader, folder):
     reader.has_all()
 
 
+def restore_an_image(reader):
+    services = "hyperweir-receiver hyperweir hyperweir-broker"
+
+    def while_off(script):
+        reader.run("north", f"sudo systemctl stop {services}\n{script}")
+        reader.run("north", f"sudo systemctl start {services}")
+
+    while_off("sudo sh -c 'tar -cPf /var/image.tar /var/lib/hyperweir*'")
+    reader.send(60)
+    reader.has_all()
+    while_off("sudo sh -c 'rm -r /var/lib/hyperweir*; tar -xPf /var/image.tar'")
+    printed = reader.task("Restore the first board from an image")
+    assert "confirmed records are missing from the store of receiver north" in printed
+    reader.run("north", f"{COPY_THE_SITE}hyperweir status")
+
+
 def lose_the_gateway(reader, folder):
     reader.task("Back up the gateway's settings")
     shutil.move(reader.network.boards["north"].home / "north-settings.tar", folder)
@@ -107,5 +123,6 @@ def test_the_guide_and_each_task(reader, tmp_path):
     feed_other_tools(reader)
     keep_a_copy_and_lose_a_board(reader)
     add_retire_and_upgrade(reader, tmp_path)
+    restore_an_image(reader)
     lose_the_gateway(reader, tmp_path)
     assert reader.tasks.keys() == SECOND_DAY
