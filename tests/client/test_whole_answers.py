@@ -13,6 +13,7 @@ from hyperweir._client.site import Site
 from hyperweir._mqtt.broker import Broker
 from hyperweir._protocol.questions import Question
 from hyperweir._protocol.seqs import SeqSet
+from support import wait_for
 from support.site import SmallSite
 
 
@@ -54,7 +55,7 @@ def test_without_a_gateway_nothing_is_proved(site):
     code, found, said = site.answer()
     assert (code, found) == (0, list(range(20))) and "gateway 'gw' is stopped" in said
     site.broker.restart(forget=True)
-    site.stores["north"].expect_log("forgotten our session")
+    wait_for(lambda: site.answer()[1])
     assert site.run("where", "room=1").returncode == 1
     code, found, said = site.answer()
     assert code == 1 and "any gateway" in said and "ACL" in said
@@ -118,10 +119,12 @@ def test_records_that_wait_for_a_frozen_receiver_are_a_warning(copies):
 
 def test_records_that_a_full_spool_gave_up_spoil_the_answer_until_accepted(lab, broker, client):
     site = SmallSite(lab, broker, client, {"north": 0}, spool={"max_size": "256KiB"})
-    site.stores["north"].terminate()
+    site.send(1)
+    site.stores["north"].process.send_signal(signal.SIGSTOP)
     site.send(12_000, confirm=False)
     lost = site.stats(lambda s: s["receivers"]["north"]["lost"])["receivers"]["north"]["lost"]
-    site.stores["north"].start().expect(12_000)  # the broker had queued them all
+    site.stores["north"].process.send_signal(signal.SIGCONT)
+    site.stores["north"].expect(12_001)  # it was connected, so the broker had queued them all
     assert lost > 1000 and site.stats(lambda s: s["healthy"])["receivers"]["north"]["lost"] == 0
     site.stores["north"].terminate()
     site.send(12_000, confirm=False)

@@ -68,7 +68,7 @@ def test_moves_survive_kills_and_reach_the_table(lab, broker, client, tmp_path):
 
 @pytest.mark.parametrize(("repeat", "remedy"), [("sticky", '"follow"'), ("follow", "capacity")])
 def test_a_lasting_overload_is_a_problem_and_names_its_device(lab, broker, client, repeat, remedy):
-    lab.daemon(broker, partition={"repeat": repeat}).start()
+    lab.daemon(broker, partition={"repeat": repeat, "horizon": 10_000}).start()
     records = fleets.periodic(26_000)
     records.devices[::3] = 999
     client.publish_lines(numbered(records))

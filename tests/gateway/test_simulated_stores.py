@@ -39,7 +39,9 @@ def test_a_site_that_has_lost_nothing_reports_no_loss(seed, tmp_path):
 def test_histories_that_chance_seldom_brings(seed, tmp_path, fault):
     site = StoreSite(seed, tmp_path)
     site.FAULTS, site.has_copy, site.keeps = [fault], True, {"a": 40, "b": 200, "c": None}
-    assert site.run(faults=4)[fault.__name__] == 4
+    counts = site.run(faults=4)
+    assert counts[fault.__name__] == 4
+    assert counts["files of long histories"] or not counts["long"]
 
 
 @pytest.mark.parametrize("seed", range(int(os.environ.get("HYPERWEIR_SEEDS", 3))))

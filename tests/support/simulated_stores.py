@@ -308,14 +308,15 @@ class StoreSite(Site):
         shapes = [(8, 256, [0]), (72, 1, [0]), (1, 2, range(0, 3000, 2))]
         self.come_to_rest()
         name = self.merge_another_site(1, 1, range(10))
-        earlier = list(self.root(name).glob("*/*.jsonl*"))
         taken_in = self.taken_in
         self.merge_another_site(*shapes[self.counts["long"] % 3], name)
         self.counts["long"] += 1
         self.taken_in = taken_in | self.taken_in
         self.stop(name)
-        first = next(path for path in earlier if taken_in.keys() & keys_in(path))
-        first.unlink()
+        for path in list(self.root(name).glob("*/*.jsonl*")):
+            if taken_in.keys() & keys_in(path):  # unless `keep` has been quicker
+                path.unlink()
+                self.counts["files of long histories"] += 1
         self.come_to_rest()
         self.check_health(self.monitor.stats())
         self.ask()

@@ -24,7 +24,7 @@ class BrokerQueue:
         self._link = link
         self._name = name
         self._clock = clock
-        self._confirms_at: set[str] = set()  # the gateways that have said that we confirm
+        self._has_heard_stats = False  # records alone do not show what other gateways there are
         # The gateways that may not send again, by what their stats and their records show.
         self._by_stats: set[str] = set()
         self._by_records: set[str] = set()
@@ -45,12 +45,12 @@ class BrokerQueue:
     def _note(self, doubts: set[str], gateway: str, sends_again: bool) -> None:
         if sends_again:
             doubts.discard(gateway)
-        chosen = self._confirms_at if sends_again else doubts
-        if len(chosen) < _MAX_GATEWAYS:
-            chosen.add(gateway)
+        elif len(doubts) < _MAX_GATEWAYS:
+            doubts.add(gateway)
 
     def hear_stats(self, stats: dict[str, Any], own_parts: list[str] | None) -> None:
         """`own_parts` are those that the receiver has chosen itself, if any."""
+        self._has_heard_stats = True
         told = stats.get("receivers", {}).get(self._name, {})
         has_all_parts = own_parts is None or told.get("parts") == own_parts
         self._note(self._by_stats, str(stats["node"]), bool(told.get("confirms")) and has_all_parts)
@@ -74,7 +74,7 @@ class BrokerQueue:
             must_change = is_needed
         else:
             has_seen_queue = self._link.terms is not None and now >= self._may_drop_at
-            must_change = has_seen_queue and bool(self._confirms_at) and not is_needed
+            must_change = has_seen_queue and self._has_heard_stats and not is_needed
         if must_change and self._name:
             self._link.tick()  # sends the answers that are due
             self._link.close()

@@ -119,7 +119,7 @@ def test_wide_heavy_and_unnamed_records():
         ({"repeat": "follow", "churn": 2}, "churn"),
         ({"repeat": "follow", "refine": "ref"}, "refine"),
         ({"repeat": "follow", "memory": "64KiB"}, "memory"),
-        ({"horizon": 0}, "horizon"),
+        ({"horizon": 0, "repeat": "follow"}, "horizon"),
     ],
 )
 def test_bad_options(options, key):
