@@ -248,10 +248,8 @@ def run(arguments: Namespace) -> None:
             watcher.poll(0)
             onlooker.poll(0)
             stats = watcher.nodes["demo"].stats if "demo" in watcher.nodes else None
-            states = (
-                [receiver["state"] for receiver in stats["receivers"].values()] if stats else []
-            )
-            return onlooker.subscribed and states == ["online"] * _PARTS
+            # amqtt loses the messages of a client that connects while others still subscribe.
+            return bool(onlooker.subscribed and stats and stats["healthy"])
 
         _until(ready, running, "the daemon")
         _say(
