@@ -9,40 +9,21 @@ import zlib
 from array import array
 from binascii import a2b_base64, b2a_base64
 from bisect import bisect_left, bisect_right
-from collections import deque
 from collections.abc import Callable, Container, Iterable, Iterator
-from itertools import accumulate, chain, groupby
-from operator import sub
+from itertools import chain
 
 from hyperweir._protocol.ids import split_alias
 from hyperweir._protocol.ranges import Span, absent
+from hyperweir_core.base import edges as core
 
 _SEQ_BITS = 48  # nine years at a million records a second
 MAX_SEQ = (1 << _SEQ_BITS) - 1
 MAX_RANGES = 1 << 18  # of a set in a message, whatever it claims: four in each of the most parts
 ANY_SIZE = 1 << 26  # as the most ranges, for a set in a file of our own
 _RANGE_BYTES = 16
-_ADDS_FOR_A_PASS = 50  # a pass over a set takes as long as adding this share of its ranges
+_RANGES_AN_ADD = 200  # a pass over so many ranges takes as long as adding one
 _WINDOW_BITS = 9  # zlib's least, so that packing fits a gateway's budget
 _EMPTY = array("Q")
-
-
-def _combined(
-    left: "array[int]", right: "array[int]", keeps: Callable[[int, int], int]
-) -> "array[int]":
-    """`keeps` says whether a number is in the result, from whether it is in each of the two."""
-    if left == right or not (left and right):
-        return (left or right)[:] if keeps(bool(left), bool(right)) else array("Q")
-    edges = array("Q")
-    i = j = 0  # an odd index is within a range
-    while i < len(left) or j < len(right):
-        is_left_first = j == len(right) or (i < len(left) and left[i] <= right[j])
-        edge = left[i] if is_left_first else right[j]
-        i += is_left_first
-        j += j < len(right) and right[j] == edge
-        if keeps(i & 1, j & 1) != len(edges) & 1:
-            edges.append(edge)
-    return edges
 
 
 class SeqSet:
@@ -62,7 +43,7 @@ class SeqSet:
 
     @property
     def size(self) -> int:
-        return sum(sum(edges[1::2]) - sum(edges[::2]) for edges in self.epochs.values())
+        return sum(map(core.size_of, self.epochs.values()))
 
     @property
     def range_count(self) -> int:
@@ -100,28 +81,32 @@ class SeqSet:
             for start, stop in zip(edges[::2], edges[1::2], strict=True):
                 yield epoch, start >> _SEQ_BITS, start & MAX_SEQ, stop & MAX_SEQ
 
-    def _with(self, other: "SeqSet", keeps: Callable[[int, int], int]) -> "SeqSet":
+    def _with(self, other: "SeqSet", operation: int) -> "SeqSet":
+        ours = self.epochs
+        theirs = other.epochs
         return SeqSet(
-            (name, _combined(self.epochs.get(name, _EMPTY), other.epochs.get(name, _EMPTY), keeps))
-            for name in self.epochs | other.epochs
+            (name, core.combined(ours.get(name, _EMPTY), theirs.get(name, _EMPTY), operation))
+            for name in ours | theirs
         )
 
     def __or__(self, other: "SeqSet") -> "SeqSet":
-        return self._with(other, lambda ours, theirs: ours | theirs)
+        return self._with(other, core.UNION)
 
     def __and__(self, other: "SeqSet") -> "SeqSet":
-        return self._with(other, lambda ours, theirs: ours & theirs)
+        return self._with(other, core.INTERSECTION)
 
     def __sub__(self, other: "SeqSet") -> "SeqSet":
-        return self._with(other, lambda ours, theirs: ours & (theirs ^ 1))
+        return self._with(other, core.DIFFERENCE)
 
     def update(self, other: "SeqSet") -> None:
         """Like `|`, but in place, and quick where `other` is small."""
-        if other.range_count * _ADDS_FOR_A_PASS > max(self.range_count, 1000):
-            self.epochs = (self | other).epochs
-            return
-        for added in other.ranges():
-            self.add(*added)
+        for epoch, edges in other.epochs.items():
+            ours = self.epochs.get(epoch, _EMPTY)
+            if len(edges) * _RANGES_AN_ADD > len(ours):
+                self.epochs[epoch] = core.combined(ours, edges, core.UNION)
+            else:
+                for added in SeqSet([(epoch, edges)]).ranges():
+                    self.add(*added)
 
     def only(self, has_epoch: Callable[[str], bool]) -> "SeqSet":
         return SeqSet((name, edges) for name, edges in self.epochs.items() if has_epoch(name))
@@ -139,11 +124,10 @@ class SeqSet:
 
     def last_ranges(self, count: int) -> "SeqSet":
         """Just so many of each part's ranges, the highest ones."""
-        found = SeqSet()
-        for _, of_part in groupby(self.ranges(), key=lambda found: found[:2]):
-            for kept in deque(of_part, maxlen=count):
-                found.add(*kept)
-        return found
+        return SeqSet(
+            (epoch, core.last_of_groups(edges, _SEQ_BITS, count))
+            for epoch, edges in self.epochs.items()
+        )
 
     def trim(self, max_epochs: int, max_ranges: int) -> None:
         """Forget the oldest epochs, and then the lowest ranges, to keep within these bounds."""
@@ -163,7 +147,7 @@ class SeqSet:
         listed = [[epoch, len(edges)] for epoch, edges in self.epochs.items()]
         pieces = [packer.compress(json.dumps(listed, separators=(",", ":")).encode() + b"\n")]
         for edges in self.epochs.values():
-            pieces.append(packer.compress(array("Q", map(sub, edges, chain([0], edges)))))
+            pieces.append(packer.compress(core.to_steps(edges)))
         return b2a_base64(b"".join(pieces) + packer.flush(), newline=False).decode()
 
     @classmethod
@@ -179,9 +163,9 @@ class SeqSet:
         at = data.index(b"\n") + 1
         epochs = []
         for epoch, count in json.loads(data[:at]):
-            steps = memoryview(data)[at : at + 8 * count].cast("Q")
-            if not unpacker.eof or len(steps) != count or count % 2 or 0 in steps[1:]:
+            steps = memoryview(data)[at : at + 8 * count]
+            if not unpacker.eof or len(steps) != 8 * count:
                 raise ValueError("a set of records is damaged")
-            epochs.append((str(epoch), array("Q", accumulate(steps))))
+            epochs.append((str(epoch), core.from_steps(steps)))
             at += 8 * count
         return cls(epochs)
