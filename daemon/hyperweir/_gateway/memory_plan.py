@@ -25,6 +25,8 @@ DEVICE_MODES = ("sticky", "follow")  # of `repeat`
 _MAX_WINDOW_PINS = 1 << 20
 _WINDOW_FILLS_BYTES = 192 * MIB  # of `memory`: from about here a default window would have more
 _CONFIRMING_PART_BYTES = 64  # the offsets, their goals, and a saved copy or a report
+_STORE_PART_BYTES = 80  # two ranges each of what was acked and of what is gone, and their text
+_COMPARING_PART_BYTES = 128  # the sets that a position is compared with; measured
 _STEP = 256 * KIB  # a measured size is rounded up to it, so that most starts make the same plan
 _SPARE_GROWTH_BYTES = MIB
 _MAPPED_VALUE_BYTES = 128  # as a Python object
@@ -104,6 +106,14 @@ def copies_bytes(config: Config, budget: int) -> int:
     return min(budget // 128, 4 * MIB) * any(source.reading.dedupe for source in config.source)
 
 
+def stores_bytes(config: Config) -> int:
+    """What is remembered of the receivers' stores, as known_store.py bounds it."""
+    confirming = config.confirming().values()
+    parts = config.partition.options.parts
+    shares = sum(max(len(own), parts // len(confirming)) for own in confirming)
+    return _STORE_PART_BYTES * shares + _COMPARING_PART_BYTES * parts * bool(confirming)
+
+
 def in_flight_bytes(config: Config, budget: int) -> int:
     """The most that can be in flight at once, with room for a few sources added by a reload."""
     limits = config.limits
@@ -120,7 +130,7 @@ def in_flight_bytes(config: Config, budget: int) -> int:
         + record + 46 * limits.max_nets  # scanning, and the core's room for a wide vertex
         + 3 * batch + SQLITE_CACHE_BYTES  # a batch being written, committed and read back
         + 3 * WINDOW_BYTES  # the messages, their packets, and those about to be added
-        + _CONFIRMING_PART_BYTES * parts + copies_bytes(config, budget)
+        + _CONFIRMING_PART_BYTES * parts + stores_bytes(config) + copies_bytes(config, budget)
         + (80 + PART_BYTES) * parts  # `seq`s, shares, traffic, and loads as Python integers
     )  # fmt: skip
 

@@ -111,6 +111,17 @@ class SeqSet:
     def only(self, has_epoch: Callable[[str], bool]) -> "SeqSet":
         return SeqSet((name, edges) for name, edges in self.epochs.items() if has_epoch(name))
 
+    def with_epochs(self, has_epoch: Callable[[str], bool], other: "SeqSet") -> "SeqSet":
+        """With `other` in place of those epochs. One that is new to the set goes in front."""
+        new = [name for name in other.epochs if name not in self.epochs]
+        return SeqSet(
+            (name, other.epochs.get(name, _EMPTY) if has_epoch(name) else self.epochs[name])
+            for name in [*new, *self.epochs]
+        )
+
+    def is_within(self, max_epochs: int, max_ranges: int) -> bool:
+        return len(self.epochs) <= max_epochs and self.range_count <= max_ranges
+
     def renamed(self, epoch: str, name: str) -> "SeqSet":
         """The `seq`s of that one epoch, under another name."""
         return SeqSet([(name, self.epochs.get(epoch, _EMPTY))])
@@ -136,7 +147,7 @@ class SeqSet:
             if len(self.epochs) > max_epochs or excess >= len(edges):
                 excess -= len(self.epochs.pop(epoch))
             elif excess > 0:
-                del edges[:excess]
+                self.epochs[epoch] = edges[excess:]
                 excess = 0
 
     def pack(self) -> str:

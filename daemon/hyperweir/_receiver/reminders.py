@@ -106,8 +106,10 @@ class Reminders:
             if kept and is_earlier and kept.is_forgotten_in(store, past):
                 self._due.add(key)
             elif kept or len(self._copies) < _MAX_COPIES:
-                owed = SeqSet.unpack(store["acked"]) - SeqSet.unpack(store.get("expired", ""))
-                fields = *key, owed.pack(), store["accepted"], store["newest_us"]
+                owed = store["acked"]
+                if expired := store.get("expired"):
+                    owed = (SeqSet.unpack(owed) - SeqSet.unpack(expired)).pack()
+                fields = *key, owed, store["accepted"], store["newest_us"]
                 self._copies[key] = _Copy(run, Reminder.read(fields), past)
                 self._due.discard(key)
         self._has_changed |= self._saved() != before

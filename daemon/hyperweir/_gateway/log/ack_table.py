@@ -116,7 +116,9 @@ class AckTable(Book):
         for found in self.losses.take_back(name, page.seqs).ranges():
             store.note_ack(*found)  # even a visitor must answer for these, as they end a loss
             self._must_sync = True
-        return store.missing if self.stores.compare(name, page, parts) else None
+        own_parts = len(self.offsets[name].parts) if name in self.offsets else 0
+        share = max(own_parts, -(-parts // len(self.stores.by_name)))
+        return store.missing if self.stores.compare(name, page, share) else None
 
     # Receivers that are only observed.
 

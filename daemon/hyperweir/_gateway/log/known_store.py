@@ -11,6 +11,7 @@ _MAX_EPOCHS = 64
 _SPARE_RANGES = 1024  # beside two for each part
 _NONE = SeqSet()
 _SAVED_SETS = (*SETS, "lent", "recalled", "foreign")
+_UNSAVED = "changes", "_packed"
 
 
 class KnownStore:
@@ -19,6 +20,7 @@ class KnownStore:
     def __init__(self, store_id: str) -> None:
         self.id = store_id  # of the store whose acks count now
         self.home_id = store_id  # of the last one that lacked nothing; any other is a visitor
+        # In `acked`, the first epochs are the first to be forgotten.
         self.acked = SeqSet()  # all that was acked under this name, or that its home has shown
         self.missing = SeqSet()  # of that, what its position no longer shows
         self.accepted = SeqSet()  # what the operator has given up
@@ -35,10 +37,13 @@ class KnownStore:
         self.reminded_of = ""  # the forgotten run whose reminder has come
         self.is_trimmed = False  # `acked` lacks some of what a position has shown
         self.changes = 0
+        self._packed: tuple[int, dict[str, str]] = -1, {}  # the sets, as of so many changes
 
     def saved(self) -> dict[str, Any]:
-        fields = {key: value for key, value in vars(self).items() if key != "changes"}
-        return fields | {key: getattr(self, key).pack() for key in _SAVED_SETS}
+        if self._packed[0] != self.changes:
+            self._packed = self.changes, {key: getattr(self, key).pack() for key in _SAVED_SETS}
+        fields = {key: value for key, value in vars(self).items() if key not in _UNSAVED}
+        return fields | self._packed[1]
 
     @classmethod
     def restored(cls, saved: dict[str, Any]) -> "KnownStore":
@@ -60,29 +65,12 @@ class KnownStore:
     ) -> bool:
         """Take in what the store says that it holds. True if more is missing than before.
 
-        It is not asked for `notices`, which are no readings.
+        It answers for so many `parts`. It is not asked for `notices`, which are no readings.
         """
         before = self._signs()
         self._set_forks_apart(page)
-        was_missing = self.missing
-        is_home = self.id == self.home_id
-        held = page.seqs - page.expired
-        if self.id != self.compared_id:
-            elsewhere = self.foreign.only(lambda epoch: not page.has_epoch(epoch))
-            self.foreign = elsewhere if is_home else elsewhere | page.expired
-        self.foreign -= held
-        expired = page.expired - self.foreign
-        told = (held | expired | page.lost) if is_home else page.lost
-        # An epoch that we do not know goes in front, where it is the first to be forgotten.
-        self.acked = told.only(lambda epoch: epoch not in self.acked.epochs) | self.acked | told
-        self.accepted -= held | expired
-        self.expired = (self.expired - held - page.lost) | (expired & self.acked)
-        self.expired |= (notices.only(page.has_epoch) & self.acked) - held - self.accepted
-        elsewhere = self.missing.only(lambda epoch: not page.has_epoch(epoch))
-        excused = held | self.accepted | self.expired
-        self.missing = elsewhere | (self.acked.only(page.has_epoch) - excused)
+        has_grown = self._take_page(page, notices.only(page.has_epoch))
         self.is_trimmed |= self._trim(parts)
-        has_grown = bool(self.missing - was_missing)
         if has_grown:
             self.newest_missing_us = self.newest_us
         if page.end is None:
@@ -95,6 +83,30 @@ class KnownStore:
             self.lent = SeqSet()
         self.changes += before != self._signs()
         return has_grown
+
+    def _take_page(self, page: PositionPage, notices: SeqSet) -> bool:
+        """Only the page's epochs are worked on, as a copy of all would not fit the budget."""
+        acked, was_missing, accepted, expired, foreign = (
+            seqs.only(page.has_epoch)
+            for seqs in (self.acked, self.missing, self.accepted, self.expired, self.foreign)
+        )
+        is_home = self.id == self.home_id
+        held = page.seqs - page.expired
+        if self.id != self.compared_id:
+            foreign = SeqSet() if is_home else page.expired
+        foreign -= held
+        vouched = page.seqs - foreign
+        acked |= (vouched | page.lost) if is_home else page.lost
+        accepted -= vouched
+        expired = (expired - page.lost) | ((vouched | (notices - accepted)) & acked)
+        expired -= held
+        missing = acked - held - accepted - expired
+        self.acked = self.acked.with_epochs(page.has_epoch, acked)
+        self.missing = self.missing.with_epochs(page.has_epoch, missing)
+        self.accepted = self.accepted.with_epochs(page.has_epoch, accepted)
+        self.expired = self.expired.with_epochs(page.has_epoch, expired)
+        self.foreign = self.foreign.with_epochs(page.has_epoch, foreign)
+        return bool(missing - was_missing)
 
     def _set_forks_apart(self, page: PositionPage) -> None:
         """Until now, a fork's records were taken for its epoch's. Move them to their own name."""
@@ -115,20 +127,22 @@ class KnownStore:
         self.changes += 1
 
     def _signs(self) -> tuple[object, ...]:
-        sets = self.acked.size, self.missing, self.accepted, self.expired
+        sets = [getattr(self, key) for key in _SAVED_SETS]
         return *sets, self.is_unchecked, self.is_trimmed, self.home_id, self.compared_id
 
     def _trim(self, parts: int) -> bool:
         """Forget the oldest of what is in order, and never a loss. True if any was too much."""
         max_ranges = _SPARE_RANGES + 2 * parts
+        if self.acked.is_within(_MAX_EPOCHS, max_ranges):
+            return False
         losses = self.missing | self.accepted
-        kept = self.acked - losses
-        if len(kept.epochs) <= _MAX_EPOCHS and kept.range_count <= max_ranges:
+        kept = self.acked - losses if losses else SeqSet(self.acked.epochs.items())
+        if kept.is_within(_MAX_EPOCHS, max_ranges):
             return False
         if kept.range_count > max_ranges:
             kept = kept.last_ranges(max_ranges // (2 * parts))  # so that any one epoch fits
         kept.trim(_MAX_EPOCHS, max_ranges)
-        self.acked &= kept | losses
+        self.acked = self.acked & (kept | losses) if losses else kept
         self.expired &= self.acked
         self.lent &= self.acked
         return True
@@ -154,6 +168,7 @@ class KnownStore:
         self.accepted |= self.missing
         self.missing = SeqSet()
         self.home_id = self.id
+        self.changes += 1
 
     def answers_for(self) -> SeqSet:
         """The records that would be missing if the store were gone."""
