@@ -235,9 +235,11 @@ class StoreSite(Site):
             self.wait(NOTICE_S)
 
     def forgive_what_was_given_up(self):
-        """Until it is accepted, it is known to the gateway alone."""
+        """Only the gateway knows of it, and of what a copied folder had deleted before it came."""
         for told in self.gateway.acks.stats().values():
             self.forgiven |= places_in(told["given_up"])
+            for store in told["stores"].values():
+                self.forgiven |= places_in(store["foreign"])
 
     def damage_a_file(self):
         if paths := sorted(self.folder.glob("[abc]/*/*.jsonl*")):

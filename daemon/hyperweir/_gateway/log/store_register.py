@@ -65,7 +65,8 @@ class StoreRegister:
             if other != name and page.kind in kinds
         ]
         for other in others:
-            if other.visitor_id == store.id == store.home_id:
+            has_left = other.id != other.visitor_id  # else it is a copy of this store's folder
+            if has_left and other.visitor_id == store.id == store.home_id:
                 other.release_visitor(page.seqs)
         may_be_home = all(other.home_id != store.id for other in others)
         lacks_more = store.compare(page, parts, may_be_home, self.notices)
