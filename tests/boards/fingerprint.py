@@ -84,6 +84,10 @@ def main(out, *others):
             chosen = core.assign_many(np.arange(0, 60_001, 12), scattered)
             core.save(Path(out, name))
             results[name] = [digest(chosen), zlib.crc32(Path(out, name).read_bytes())]
+    for balance in "running", "spread":  # busy nets, which have rows
+        core = Partitioner(1000, memory="256KiB", balance=balance)
+        busy = [int(3000 ** rng.random()) for _ in range(120_000)]
+        results[f"rows-{balance}"] = digest(core.assign_many(np.arange(0, 120_001, 8), busy))
     lines = (" ".join(str(net + 1) for net in row) for row in rows)
     Path(out, "g.netl").write_text("2000 9999\n" + "\n".join(lines) + "\n")
     results["file"] = digest(partition(Path(out, "g.netl"), 9, shuffle=1))

@@ -10,6 +10,7 @@ class Net:
     def __init__(self):
         self.count = 0  # of its parts
         self.ring = []  # the latest of them
+        self.row = set()  # beyond 256 parts, the others
         self.seen_at = 0
 
 
@@ -22,6 +23,7 @@ class Weir:
         self.nets = defaultdict(Net)
         self.steps = self.mean_votes = self.all_votes = self.near_votes = 0
         self.factor = self.penalty = 0
+        self.listed_open, self.listed_limit, self.listed_at = set(), 0, 0
 
     def votes_of(self, net):
         if not net.count:
@@ -34,40 +36,64 @@ class Weir:
         for name, cost in zip(names, costs or [1] * len(names), strict=True):
             distinct.setdefault(name, cost)
         votes = {self.nets[n]: self.votes_of(self.nets[n]) * cost for n, cost in distinct.items()}
-        part = self.choose(votes, self.rule.limit(weight))
+        limit = self.rule.limit(weight)
+        part = self.choose(votes, limit)
         self.follow_trend(votes)
         for net in votes:
             self.learn(net, part)
         self.rule.admit(part, weight)
+        if self.rule.loads[part] >= limit:
+            self.listed_open.discard(part)
         self.steps += 1
         return part
 
-    def handicap(self, part, limit):
-        """The penalty, times how far the part is on its way from the lightest to the limit."""
-        least = min(self.rule.loads)
-        shift = ((limit - least) | 0xFFFF).bit_length() - 16
-        reciprocal = 0xFFFFFFFF // (((limit - least - 1) >> shift) + 1)
-        lead = ((self.rule.loads[part] - least) >> shift) * reciprocal >> 16
-        return lead * self.penalty >> 16
+    def eased_penalty(self):
+        rule, easing = self.rule, 256
+        if self.k > 256 and rule.balance == "final" and not rule.max_lead:
+            easing = min(isqrt((rule.total << 16) // (128 * self.k)), 256)
+        elif self.k > 256 and rule.balance == "spread":
+            easing = 128
+        return self.penalty * easing >> 8
 
     def choose(self, votes, limit):
-        loads = self.rule.loads
+        loads, penalty = self.rule.loads, self.eased_penalty()
+        least = min(loads)
+        shift = ((limit - least) | 0xFFFF).bit_length() - 16
+        reciprocal = 0xFFFFFFFF // (((limit - least - 1) >> shift) + 1)
         scores = Counter()
         for net, of_net in votes.items():
             scores.update(dict.fromkeys(net.ring, of_net))
 
         def worth(part):
-            return scores[part] - self.handicap(part, limit)
+            lead = ((loads[part] - least) >> shift) * reciprocal >> 16
+            return scores[part] - (lead * penalty >> 16)
 
         def best_first(parts):
-            return sorted(parts, key=lambda part: (-worth(part), loads[part], part))
+            open_parts = {part for part in parts if loads[part] < limit}
+            return sorted(open_parts, key=lambda part: (-worth(part), loads[part], part))
 
-        lightest = loads.index(min(loads))
-        return best_first({lightest, *(part for part in scores if loads[part] < limit)})[0]
+        proposed = set(scores)
+        if wide := [net for net in votes if net.row]:
+            proposed = {*best_first(scores)[:4], *best_first(self.common(wide, limit)[:32])[:2]}
+            for net in wide:
+                scores.update(dict.fromkeys(net.row & proposed, votes[net]))
+        return best_first({loads.index(least), *proposed})[0]
+
+    def common(self, wide, limit):
+        """The open parts that the rows of the rarest nets have in common."""
+        if limit != self.listed_limit and self.steps - self.listed_at >= self.k // 16:
+            self.listed_open = {part for part, load in enumerate(self.rule.loads) if load < limit}
+            self.listed_limit, self.listed_at = limit, self.steps
+        common = set()
+        for net in sorted(wide, key=lambda net: net.count)[:4]:
+            common = (common or self.listed_open) & net.row or common
+        return sorted(common)
 
     def learn(self, net, part):
         net.seen_at = self.steps
-        if part not in net.ring:
+        if part not in net.ring and part not in net.row:
+            if self.k > 256 and net.count >= self.ring_size:
+                net.row.add(net.ring[0])
             net.ring = [*net.ring, part][-self.ring_size :]
             net.count += 1 if net.count < 251 else -11
 

@@ -9,9 +9,11 @@ cdef class Arena:
     cdef list saved     # (address, size) of the blocks that make up a snapshot
 
     cdef int charge(self, uint64_t size) except -1
+    cdef void refund(self, uint64_t size) noexcept
     cdef void* scratch(self, uint64_t size) except NULL
     cdef void* state(self, uint64_t size) except NULL
     cdef int move_state(self, void* old, void* new, uint64_t size) except -1
+    cdef int give_back(self, void* block) except -1
     cdef uint64_t fit(self, uint64_t item_bytes, uint64_t least, uint64_t share) except 0
 
 

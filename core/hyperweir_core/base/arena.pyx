@@ -87,6 +87,10 @@ cdef class Arena:
         self.used_bytes += size
         return 0
 
+    cdef void refund(self, uint64_t size) noexcept:
+        """Undo a `charge` for bytes that are not needed after all."""
+        self.used_bytes -= size
+
     cdef void* scratch(self, uint64_t size) except NULL:
         cdef void* block = NULL
         cdef bint huge = size >= 2 * HUGE_PAGE_BYTES
@@ -110,6 +114,14 @@ cdef class Arena:
         """Let a block of scratch take the place of a block of state."""
         addresses = [address for address, _ in self.saved]
         self.saved[addresses.index(<size_t>old)] = (<size_t>new, size)
+        return 0
+
+    cdef int give_back(self, void* block) except -1:
+        """Free a block of state, for tables that are to be laid out as a snapshot has them."""
+        addresses = [address for address, _ in self.saved]
+        self.refund(self.saved.pop(addresses.index(<size_t>block))[1])
+        self.blocks.remove(<size_t>block)
+        free(block)
         return 0
 
     cdef uint64_t fit(self, uint64_t item_bytes, uint64_t least, uint64_t share) except 0:

@@ -21,6 +21,7 @@ typedef uint8_t hw_u8x16 __attribute__((vector_size(16), may_alias));
 #define hw_prefetch(address) ({ __builtin_prefetch(address); __asm__ volatile(""); })
 #define hw_seldom(condition) __builtin_expect(!!(condition), 0)
 #define hw_lowest_bit(word) __builtin_ctzll(word)
+#define hw_bits_set(word) __builtin_popcountll(word)
 #define hw_bit_length(word) (64 - __builtin_clzll(word))
 
 /* For a word with few bits set; the baseline of x86-64 has no instruction for it. */
@@ -32,7 +33,13 @@ static inline uint32_t hw_bit_count(uint32_t word) {
 
 static inline hw_vec hw_pair(uint64_t low, uint64_t high) { return (hw_vec){low, high}; }
 static inline uint64_t hw_half(hw_vec v, int which) { return v[which]; }
-static inline int hw_any(hw_vec v) { return (v[0] | v[1]) != 0; }
+static inline int hw_any(hw_vec v) {
+#if defined(__SSE2__)
+    return _mm_movemask_epi8(_mm_cmpeq_epi8((__m128i)v, _mm_setzero_si128())) != 0xFFFF;
+#else
+    return (v[0] | v[1]) != 0;
+#endif
+}
 
 /* The low 32 bits of each half, times `factor`. */
 static inline hw_vec hw_multiply_wide(hw_vec v, uint32_t factor) {

@@ -10,6 +10,7 @@ cdef extern from "simd.h" nogil:
     bint seldom "hw_seldom"(bint condition)
     int lowest_bit "hw_lowest_bit"(uint64_t word)
     int bit_length "hw_bit_length"(uint64_t word)
+    int bits_set "hw_bits_set"(uint64_t word)
     uint32_t bit_count "hw_bit_count"(uint32_t word)
     vec pair "hw_pair"(uint64_t low, uint64_t high)
     uint64_t half "hw_half"(vec v, int which)

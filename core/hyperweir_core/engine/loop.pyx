@@ -98,8 +98,11 @@ cdef class Engine:
             raise ValueError("its tables are inconsistent")
         self.rules.restored()
 
-    def prepare_for(self, sizes):
-        """Call before filling the arena's regions, with the sizes that they were saved with."""
+    def prepare_for(self, sizes, bint may_drop_rows):
+        """Call before filling the arena's regions, with the sizes that they were saved with.
+
+        A caller that can `absorb` a table of another size need not let weir drop its rows.
+        """
 
     def set_earlier_sizes(self, sizes):
         self.earlier_sizes = tuple(sizes)

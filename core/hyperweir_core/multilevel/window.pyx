@@ -128,7 +128,7 @@ cdef class Multilevel(WeirTable):
         if self.masks.sets:
             memset(self.masks.words, 0, <size_t>8 * MASK_WAYS * self.masks.width * self.masks.sets)
 
-    def prepare_for(self, sizes):
+    def prepare_for(self, sizes, bint may_drop_rows):
         ours = [len(region) for region in self.arena.regions()]
         table = len(ours) - 2
         if sizes[:table] == ours[:table] and sizes[table : table + 1] > [ours[table]]:

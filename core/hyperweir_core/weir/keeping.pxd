@@ -9,12 +9,13 @@ from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
 from hyperweir_core.weir.census cimport Census
 from hyperweir_core.weir.packed cimport (
     CELLS,
+    LIST_BIT,
+    LISTS,
     MAX_NET_CELLS,
     NetList,
     Packing,
     Span,
     is_plainly_on,
-    list_of,
     matches,
     move_first,
     pack,
@@ -25,7 +26,9 @@ from hyperweir_core.weir.packed cimport (
     unpack,
     used_cells,
 )
-from hyperweir_core.weir.slots cimport COUNT, Tables, add_part, clear_parts
+from hyperweir_core.weir.rows cimport Rows, add_to_rings_and_rows
+from hyperweir_core.weir.slots cimport COUNT, WIDE_RING, Tables, add_part, clear_parts
+from hyperweir_core.base.buckets cimport WAYS
 from hyperweir_core.base.counters cimport Counters
 from hyperweir_core.base.simd cimport lowest_bit
 from hyperweir_core.engine.loop cimport Vertex, cost_of
@@ -33,6 +36,7 @@ from hyperweir_core.engine.loop cimport Vertex, cost_of
 
 cdef enum:
     FAVOURED_NETS = 5           # of a vertex, on average
+    FAVOURED_WIDE_NETS = 3      # the same beyond 256 parts, where each takes more cells
     CHOOSY_FROM = 65536 // 64   # the share of pins whose nets come back late
     WATCHED_PLACES = 128
 
@@ -52,6 +56,18 @@ cdef struct PackedTable:
     const Tables* tables
     Counters* counters
     Crowding* crowding
+    Rows rows               # which take the parts that fall out of a ring, packed or not
+    # Where the rows have lent their memory.
+    NetList* lent_lists
+    uint32_t lent_share     # of the nets, in 65,536ths
+    uint32_t lent_scale     # a slot's number times this, over 2**32, is a lent bucket
+
+
+cdef inline NetList* list_of(const PackedTable* t, uint64_t net) noexcept nogil:
+    cdef size_t side = net >> LIST_BIT & 1
+    if <uint16_t>net < t.lent_share:
+        return t.lent_lists + LISTS * <size_t>((net >> 32) * t.lent_scale >> 32) + side
+    return <NetList*>t.data + LISTS * <size_t>((net >> 32) // WAYS) + side
 
 
 cdef inline uint32_t rank_of(uint64_t net) noexcept nogil:
@@ -74,7 +90,8 @@ cdef inline uint64_t favoured_below(const PackedTable* t, const Vertex* v) noexc
         all_costs = 0
         for pin in range(v.degree):
             all_costs += v.costs[pin]
-    return min((<uint64_t>FAVOURED_NETS << 32) // max(all_costs, 1) + 1, <uint64_t>1 << 32)
+    cdef uint64_t favoured = FAVOURED_WIDE_NETS if t.packing.layout == WIDE_RING else FAVOURED_NETS
+    return min((favoured << 32) // max(all_costs, 1) + 1, <uint64_t>1 << 32)
 
 
 cdef inline void store(const PackedTable* t, NetList* nets, Span old, const uint16_t* cells,
@@ -104,14 +121,17 @@ cdef inline void keep_nets(const PackedTable* t, const Vertex* v, uint32_t part)
     cdef uint32_t new_count = pack(p, 0, slot, new_cells), number = new_cells[0]
     for pin in range(v.degree):
         net = v.nets[pin]
-        nets = list_of(t.data, net)
+        nets = list_of(t, net)
         found = matches(p, nets, net)
         is_favoured = rank_of(net) < below * cost_of(v, pin)
         if found:
             span = span_at(nets, lowest_bit(found))
             if not is_plainly_on(p, nets, span, part):
                 unpack(p, nets, span, slot)
-                add_part(p.layout, t.tables, <void**>&slot, 1, part, 0)
+                if t.rows.head:
+                    add_to_rings_and_rows(t.rows, t.tables, <void**>&slot, &net, 1, part, 0)
+                else:
+                    add_part(p.layout, t.tables, <void**>&slot, 1, part, 0)
                 store(t, nets, span, cells, pack(p, net, slot, cells))
             elif span.first and (is_favoured or span.count > 1):
                 move_first(nets, span)

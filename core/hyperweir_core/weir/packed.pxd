@@ -24,7 +24,7 @@ from hyperweir_core.weir.slots cimport (
     layout_for,
     slot_intact,
 )
-from hyperweir_core.base.buckets cimport TAG_BYTES, WAYS
+from hyperweir_core.base.buckets cimport TAG_BYTES
 from hyperweir_core.base.simd cimport (
     bit_count,
     bit_length,
@@ -69,10 +69,6 @@ cdef inline Packing packing_for(uint32_t parts) noexcept nogil:
         return Packing(layout, 8, 255, MAX_NET_CELLS)
     cdef uint32_t bits = max(bit_length((parts - 1) | 1), 16 - MAX_FINGERPRINT_BITS)
     return Packing(layout, bits, (1 << bits) - 1, 1 + (parts + 15) // 16)
-
-
-cdef inline NetList* list_of(uint8_t* table, uint64_t net) noexcept nogil:
-    return <NetList*>table + LISTS * <size_t>((net >> 32) // WAYS) + (net >> LIST_BIT & 1)
 
 
 cdef inline uint16_t short_fingerprint(Packing p, uint64_t net) noexcept nogil:

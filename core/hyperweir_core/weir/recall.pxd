@@ -3,12 +3,11 @@
 # The nets of a vertex that the table knows are unpacked into a few slots of their own.
 from libc.stdint cimport int64_t, uint8_t, uint16_t, uint32_t, uint64_t
 
-from hyperweir_core.weir.keeping cimport WATCHED_PLACES, PackedTable, rank_of
+from hyperweir_core.weir.keeping cimport WATCHED_PLACES, PackedTable, list_of, rank_of
 from hyperweir_core.weir.packed cimport (
     LIST_BIT,
     NetList,
     Packing,
-    list_of,
     matches,
     span_at,
     unpack,
@@ -37,6 +36,7 @@ cdef struct Recalled:
     Vertex vertex           # with only the known nets, each hashed to its slot
     uint64_t nets[MAX_KEPT_NETS + LOOKAHEAD]
     uint32_t costs[MAX_KEPT_NETS]
+    uint64_t hashes[MAX_KEPT_NETS]      # that the nets have in the table
 
 
 cdef inline void recall(const PackedTable* t, const Vertex* v, uint8_t* slots,
@@ -55,10 +55,11 @@ cdef inline void recall(const PackedTable* t, const Vertex* v, uint8_t* slots,
         net = v.nets[pin]
         if <uint32_t>net >= below or count == MAX_KEPT_NETS:
             continue
-        prefetch(list_of(t.data, v.nets[pin + LOOKAHEAD]))
-        lists[count] = list_of(t.data, net)
+        prefetch(list_of(t, v.nets[pin + LOOKAHEAD]))
+        lists[count] = list_of(t, net)
         cells[count] = matches(p, lists[count], net)
         recalled.costs[count] = cost_of(v, pin)
+        recalled.hashes[count] = net
         count += cells[count] != 0
     for i in range(count):
         slot = slots + SLOT_BYTES * i
@@ -100,7 +101,7 @@ cdef inline void watch_locality(const PackedTable* t, const Vertex* v, Trend* tr
 
 
 cdef inline uint32_t votes_of(const PackedTable* t, uint64_t net) noexcept nogil:
-    cdef const NetList* nets = list_of(t.data, net)
+    cdef const NetList* nets = list_of(t, net)
     cdef uint32_t found = matches(t.packing, nets, net)
     cdef uint32_t words[4]
     if not found:

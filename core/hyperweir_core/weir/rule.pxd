@@ -14,7 +14,7 @@ from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
 from hyperweir_core.base.counters cimport Counters
 from hyperweir_core.base.integers cimport ratio, square_root
 from hyperweir_core.base.simd cimport bit_length
-from hyperweir_core.engine.balance cimport FINAL, Balance
+from hyperweir_core.engine.balance cimport FINAL, SPREAD, Balance
 
 
 cdef enum:
@@ -30,6 +30,7 @@ cdef enum:
     LOCAL_PENALTY = 64
     PENALTY_STEP = 112      # off the first, for each bit of K
     MIN_SHUFFLED_PENALTY = 896    # with less, meshes and crawls fill their parts too early
+    SMALL_PART = 128        # vertices; with rows, the penalty of a smaller part is lower
     SHUFFLED = 16
     LOCAL = 102
 
@@ -72,6 +73,16 @@ cdef inline uint32_t kept_share(uint32_t degree, const Counters* c, bint is_pack
 cdef inline int64_t shuffled_penalty(uint32_t parts) noexcept nogil:
     """With many parts each is small, and has fewer later vertices to keep room for."""
     return max(SHUFFLED_PENALTY - PENALTY_STEP * bit_length(parts), MIN_SHUFFLED_PENALTY)
+
+
+cdef inline uint64_t easing_for(const Balance* b, uint64_t total) noexcept nogil:
+    """What the penalty is multiplied by where nets have rows, in 256ths.
+
+    A small part has few later vertices to keep room for, and `spread` leaves little room at all.
+    """
+    if follows_locality(b):
+        return min(square_root(ratio(total, <uint64_t>SMALL_PART * b.parts)), <uint64_t>256)
+    return 128 if b.rule == SPREAD else 256
 
 
 cdef inline void follow_votes(Trend* t, uint64_t steps, int64_t votes) noexcept nogil:

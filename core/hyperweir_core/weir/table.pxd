@@ -32,7 +32,7 @@ cdef class WeirTable(Engine):
     cdef uint64_t kept_nets[MAX_KEPT_NETS + LOOKAHEAD]
     cdef uint32_t kept_costs[MAX_KEPT_NETS]
 
-    cdef int take_table(self) except -1     # in all the memory that is left
+    cdef int take_table(self, uint32_t buckets=*) except -1     # by default, all that fit
     cdef void use_block(self, uint8_t* block, uint32_t buckets) noexcept nogil
     cdef void pack_table(self) noexcept nogil   # only between two vertices
     cdef void begin_packed(self) noexcept nogil

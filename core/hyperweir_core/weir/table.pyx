@@ -11,7 +11,7 @@ from hyperweir_core.weir.census cimport (
     count_nets,
     forget_late_nets,
 )
-from hyperweir_core.weir.keeping cimport keep_nets, store
+from hyperweir_core.weir.keeping cimport keep_nets, list_of, store
 from hyperweir_core.weir.packed cimport (
     CELLS,
     LISTS,
@@ -21,7 +21,6 @@ from hyperweir_core.weir.packed cimport (
     Span,
     fingerprint_step,
     list_intact,
-    list_of,
     lowest_tag,
     matches,
     pack,
@@ -74,8 +73,8 @@ cdef class WeirTable(Engine):
         fill_tables(self.tables, self.layout, options.parts)
         self.trend = <Trend*>self.arena.state(sizeof(Trend))
 
-    cdef int take_table(self) except -1:
-        cdef uint32_t buckets = self.arena.fit(BUCKET_BYTES, MIN_BUCKETS, 1)
+    cdef int take_table(self, uint32_t buckets=0) except -1:
+        buckets = buckets or self.arena.fit(BUCKET_BYTES, MIN_BUCKETS, 1)
         self.use_block(<uint8_t*>self.arena.state(<uint64_t>BUCKET_BYTES * buckets), buckets)
         # It comes last, since snapshots before format 3 end without it.
         self.crowding = <Crowding*>self.arena.state(sizeof(Crowding))
@@ -199,7 +198,7 @@ cdef class WeirTable(Engine):
         return slot
 
     cdef const uint8_t* find(self, uint64_t net) noexcept nogil:
-        cdef const NetList* nets = list_of(self.buckets.data, net)
+        cdef const NetList* nets = list_of(&self.packed, net)
         cdef const uint8_t* slot
         cdef uint32_t way, found
         if self.crowding.is_packed:
@@ -243,7 +242,7 @@ cdef void enter_packed(const PackedTable* table, uint64_t slot, const uint8_t* n
     """Enter a net that is given as a slot, unless it is on no part or is there already."""
     cdef uint16_t cells[MAX_NET_CELLS + 1]
     cdef uint64_t hashed = slot << 32 | tag_of(net)
-    cdef NetList* nets = list_of(table.data, hashed)
+    cdef NetList* nets = list_of(table, hashed)
     if net[COUNT] and not matches(table.packing, nets, hashed):
         store(table, nets, Span(0, 0), cells, pack(table.packing, hashed, net, cells))
 

@@ -15,11 +15,27 @@ from libc.stdint cimport (
     uint64_t,
 )
 
+from hyperweir_core.weir.lending cimport follow_loan, lent_buckets, review_loan
+from hyperweir_core.weir.packed cimport LISTS, NetList, list_intact
 from hyperweir_core.weir.recall cimport Recalled, recall, watch_locality
+from hyperweir_core.weir.rows cimport (
+    RING,
+    Rows,
+    add_to_rings_and_rows,
+    close_part,
+    follow_limit,
+    row_of,
+    row_width,
+    rows_in,
+    rows_intact,
+    sweep,
+)
+from hyperweir_core.weir.shortlist cimport WideNets, judge_for, shortlist_winner
 from hyperweir_core.weir.rule cimport (
     FULL_VOTE,
     MAX_KEPT_NETS,
     TIGHT_PENALTY,
+    easing_for,
     follow_locality,
     follow_votes,
     follows_locality,
@@ -46,12 +62,13 @@ from hyperweir_core.weir.table cimport (
     take_census,
     thin,
 )
-from hyperweir_core.base.buckets cimport TAG_BYTES
+from hyperweir_core.base.buckets cimport MIN_BUCKETS, TAG_BYTES
 from hyperweir_core.base.simd cimport add, half, lowest_bit, seldom, splat, vec
-from hyperweir_core.engine.balance cimport admit, lightest
+from hyperweir_core.engine.balance cimport Balance, admit, lightest, load_of
 from hyperweir_core.engine.board cimport (
     Board,
     Ruler,
+    adjust,
     board_winner,
     follow_loads,
     penalised_winner,
@@ -65,6 +82,10 @@ cdef enum:
     BOARD_DEGREES = (1 << 15) // FULL_VOTE
     BOARD_FROM_DEGREE = 3   # below it, visiting the parts with votes is faster than a ring's board
     SMALL_MEMORY = 1 << 20  # below it, the table also takes the engine's idle bytes
+    FIRST_TABLE_REGION = 3  # of a snapshot: the rows, or else the table
+    ROWS_SHARE = 8          # the rows take an eighth of the memory,
+    MAX_ROWS_BYTES = 1 << 30
+    MIN_ROWS = 16           # if that holds so many side by side
     REVIEW_STEPS = 64       # vertices between reviews of the census, until the table is packed
     PARTS_A_NET = 16        # that are visited in about the time that a tally takes for one net
 
@@ -87,24 +108,48 @@ cdef class Weir(WeirTable):
     cdef const Vertex* voter    # the vertex in hand, with the nets that are kept of it
     cdef uint8_t* slots         # that vote: the table's, or those in `recalled`
     cdef Recalled recalled
+    cdef Rows rows              # `packed` has them too, unless they have lent it their memory
+    cdef WideNets wide
+    cdef uint64_t easing        # of the penalty where there are rows, in 256ths
 
     def __init__(self, options):
         super().__init__(options)
         self.board = take_board(self.arena, options.parts)
         if options.memory < SMALL_MEMORY:
-            self.arena.used_bytes -= IDLE_BYTES
+            self.arena.refund(IDLE_BYTES)
+        if self.layout == WIDE_RING:
+            self.take_rows(options)
         self.take_table()
         if self.layout != MASK:
             self.board_from_degree = BOARD_FROM_DEGREE if self.layout != WIDE_RING else UINT32_MAX
         self.slots = self.buckets.data
 
-    def prepare_for(self, sizes):
-        """A table that was saved without the idle bytes goes on without them."""
-        cdef uint64_t size = <uint64_t>BUCKET_BYTES * self.buckets.count - IDLE_BYTES
-        table = len(self.arena.regions()) - 2
-        if self.arena.budget_bytes < SMALL_MEMORY and sizes[table : table + 1] == [size]:
-            self.arena.move_state(self.buckets.data, self.buckets.data, size)
-            self.use_block(self.buckets.data, size // BUCKET_BYTES)
+    cdef int take_rows(self, options) except -1:
+        """There are none if the memory is too small for a filter that is worth having."""
+        cdef uint64_t spare = self.arena.budget_bytes - self.arena.used_bytes
+        cdef uint64_t size = min(spare // ROWS_SHARE, <uint64_t>MAX_ROWS_BYTES) // 64 * 64
+        if size >= MIN_ROWS * sizeof(vec) * row_width(options.parts):
+            self.packed.rows = self.rows = rows_in(self.arena.state(size), size, options.parts)
+            self.easing = easing_for(&self.balance, options.total or 0)
+        return 0
+
+    def prepare_for(self, sizes, bint may_drop_rows):
+        """Since 0.5.0 and 0.6.0, a small table has the idle bytes, and a wide one has rows.
+
+        One that was saved before goes on as it was.
+        """
+        cdef bint lacks_rows = self.rows.head and len(sizes) < len(self.arena.regions())
+        cdef uint64_t size = sizes[FIRST_TABLE_REGION] if len(sizes) > FIRST_TABLE_REGION else 0
+        cdef uint64_t ours = <uint64_t>BUCKET_BYTES * self.buckets.count
+        if lacks_rows and may_drop_rows:
+            self.arena.give_back(self.rows.head)
+            self.packed.rows.head = self.rows.head = NULL
+        elif self.rows.head or size != ours - IDLE_BYTES:
+            return
+        self.arena.give_back(self.buckets.data)
+        self.arena.give_back(self.crowding)
+        self.take_table(max(size // BUCKET_BYTES, <uint64_t>MIN_BUCKETS))
+        self.slots = self.buckets.data
 
     cdef uint32_t choose(self, const Vertex* v) noexcept nogil:
         if is_due_for_packing(self):
@@ -126,8 +171,9 @@ cdef class Weir(WeirTable):
             return
         self.keep(self.voter, part)
         review_census(self)
-        if self.board:
-            follow_loads(self.board, &self.balance, part, v)
+        if self.rows.head:
+            review_loan(&self.packed, self.rows, self.buckets.count)
+        self.follow_load(v, part)
 
     cdef uint32_t place_block(self, const Vertex* block, uint32_t count,
                               int32_t* parts) noexcept nogil:
@@ -149,6 +195,8 @@ cdef class Weir(WeirTable):
         # Each way of voting also leaves the nets' slots in `notes`.
         cdef uint64_t penalty = self.trend.penalty
         cdef uint32_t total
+        if self.rows.head:
+            return self.elect_with_rows(v)
         if self.layout == WIDE_RING and not v.costs:
             return self.winner(self.tally_wide_rings(v), penalty)
         if v.degree < self.board_from_degree:
@@ -160,6 +208,36 @@ cdef class Weir(WeirTable):
         if not total:
             return lightest(&self.balance)
         return board_winner(self.board, &self.balance, penalty)
+
+    cdef uint32_t elect_with_rows(self, const Vertex* v) noexcept nogil:
+        cdef uint64_t penalty = self.trend.penalty * self.easing >> 8
+        cdef uint32_t voted = self.tally_votes(v) if v.costs else self.tally_wide_rings(v)
+        cdef const uint64_t* hashes = &self.recalled.hashes[0] if self.crowding.is_packed else v.nets
+        cdef Rows rows = self.rows
+        cdef WideNets* wide = &self.wide
+        cdef uint32_t count = 0, part_count, pin
+        cdef uint64_t all_votes = 0, votes
+        if rows.head.is_lent:
+            return self.winner(voted, penalty)
+        for pin in range(v.degree):
+            part_count = (<const uint8_t*>self.notes[pin])[COUNT]
+            votes = self.tables.by_count[part_count].votes * cost_of(v, pin)
+            all_votes += votes
+            wide.nets[count] = hashes[pin]
+            wide.votes[count] = votes
+            wide.rarities[count] = part_count << 16 | count
+            count += (part_count > RING) & (count < MAX_KEPT_NETS)
+        if not count:
+            return self.winner(voted, penalty)
+        wide.count = count
+        for pin in range(count):
+            wide.rows[pin] = row_of(rows, wide.nets[pin])
+        follow_limit(rows, &self.balance, self.counters.steps)
+        adjust(&self.ruler, &self.balance)
+        return shortlist_winner(
+            judge_for(&self.balance, self.ruler, penalty, all_votes),
+            self.tally, voted, &self.balance, rows, wide,
+        )
 
     cdef uint32_t elect_in_runs(self, const Vertex* v) noexcept nogil:
         """For votes that may not fit a lane: they go on the board a run of nets at a time."""
@@ -348,11 +426,44 @@ cdef class Weir(WeirTable):
         follow_votes(self.trend, steps, votes)
 
     cdef inline void remember(self, const Vertex* v, uint32_t part) noexcept nogil:
-        add_part(self.layout, self.tables, self.notes, v.degree, part, stamp_of(self))
+        if self.packed.rows.head:
+            self.remember_with_rows(v, part)
+        else:
+            add_part(self.layout, self.tables, self.notes, v.degree, part, stamp_of(self))
         if seldom(self.counters.steps % REVIEW_STEPS == 0):
             review_census(self)
+        self.follow_load(v, part)
+
+    cdef void remember_with_rows(self, const Vertex* v, uint32_t part) noexcept nogil:
+        add_to_rings_and_rows(
+            self.packed.rows, self.tables, self.notes, v.nets, v.degree, part, stamp_of(self)
+        )
+
+    cdef inline void follow_load(self, const Vertex* v, uint32_t part) noexcept nogil:
+        cdef const Balance* b = &self.balance
         if self.board:
-            follow_loads(self.board, &self.balance, part, v)
+            follow_loads(self.board, b, part, v)
+        elif self.rows.head:
+            sweep(self.rows)
+            if b.loads[part] + load_of(b, part, v.weight) >= b.limit:
+                close_part(self.rows, part)
+
+    cdef bint intact(self) noexcept nogil:
+        cdef Rows rows = self.rows
+        cdef uint32_t i
+        if not rows.head:
+            return WeirTable.intact(self)
+        for i in range(LISTS * lent_buckets(rows)):
+            if not list_intact(self.packed.packing, <NetList*>rows.filter + i, self.balance.parts):
+                return False
+        if rows.head.is_lent and not self.crowding.is_packed:
+            return False
+        return rows_intact(rows, self.balance.parts) and WeirTable.intact(self)
+
+    def restored(self):
+        super().restored()
+        if self.rows.head:
+            follow_loan(&self.packed, self.rows, self.buckets.count)
 
 
 cdef inline void vote_for_four(uint16_t* scores, const uint8_t* parts,

@@ -12,7 +12,7 @@ from typing import Any, Protocol
 
 from hyperweir._errors import SnapshotError
 
-VERSION = 3  # earlier formats are the same, with fewer kinds of section and region
+VERSION = 4  # earlier formats are the same, with fewer kinds of section and region
 _MAGIC = b"HYPRWEIR"
 _HEAD = struct.Struct("<8sIII")  # magic, version, header size, header CRC
 _CRC = struct.Struct("<I")

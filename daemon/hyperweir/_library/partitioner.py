@@ -326,7 +326,7 @@ class Partitioner:
                 loaded._engine.rules.set_strides(loaded._engine.rules.strides())
             if "repeats" in reader.sections and not loaded._placer:
                 loaded._placer_of_named()
-            loaded._engine.prepare_for(reader.sections["engine"])
+            loaded._engine.prepare_for(reader.sections["engine"], may_drop_rows=True)
             for name, table in loaded._sections().items():
                 reader.read_into(name, regions_of(table))
                 table.restored()

@@ -185,7 +185,7 @@ class Learnt:
             return False
         outdated = changed if name in ("engine", "sample") else "parts" in changed
         if not outdated and isinstance(table, Engine):
-            table.prepare_for(reader.sections[name])
+            table.prepare_for(reader.sections[name], may_drop_rows=False)
         if not outdated and reader.fits(name, regions_of(table)):
             reader.read_into(name, regions_of(table))
             if isinstance(table, Engine):
