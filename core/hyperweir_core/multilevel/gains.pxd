@@ -28,7 +28,8 @@ from hyperweir_core.multilevel.level cimport COST_SHIFT, Level, Pool
 cdef enum:
     UNPLACED = 1 << 16      # in place of a part
     GAIN_SHIFT = 8          # gains are in 256ths of a cost
-    MAX_LANES = 1024       # parts whose scores are added up in vectors
+    MAX_LANES = 16384       # parts whose scores are added up in vectors
+    MAX_SHARED_PARTS = 1024     # whose tally fits a helper thread's scratch
     LANE_VECTORS = MAX_LANES // 8
     MAX_RUN_COST = 1 << 11     # so that a lane holds a run of eight nets or more
     FETCH_AHEAD = 16        # pins

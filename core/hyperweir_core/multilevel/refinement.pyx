@@ -23,7 +23,7 @@ from hyperweir_core.multilevel.gains cimport (
     EXACT,
     FETCH_AHEAD,
     GAIN_SHIFT,
-    MAX_LANES,
+    MAX_SHARED_PARTS,
     SOFT,
     UNPLACED,
     Choice,
@@ -192,9 +192,9 @@ cdef void propose_piece(void* context, uint32_t piece, uint64_t* scratch) noexce
     cdef const Search* s = wave.search
     cdef uint32_t first = wave.first + piece * wave.step, vertex, proposal
     cdef uint32_t stop = min(first + wave.step, wave.stop)
-    cdef Tally tally = s.goal.tally     # with more parts than lanes there are no helpers
-    if s.goal.balance.parts <= MAX_LANES:
-        tally = Tally(scratch, <uint16_t*>(scratch + MAX_LANES))
+    cdef Tally tally = s.goal.tally     # with more parts there are no helpers
+    if s.goal.balance.parts <= MAX_SHARED_PARTS:
+        tally = Tally(scratch, <uint16_t*>(scratch + MAX_SHARED_PARTS))
     for vertex in range(first, stop):
         proposal = s.parts[vertex]
         if (wave.all_vertices or is_stirred(s, vertex)) and may_leave(s, vertex):

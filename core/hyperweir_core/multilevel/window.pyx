@@ -37,7 +37,7 @@ from hyperweir_core.engine.loop cimport Outcome, Vertex, cost_of
 from hyperweir_core.engine.tally cimport vote, winner
 from hyperweir_core.multilevel.goals cimport ONE, Outlook, effort_for, locality_of, set_goal
 from hyperweir_core.multilevel.finest cimport build_finest
-from hyperweir_core.multilevel.gains cimport MAX_LANES, Goal
+from hyperweir_core.multilevel.gains cimport MAX_SHARED_PARTS, Goal
 from hyperweir_core.multilevel.waiting cimport Fill, Waiting, Window
 from hyperweir_core.multilevel.level cimport Level, Pool, take_low
 from hyperweir_core.multilevel.masks cimport (
@@ -85,7 +85,7 @@ cdef class Multilevel(WeirTable):
         self.passes = options.passes
         self.total = options.total or 0
         self.guesses, self.pool.engine = True, <void*>self
-        self.threads = options.threads if options.parts <= MAX_LANES else 1
+        self.threads = options.threads if options.parts <= MAX_SHARED_PARTS else 1
         self.has_default_size = not options.buffer
         pins = vertices = options.buffer
         if not pins:    # three quarters of the memory

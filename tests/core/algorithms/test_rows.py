@@ -47,7 +47,8 @@ def test_neither_batches_nor_a_snapshot_change_a_part(memory):
 def test_the_rows_lend_their_memory_only_while_it_is_short():
     core = Partitioner(300, memory="512KiB")
     burst(core, 0, 400_000, rounds=3)
-    assert is_lent(core) and is_lent(twin := copy.copy(core))
+    twin = copy.copy(core)
+    assert is_lent(core) and is_lent(twin)
     for same in core, twin:
         burst(same, 10**7, 5000, rounds=400)
     assert not is_lent(core) and core.stats() == twin.stats() and core.loads == twin.loads
