@@ -225,7 +225,7 @@ class StoreSite(Site):
         """From now on, each record that shares its `seq` with one of these must be answered for."""
         places = {(epoch, part, seq) for epoch, _, part, seq in forgotten}
         self.told_apart |= {key: (key[0], *key[2:]) for key in forgotten}
-        for epoch, run, part, seq in self.accepted.keys() & self.held():
+        for epoch, run, part, seq in self.accepted.keys() & self.held() - forgotten:
             if (epoch, part, seq) in places:
                 self.told_apart[epoch, run, part, seq] = f"{epoch}_{run}", part, seq
 
