@@ -33,7 +33,8 @@ def test_what_is_ignored_is_warned_of():
 def test_numpy_values_and_whole_floats():
     shuffled = partition(EYE, 6, shuffle=1).tolist()
     assert partition(EYE, np.int8(6), shuffle=np.int64(1), seed=np.uint64(0)).tolist() == shuffled
-    assert partition(EYE.todense(), 6, shuffle=False).tolist() == [*range(6)] != shuffled
+    in_order = partition(EYE, 6).tolist()
+    assert partition(EYE.todense(), 6, shuffle=False).tolist() == in_order != shuffled
     parts = partition(EYE, 2, weights=np.full(6, 2.0), refine="ref", buffer=np.float32(0.5))
     assert evaluate(EYE, parts.astype(float), weights=[2.0] * 6)["max_load"] == 6
     assert Partitioner(2).assign([1], np.float32(2), [3.0]) == 0

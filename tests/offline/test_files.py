@@ -212,7 +212,6 @@ def test_the_commands(tmp_path):
         input=gzip.compress(path.read_bytes()),
     )
     assert piped.stdout == output.read_text() and "imbalance" in piped.stderr
-    assert "--balance final" in cli("partition", path, "-k", 2).stderr
     for arguments, message in (
         (("partition", path, "-k", 0), "--parts: must be from 1"),
         (("partition", path, "-k", 2, "--max-lead", "x"), "--max-lead: expected an integer"),

@@ -15,7 +15,8 @@ TINY = {
     "scratch.IN_MEMORY_BYTES": 3000,
     "graph.IN_MEMORY_BYTES": 3000,
     "text._CHUNK_BYTES": 5000,
-    "job._SMALL_VERTICES": 500,
+    "job._PIECE_VERTICES": 500,
+    "facts._HEAD_VERTICES": 500,
 }
 GRAPH = data.generate("skewed", 3000)
 FORMATS = "netl", "hgr", "mtx", "csv", "hyperedges", "hif", "baskets"

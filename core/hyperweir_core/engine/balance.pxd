@@ -42,6 +42,7 @@ cdef struct Balance:
     uint32_t* strides    # NULL, or one a part: 0 for a drained one
     uint32_t* shares     # with strides: of all capacity, in units of 2**-31
     uint64_t unit        # the stride of a part of mean capacity
+    uint64_t longest     # the stride of the smallest part
     uint32_t surcharge   # with strides: what the vertex in hand is expected to bring later
 
 
@@ -82,7 +83,7 @@ cdef inline void set_limit(Balance* b, uint32_t weight) noexcept nogil:
     elif b.rule == RUNNING:
         limit = max(b.quotient + (b.remainder != 0), least + b.fixed)
     else:
-        limit = b.fixed - min(b.fixed, (weight - (weight > 0)) * (b.unit if b.strides else 1))
+        limit = b.fixed - min(b.fixed, (weight - (weight > 0)) * b.longest)
     if b.max_lead:
         limit = min(limit, least + b.max_lead)
     if b.strides:

@@ -75,6 +75,7 @@ cdef class Rules:
         scale = lcm(*distinct) if len(distinct) <= 64 else 1 << 62
         room = sum([scale // stride for stride in strides if stride])
         b.unit = scale * (b.parts - strides.count(0)) // room
+        b.longest = max(distinct)
         if b.strides:
             for part in range(b.parts):
                 b.shares[part] = (scale // strides[part] << 31) // room if strides[part] else 0

@@ -105,6 +105,6 @@ def run(arguments: Namespace) -> None:
                     held.append(np.frombuffer(format_parts(parts, names), np.uint8))
     sys.stdout.buffer.writelines(_pieces(held))
     sys.stdout.flush()
-    summary = {**job.summary(), "seconds": round(time.perf_counter() - started, 3)}
+    summary = {**job.summary, "seconds": round(time.perf_counter() - started, 3)}
     text = json.dumps(summary) if arguments.json else facts(summary)
     print(text, file=sys.stderr if to_stdout else sys.stdout)

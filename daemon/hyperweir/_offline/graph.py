@@ -118,7 +118,6 @@ class Hypergraph:
     total_weight: int | None = None  # if known before reading
     net_count: int | None = None  # as declared, empty nets included
     vertex_count: int | None = None  # if it has been counted
-    has_edge_costs: bool = False  # whether it is a graph whose edges have costs
 
     @property
     def is_in_memory(self) -> bool:

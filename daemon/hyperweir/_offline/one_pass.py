@@ -11,6 +11,7 @@ import numpy as np
 from hyperweir._library.arrays import Ints
 from hyperweir._library.partitioner import Partitioner
 from hyperweir._offline.empty_parts import Placed, without_empty_parts
+from hyperweir._offline.evenness import Limits
 from hyperweir._offline.graph import Block
 from hyperweir_core.engine.sample import CutSample
 
@@ -36,22 +37,36 @@ class OnePass:
         self.partitioner._warn_from_nets = math.inf  # it is told at the end, with the whole count
         self.engine = self.partitioner._engine
         self.engine.sample = sample
+        self.options = self.partitioner._options
         self.heaviest = 1
+        self.fixed_loads: list[int] = []
+        self.too_heavy: set[int] = set()  # the parts with an early vertex that no part could hold
         self._names_repeat = "repeat" in options
         self._sizes = np.zeros(self.partitioner.parts, np.int64)
         self._early = {"vertices": 0, "pins": 0}
 
-    def early(self, block: Block, parts: Ints) -> Ints:
+    def early(self, block: Block, parts: Ints, limits: Limits | None) -> Ints:
         """Place vertices for good, each in its part or in ANY_PART. No buffer holds them."""
         self._look_at(block)
         ends = block.indptr.tolist()
         nets = block.nets.astype(np.uint64)
         costs = None if block.costs is None else block.costs.astype(np.uint32)
         chosen = parts.tolist()
+        room = limits.of_parts - self.engine.loads() if limits else None
         for i, weight in enumerate(block.each_weight().tolist()):
             pins = slice(ends[i], ends[i + 1])
             own_costs = None if costs is None else costs[pins]
+            is_free = chosen[i] == ANY_PART
             chosen[i] = self.engine.place_one(nets[pins], weight, own_costs, chosen[i], False)
+            if limits is None or room is None:
+                continue
+            if is_free and weight > room[chosen[i]]:  # the core takes the lightest, however small
+                roomiest = int(room.argmax())
+                self.engine.move_one(nets[pins], weight, chosen[i], roomiest)
+                chosen[i] = roomiest
+            room[chosen[i]] -= weight
+            if weight > limits.largest:
+                self.too_heavy.add(chosen[i])
         self._early["vertices"] += len(block)
         self._early["pins"] += block.distinct_pins()
         np.add.at(self._sizes, found := np.array(chosen, np.intp), 1)
@@ -59,7 +74,7 @@ class OnePass:
 
     def stream(self, blocks: Iterable[Block]) -> Iterator[Placed]:
         """Each block with its final parts."""
-        if self._names_repeat and self.partitioner._options.repeat != "new":
+        if self._names_repeat and self.options.repeat != "new":
             return self._flushed(blocks)  # a device's records must stay together
         return without_empty_parts(self._flushed(blocks), self.engine, self._sizes)
 

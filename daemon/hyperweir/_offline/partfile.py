@@ -12,6 +12,7 @@ from hyperweir._errors import InputError
 from hyperweir._files import Path
 from hyperweir._library.arrays import Ints, as_whole
 from hyperweir._library.options import MAX_PARTS, Options
+from hyperweir._offline.graph import Hypergraph
 from hyperweir._offline.rows import RowReader
 from hyperweir._offline.text import Text
 
@@ -72,6 +73,14 @@ def read_parts(
         found += len(rows)
     _check_count(text, line, found, count)
     return parts
+
+
+def read_fixed(given: Given, graph: Hypergraph, options: Options) -> Ints:
+    return parts_from(given, "fixed", graph.count(), graph.names(), options)
+
+
+def read_initial(given: Given, graph: Hypergraph, options: Options) -> Ints:
+    return parts_from(given, "initial", graph.count(), graph.names(), options)
 
 
 def parts_from(

@@ -56,7 +56,7 @@ class Transposer:
         self._numbers = numbers
         total = vertices if weights is None else int(weights.sum(dtype=np.int64))
         blocks = list(self) if len(self._piles) <= _SMALL_PILES else self
-        return Hypergraph(blocks, total, net_count, vertices, self._is_graph and self._has_costs)
+        return Hypergraph(blocks, total, net_count, vertices)
 
     def __iter__(self) -> Iterator[Block]:
         return map(self._block, self._piles)
