@@ -26,8 +26,19 @@ from hyperweir_core.restream.pin_counts cimport (
     remove_pin,
     slot_for,
 )
+from hyperweir_core.restream.steering cimport (
+    NO_ORIGIN,
+    ONE,
+    Steering,
+    load_bonus,
+    may_move,
+    measure_loads,
+    origin_bonus,
+)
+from hyperweir_core.base.arena cimport View
+from hyperweir_core.base.checks cimport invariant
 from hyperweir_core.base.hashing cimport LOOKAHEAD, mix
-from hyperweir_core.base.integers cimport square_root
+from hyperweir_core.base.integers cimport ratio, square_root
 from hyperweir_core.base.simd cimport (
     add_presence,
     any_bit,
@@ -61,6 +72,7 @@ cdef enum Work:
 
 cdef enum:
     PINNED_BIT = 1 << 16    # on the part of a vertex that may not move
+    UNPLACED_BIT = 1 << 17  # in place of the part of a vertex that has none yet
     FULL_VOTE = 16          # of a net; its draw is 2, or up to 4 in a soft pass
     SOFT_PENALTY = 128      # at the limit, in 256ths of a mean vertex's votes
     LAST_PENALTY = 5
@@ -68,6 +80,7 @@ cdef enum:
     MEAN_SHIFT = 8          # the mean of the votes follows the last 256 vertices or so
 
 PINNED = PINNED_BIT
+UNPLACED = UNPLACED_BIT
 
 
 @cython.final
@@ -94,11 +107,18 @@ cdef class Restreamer(Engine):
     cdef uint16_t votes[256]        # of a net, by the number of its parts
     cdef uint16_t* lanes            # the votes of rows, by part
 
+    cdef Steering steering
+    cdef uint64_t* first_loads
+    cdef View origins               # of the vertices that come next
+    cdef Py_ssize_t next_origin
+    cdef uint64_t steps_before, steps_in_all    # of the passes that are steered
+
     def __init__(self, options):
         super().__init__(options)
         self.take_tally()
         self.counts.row_cells = (options.parts + 15) // 16 * 4
         self.lanes = <uint16_t*>self.arena.scratch(8 * self.counts.row_cells)
+        self.first_loads = <uint64_t*>self.arena.scratch(8 * options.parts)
         self.counts.slots = self.arena.fit(sizeof(Net), 1024, 2)
         self.counts.nets = <Net*>self.arena.scratch(<uint64_t>sizeof(Net) * self.counts.slots)
         cdef uint64_t cells = self.arena.fit(sizeof(Cell), 4 * self.counts.row_cells, 1)
@@ -119,6 +139,7 @@ cdef class Restreamer(Engine):
         """Sets the bounds. A limit on a part's lead holds while the lightest gets no lighter."""
         cdef Balance* b = &self.balance
         cdef uint64_t least = b.loads[lightest(b)]
+        invariant(self.work == LOADS, "the loads are taken once")
         set_limit(b, 1)
         self.limit = b.limit + (b.unit - 1 if b.strides else 0)
         cdef bint is_absolute = b.rule == FINAL or (b.rule == RUNNING and b.limit <= b.quotient + 1)
@@ -126,20 +147,55 @@ cdef class Restreamer(Engine):
         self.work = COUNTS
         self.load_shift = bit_length(self.limit | UINT16_MAX) - 16
 
+    def steer(self, floor, mean_weight):
+        """The loads so far are those of given parts. An empty one is to get the load `floor`."""
+        cdef Steering* s = &self.steering
+        for part in range(self.balance.parts):
+            self.first_loads[part] = self.balance.loads[part]
+        s.first_loads = self.first_loads
+        s.limit = self.limit
+        s.floor = min(floor, self.limit)
+        s.mean_weight = max(int(256 * mean_weight), 1)
+        s.allowed = -1
+        s.is_strict = True
+        measure_loads(s, &self.balance)
+
+    def allow_moves(self, vertices, uint64_t steps):
+        """So many may leave their origins, beside those that must; None for any number.
+
+        The passes that follow will reconsider `steps` vertices.
+        """
+        cdef Steering* s = &self.steering
+        measure_loads(s, &self.balance)
+        s.forced = max(s.over, s.under)
+        s.allowed = -1 if vertices is None else s.forced + 256 * vertices
+        self.steps_before = self.counters.steps
+        self.steps_in_all = steps
+
+    def expect_origins(self, origins):
+        """One for each vertex of the rows that are placed next."""
+        self.origins = View(origins)
+        self.next_origin = 0
+        if self.origins.width != 4:
+            raise TypeError("origins must be 32 bits wide")
+
     def begin_moves(self, uint32_t passes_left, uint32_t passes):
         """`passes_left` come after this one."""
         cdef uint32_t count
+        cdef bint may_overfill = passes_left >= 2 and not self.steering.first_loads
+        invariant(self.work != LOADS, "the limit is known before any move")
+        self.steering.is_strict = not passes_left
         self.work = MOVES
         self.most_draw = 2 + (passes_left > 0) + (2 * passes_left >= passes and passes_left > 0)
         self.penalty = SOFT_PENALTY if passes_left else LAST_PENALTY
-        self.ceiling = self.limit + (self.limit // OVERFILL if passes_left >= 2 else 0)
+        self.ceiling = self.limit + (self.limit // OVERFILL if may_overfill else 0)
         for count in range(1, 256):
             self.votes[count] = FULL_VOTE
             if passes_left:     # divided by the fourth root
                 self.votes[count] = square_root(square_root(FULL_VOTE**4 // count))
 
     def overweight(self):
-        """How much weight the parts have over their limit."""
+        """How much weight the parts have over their limit, and new ones under their floor."""
         cdef Balance* b = &self.balance
         cdef uint64_t over = 0
         cdef uint32_t part
@@ -148,21 +204,43 @@ cdef class Restreamer(Engine):
                 over += b.totals[part]
             elif b.loads[part] > self.limit:
                 over += (b.loads[part] - self.limit - 1) // load_of(b, part, 1) + 1
-        return over
+        return over + (self.steering.under * self.steering.mean_weight + 0xFFFF >> 16)
 
     cdef uint32_t place_block(self, const Vertex* block, uint32_t count,
                               int32_t* parts) noexcept nogil:
         cdef uint32_t part, i
+        cdef int origin
         for i in range(count):
             part = min(<uint32_t>parts[i] % PINNED_BIT, self.balance.parts - 1)
+            origin = self.take_origin()
             if self.work == LOADS:
                 admit(&self.balance, block[i].weight)
+            if parts[i] & UNPLACED_BIT:
+                if self.work == MOVES:
+                    parts[i] = self.reconsider(block + i, self.enter(block + i), NO_ORIGIN)
+                continue
+            if self.work == LOADS:
                 count_placed(self, block + i, part, True, True)
             if self.work != MOVES:
                 self.count_pins(block + i, part)
             elif not parts[i] & PINNED_BIT:
-                parts[i] = self.reconsider(block + i, part)
+                parts[i] = self.reconsider(block + i, part, origin)
         return count
+
+    cdef inline int take_origin(self) noexcept nogil:
+        if self.origins is None or self.next_origin >= self.origins.count:
+            return NO_ORIGIN
+        self.next_origin += 1
+        cdef int origin = (<const int32_t*>self.origins.data)[self.next_origin - 1]
+        return origin if 0 <= origin < <int>self.balance.parts else NO_ORIGIN
+
+    cdef uint32_t enter(self, const Vertex* v) noexcept nogil:
+        """Put a vertex that had no part into the lightest, from where it may move at once."""
+        cdef uint32_t part = lightest(&self.balance)
+        count_placed(self, v, part, True, False)
+        self.count_pins(v, part)
+        self.is_exact &= not self.is_full
+        return part
 
     cdef inline bint is_kept(self, uint64_t net) noexcept nogil:
         return <uint32_t>(<uint32_t>net + self.sample_salt) < self.kept_below
@@ -190,7 +268,7 @@ cdef class Restreamer(Engine):
             self.is_full = add_pin(t, net, part) < 0
             self.is_full |= t.net_count > t.slots // 5 * 4 or t.heap_used > t.heap_cells // 8 * 7
 
-    cdef uint32_t reconsider(self, const Vertex* v, uint32_t home) noexcept nogil:
+    cdef uint32_t reconsider(self, const Vertex* v, uint32_t home, int origin) noexcept nogil:
         cdef Balance* b = &self.balance
         cdef uint64_t all_votes = 0, own_votes = 0, squares = 0, votes
         cdef uint32_t voted = vote(self.tally, 0, home, 1), room = UINT16_MAX, pins, others, i
@@ -238,15 +316,21 @@ cdef class Restreamer(Engine):
         if room < UINT16_MAX:
             voted = self.empty_lanes(voted, self.least_to_win(home))
         self.follow_votes(2 * all_votes)
-        cdef uint32_t part = self.best_part(voted, home, v.weight)
-        if part != home:
-            self.move(v, home, part)
+        cdef Steering* s = &self.steering
+        cdef uint32_t part
+        if s.first_loads:
+            part = self.steered_part(voted, home, v.weight, origin)
+        else:
+            part = self.best_part(voted, home, v.weight)
+        if part == home or (s.first_loads and not may_move(s, b, home, part, v.weight, origin)):
+            return home
+        self.move(v, home, part)
         return part
 
     cdef inline uint16_t least_to_win(self, uint32_t home) noexcept nogil:
         """A part with no more votes than these loses to `home`, however light it is."""
         cdef const Balance* b = &self.balance
-        if b.loads[home] > self.ceiling:
+        if b.loads[home] > self.ceiling or self.steering.first_loads:
             return 0
         cdef int64_t votes = self.tally.scores[home] + self.lanes[home]
         votes = self.net_score(votes, b.loads[home]) - self.net_score(0, b.loads[lightest(b)])
@@ -275,6 +359,9 @@ cdef class Restreamer(Engine):
         self.mean_votes += min(votes, <uint64_t>1 << 36) - (self.mean_votes >> MEAN_SHIFT)
         if self.counters.steps % 32 == 0:
             self.slope = self.mean_votes * self.penalty // ((self.limit >> self.load_shift) + 1)
+            self.steering.progress = min(
+                ratio(self.counters.steps - self.steps_before, self.steps_in_all), <uint64_t>ONE
+            )
         self.counters.steps += 1
 
     cdef inline int64_t net_score(self, uint64_t votes, uint64_t load) noexcept nogil:
@@ -308,6 +395,34 @@ cdef class Restreamer(Engine):
                     best = part
         return best
 
+    cdef uint32_t steered_part(self, uint32_t voted, uint32_t home, uint32_t weight,
+                               int origin) noexcept nogil:
+        """As `best_part`, with the prices of steering.pxd."""
+        cdef const Balance* b = &self.balance
+        cdef const Steering* s = &self.steering
+        cdef Tally tally = self.tally
+        cdef uint64_t rest = b.loads[home] - min(load_of(b, home, weight), b.loads[home]), load
+        cdef uint64_t mean_votes = max(self.mean_votes >> MEAN_SHIFT, <uint64_t>FULL_VOTE)
+        cdef int64_t most = -(<int64_t>1 << 62), score, bonus, for_origin = origin_bonus(s)
+        cdef bint must_leave = s.is_strict and b.loads[home] > self.ceiling
+        cdef uint32_t best = home, part, i
+        voted = vote(tally, voted, lightest(b), 1)
+        if origin != NO_ORIGIN:
+            voted = vote(tally, voted, origin, 1)
+        for i in range(voted):
+            part = tally.voted[i]
+            score = tally.scores[part]
+            tally.scores[part] = 0
+            if must_leave if part == home else not self.fits(part, weight):
+                continue
+            load = rest if part == home else b.loads[part]
+            bonus = load_bonus(s, part, load) + for_origin * (<int>part == origin)
+            score = self.net_score(score, load) + (bonus * <int64_t>mean_votes >> 16)
+            if score > most or (score == most and part == home):
+                most = score
+                best = part
+        return home if rest < self.floor else best
+
     cdef void move(self, const Vertex* v, uint32_t home, uint32_t part) noexcept nogil:
         cdef int left, entered
         cdef size_t pin
@@ -317,6 +432,7 @@ cdef class Restreamer(Engine):
                 entered = add_pin(&self.counts, <Net*>self.notes[pin], part)
                 self.is_exact &= entered >= 0
                 self.cut_change += (entered - left) * <int64_t>cost_of(v, pin)
+        invariant(self.fits(part, v.weight), "a vertex moves only to a part that has room for it")
         remove_load(&self.balance, home, v.weight)
         add_load(&self.balance, part, v.weight)
         self.counters.moves += 1
