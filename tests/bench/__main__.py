@@ -23,6 +23,7 @@ GROUPS = {
     "bench": [
         core.against_freight,
         core.across_parts,
+        core.many_parts,
         ageing.old_core,
         large.bytes_a_net,
         large.short_memory,
@@ -47,6 +48,7 @@ GROUPS = {
         programs.files,
         files.formats,
         files.restreaming,
+        files.partitioning_again,
         programs.relay,
         programs.delays,
         uplinks.sensors,

@@ -19,6 +19,7 @@ except ImportError:
     freight_partition = None
 
 MEMORIES = (0.25, 1, 4, 16)  # MiB
+SPREADING = ("weir", 16), ("minmax-n2p", 256)  # with their MiB; the second is then exact
 REMEMBERING = ("weir", "minmax-l", "minmax-bf", "minmax-n2p")
 
 
@@ -145,7 +146,7 @@ def across_parts():
     graphs = [*data.graphs(), data.dense(), data.banded(), data.bundle(), data.heavy_tailed()]
     graphs = [ordered for graph in graphs for ordered in (graph, graph.shuffled())]
     rows = []
-    for k in (8, 32, 100, 256, 1000):
+    for k in (8, 32, 100, 256):
         cuts, times = [], []
         for graph in graphs:
             turns = [(freight(graph, k, 1), run(graph, k, "weir", rounds=1)) for _ in range(7)]
@@ -161,6 +162,50 @@ def across_parts():
         rows.append((k, *(f"{figure:.2f}" for figure in figures)))
     headings = ("K", "cut", "worst", "time", "worst", "the four dense ones: cut", "time")
     return publish("benchmarks.md", "parts", table(headings, rows))
+
+
+def many_parts():
+    """The hypergraphs that are large enough for thousands of parts."""
+    if not freight_partition:
+        return print("skipped: there is no FREIGHT")
+    from bench.windows import refined
+
+    large = [graph for graph in data.graphs() if graph.vertices > 60_000]
+    graphs = [ordered for graph in large for ordered in (graph, graph.shuffled())]
+    papers = [i for i, g in enumerate(graphs) if g.order == "shuffled" and len(g.nets) > 2e6]
+    columns = []
+    for k, longest, most in (2048, 2.5, 1.06), (16384, 3.5, 1.13):
+        found = defaultdict(list)
+        for graph in graphs:
+            turns = [(freight(graph, k, 1), run(graph, k, "weir", rounds=1)) for _ in range(3)]
+            base, own = map(min, zip(*turns, strict=True))
+            found["`weir`, `final`: cut"].append(own[0] / base[0])
+            found["time"].append(own[1] / base[1])
+            running = run(graph, k, "weir", balance="running", rounds=1)[0]
+            found["`weir`, `running`: cut"].append(running / base[0])
+            ours, exact = (run(graph, k, *a, "spread", 1)[0] for a in SPREADING)
+            found["`weir` / `minmax-n2p`, both `spread`: cut"].append(ours / exact)
+            if k == 2048:
+                window = refined(graph, k, 0.15)
+                found["`multilevel`, `buffer` 0.15: cut"].append(window[0] / base[0])
+                found["its time"].append(window[1] / base[1])
+        spread = found["`weir` / `minmax-n2p`, both `spread`: cut"]
+        found["the same on the two largest, shuffled"] = [spread[i] for i in papers] or spread
+        goal(f"K = {k}, time", geomean(found["time"]), longest)
+        goal(f"K = {k}, spread", geomean(found["the same on the two largest, shuffled"]), most)
+        columns.append(found)
+    for name, most in ("`weir`, `final`: cut", 0.78), ("`weir`, `running`: cut", 0.80):
+        goal(name, geomean(columns[0][name]), most)
+    goal("multilevel's worst time", max(columns[0]["its time"]), 50)
+    rows = [
+        (
+            name,
+            *(f"{geomean(c[name]):.3g} ({max(c[name]):.3g})" if c[name] else "" for c in columns),
+        )
+        for name in list(columns[0])
+    ]
+    headings = "against FREIGHT: mean (worst)", "K = 2,048", "K = 16,384"
+    return publish("benchmarks.md", "many-parts", table(headings, rows))
 
 
 def plot(cut, time, base):

@@ -3,13 +3,14 @@
 import json
 import os
 import subprocess
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import scipy.io
 import scipy.sparse
 
-from bench import best_time, geomean, goal, laboratory, publish, table
+from bench import best_time, geomean, goal, laboratory, on_all_cores, publish, table
 from bench.core import cases, freight, freight_partition
 from hyperweir import partition
 from support import HYPERWEIR, data, large
@@ -91,10 +92,32 @@ def restreaming():
         "against one pass of FREIGHT",
         "`restream`: cut",
         "time",
-        "its five passes: cut",
+        "FREIGHT with five passes: cut",
         "time",
     )
     return publish("benchmarks.md", "restream", table(headings, cells))
+
+
+def partitioning_again():
+    def ratios(graph):
+        source, known = (graph.indptr, graph.nets), graph.vertices * 9 // 10
+        before = partition(source, 16, refine="restream")
+        earlier = graph.indptr[: known + 1], graph.nets[: graph.indptr[known]]
+        starts = {17: before, 15: before, 16: partition(earlier, 16, refine="restream")}
+        found = []
+        for k, initial in starts.items():
+            fresh = graph.cut(partition(source, k, refine="restream"))
+            again = (partition(source, k, initial=initial, max_moves=s) for s in shares)
+            found.append([graph.cut(parts) / fresh for parts in again])
+        return found
+
+    shares = 0, 0.01, 0.05, 0.2
+    found = np.array(on_all_cores(partial(ratios, graph.shuffled()) for graph in data.graphs()))
+    rows = []
+    for i, name in enumerate(("16 parts to 17", "16 parts to 15", "a tenth of the vertices new")):
+        rows.append((name, *(f"{geomean(own):.2f} ({max(own):.2f})" for own in found[:, i].T)))
+        goal(name, geomean(found[:, i, shares.index(0.05)]), 1.15)
+    publish("benchmarks.md", "again", table(("`--max-moves`", *map(str, shares)), rows))
 
 
 def a_billion_pins(pins=10**9, degree=20, tenths=10):
