@@ -4,7 +4,7 @@ from collections.abc import Collection
 
 # By command, the flags that each release after its first has added. Append; never reorder.
 _ADDED = {
-    "send": ("columns", "separator unweighted", "graph fingerprint"),
+    "send": ("columns", "separator unweighted", "graph fingerprint", "cost by-id"),
     "receive": (
         "store keep max-size republish republish-prefix republish-username republish-password-file "
         "republish-ca-file answer no-answer service",
@@ -15,9 +15,10 @@ _ADDED = {
         "separator unweighted threads",
         "stickiness span",
         "fixed initial graph",
+        "max-moves weights cost by-id",
     ),
-    "evaluate": ("capacities columns", "separator unweighted", "graph"),
-    "compare": ("churn horizon columns", "config separator unweighted", "graph"),
+    "evaluate": ("capacities columns", "separator unweighted", "graph", "weights cost by-id"),
+    "compare": ("churn horizon columns", "config separator unweighted", "graph", "cost by-id"),
     "query": ("latest csv",),
     "invite": ("renew role",),
     "retire": ("yes",),

@@ -17,6 +17,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "-k", "--parts", type=int, metavar="K", help="default: the highest part + 1"
     )
     parser.add_argument("--capacities", metavar="LIST", help="one for each part, such as 4,2,1,1")
+    parser.add_argument("--weights", metavar="F", help="as for `partition`")
     parser.add_argument("--json", action="store_true", help="print JSON")
     add_settings(parser, FileOptions, "reading")
 
@@ -28,6 +29,7 @@ def run(arguments: Namespace) -> None:
             arguments.file,
             arguments.assignment,
             arguments.parts,
+            weights=arguments.weights,
             capacities=arguments.capacities,
             **reading,
         )

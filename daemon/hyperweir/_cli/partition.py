@@ -1,6 +1,7 @@
 """`hyperweir partition`."""
 
 import errno
+import gzip
 import json
 import os
 import signal
@@ -8,7 +9,8 @@ import sys
 import time
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import BinaryIO
 
 import numpy as np
 
@@ -23,13 +25,16 @@ from hyperweir._offline.partfile import format_parts
 from hyperweir._offline.progress import shown_by
 from hyperweir._offline.reading import FileOptions
 from hyperweir._offline.scratch import Scratch
+from hyperweir._offline.weighing import weighed
 from hyperweir._schema import MIB, build, show_size
+
+_GZIP_LEVEL = 6  # gzip's own default
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("file", metavar="FILE", help="the hypergraph; .gz, .xz, or - for stdin")
     parser.add_argument(
-        "-o", "--output", metavar="OUT", help="the partition file (default: stdout)"
+        "-o", "--output", metavar="OUT", help="the partition file, or .gz (default: stdout)"
     )
     parser.add_argument("--json", action="store_true", help="print only the summary, as JSON")
     parser.add_argument("--shuffle", type=int, metavar="SEED", help="stream in a random order")
@@ -38,6 +43,15 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--fixed", metavar="F", help="a part or -1 for each vertex, or NAME<TAB>PART"
     )
     parser.add_argument("--initial", metavar="F", help="restream from this partition file")
+    parser.add_argument(
+        "--max-moves",
+        type=float,
+        metavar="SHARE",
+        help="with --initial: the share of the vertices that may move, beside those that must",
+    )
+    parser.add_argument(
+        "--weights", metavar="F", help="a weight for each vertex, as --fixed has parts; or `pins`"
+    )
     add_settings(parser, Options, "partitioner")
     add_settings(parser, FileOptions, "reading")
 
@@ -61,12 +75,18 @@ def _ending_tidily() -> Iterator[None]:
             signal.signal(number, signal.SIG_DFL)
 
 
+def _packing(file: BinaryIO, path: str) -> AbstractContextManager[BinaryIO | gzip.GzipFile]:
+    if path.lower().endswith(".gz"):
+        return gzip.GzipFile("", "wb", _GZIP_LEVEL, file, mtime=0)
+    return nullcontext(file)
+
+
 def _write(job: Job, path: str) -> None:
     """If the disk fills up, the rest is only counted, so that the error can say what is needed."""
     lines = (format_parts(parts, names) for parts, names in job.results())
     size = 0
     try:
-        with _ending_tidily(), replacing(path) as file:
+        with _ending_tidily(), replacing(path) as raw, _packing(raw, path) as file:
             for piece in lines:
                 size += len(piece)
                 file.write(piece)
@@ -89,13 +109,14 @@ def run(arguments: Namespace) -> None:
     held = Scratch()
     with ProgressBar("reading") as progress, shown_by(progress.of_pass):
         job = Job(
-            lambda again: formats.read(arguments.file, reading, quiet=again),
+            lambda again: weighed(formats.read(arguments.file, reading, again), arguments.weights),
             given(arguments, Options),
             shuffle=arguments.shuffle,
             reopen=can_reopen(arguments.file),
             estimate=arguments.estimate,
             fixed=arguments.fixed,
             initial=arguments.initial,
+            max_moves=arguments.max_moves,
         )
         if to_file:
             _write(job, arguments.output)

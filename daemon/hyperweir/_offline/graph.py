@@ -1,6 +1,6 @@
 """A hypergraph as a stream of blocks of vertices."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -118,6 +118,7 @@ class Hypergraph:
     total_weight: int | None = None  # if known before reading
     net_count: int | None = None  # as declared, empty nets included
     vertex_count: int | None = None  # if it has been counted
+    first_id: int = 0  # of vertices without names
 
     @property
     def is_in_memory(self) -> bool:
@@ -151,6 +152,11 @@ class Hypergraph:
             names += block.names
         return names or None
 
+    def ids(self) -> Sequence[str | int]:
+        """The vertices' names, or else their numbers."""
+        count = self.count()
+        return self.names() or range(self.first_id, self.first_id + count)
+
     def numbered(self, label: str, size: int = _STEP) -> Iterator[Block]:
         """A pass that shows its progress, in blocks of limited size that have their `numbers`."""
         done = 0
@@ -168,6 +174,11 @@ class Hypergraph:
         if len(blocks) != 1:
             self.blocks = blocks = [_joined(blocks)]
         return blocks[0]
+
+
+def most_vertices(pins: int) -> int:
+    """Where a vertex needs no line, a large number alone must not take the memory."""
+    return min((1 << 31) - 1, (1 << 20) + 16 * pins)
 
 
 def sizes_of(indptr: Ints) -> Ints:

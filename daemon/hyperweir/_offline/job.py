@@ -21,8 +21,8 @@ from hyperweir._offline.one_pass import OnePass, read_ahead
 from hyperweir._offline.partfile import Given
 from hyperweir._offline.placement import Placement
 from hyperweir._offline.plan import checked, plan
+from hyperweir._offline.reordering import shuffled
 from hyperweir._offline.restreaming import Restreaming
-from hyperweir._offline.shuffling import shuffled
 from hyperweir._schema import MIB, show_size
 from hyperweir_core.engine.sample import CutSample
 
@@ -50,6 +50,16 @@ def _with_refinement(
     return given
 
 
+def _checked_share(max_moves: Any, initial: Given | None) -> float | None:
+    if max_moves is None:
+        return None
+    if initial is None:
+        raise OptionError("max_moves", "goes only with initial")
+    if isinstance(max_moves, bool | str) or not 0 <= max_moves <= 1:
+        raise OptionError("max_moves", f"is a share of the vertices, from 0 to 1, not {max_moves}")
+    return float(max_moves)
+
+
 class Job:
     """Reads what its plan needs when it is made, and partitions when `results` are asked for."""
 
@@ -63,6 +73,8 @@ class Job:
         estimate: bool = False,
         fixed: Given | None = None,
         initial: Given | None = None,
+        max_moves: float | None = None,
+        with_names: bool = False,
     ) -> None:
         """With `reopen`, a further pass reads the file again, and not a temporary copy.
 
@@ -70,6 +82,7 @@ class Job:
         """
         self._given = given = _with_refinement(options, fixed, initial)
         self._asked = checked(given)
+        self._max_moves = _checked_share(max_moves, initial)
         self._estimate = estimate
         self._from_file = reopen  # a pipe could hold a reading thread past Ctrl-C
         self.source = graph = open_graph(False)
@@ -86,7 +99,7 @@ class Job:
         may_lack_room = has_limits and graph.can_repeat and facts.has_weights()
         self._limits = Limits(self._options, self._options.total or 0) if may_lack_room else None
         # The parts are held, in the source's order, unless one pass gives them in that order.
-        self._is_held = needs_copy or may_lack_room or fixed is not None
+        self._is_held = needs_copy or may_lack_room or fixed is not None or with_names
         self._names = self._fixed = self._initial = None
         if self._is_held:
             graph.count()
@@ -94,7 +107,7 @@ class Job:
         if fixed is not None:
             self._fixed = partfile.read_fixed(fixed, graph, self._options)
         if initial is not None:
-            self._initial = partfile.read_initial(initial, graph, self._options)
+            self._initial = partfile.read_initial(initial, graph)
         self._graph = graph if shuffle is None else shuffled(graph, shuffle)
         self.summary: dict[str, Any] = {}  # once all results are given
 
@@ -124,15 +137,13 @@ class Job:
         return read_ahead(blocks) if self._from_file else blocks
 
     def _all_parts(self) -> Ints:
-        if self._initial is None:
+        if self._initial is not None:
+            self._sum_up(self._begin_pass())
+            parts = np.zeros(len(self._initial), np.uint16)
+        else:
             placement = Placement(self._blocks, self._begin_pass, self._graph.count(), self._fixed)
             self._sum_up(placement.run(self._limits))
-            parts: Ints = placement.parts
-        else:
-            self._sum_up(self._begin_pass())
-            parts = self._initial
-            if self._fixed is not None:
-                parts = np.where(self._fixed >= 0, self._fixed, parts).astype(np.uint16)
+            parts = placement.parts
         if self._plan.passes:
             self._restream(parts)
         return parts
@@ -156,14 +167,11 @@ class Job:
 
     def _restream(self, parts: Ints) -> None:
         options = replace(self._options, passes=self._plan.passes)
-        passes = Restreaming(self._graph, parts, options, self._fixed)
-        counts = passes.engine.stats()
-        passes.run(self._sample())
+        passes = Restreaming(self._graph, parts, options, self._fixed, self._initial)
+        counts = passes.run(self._max_moves, self._sample())
         self._evenness.loads = passes.engine.loads()
         self.summary |= {
-            "vertices": counts["vertices"],
-            "pins": counts["pins"],
-            "moves": passes.moves,
+            **counts,
             "imbalance": self._evenness.imbalance,
             **_estimate_of(passes.engine.sample, options.parts),
         }

@@ -42,7 +42,8 @@ def score(
             kinds = {name: np.uint64 if name == "net" else np.uint32 for name in fields}
             piles = Piles(not graph.is_in_memory, **kinds)
         piles.add(_pile_keys(fields["net"]), **fields)
-    net_count, connectivity, cut_nets = _totals(piles) if piles is not None else (0, 0, 0)
+    volumes = np.zeros(k, np.int64)
+    net_count, connectivity, cut_nets = (0, 0, 0) if piles is None else _totals(piles, volumes)
     return {
         "vertices": len(parts),
         "nets": net_count if graph.net_count is None else graph.net_count,
@@ -50,14 +51,18 @@ def score(
         "parts": k,
         "connectivity": connectivity,
         "cut_nets": cut_nets,
+        "max_volume": int(volumes.max()),
         "imbalance": imbalance_of(loads.tolist(), capacities),
         "min_load": int(loads.min()),
         "max_load": int(loads.max()),
     }
 
 
-def _totals(piles: Piles) -> tuple[int, int, int]:
-    """The nets, the connectivity, and the nets that are cut."""
+def _totals(piles: Piles, volumes: Ints) -> tuple[int, int, int]:
+    """The nets, the connectivity, and the nets that are cut.
+
+    Each part's volume gets the cost of the cut nets that it is on.
+    """
     net_count = connectivity = cut_nets = 0
     piles.finish(1 << _HASH_BITS)
     for number, (_, _, records) in enumerate(piles):
@@ -68,7 +73,10 @@ def _totals(piles: Piles) -> tuple[int, int, int]:
         net_count += int(np.count_nonzero(beyond_first))
         beyond_first -= beyond_first > 0
         cut_nets += int(np.count_nonzero(beyond_first))
+        costs = (beyond_first > 0).astype(np.int64)
         if "cost" in (pairs.dtype.names or ()):  # a net's first cost stands
-            beyond_first = beyond_first * pairs["cost"].astype(np.int64)
-        connectivity += int(beyond_first.sum(dtype=np.int64))
+            costs *= pairs["cost"]
+        connectivity += int((beyond_first * costs).sum(dtype=np.int64))
+        by_part = np.bincount(pairs["part"].astype(np.intp), costs[firsts], len(volumes))
+        volumes += by_part.astype(np.int64)
     return net_count, connectivity, cut_nets

@@ -1,9 +1,15 @@
-"""Partition files: a part a line, after `name<TAB>` if the vertices have names."""
+"""Files with a number for each vertex: one a line, after `name<TAB>` if the vertices have names.
 
+They hold parts or weights. The library takes an array or a dict in place of such a file.
+"""
+
+import logging
 import os
 import re
-from collections.abc import Iterator
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,21 +17,41 @@ from numpy.typing import ArrayLike
 from hyperweir._errors import InputError
 from hyperweir._files import Path
 from hyperweir._library.arrays import Ints, as_whole
-from hyperweir._library.options import MAX_PARTS, Options
-from hyperweir._offline.graph import Hypergraph
+from hyperweir._library.options import MAX_AMOUNT, MAX_PARTS, Options
+from hyperweir._offline.graph import Hypergraph, join
 from hyperweir._offline.rows import RowReader
 from hyperweir._offline.text import Text
 
-Given = Path | ArrayLike  # parts, as a file or as an array
+Given = Path | ArrayLike | Mapping[Any, int]
 
-_FREE = -1  # in place of a part, for a vertex that is not fixed
-_FREE_LINE = re.compile(rb"^[ \t]*-1(\.0+)?[ \t]*$", re.MULTILINE)
-_FREE_NUMBER = 1 << 62  # stands for it among numbers that have no sign
+NO_PART = -1
+_NO_PART_LINE = re.compile(rb"^[ \t]*-1(\.0+)?[ \t]*$", re.MULTILINE)
+_NO_PART_NUMBER = 1 << 62  # stands for it among numbers that have no sign
 _NEEDS_ESCAPE = re.compile(r"[\\\0-\x1f\ud800-\udfff\ufeff]|^[#% ]|^B(?=Zh\d1AY)| $")
 _MAY_NEED_ESCAPE = re.compile(r"[\\\0-\x1f\ud800-\udfff\ufeff#% &]")
 _ESCAPE = re.compile(r"\\(x[0-9a-f]{2}|u[0-9a-f]{4})")
-_WITH_TAB = re.compile(r" *(.*?) *\t[ \t,;]*([0-9]{1,9}|-1)")
-_WITHOUT_TAB = re.compile(r"(?:(.*?)[ ,;]++)?([0-9]{1,9}|-1)")
+_NUMBER = r'"?([0-9]{1,10}|-1)(?:\.0+)?"?'
+_WITH_TAB = re.compile(rf" *(.*?) *\t[ \t,;]*{_NUMBER}")
+_WITHOUT_TAB = re.compile(rf"(?:(.*?)[ ,;]++)?{_NUMBER}")
+
+log = logging.getLogger(__name__)
+
+
+class _Kind(NamedTuple):
+    """What one option takes."""
+
+    key: str
+    what: str = "part"
+    most: int = MAX_PARTS - 1
+    least: int = 0
+    unlisted: int | None = None  # for a name that is left out; None if that is an error
+    may_be_outdated: bool = False  # whether vertices may have come or left since it was written
+
+
+class _Row(NamedTuple):
+    place: str  # for an error
+    name: str | None
+    number: int
 
 
 def _escape(match: re.Match[str]) -> str:
@@ -51,99 +77,146 @@ def format_parts(parts: Ints, names: list[str] | None) -> bytes:
     return "".join(f"{name}\t{part}\n" for name, part in pairs).encode()
 
 
-def read_parts(
-    path: Path, count: int, names: list[str] | None, k: int = MAX_PARTS, may_be_free: bool = False
-) -> Ints:
-    text = Text(path)
-    kind = np.int32 if may_be_free else np.uint16
-    if names is not None:
-        return _read_named(text, names, k, may_be_free).astype(kind)
-    chunks = (_FREE_LINE.sub(b"%d" % _FREE_NUMBER, c) for c in text) if may_be_free else None
-    parts = np.empty(count, kind)
-    found = 0
-    line = 1  # of the first part too many, or else of the last
-    for rows in RowReader(text, "a partition file", chunks).rest():
-        rows.require(rows.sizes == 1, "expected one part a line")
-        is_free = (rows.values == _FREE_NUMBER) & may_be_free
-        rows.values[is_free] = 0
-        rows.check_range(0, k - 1, "part")
-        if len(rows) and found <= count:
-            line = int(rows.lines[min(count - found, len(rows) - 1)])
-            parts[found : found + len(rows)] = (rows.values - is_free)[: count - found]
-        found += len(rows)
-    _check_count(text, line, found, count)
-    return parts
+def read_assignment(given: Given, graph: Hypergraph) -> Ints:
+    return _read(given, graph, _Kind("assignment")).astype(np.uint16)
+
+
+def read_weights(given: Given, graph: Hypergraph) -> Ints:
+    return _read(given, graph, _Kind("weights", "weight", MAX_AMOUNT, unlisted=1))
 
 
 def read_fixed(given: Given, graph: Hypergraph, options: Options) -> Ints:
-    return parts_from(given, "fixed", graph.count(), graph.names(), options)
-
-
-def read_initial(given: Given, graph: Hypergraph, options: Options) -> Ints:
-    return parts_from(given, "initial", graph.count(), graph.names(), options)
-
-
-def parts_from(
-    given: Given, key: str, count: int, names: list[str] | None, options: Options
-) -> Ints:
-    """The parts for the option `fixed` or `initial`."""
-    least = _FREE if key == "fixed" else 0
-    if isinstance(given, str | os.PathLike):
-        place = os.fspath(given)
-        parts = read_parts(given, count, names, options.parts, key == "fixed")
-    else:
-        place = key
-        parts = as_whole(key, given)
-        if len(parts) != count:
-            raise InputError(f"{key}: {len(parts)} parts are given for {count} vertices")
-        if count and not least <= parts.min() <= parts.max() < options.parts:
-            raise InputError(f"{key}: a part is outside {least} to {options.parts - 1}")
-        parts = parts.astype(np.int32 if key == "fixed" else np.uint16)
+    parts = _read(given, graph, _Kind("fixed", "part", options.parts - 1, NO_PART, NO_PART))
     drained = [part for part, capacity in enumerate(options.capacities or ()) if not capacity]
-    if key == "fixed" and np.isin(parts, drained).any():
+    if np.isin(parts, drained).any():
+        place = os.fspath(given) if isinstance(given, str | os.PathLike) else "fixed"
         raise InputError(f"{place}: a vertex is fixed to a part whose capacity is 0")
     return parts
 
 
-def _check_count(text: Text, line: int, found: int, count: int) -> None:
-    if found != count:
-        raise text.error(line, f"{found} parts, but the hypergraph has {count} vertices")
+def read_initial(given: Given, graph: Hypergraph) -> Ints:
+    """NO_PART for a vertex that is new."""
+    kind = _Kind("initial", least=NO_PART, unlisted=NO_PART, may_be_outdated=True)
+    return _read(given, graph, kind)
 
 
-def _named_rows(text: Text, k: int, may_be_free: bool) -> Iterator[tuple[int, str | None, int]]:
+def _read(given: Given, graph: Hypergraph, kind: _Kind) -> Ints:
+    """As 32-bit numbers, in the order of the vertices."""
+    count = graph.count()
+    names = graph.names()
+    if isinstance(given, Mapping):
+        numbers = _checked(kind, list(given.values())).tolist()
+        rows = [_Row(kind.key, str(name), n) for name, n in zip(given, numbers, strict=True)]
+        return _by_name(rows, list(map(str, graph.ids())), kind, kind.key)
+    if not isinstance(given, str | os.PathLike):
+        if doubt := doubt_order(names):
+            log.info("%s: %s", kind.key, doubt)
+        return _by_position(_checked(kind, given), count, kind, kind.key)
+    text = Text(given)
+    if names is None:
+        numbers, line = _plain_numbers(text, kind, count)
+        return _by_position(numbers, count, kind, f"{text.name}:{line}")
+    rows = list(_named_rows(text, kind))
+    listed = [row.name for row in rows]
+    if any(listed) and listed != names:
+        return _by_name(rows, names, kind, text.name)
+    if not any(listed) and (doubt := doubt_order(names)):
+        warnings.warn(f"{text.name}: {doubt}", stacklevel=4)
+    place = rows[min(count, len(rows) - 1)].place if rows else f"{text.name}:1"
+    return _by_position(np.array([row.number for row in rows], np.int32), count, kind, place)
+
+
+def doubt_order(names: list[str] | None) -> str:
+    """Empty unless the names are numbers, and other tools would put the vertices otherwise."""
+    if not names or not all(name.isdecimal() and len(name) < 11 for name in names):
+        return ""
+    first = int(names[0])
+    if first <= 1 and list(map(int, names)) == [*range(first, first + len(names))]:
+        return ""
+    return (
+        "the vertices count in the order of their first mention; if they should count by their "
+        "numbers, as for METIS, give --by-id"
+    )
+
+
+def _checked(kind: _Kind, given: ArrayLike) -> Ints:
+    numbers = as_whole(kind.key, given)
+    if len(numbers) and not kind.least <= numbers.min() <= numbers.max() <= kind.most:
+        raise InputError(f"{kind.key}: a {kind.what} is outside {kind.least} to {kind.most}")
+    return numbers.astype(np.int32)
+
+
+def _by_position(numbers: Ints, count: int, kind: _Kind, place: str) -> Ints:
+    """Vertices that have come or left are taken to be the last ones."""
+    if len(numbers) == count:
+        return numbers
+    mismatch = f"{place}: {len(numbers)} {kind.what}s, but the hypergraph has {count} vertices"
+    if not (kind.may_be_outdated and len(numbers)):
+        raise InputError(mismatch)
+    log.info("%s, so its last ones are taken to have come or left", mismatch)
+    return np.pad(numbers[:count], (0, max(count - len(numbers), 0)), constant_values=NO_PART)
+
+
+def _plain_numbers(text: Text, kind: _Kind, count: int) -> tuple[Ints, int]:
+    """With the line of the first one too many, or else of the last."""
+    chunks = iter(text)
+    if kind.least == NO_PART:
+        chunks = (_NO_PART_LINE.sub(b"%d" % _NO_PART_NUMBER, chunk) for chunk in chunks)
+    pieces = []
+    found = 0
+    line = 1
+    for rows in RowReader(text, f"a file of {kind.what}s", chunks).rest():
+        rows.require(rows.sizes == 1, f"expected one {kind.what} a line")
+        has_none = (rows.values == _NO_PART_NUMBER) & (kind.least == NO_PART)
+        rows.values[has_none] = 0
+        rows.check_range(0, kind.most, kind.what)
+        if len(rows) and found <= count:
+            line = int(rows.lines[min(count - found, len(rows) - 1)])
+        pieces.append((rows.values - has_none).astype(np.int32))
+        found += len(rows)
+    return join(pieces).astype(np.int32, copy=False), line
+
+
+def _named_rows(text: Text, kind: _Kind) -> Iterator[_Row]:
     for line, raw in enumerate(b"".join(text).split(b"\n"), 1):
         row = raw.decode(errors="replace").rstrip(" \t")
-        if row and row.lstrip(" \t")[0] not in "#%":
-            match = (
-                _WITH_TAB.fullmatch(row) if "\t" in row else _WITHOUT_TAB.fullmatch(row.lstrip())
-            )
-            if not match or not -may_be_free <= int(match[2]) < MAX_PARTS:
-                raise text.error(line, f"expected a name, a tab and a part, got {row[:40]!r}")
-            if int(match[2]) >= k:
-                raise text.error(line, f"part {match[2]} is outside 0 to {k - 1}")
-            yield line, match[1] and _unescaped(match[1]), int(match[2])
+        if not row or row.lstrip(" \t")[0] in "#%":
+            continue
+        match = _WITH_TAB.fullmatch(row) if "\t" in row else _WITHOUT_TAB.fullmatch(row.lstrip())
+        if not match or int(match[2]) < kind.least:
+            raise text.error(line, f"expected a name, a tab and a {kind.what}, got {row[:40]!r}")
+        if int(match[2]) > kind.most:
+            raise text.error(line, f"{kind.what} {match[2]} is outside 0 to {kind.most}")
+        yield _Row(f"{text.name}:{line}", match[1] and _unescaped(match[1]), int(match[2]))
 
 
-def _read_named(text: Text, names: list[str], k: int, may_be_free: bool) -> Ints:
-    """Lines count by position if they have no names or the same ones, and else by name."""
-    rows = list(_named_rows(text, k, may_be_free))
-    given = [name for _, name, _ in rows]
-    if given == names or not (any(given) or (may_be_free and not rows)):
-        _check_count(
-            text, rows[min(len(names), len(rows) - 1)][0] if rows else 1, len(rows), len(names)
-        )
-        return np.array([part for _, _, part in rows], np.int64)
+def _spellings(name: str, padded: Mapping[str, str]) -> Iterator[str]:
+    """As it stands, and then as it may have been typed, quoted, or written as a number."""
+    yield name
+    bare = name.strip(" \t").rstrip(" \t,;")
+    yield bare
+    if len(bare) > 1 and bare[0] == bare[-1] == '"':
+        bare = bare[1:-1].replace('""', '"')
+        yield bare
+    number = re.sub(r"^(\d+)\.0+$", r"\1", bare)
+    yield number
+    yield padded.get(number, number)
+
+
+def _by_name(rows: Iterable[_Row], names: list[str], kind: _Kind, place: str) -> Ints:
     known = set(names)
-    parts = dict[str, int]()
+    numbers = dict[str, int]()
     padded = {n.lstrip("0") or "0": n for n in names if n[:1] == "0" and n.isdecimal()}
-    for line, name, part in rows:
-        if name is not None and name not in known:  # typed loosely, or written as a number
-            name = padded.get(name, name.strip(" \t").rstrip(" \t,;"))
-        if name is None or name not in known:
-            raise text.error(line, f"the hypergraph has no vertex {name!r}")
-        if parts.setdefault(name, part) != part:
-            raise text.error(line, f"{name!r} is given two parts")
-    for name in names:
-        if name not in parts and not may_be_free:
-            raise text.error(None, f"no part is given for vertex {name!r}")
-    return np.array([parts.get(name, _FREE) for name in names], np.int64)
+    for row in rows:
+        spellings = () if row.name is None else _spellings(row.name, padded)
+        name = next(filter(known.__contains__, spellings), None)
+        if name is None and (row.name is None or not kind.may_be_outdated):
+            raise InputError(f"{row.place}: the hypergraph has no vertex {row.name!r}")
+        if name is not None and numbers.setdefault(name, row.number) != row.number:
+            raise InputError(f"{row.place}: {name!r} is given two {kind.what}s")
+    if kind.may_be_outdated and names and not numbers:
+        raise InputError(f"{place}: it names none of the hypergraph's vertices")
+    if kind.unlisted is None and len(numbers) < len(known):
+        name = next(name for name in names if name not in numbers)
+        raise InputError(f"{place}: no {kind.what} is given for vertex {name!r}")
+    return np.array([numbers.get(name, kind.unlisted) for name in names], np.int32)

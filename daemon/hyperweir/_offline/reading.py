@@ -44,7 +44,11 @@ def _columns(value: object) -> tuple[str | int, ...]:
         ]
     if not isinstance(value, list | tuple) or len(value) != 2 or value[0] == value[1]:
         raise ValueError(f"expected two different columns, VERTEX,NET, got {given}")
-    return tuple(c if isinstance(c, str) else integer(1, 1 << 20)(c) for c in value)
+    return tuple(map(_column, value))
+
+
+def _column(value: object) -> str | int:
+    return value if isinstance(value, str) else int(integer(1, 1 << 20)(value))
 
 
 SEPARATORS = {"blank": " ", "tab": "\t", "comma": ",", "semicolon": ";"}
@@ -76,5 +80,11 @@ class FileOptions:
     separator: str | None = setting(
         _separator, None, f"hyperedges, baskets, edges: {', '.join(SEPARATORS)}, or a mark"
     )
-    unweighted: bool = setting(boolean, False, "hif, edges: pass over all weights")
+    unweighted: bool = setting(boolean, False, "hif, edges, mtx: pass over all weights")
     graph: bool = setting(boolean, False, "edges, mtx: each edge is a net, for the edge cut")
+    cost: str | int | None = setting(
+        _column, None, "with --graph: the column that has an edge's cost, or `values` of a matrix"
+    )
+    by_id: bool = setting(
+        boolean, False, "edges, hyperedges, hif: the ids are the vertices' numbers"
+    )

@@ -7,12 +7,11 @@ import numpy as np
 
 from hyperweir._library.arrays import Ints
 from hyperweir._library.options import MAX_AMOUNT
-from hyperweir._offline.graph import indptr_of, sizes_of
+from hyperweir._offline.graph import indptr_of, most_vertices, sizes_of
 from hyperweir._offline.text import Text
 from hyperweir_core.files.numbers import scan_rows
 
 _MAX_ROWS = 1 << 16  # at a time, so that a file streams
-_MAX_IDS = (1 << 31) - 1
 
 
 @dataclass
@@ -54,14 +53,15 @@ class Rows:
             line = self.lines[np.searchsorted(self.ends, at, "right") - 1]
             raise self.text.error(line, f"{what} {self.values[at]} is outside {least} to {most}")
 
-    def take_first(self, what: str) -> tuple[Ints, "Rows"]:
-        """Split off each row's first value, which is a weight or a cost."""
-        self.require(self.sizes > 0, f"the {what} is missing")
+    def take_column(self, column: int, what: str) -> tuple[Ints, "Rows"]:
+        """Split off one value of each row, which is a weight or a cost."""
+        self.require(self.sizes > column, f"the {what} is missing")
         steps = np.arange(len(self) + 1)
-        first = Rows(self.text, self.values[self.ends[:-1]], steps, self.lines)
-        first.check_range(0, MAX_AMOUNT, what)
-        rest = np.delete(self.values, self.ends[:-1].astype(np.intp))
-        return first.values, Rows(self.text, rest, self.ends - steps, self.lines)
+        places = (self.ends[:-1] + column).astype(np.intp)
+        taken = Rows(self.text, self.values[places], steps, self.lines)
+        taken.check_range(0, MAX_AMOUNT, what)
+        rest = np.delete(self.values, places)
+        return taken.values, Rows(self.text, rest, self.ends - steps, self.lines)
 
     def split_pairs(self, what: str) -> tuple["Rows", "Rows"]:
         self.require(self.sizes % 2 == 0, f"expected pairs of {what}")
@@ -125,8 +125,7 @@ class RowReader:
         return self.text.error(self.header_line, cause)
 
     def check_vertices(self, count: int, pins: int) -> None:
-        """For formats in which a vertex needs no line: a header alone must not take the memory."""
-        if count > min(_MAX_IDS, (1 << 20) + 16 * pins):
+        if count > most_vertices(pins):
             raise self.header_error(
                 f"the header has {count} vertices, but the file only {pins} pins"
             )

@@ -3,6 +3,7 @@
 import codecs
 import copy
 import io
+import logging
 import os
 import re
 import stat
@@ -22,7 +23,18 @@ _CHUNK_BYTES = 1 << 20  # parsed at a time; large enough that Python's share is 
 _PACKED = {b"\x1f\x8b": "gzip", b"\xfd7zXZ": "lzma", rb"BZh\d(1AY&SY|\x17rE8P)": "bz2"}
 _FIRST_COMMENTS = re.compile(rb"(?:\s*[#%].*\n)++")
 COMMENT = re.compile(rb"^[ \t]*[#%].*", re.MULTILINE)
+_DECIMAL = re.compile(r" *\+?[0-9]+(\.[0-9]*)?([eE][-+]?[0-9]{1,3})? *")
 PACKED_SUFFIXES = (".gz", ".xz", ".bz2")
+
+log = logging.getLogger(__name__)
+
+
+def whole_number(word: str) -> int | None:
+    """Of a word such as 12, 12.0 or 1.2e+01; None if it is no whole number from 0 up."""
+    if not _DECIMAL.fullmatch(word):
+        return None
+    number = float(word)
+    return int(number) if number.is_integer() else None
 
 
 class _Counted(io.RawIOBase):
@@ -121,6 +133,10 @@ class Text:
     def warn(self, line: int | None, cause: str) -> None:
         if not self.quiet:
             warnings.warn(str(self.error(line, cause)), stacklevel=2)
+
+    def tell(self, news: str) -> None:
+        if not self.quiet:
+            log.info("%s: %s", self.name, news)
 
     def _read(self, path: Path) -> Iterator[bytes]:
         import lzma

@@ -1,11 +1,11 @@
 """Makes blocks of vertices out of pins that come in any order."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from hyperweir._library.arrays import Ints
-from hyperweir._offline.graph import Block, Hypergraph, edge_ids
+from hyperweir._offline.graph import Block, Hypergraph, edge_ids, first_places
 from hyperweir._offline.piles import Pile, Piles, dealt
 
 _SMALL_PILES = 4  # so few are made blocks once, and stay in memory
@@ -22,6 +22,7 @@ class Transposer:
         fields: dict[str, type] = {"net": np.uint32 if is_narrow else np.uint64}
         self._piles = Piles(True, **fields, **({"cost": np.uint32} if has_costs else {}))
         self._has_costs = has_costs
+        self._warn: Callable[[str], None] | None = None  # of the first edge with two costs
         self._is_graph = False
         self._sorts_nets = sorts_nets
         self._weights: Ints | None = None
@@ -36,8 +37,11 @@ class Transposer:
         """Vertices are numbered from 0."""
         self._piles.add(vertices, net=nets, **({} if costs is None else {"cost": costs}))
 
-    def add_edges(self, here: Ints, there: Ints, costs: Ints | None = None) -> None:
+    def add_edges(
+        self, here: Ints, there: Ints, costs: Ints | None, warn: Callable[[str], None]
+    ) -> None:
         """Each edge of a graph is a net of its two ends."""
+        self._warn = warn
         self._is_graph = True
         ends = np.column_stack((here, there)).ravel()
         self.add(ends, edge_ids(here, there).repeat(2), None if costs is None else costs.repeat(2))
@@ -65,14 +69,28 @@ class Transposer:
         first, stop, records = pile
         records, ends = dealt(records, records["key"] - np.uint32(first), stop - first)
         nets = np.ascontiguousarray(records["net"])
+        costs = np.ascontiguousarray(records["cost"]) if self._has_costs else None
+        if costs is not None and self._is_graph:
+            costs = self._largest(costs, first_places(nets, records["key"]))
         return Block(
             np.concatenate(([0], ends)),
             _sorted_by_vertex(records["key"], nets) if self._sorts_nets else nets,
             None if self._weights is None else self._weights[first:stop],
-            np.ascontiguousarray(records["cost"]) if self._has_costs else None,
+            costs,
             None if self._names is None else self._names[first:stop],
             None if self._numbers is None else self._numbers[first:stop],
         )
+
+    def _largest(self, costs: Ints, firsts: Ints) -> Ints:
+        """Each pin gets the largest cost that its edge is listed with."""
+        if (costs == costs[firsts]).all():
+            return costs
+        if self._warn:
+            self._warn("an edge is listed with different costs, and the largest counts")
+            self._warn = None
+        largest = costs.copy()
+        np.maximum.at(largest, firsts, costs)
+        return np.asarray(largest[firsts])
 
 
 def _sorted_by_vertex(vertices: Ints, nets: Ints) -> Ints:

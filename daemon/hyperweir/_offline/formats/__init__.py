@@ -9,6 +9,7 @@ from hyperweir._offline.formats.guess import decide
 from hyperweir._offline.formats.layout import Layout
 from hyperweir._offline.graph import Hypergraph
 from hyperweir._offline.reading import FileOptions
+from hyperweir._offline.reordering import by_id
 from hyperweir._offline.text import Text
 
 _READERS: dict[str, Callable[[Text, Layout], Hypergraph]] = {
@@ -26,7 +27,9 @@ _READERS: dict[str, Callable[[Text, Layout], Hypergraph]] = {
 _OWNERS = {
     **dict.fromkeys(("undirected", "header", "columns"), ("edges",)),
     "column_net": ("metis",),
-    "unweighted": ("hif", "edges"),
+    "unweighted": ("hif", "edges", "mtx"),
+    "cost": ("edges", "mtx"),
+    "by_id": ("edges", "hyperedges", "hif"),
     "graph": ("edges", "mtx", "metis"),
     "separator": ("hyperedges", "baskets", "edges"),
 }
@@ -39,6 +42,8 @@ def read(path: Path, options: FileOptions, quiet: bool = False) -> Hypergraph:
 
 
 def read_text(text: Text, options: FileOptions) -> Hypergraph:
+    if options.cost and (options.unweighted or not options.graph):
+        raise OptionError("cost", "is of an edge, so it needs --graph and no --unweighted")
     layout = decide(text, options)
     for key, owners in _OWNERS.items():
         if getattr(options, key) and layout.format not in owners:
@@ -46,4 +51,5 @@ def read_text(text: Text, options: FileOptions) -> Hypergraph:
             raise OptionError(key, f"is for the format {owner}, and this file is {layout.format}")
     if options.graph and options.column_net:
         raise OptionError("graph", "makes each edge a net, so it does not go with --column-net")
-    return _READERS[layout.format](text, layout)
+    graph = _READERS[layout.format](text, layout)
+    return by_id(graph, text) if options.by_id else graph

@@ -1,6 +1,7 @@
 """Numeric formats that are not in vertex order, and so are transposed."""
 
-import logging
+import re
+from functools import partial
 
 import numpy as np
 
@@ -9,13 +10,13 @@ from hyperweir._library.arrays import Ints
 from hyperweir._library.options import MAX_AMOUNT
 from hyperweir._offline.formats.layout import Layout
 from hyperweir._offline.graph import Hypergraph, are_first, asymmetry_of, join
+from hyperweir._offline.reading import FileOptions
 from hyperweir._offline.rows import RowReader
-from hyperweir._offline.text import Text
+from hyperweir._offline.text import Text, whole_number
 from hyperweir._offline.transposing import Transposer
 
-log = logging.getLogger(__name__)
-
 _SYMMETRIES = ("general", "symmetric", "skew-symmetric", "hermitian")
+_WITH_EXPONENT = re.compile(rb"(?<=\s)[0-9.]+[eE][-+]?[0-9]+(?=\s)")
 
 
 def _read_nets(
@@ -27,7 +28,7 @@ def _read_nets(
     for rows in reader.take(nets, "nets", blanks_count=False):
         costs: Ints | None = None
         if has_costs:
-            costs, rows = rows.take_first("net weight")
+            costs, rows = rows.take_column(0, "net weight")
             costs = np.repeat(costs, rows.sizes)
         rows.check_range(base, vertices - 1 + base, "vertex")
         pins.add(
@@ -86,22 +87,40 @@ def read_patoh(text: Text, _layout: Layout) -> Hypergraph:
     return graph
 
 
-def _read_banner(text: Text) -> str:
-    """Returns the symmetry."""
+def _read_banner(text: Text) -> tuple[str, str]:
+    """The field and the symmetry. Network Repository writes only one `%`."""
     banner = text.peek().lstrip()[:200].split(b"\n")[0].decode(errors="replace").lower().split()
-    if banner[:2] != ["%%matrixmarket", "matrix"] or len(banner) < 5:
+    if len(banner) < 5 or [banner[0].lstrip("%"), banner[1]] != ["matrixmarket", "matrix"]:
         raise text.error(1, "expected '%%MatrixMarket matrix coordinate FIELD SYMMETRY'")
     if banner[2] != "coordinate" or banner[4] not in _SYMMETRIES:
         raise text.error(
             1, f"only coordinate matrices that are {' or '.join(_SYMMETRIES)} are read"
         )
-    return banner[4]
+    return banner[3], banner[4]
+
+
+def _in_digits(number: re.Match[bytes]) -> bytes:
+    whole = whole_number(number[0].decode())
+    return number[0] if whole is None else b"%d" % whole
+
+
+def _matrix_reader(text: Text, field: str, options: FileOptions) -> RowReader:
+    if options.cost and (options.cost != "values" or field not in ("integer", "real")):
+        cause = f"takes only `values` of a matrix, if they are integer or real; these are {field}"
+        raise OptionError("cost", cause)
+    if options.cost:
+        chunks = (_WITH_EXPONENT.sub(_in_digits, chunk) for chunk in text)
+        return RowReader(text, "a matrix of costs, which are whole and not negative", chunks)
+    if options.graph and field != "pattern" and not options.unweighted:
+        text.tell("its values are passed over; --cost values takes them as the costs")
+    return RowReader(text, "a Matrix Market file")
 
 
 def read_matrix_market(text: Text, layout: Layout) -> Hypergraph:
     """Column-net: a vertex for each row, a net for each column, a pin for each stored entry."""
-    symmetry = _read_banner(text)
-    reader = RowReader(text, "a Matrix Market file")
+    field, symmetry = _read_banner(text)
+    reader = _matrix_reader(text, field, layout.options)
+    has_costs = bool(layout.options.cost)
     height, width, declared = reader.header("rows columns entries")
     is_mirrored = symmetry != "general"
     is_graph = layout.options.graph
@@ -109,12 +128,16 @@ def read_matrix_market(text: Text, layout: Layout) -> Hypergraph:
         raise reader.header_error(f"a {symmetry} matrix must be square")
     if is_graph and height != width:
         raise OptionError("graph", f"needs a square matrix, and this one is {height} x {width}")
-    reader.columns = 2
-    pins = Transposer(None if is_graph else width, sorts_nets=not is_graph)
+    reader.columns = 3 if has_costs else 2
+    pins = Transposer(None if is_graph else width, has_costs, sorts_nets=not is_graph)
     count = 0
     has_diagonal = False
     line = reader.header_line  # of the first entry beyond those declared, or else of the last
     for entries in reader.rest():
+        costs = None
+        if has_costs:
+            entries.require(entries.sizes == 3, "an entry needs a row, a column and a value")
+            costs, entries = entries.take_column(2, "value")
         entries.require(entries.sizes == 2, "an entry needs a row and a column")
         row_ids, column_ids = entries.split_pairs("a row and a column")
         row_ids.check_range(1, height, "row")
@@ -125,7 +148,7 @@ def read_matrix_market(text: Text, layout: Layout) -> Hypergraph:
         count += len(entries)
         has_diagonal = has_diagonal or bool((rows == columns).any())
         if is_graph:
-            pins.add_edges(rows - 1, columns - 1)
+            pins.add_edges(rows - 1, columns - 1, costs, partial(text.warn, None))
             continue
         pins.add(rows - 1, columns)
         if is_mirrored:
@@ -138,10 +161,8 @@ def read_matrix_market(text: Text, layout: Layout) -> Hypergraph:
     graph = pins.hypergraph(height, None if is_graph else width)
     if count != declared and declared not in _distinct_entries(graph, is_mirrored, is_graph):
         raise mismatch
-    if height == width and count and not (has_diagonal or is_graph or text.quiet):
-        log.info(
-            "%s: each column is a net; if this is a graph, --graph gives its edge cut", text.name
-        )
+    if height == width and count and not (has_diagonal or is_graph):
+        text.tell("each column is a net; if this is a graph, --graph gives its edge cut")
     return graph
 
 

@@ -20,9 +20,9 @@ def _blocks(
     for rows in reader.take(count, "vertices", blanks_count=True, spare=spare):
         weights = costs = None
         if code // 100:
-            _, rows = rows.take_first("vertex size")
+            _, rows = rows.take_column(0, "vertex size")
         if code // 10 % 10:
-            weights, rows = rows.take_first("vertex weight")
+            weights, rows = rows.take_column(0, "vertex weight")
         if code % 10:
             rows, cost_rows = rows.split_pairs(f"a {what} and its weight")
             cost_rows.check_range(0, MAX_AMOUNT, "weight")

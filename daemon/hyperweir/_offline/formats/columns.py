@@ -3,11 +3,10 @@
 import re
 from typing import NamedTuple
 
-from hyperweir._errors import OptionError
+from hyperweir._offline.formats.costs import choose_cost, column_named
 from hyperweir._offline.formats.layout import Layout
 from hyperweir._offline.formats.sample import Sample
 from hyperweir._offline.text import Text
-from hyperweir._schema import suggest
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _MISSING = re.compile(r"#?n/?a|nan|null|none|nil|\\N|[-?]+", re.IGNORECASE)
@@ -73,16 +72,6 @@ def _is_header(first: list[str], rest: list[list[str]]) -> bool | None:
     return None if rest else False
 
 
-def _given(names: list[str], column: str | int) -> int:
-    if isinstance(column, str) and column in names:
-        return names.index(column)
-    if isinstance(column, str):
-        raise OptionError("columns", f"there is no column {column!r}{suggest(column, names)}")
-    if column > len(names):
-        raise OptionError("columns", f"there is no column {column}; the first row has {len(names)}")
-    return column - 1
-
-
 def _by_names(names: list[str]) -> tuple[tuple[int, int], bool]:
     """The columns, and whether they are beyond doubt. The first two, unless names tell."""
     first = int(not names[0] and len(names) > 2)
@@ -126,7 +115,9 @@ def guess_columns(text: Text, sample: Sample, layout: Layout) -> Guess:
     flags = []
     doubt = None
     header = options.header
-    if header is None and any(isinstance(column, str) for column in options.columns or ()):
+    if header is None and (
+        any(isinstance(column, str) for column in options.columns or ()) or options.cost in first
+    ):
         header = True
     if header is None:
         header = _is_header(first, rest)
@@ -136,7 +127,8 @@ def guess_columns(text: Text, sample: Sample, layout: Layout) -> Guess:
             doubt = "taken as data, though its names occur nowhere else; the file is "
     layout.header = bool(header)
     if options.columns:
-        layout.columns = _given(first, options.columns[0]), _given(first, options.columns[1])
+        vertex_at, net_at = (column_named("columns", first, one) for one in options.columns)
+        layout.columns = vertex_at, net_at
     elif len(first) > 1:
         if header:
             layout.columns, is_sure = _by_names(first)
@@ -147,11 +139,10 @@ def guess_columns(text: Text, sample: Sample, layout: Layout) -> Guess:
         vertex, net = (repr(first[i][:40]) if header else f"column {i + 1}" for i in layout.columns)
         roles = f"{vertex} as the vertex and {net} as the net"
         told.append(f"{vertex} and {net} as the ends of an edge" if options.graph else roles)
-        if not header and len(first) > 2 and first[2][:1] != "{":
+        if not (header or options.graph) and len(first) > 2 and first[2][:1] != "{":
             told.append("the other columns passed over")
         flags.append("--columns")
         layout.may_be_graph = not header or _names_one_graph(*(first[i] for i in layout.columns))
-    weights = [i for i, name in enumerate(first) if name.strip().lower() in ("weight", "weights")]
-    if header and weights and options.graph and not options.unweighted:
-        layout.weight_column = next((i for i in weights if i not in layout.columns), None)
+    if options.graph:
+        choose_cost(text, sample.rows, layout)
     return Guess(told, flags, doubt)

@@ -1,14 +1,14 @@
 """Edge lists (SNAP, CSV): each row is a vertex and one of its nets, or an edge of a graph."""
 
-import logging
 import re
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
 from hyperweir._library.arrays import Ints
-from hyperweir._library.options import MAX_AMOUNT
 from hyperweir._offline.fields import Fields, split, texts_of
+from hyperweir._offline.formats.costs import read_costs
 from hyperweir._offline.formats.guess import SNAP_COUNTS
 from hyperweir._offline.formats.layout import Layout
 from hyperweir._offline.graph import Hypergraph
@@ -17,14 +17,11 @@ from hyperweir._offline.transposing import Transposer
 from hyperweir_core.base.keys import key_of
 from hyperweir_core.files.names import Names
 
-log = logging.getLogger(__name__)
-
 _JSON = re.compile(rb'\s*(\{\s*"[^"]*"\s*:|\[\s*[\[{"]|\[\s*\])')
 _NUMBER_PAIR = re.compile(rb"^[ \t]*(\d+)[ \t,;]+(\d+)$", re.MULTILINE)
 _HEADING = re.compile(r".(\W|from|source|src|node|vertex)", re.IGNORECASE)
 _TUPLES = re.compile(rb"\([^()\t\n]*, [^()\t\n]*\) \(")
 _WHOLE_FLOAT = re.compile(r"(-?\d+)\.0+")
-_COST = re.compile(r" *\+?([0-9]{1,10})(?:\.0*)? *")
 _MAX_DOUBTED = 50_000  # ids of a column that are looked at for what seems wrong
 
 
@@ -108,28 +105,13 @@ def _doubt_direction(text: Text, vertices: Names, nets: Names) -> None:
             "if both columns name the nodes of one graph, give --undirected, or --graph for "
             "its edge cut",
         )
-    elif shared.any() and not text.quiet:
-        log.info(
-            "%s: each node is a net; if this is a graph, --graph gives its edge cut", text.name
-        )
+    elif shared.any():
+        text.tell("each node is a net; if this is a graph, --graph gives its edge cut")
 
 
 def _uses(numbers: Ints) -> Ints:
     """How often each of the first names is used, and then all others together."""
     return np.bincount(np.minimum(numbers, _MAX_DOUBTED), minlength=_MAX_DOUBTED + 1)
-
-
-def _costs(text: Text, rows: Fields, column: int) -> Ints:
-    words = Names()
-    numbers = rows.numbers(rows.firsts + column, words)
-    costs = []
-    for number, word in enumerate(texts_of(words)):
-        if not (whole := _COST.fullmatch(word)) or int(whole[1]) > MAX_AMOUNT:
-            cause = f"the weight {word[:40]!r} is not a whole number from 0 to {MAX_AMOUNT}"
-            line = rows.lines[(numbers == number).argmax()]
-            raise text.error(line, f"{cause}; scale the weights, or give --unweighted")
-        costs.append(int(whole[1]))
-    return np.array(costs, np.uint32)[numbers]
 
 
 def read(text: Text, layout: Layout) -> Hypergraph:
@@ -142,7 +124,7 @@ def read(text: Text, layout: Layout) -> Hypergraph:
         text.warn(1, "names such as (0, 1) are cut at their commas; write the file with tabs")
     vertex_names = Names()
     net_names = vertex_names if undirected else Names()
-    pins = Transposer(has_costs=layout.weight_column is not None)
+    pins = Transposer(has_costs=layout.cost_column is not None)
     vertex_uses = net_uses = _uses(np.zeros(0, np.int32))
     count = 0
     for rows in _rows(text, layout):
@@ -154,9 +136,9 @@ def read(text: Text, layout: Layout) -> Hypergraph:
         vertices = rows.numbers(left.ravel(), vertex_names)
         vertex_uses = vertex_uses + _uses(vertices)
         if is_graph:
-            column = layout.weight_column
-            costs = None if column is None else _costs(text, rows, column)
-            pins.add_edges(vertices[::2], vertices[1::2], costs)
+            column = layout.cost_column
+            costs = None if column is None else read_costs(text, rows, column, layout.cost_key)
+            pins.add_edges(vertices[::2], vertices[1::2], costs, partial(text.warn, None))
             continue
         pins.add(vertices, rows.keys(right.ravel()))
         if not undirected:

@@ -1,7 +1,6 @@
 """Decides how a file is read where the options do not say, and tells the user in one line."""
 
 import json
-import logging
 import os
 import re
 from contextlib import suppress
@@ -14,8 +13,6 @@ from hyperweir._offline.formats.plain import text_format
 from hyperweir._offline.formats.sample import Sample, take_sample
 from hyperweir._offline.reading import FORMATS, SEPARATORS, FileOptions
 from hyperweir._offline.text import PACKED_SUFFIXES, Text
-
-log = logging.getLogger(__name__)
 
 SNAP_COUNTS = re.compile(rb"^#\s*Nodes:\s*\d+\s+Edges:\s*(\d{1,18})", re.MULTILINE)
 _SUFFIXES = {
@@ -117,6 +114,6 @@ def decide(text: Text, options: FileOptions) -> Layout:
     notice = f"read as {', '.join(told)}; overrule that with {' or '.join(flags)}"
     if flags and doubt is not None:
         text.warn(layout.first_line if doubt else None, doubt + notice)
-    elif flags and not text.quiet:
-        log.info("%s: %s", text.name, notice)
+    elif flags:
+        text.tell(notice)
     return layout

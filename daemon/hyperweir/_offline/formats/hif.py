@@ -1,6 +1,5 @@
 """HIF, the Hypergraph Interchange Format. Only its names and weights are kept in memory."""
 
-import logging
 from typing import Any
 
 import numpy as np
@@ -15,8 +14,6 @@ from hyperweir._offline.scratch import Scratch
 from hyperweir._offline.text import Text
 from hyperweir._offline.transposing import Transposer
 from hyperweir_core.files.names import Names
-
-log = logging.getLogger(__name__)
 
 _STEP = 1 << 18  # incidences
 
@@ -117,7 +114,7 @@ def read(text: Text, layout: Layout) -> Hypergraph:
             told = (
                 f"the attrs.weight of each {side.key} is its {use}; turn that off with --unweighted"
             )
-            log.info("%s: %s", text.name, told)
+            text.tell(told)
     order, vertex_places, weights = nodes.finish()
     _, net_places, costs = edges.finish()
     pins = Transposer(len(edges.names), costs is not None)

@@ -17,5 +17,6 @@ class Layout:
     width: int = 2
     header: bool = False
     columns: tuple[int, int] = (0, 1)  # of the vertex and of the net
-    weight_column: int | None = None  # that the header names so
+    cost_column: int | None = None
+    cost_key: str = ""  # where that column has a dict
     may_be_graph: bool = False  # whether both columns may name the nodes of one graph
