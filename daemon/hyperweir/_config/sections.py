@@ -40,6 +40,7 @@ from hyperweir_core.engine.rules import DEFAULT_BURST
 
 DEFAULT_PREFIX = "hyperweir"
 MAX_SOURCES = 64  # each takes buffers out of the budget
+_PAUSE_S = 0.25  # longer than a USB adapter holds bytes back, and shorter than most sensors rest
 _MAX_FILTERS = 16  # of a source
 # In records, by default. Shorter horizons cost cut, and longer ones allow longer runs on a part.
 _MIN_HORIZON = 100_000
@@ -171,6 +172,7 @@ class Port:
     checksum: bool = setting(boolean, False)
     ack: bool = setting(boolean, False)
     first_line: str = setting(choice("after-silence", "drop"), "after-silence")
+    line_end: str = setting(choice("newline", "pause"), "newline")
     line_timeout: float = setting(duration(0.05, 86400), 5.0)
 
 
@@ -220,6 +222,8 @@ def _mqtt_source(name: str | None, values: object) -> Source:
 
 def _serial_source(name: str | None, values: object) -> Source:
     _, reading, keys = split(values, _Heading, Reading, Port)
+    if keys.get("line_end") == "pause":
+        keys.setdefault("line_timeout", _PAUSE_S)
     port = build(Port, keys)
     if reading.get("format") == "binary":
         raise OptionError("format", 'cannot be "binary" for a port, which carries lines')

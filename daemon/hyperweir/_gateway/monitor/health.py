@@ -23,6 +23,10 @@ _LASTING_SPANS_FOLLOWING = 4  # it gets time to mend the overload itself
 _FEW_DEVICES_A_PART = 4  # with more, some placing is nearly even
 _SHARED = {"parts": "`parts`", "nodes": "[nodes]", "repeat": "`repeat`"}
 _NEEDS_LEARN = "so a device goes to two parts: give both learn = true under [fleet]"
+_IF_UNENDED = {
+    "newline": 'set line_end = "pause" if the sensor sends no line end, or else check `baud`',
+    "pause": 'line_end = "pause" needs a `line_timeout` below the time between readings',
+}
 # A receiver's disk is worth a note with so few days or so small a share left, and then a problem.
 _NOTE_DAYS = 60
 _MIN_FREE = 0.05
@@ -91,6 +95,13 @@ def _notes_on_sources(stats: dict[str, Any]) -> Iterator[str]:
                 f"source {name} reads only {source['port']}, though its pattern also matches "
                 f"{', '.join(unread)}: give each port a source of its own"
             )
+        has_heard = source["messages"] or source["ignored"] or source["rejected"]
+        if source["type"] == "mqtt" and source["state"] == "up" and not has_heard:
+            topics = ", ".join(map(repr, source["topics"]))
+            yield (
+                f"source {name} has had no message since the gateway started: see that the sensors "
+                f"publish on {topics}, and that the broker's ACL lets them write and us read there"
+            )
         if source.get("at_qos0"):
             yield (
                 f"source {name} gets messages at QoS 0, which a crash before their commit loses; "
@@ -139,6 +150,8 @@ def _of_sources(stats: dict[str, Any]) -> Iterator[str]:
             yield f"source {name} is {source['state']}"
         if other := source.get("clash"):
             yield f"{other} also has {source['port']} open, and may take lines of source {name}"
+        if end := source.get("waits_for"):
+            yield f"source {name} has bytes that have made no line for a minute: {_IF_UNENDED[end]}"
         if source["rejecting"]:
             yield f"nearly all messages of source {name} are rejected; see the topic `rejected`"
         if source.get("session_lost"):

@@ -1,7 +1,10 @@
 """Cuts a serial byte stream into whole lines. `7 12 3` looks as valid as `7 12 34`, so a
 line counts only if both its start and its end were seen."""
 
+import math
 import re
+import time
+from collections.abc import Callable
 from functools import reduce
 from operator import xor
 from typing import NamedTuple
@@ -27,10 +30,17 @@ class LineFramer:
     """Gathers bytes into lines, holding at most one unfinished line."""
 
     def __init__(
-        self, max_bytes: int, checksum: bool, parity: bool = False, ack: bool = False
+        self,
+        max_bytes: int,
+        checksum: bool,
+        parity: bool = False,
+        ack: bool = False,
+        clock: Callable[[], float] = time.monotonic,
     ) -> None:
         """With `parity`, the bytes are as the kernel gives them under PARMRK."""
         self.faults: list[Fault] = []  # for the caller to take
+        self.unended_since = math.inf  # when the first byte after the last line end came
+        self._clock = clock
         self._max_bytes = max_bytes
         self._checksum = checksum
         self._parity = parity
@@ -69,6 +79,11 @@ class LineFramer:
         if not noise.is_all_noise(self._partial, b"{"):
             self.abandon("the line was not finished within line_timeout")
 
+    def end_line(self) -> bytes:
+        """The sensor has paused, which is how it ends a line. Gives that line, if it is whole."""
+        self.drop_noise(b"")
+        return self._frame(b"\n") if self.mid_line or self._skipping else b""
+
     def drop_noise(self, following: bytes) -> None:
         """Call after a pause. `following` has ended it, and is yet to be fed."""
         if self.mid_line and noise.is_all_noise(self._partial, following):
@@ -76,6 +91,7 @@ class LineFramer:
                 Fault("noise", "it is not text, as from a board that boots", self._partial)
             )
             self._partial = b""
+            self.unended_since = math.inf
 
     def feed(self, data: bytes) -> bytes:
         """The lines that `data` completes, each with its line end."""
@@ -97,7 +113,15 @@ class LineFramer:
                 self._half_mark = mark[0]
         return b"".join([*lines, self._frame(data[at:])])
 
+    def _note_unended(self, data: bytes) -> None:
+        end_at = max(data.rfind(b"\n"), data.rfind(b"\r")) + 1
+        if end_at:
+            self.unended_since = math.inf
+        if data[end_at:].strip(b" \t\0"):
+            self.unended_since = min(self.unended_since, self._clock())
+
     def _frame(self, data: bytes) -> bytes:
+        self._note_unended(data)
         if self._skipping:
             end = _LINE_END.search(data)
             skipped = data[: end.start()] if end else data

@@ -23,12 +23,14 @@ from hyperweir._gateway.intake.rejects import EXCERPT_BYTES
 from hyperweir._gateway.intake.sources.lines import Fault, LineFramer
 from hyperweir._gateway.intake.sources.sharing import Hold, is_pty, other_program, ports_matching
 from hyperweir._gateway.memory_plan import SERIAL_QUEUE_BYTES
+from hyperweir._mqtt.link import Clock
 from hyperweir._mqtt.network import wait
 
 log = logging.getLogger(__name__)
 
 _KERNEL_BYTES = 4096  # all that a tty buffers
 _SILENCE_S = 0.2  # after opening, this much shows that no line is under way
+_MAX_SILENCE_S = 5.0  # as much as is waited for, where a pause ends a line
 _REOPEN_S = 0.5  # between tries; a device that was plugged in is soon read
 _FLOW_CONTROLLED_WAIT_S = 5.0  # for room in the queue, while the sender can be held back
 _PAUSE_S = 0.1  # longer than a USB adapter holds bytes back
@@ -64,18 +66,22 @@ def _waiting_bytes(descriptor: int, hold: Hold) -> bytes:
 class PortReader(threading.Thread):
     """Reads one port on a thread of its own, into a bounded queue."""
 
-    def __init__(self, source: SerialSource, max_line_bytes: int, wake: Callable[[], None]):
+    def __init__(
+        self, source: SerialSource, max_line_bytes: int, clock: Clock, wake: Callable[[], None]
+    ) -> None:
         super().__init__(name=f"serial {source.name}", daemon=True)
         self.state = "opening"
         self.error = ""
         self.path = ""  # of the port that was tried last
         self._hold: Hold | None = None
+        self.unended_since = math.inf  # as in `LineFramer`
         self.dropped_lines = self.dropped_bytes = 0
         self.failure: BaseException | None = None
         self._source = source.name
         self._port = source.port
         self._silence_s = source.reading.silence or math.inf
         self._max_line_bytes = max_line_bytes
+        self._clock = clock
         self._wake = wake
         self._reopened = False  # for silence, and nothing has come since
         self._changed = threading.Condition()  # guards the next five
@@ -142,7 +148,9 @@ class PortReader(threading.Thread):
 
     def _serve_once(self) -> None:
         port = self._port
-        framer = LineFramer(self._max_line_bytes, port.checksum, port.parity != "none", port.ack)
+        has_parity = port.parity != "none"
+        framer = LineFramer(self._max_line_bytes, port.checksum, has_parity, port.ack, self._clock)
+        self.unended_since = math.inf
         try:
             with self._open() as device, closing(Hold(self.path, device.fileno())) as hold:
                 self._hold = hold
@@ -215,40 +223,51 @@ class PortReader(threading.Thread):
         if self._port.rtscts or is_pty(descriptor):
             wait_for_room_s = _FLOW_CONTROLLED_WAIT_S
         heard_at = time.monotonic()
+        times_out_at = heard_at + self._port.line_timeout
         while not self._closing:
             reading = not self._has_read_all.is_set()
             if reading and self._stopping:
-                self._hand_over(framer.feed(_waiting_bytes(descriptor, hold)), framer, 0)
+                lines = framer.feed(_waiting_bytes(descriptor, hold))
+                framer.abandon("the gateway stopped in the middle of the line")
+                self._hand_over(lines, framer, 0)
                 self._has_read_all.set()
+                times_out_at = math.inf
                 continue
             may_answer = bool(self._replies) and framer.may_answer
             watched = [(descriptor, select.POLLIN * reading | select.POLLOUT * may_answer)]
             watched += [(other, select.POLLIN) for other in hold.watched()]
-            timeout_s = self._port.line_timeout if framer.mid_line else 3600
-            due_at = min(heard_at + self._silence_s, hold.look_again_at)
-            events = self._sleep(watched, min(timeout_s, due_at - time.monotonic()))
+            # A poll that finds nothing shows silence up to its start, however late it returns.
+            now = time.monotonic()
+            due_at = min(heard_at + self._silence_s, hold.look_again_at, times_out_at)
+            events = self._sleep(watched, min(3600, due_at - now))
             if events & select.POLLOUT:
                 self._write_replies(descriptor)
             if events & ~select.POLLOUT:
                 has_paused = time.monotonic() - heard_at >= _PAUSE_S + 20 / self._port.baud
                 self._hand_over(self._next_lines(hold, framer, has_paused), framer, wait_for_room_s)
                 heard_at = time.monotonic()
+                times_out_at = heard_at + self._port.line_timeout
                 self._reopened = False
                 continue
             hold.take_events()
-            if time.monotonic() - heard_at >= self._silence_s:
-                framer.abandon("the port fell silent in the middle of the line")
-                self._hand_over(b"", framer, 0)
-                if not self._reopened:
-                    log.warning(
-                        "%s: silent for %g s; opening it again", self._source, self._silence_s
-                    )
-                self._reopened = True
+            if now >= times_out_at:
+                times_out_at = math.inf
+                if self._port.line_end == "pause":
+                    self._hand_over(framer.end_line(), framer, wait_for_room_s)
+                else:
+                    framer.time_out()
+                    self._hand_over(b"", framer, 0)
+            elif now - heard_at >= self._silence_s:
+                self._give_up(framer)
                 break
-            if time.monotonic() - heard_at >= self._port.line_timeout:
-                framer.time_out()
-                self._hand_over(b"", framer, 0)
         self._write_replies(descriptor)
+
+    def _give_up(self, framer: LineFramer) -> None:
+        framer.abandon("the port fell silent in the middle of the line")
+        self._hand_over(b"", framer, 0)
+        if not self._reopened:
+            log.warning("%s: silent for %g s; opening it again", self._source, self._silence_s)
+        self._reopened = True
 
     def _next_lines(self, hold: Hold, framer: LineFramer, has_paused: bool) -> bytes:
         if hold.clash:
@@ -272,6 +291,8 @@ class PortReader(threading.Thread):
         with self._changed:
             self._replies.clear()
         silence_s = _SILENCE_S + 20 / self._port.baud
+        if self._port.line_end == "pause":
+            silence_s = max(silence_s, min(self._port.line_timeout, _MAX_SILENCE_S))
         if (
             self._port.first_line == "drop"
             or hold.clash
@@ -286,6 +307,7 @@ class PortReader(threading.Thread):
                 del self._replies[: os.write(descriptor, self._replies)]
 
     def _hand_over(self, lines: bytes, framer: LineFramer, wait_for_room_s: float) -> None:
+        self.unended_since = framer.unended_since
         if not lines and not framer.faults:
             return
         with self._changed:

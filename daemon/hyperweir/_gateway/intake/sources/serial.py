@@ -1,5 +1,6 @@
 """A serial source, as the main loop sees it: lines from its reader, and replies to the sensor."""
 
+import logging
 import re
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -12,7 +13,10 @@ from hyperweir._gateway.intake.sources.sharing import ports_matching
 from hyperweir._mqtt.link import Clock
 from hyperweir._mqtt.pacing import Window
 
+log = logging.getLogger(__name__)
+
 _LINE = re.compile(rb"[^\r\n]+")
+_MAX_UNENDED_S = 60.0  # no sensor takes longer over one line
 _MAX_REPLIES = 4096  # that wait for a commit; they must fit the budget
 
 
@@ -33,11 +37,13 @@ class SerialInput:
         self._rejects = rejects
         self._ack = source.port.ack
         self._pattern = source.port.port
+        self._line_end = source.port.line_end
+        self._is_unended = False
         # A reply answers one line, and a mapper takes what it is given for one message.
         self._singly = source.port.ack or bool(source.reading.nets)
         self._lines: Iterator[re.Match[bytes]] = iter(())
         self._replies: list[bytes] = []
-        self._reader = PortReader(source, max_record, wake)
+        self._reader = PortReader(source, max_record, clock, wake)
         self._reader.start()
 
     @property
@@ -81,6 +87,10 @@ class SerialInput:
     def tick(self) -> None:
         if self._reader.failure:
             raise RuntimeError(f"the reader of {self._feed.name} failed") from self._reader.failure
+        was_unended = self._is_unended
+        self._is_unended = self._clock() - self._reader.unended_since >= _MAX_UNENDED_S
+        if self._is_unended and not was_unended:
+            log.warning("%s: bytes have made no line for a minute; see line_end", self._feed.name)
 
     def watched(self, reading: bool) -> list[tuple[int, int]]:
         return []
@@ -97,6 +107,8 @@ class SerialInput:
         if reader.state == "up":
             unread = [path for path in ports_matching(self._pattern) if path != reader.path]
             status |= {"port": reader.path, "other_ports": unread, "clash": reader.clash}
+            if self._is_unended:
+                status["waits_for"] = self._line_end
         yield self._feed.name, {"type": "serial", **status, **dropped}
 
     def stop(self) -> None:

@@ -1,0 +1,86 @@
+"""Sensors that say nothing, end no line, or begin again."""
+
+import json
+import time
+
+from hypothesis import given
+from hypothesis import strategies as st
+
+from hyperweir._gateway.intake.sources.lines import LineFramer
+from support import wait_for
+from support.daemon import serial_source
+
+
+def test_a_pause_ends_a_line_for_a_sensor_that_sends_no_line_end(lab, broker, client):
+    pty = lab.pty().plug()
+    source = serial_source(pty, line_end="pause", vertex="id", nets="room")
+    lab.daemon(broker, source=[source]).start()
+    for n in range(4):
+        pty.write(json.dumps({"id": f"t{n}", "room": "shed"}))
+        wait_for(lambda n=n: f"t{n}" in client.vertices)
+    assert client.stats(lambda s: s["records"]["accepted"] == 4)["rejects"] == {}
+
+
+def test_a_pause_makes_no_record_of_a_line_that_was_under_way(lab, broker, client):
+    pty = lab.pty().plug()
+    pty.write("17 2")
+    lab.daemon(broker, source=[serial_source(pty, line_end="pause", line_timeout="2s")]).start()
+    pty.write("3 4 5")
+    client.stats(lambda s: s["rejects"] == {"fragment": 1})
+    pty.write("\n8 9")
+    client.expect([8])
+
+
+@given(st.lists(st.sampled_from(["head", "tail", "pause", "theft", "too long"]), max_size=8))
+def test_a_line_that_a_pause_ends_began_after_a_pause(steps):
+    framer = LineFramer(20, checksum=False)
+    since_pause = []
+    for step in [*steps, "pause"]:
+        if step == "pause":
+            whole = "".join(since_pause).encode()
+            is_whole = len(whole) <= 20 and b"theft" not in whole
+            assert framer.end_line().strip() == (whole if is_whole else b"")
+            since_pause = []
+            continue
+        since_pause.append(step * (3 if step == "too long" else 1))
+        if step == "theft":
+            framer.abandon("stolen")
+            framer.distrust("stolen")
+        else:
+            assert not framer.feed(since_pause[-1].encode())
+
+
+def test_bytes_are_unended_from_the_first_one_after_a_line_end():
+    now = 1.0
+    framer = LineFramer(200, checksum=False, clock=lambda: now)
+    framer.feed(b"1 2\n3")
+    now = 2.0
+    framer.time_out()
+    framer.feed(b" 4")
+    assert framer.unended_since == 1.0
+    framer.feed(b"\n5")
+    assert framer.unended_since == 2.0
+    framer.feed(b" 6\r\n\0")
+    assert framer.unended_since > 1e9
+
+
+def test_bytes_that_make_no_line_for_a_minute_are_a_problem(lab, broker, client):
+    pty = lab.pty().plug()
+    daemon = lab.daemon(broker, source=[serial_source(pty)]).start()
+    pty.write('{"nets":[1]}')
+    time.sleep(45)
+    stats = client.stats(lambda s: pty.write('{"nets":[1]}') or not s["healthy"])
+    assert ['line_end = "pause"' in problem for problem in stats["problems"]] == [True]
+    daemon.expect_log("no line for a minute")
+    pty.write("\n")
+    client.stats(lambda s: s["healthy"])
+
+
+def test_a_topic_that_has_had_no_message_gets_a_note(lab, broker, client):
+    def is_noted(stats):
+        return any("'hyperweir/in/#'" in note and "ACL" in note for note in stats["notes"])
+
+    lab.daemon(broker).start()
+    assert client.stats(is_noted)["healthy"]
+    client.publish("1 2")
+    client.stats(lambda s: not is_noted(s))
