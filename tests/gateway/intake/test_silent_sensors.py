@@ -1,6 +1,7 @@
 """Sensors that say nothing, end no line, or begin again."""
 
 import json
+import termios
 import time
 
 from hypothesis import given
@@ -84,3 +85,25 @@ def test_a_topic_that_has_had_no_message_gets_a_note(lab, broker, client):
     assert client.stats(is_noted)["healthy"]
     client.publish("1 2")
     client.stats(lambda s: not is_noted(s))
+
+
+def test_closing_the_port_leaves_dtr_up(lab, broker):
+    pty = lab.pty().plug()
+    settings = termios.tcgetattr(pty.device)
+    settings[2] |= termios.HUPCL
+    termios.tcsetattr(pty.device, termios.TCSANOW, settings)
+    lab.daemon(broker, source=[serial_source(pty)]).start().terminate()
+    assert not termios.tcgetattr(pty.device)[2] & termios.HUPCL
+
+
+def test_ids_that_begin_again_are_a_problem_and_the_recipes_ids_do_not(lab, broker, client):
+    pty = lab.pty().plug()
+    source = serial_source(pty, ack=True, ids="any")
+    lab.daemon(broker, source=[source], partition={"parts": 2, "repeat": "drop"}).start()
+    for _ in range(2):
+        pty.send_acknowledged([f"{n} 3 4" for n in range(30)])
+    stats = client.stats(lambda s: s["records"]["repeats_dropped"] == 30)
+    assert ['repeat = "drop"' in problem for problem in stats["problems"]] == [True]
+    for boot in range(2):
+        pty.send_acknowledged([f"shed-{boot}-{n} 3 4" for n in range(30) for _ in range(2)])
+    assert client.stats(lambda s: s["records"]["accepted"] == 90)["healthy"]

@@ -74,6 +74,7 @@ class Intake:
         scanner = self._scanner
         read = feed.decoder.read
         accepted = router.accepted
+        dropped = router.dropped
         without_nets = router.without_nets
         bad_times = router.bad_times
         clean = 0
@@ -107,6 +108,7 @@ class Intake:
                 feed.note(0, 1)
                 clean = 0
         feed.note(clean, 0)
+        feed.note_repeats(router.accepted - accepted, router.dropped - dropped)
         feed.counts["messages"] += len(messages)
         feed.counts["records"] += router.accepted - accepted
         feed.counts["duplicates"] += router.duplicates - duplicates

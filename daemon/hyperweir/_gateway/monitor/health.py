@@ -154,6 +154,11 @@ def _of_sources(stats: dict[str, Any]) -> Iterator[str]:
             yield f"source {name} has bytes that have made no line for a minute: {_IF_UNENDED[end]}"
         if source["rejecting"]:
             yield f"nearly all messages of source {name} are rejected; see the topic `rejected`"
+        if source["repeating"]:
+            yield (
+                f'most recent records of source {name} are dropped by repeat = "drop": '
+                "if its sensor was reset and uses its ids again, new readings are being lost"
+            )
         if source.get("session_lost"):
             yield f"the broker had forgotten source {name}, so messages may have been lost"
         if topic := source.get("foreign_topic"):

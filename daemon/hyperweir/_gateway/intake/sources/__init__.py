@@ -12,6 +12,7 @@ from hyperweir._mqtt.pacing import Window
 
 _COUNTS = ("messages", "records", "rejected", "ignored", "duplicates", "without_nets", "bad_times")
 _JUDGED = 20  # the latest messages
+_MOST = 0.6  # a sensor that sends every line twice stays below this share of repeats
 
 
 class OriginMember(NamedTuple):
@@ -50,6 +51,7 @@ class Feed:
         self.dedupe_ms = round(1000 * (source.reading.dedupe or 0))
         self.counts = dict.fromkeys(_COUNTS, 0)
         self._in_vain: deque[bool] = deque(maxlen=_JUDGED)
+        self._dropped_share = 0.0  # of recent records, as repeats
         self._heard_at = clock()
 
     def note(self, good: int, bad: int) -> None:
@@ -57,13 +59,20 @@ class Feed:
         self._heard_at = self._clock()
         self._in_vain += (True,) * min(bad, _JUDGED) + (False,) * min(good, _JUDGED)
 
+    def note_repeats(self, accepted: int, dropped: int) -> None:
+        """Records have come, of which `repeat = "drop"` has dropped some."""
+        if count := accepted + dropped:
+            weight = 1 - (1 - 1 / _JUDGED) ** count
+            self._dropped_share += weight * (dropped / count - self._dropped_share)
+
     def describe(self, state: str) -> dict[str, Any]:
         """With the state of its connection or port."""
         quiet_s = self._clock() - self._heard_at
         if state == "up" and self._silence_s and quiet_s > self._silence_s:
             state = "silent"
         rejecting = sum(self._in_vain) >= max(0.9 * len(self._in_vain), _JUDGED / 2)
-        return {"state": state, **self.counts, "rejecting": rejecting}
+        repeating = self._dropped_share > _MOST
+        return {"state": state, **self.counts, "rejecting": rejecting, "repeating": repeating}
 
 
 class Delivery(NamedTuple):

@@ -28,6 +28,8 @@ from hyperweir._mqtt.network import wait
 
 log = logging.getLogger(__name__)
 
+_INPUT_FLAGS = 0  # places in what `tcgetattr` gives
+_CONTROL_FLAGS = 2
 _KERNEL_BYTES = 4096  # all that a tty buffers
 _SILENCE_S = 0.2  # after opening, this much shows that no line is under way
 _MAX_SILENCE_S = 5.0  # as much as is waited for, where a pause ends a line
@@ -45,12 +47,15 @@ class _Serial(serial.Serial):
     def _reset_input_buffer(self) -> None:
         """Opening would flush unseen; what was waiting shows whether a line is under way."""
 
-
-def _mark_bad_parity(descriptor: int) -> None:
-    """pyserial turns the check off."""
-    settings = termios.tcgetattr(descriptor)
-    settings[0] = (settings[0] | termios.INPCK | termios.PARMRK) & ~termios.IGNPAR
-    termios.tcsetattr(descriptor, termios.TCSANOW, settings)
+    def adjust(self, has_parity: bool) -> None:
+        """Make the settings that pyserial does not offer."""
+        settings = termios.tcgetattr(self.fileno())
+        # With HUPCL, closing drops DTR, so that the next opening resets an Arduino.
+        settings[_CONTROL_FLAGS] &= ~termios.HUPCL
+        if has_parity:
+            settings[_INPUT_FLAGS] |= termios.INPCK | termios.PARMRK
+            settings[_INPUT_FLAGS] &= ~termios.IGNPAR
+        termios.tcsetattr(self.fileno(), termios.TCSANOW, settings)
 
 
 def _waiting_bytes(descriptor: int, hold: Hold) -> bytes:
@@ -181,12 +186,11 @@ class PortReader(threading.Thread):
                 raise
             # A pty has no frames, and may refuse all but 8N1.
             device = _Serial(path, port.baud, timeout=0, rtscts=port.rtscts, exclusive=True)
-        if port.parity != "none":
-            try:
-                _mark_bad_parity(device.fileno())
-            except termios.error:
-                device.close()
-                raise
+        try:
+            device.adjust(port.parity != "none")
+        except termios.error:
+            device.close()
+            raise
         return device
 
     def _report(self, error: BaseException) -> None:
