@@ -49,7 +49,7 @@ def _device_nets(value: object) -> tuple[tuple[str, tuple[str, ...]], ...]:
 class Reading:
     """How a source's bytes become records."""
 
-    format: str = setting(choice("auto", "text", "json", "csv", "binary"), "auto")
+    format: str = setting(choice("auto", "text", "json", "csv", "pairs", "binary"), "auto")
     ids: str = setting(choice("integers", "any"), "integers")
     vertex: tuple[str, ...] = setting(check_paths, ())
     nets: tuple[tuple[str, str], ...] = setting(check_labelled_paths, ())
@@ -70,6 +70,11 @@ class Reading:
     unwrap: tuple[str, ...] = setting(one_or_more(text), ())
     subtopics: tuple[str, ...] = setting(one_or_more(text), ())
 
+    @property
+    def is_mapped_by_line(self) -> bool:
+        """Whether each line is a reading in a form that is not JSON."""
+        return self.format in ("csv", "pairs")
+
     def _check_binary(self) -> None:
         paths = [*self.vertex, *(path for _, path in self.nets), *self.dedupe_by]
         paths += [*self.dedupe_ignore, *filter(None, [self.time])]
@@ -80,6 +85,8 @@ class Reading:
                 raise OptionError(key, 'does not go with format = "binary"')
 
     def __post_init__(self) -> None:
+        if self.format == "pairs" and not self.nets:
+            object.__setattr__(self, "nets", check_labelled_paths({"key": "keys(@)"}))
         if self.format == "binary":
             self._check_binary()
         for key in ("dedupe_by", "dedupe_ignore"):
@@ -98,7 +105,7 @@ class Reading:
         for key in _NEED_NETS:
             if getattr(self, key) and not self.nets:
                 raise OptionError("nets", f"is required with {key}")
-        if self.each and (self.columns or any(map(is_of_topic, alternatives(self.each)))):
+        if self.each and (self.is_mapped_by_line or any(map(is_of_topic, alternatives(self.each)))):
             raise OptionError("each", "must be a path into a JSON message")
         if self.nets and self.format == "text":
             raise OptionError("format", 'cannot be "text" with mapped nets; use "json" or "csv"')

@@ -7,7 +7,7 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 from hyperweir._config.reading import Reading
-from hyperweir._gateway.intake import payloads
+from hyperweir._gateway.intake import pairs, payloads
 from hyperweir._gateway.intake.mapping import Mapper, Outcome, Refusal
 from hyperweir._gateway.intake.rejects import EXCERPT_BYTES
 from hyperweir._patterns import as_glob
@@ -137,18 +137,16 @@ class Decoder:
     def _read_whole(
         self, mapper: Mapper, scanner: Scanner, text: Data, original: Data, topic: str
     ) -> Iterator[Event] | None:
-        """The events of a message that is no JSON and no CSV; None for any other."""
+        """The events of a message that is a bare value or no text; None for any other."""
         whole = bytes(text[: self._max_record + 4]).removeprefix(_BOM)
         start = whole.lstrip(b" \t\r\n\0")
         if self._by_line:  # a port may give noise before a line
             whole = start
-        if self._reading.columns or not payloads.is_bare(start, self._reading.nan == "null"):
-            if (
-                self._reading.columns
-                and not self._by_line
-                and payloads.is_binary(whole.replace(b"\n\0", b"\n"))
-            ):
+        if self._reading.is_mapped_by_line:
+            if not self._by_line and payloads.is_binary(whole.replace(b"\n\0", b"\n")):
                 return iter([self._refused("bad_text", "it is not text", 1, whole)])
+            return None
+        if not payloads.is_bare(start, self._reading.nan == "null"):
             return None
         if self._reading.bare == "ignore" and not payloads.is_binary(whole):
             return iter([Pause.IGNORED])
@@ -180,6 +178,9 @@ class Decoder:
         is_binary = payloads.is_binary(excerpt[:EXCERPT_BYTES])
         if is_binary and self._by_line and reason != "too_large":
             return Rejected("noise", "it has control bytes; is the baud rate right?", line, excerpt)
+        is_unread = reason in ("bad_text", "bad_json") and self._format != "pairs"
+        if is_unread and not is_binary and pairs.looks_like_pairs(excerpt[:EXCERPT_BYTES]):
+            return Rejected(reason, pairs.HINT, line, excerpt)
         if "UTF-8" in cause and not is_binary:
             hints.append('for text, set the source\'s encoding, such as "latin-1"')
         if (hints or is_binary) and not self._by_line and payloads.BINARY_HINT not in cause:

@@ -1,4 +1,4 @@
-"""Makes records of messages that sensors send in their own shape: JSON, CSV, values or bytes."""
+"""Makes records of messages that sensors send in their own shape: JSON, lines, values or bytes."""
 
 import csv
 import json
@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from hyperweir._config.paths import Place, as_step, compile_path, is_of_topic
 from hyperweir._config.reading import Reading
-from hyperweir._gateway.intake import payloads
+from hyperweir._gateway.intake import pairs, payloads
 from hyperweir._gateway.intake.likeness import Likeness
 from hyperweir._gateway.memory_plan import MAX_MAPPED_VALUES
 from hyperweir._patterns import matcher
@@ -66,8 +66,9 @@ class Mapper:
         self.likeness = Likeness(reading)
         self.unwrapper = payloads.Unwrapper(reading.unwrap) if reading.unwrap else None
         paths = [*reading.vertex, *(path for _, path in reading.nets)]
-        self.takes_bare = all(map(is_of_topic, paths)) and not (reading.each or reading.columns)
-        is_json = not reading.columns and reading.format != "binary"
+        is_whole = not (reading.each or reading.is_mapped_by_line)
+        self.takes_bare = all(map(is_of_topic, paths)) and is_whole
+        is_json = not reading.is_mapped_by_line and reading.format != "binary"
         is_usual = is_json and not reading.devices and not self.likeness.needs_message
         self.selector = _selector_for(reading) if is_usual else None
 
@@ -80,9 +81,9 @@ class Mapper:
 
     def next_records(self, view: memoryview, at: int, topic: str) -> tuple[Iterable[Outcome], int]:
         """For the line or the JSON value at `at`; and where that ends."""
-        if self._reading.columns:
+        if self._reading.is_mapped_by_line:
             line = _LINE.search(view, at)
-            records = self._from_csv(line[0].strip(b"\0"), topic) if line else ()
+            records = self._from_line(line[0].strip(b"\0"), topic) if line else ()
             return records, line.end() if line else len(view)
         if not (start := _NOT_BLANK.search(view, at)):
             return (), len(view)
@@ -155,11 +156,21 @@ class Mapper:
             ), end
         return text, end
 
+    def _from_line(self, line: bytes, topic: str) -> Iterable[Outcome]:
+        if len(line) > self._max_record:
+            return [self._too_large(line)]
+        if self._reading.columns:
+            return self._from_csv(line, topic)
+        if line.count(b":") + line.count(b"=") > MAX_MAPPED_VALUES:
+            return [Refusal("too_large", f"more than {MAX_MAPPED_VALUES} pairs", line)]
+        try:
+            text = pairs.as_object(line, self._reading.nan == "null")
+        except ValueError as error:
+            return [Refusal("bad_text", str(error), line)]
+        return self._from_json(text, topic) if text != b"{}" else ()
+
     def _from_csv(self, line: bytes, topic: str) -> Iterator[Outcome]:
         columns = list(self._reading.columns)
-        if len(line) > self._max_record:
-            yield self._too_large(line)
-            return
         try:
             fields = _split_csv(line.decode(), len(columns))
         except (UnicodeDecodeError, csv.Error) as error:
