@@ -33,7 +33,7 @@ from hyperweir._gateway.intake.decoder import Decoder, Pause, Rejected
 from hyperweir._gateway.intake.sources import origin_of
 from hyperweir._gateway.intake.sources.lines import LineFramer
 from hyperweir._gateway.memory_plan import make_plan
-from hyperweir._mqtt.topics import overlap
+from hyperweir._mqtt.topics import matcher, overlap
 from hyperweir._receiver.sinks.remote import check_databases
 from hyperweir._receiver.sinks.store.forecast import forecast
 from hyperweir._receiver.sinks.store.retention import Retention
@@ -183,7 +183,7 @@ def _show(config: Config, source: Source, data: bytes, topic: str | None) -> boo
         topic = source.subscription.topic[0].replace("+", "any").replace("#", "any")
         if source.reading.nets:
             print(f"  (on the topic {topic}; give --topic for another)")
-    elif any(overlap(excluded, topic) for excluded in source.subscription.exclude):
+    elif matcher(source.subscription.exclude)(topic):
         print("  ignored: the topic is excluded")
         return False
     collector = Collector()

@@ -9,7 +9,7 @@ import numpy as np
 from hyperweir._config import Config, MqttSource
 from hyperweir._errors import InputError
 from hyperweir._gateway.intake.decoder import Decoder, Pause, Rejected
-from hyperweir._mqtt.topics import overlap
+from hyperweir._mqtt.topics import matcher
 from hyperweir._offline.graph import Block, indptr_of
 from hyperweir._offline.text import Text
 from hyperweir_core.text.record import Collector
@@ -50,9 +50,7 @@ def _topic(data: bytes, place: str) -> str:
 
 def _takes(source: MqttSource, topic: str) -> bool:
     filters = source.subscription
-    return any(overlap(topic_filter, topic) for topic_filter in filters.topic) and not any(
-        overlap(topic_filter, topic) for topic_filter in filters.exclude
-    )
+    return bool(matcher(filters.topic)(topic) and not matcher(filters.exclude)(topic))
 
 
 def read_messages(path: str, config: Config) -> Block:

@@ -18,7 +18,7 @@ from hyperweir._library.capacities import check_capacity
 from hyperweir._library.options import MAX_PARTS, Options, make_options
 from hyperweir._library.placing import TRAFFIC_RULES
 from hyperweir._mqtt.broker import Broker, check_url
-from hyperweir._mqtt.topics import check_filter, check_level, check_name, overlap
+from hyperweir._mqtt.topics import check_exclusion, check_filter, check_level, check_name, overlap
 from hyperweir._schema import (
     KIB,
     MIB,
@@ -141,7 +141,7 @@ class SubscriptionSettings:
     """The keys of an MQTT source that say what it subscribes to."""
 
     topic: tuple[str, ...] = setting(_filters)
-    exclude: tuple[str, ...] = setting(one_or_more(check_filter), ())
+    exclude: tuple[str, ...] = setting(one_or_more(check_exclusion), ())
     qos: int = setting(integer(0, 1), 1)
 
 

@@ -10,6 +10,7 @@ _MAX_BYTES = 1024
 _PROBE_LEVEL = "hyperweir-probe"  # stands for each wildcard; mosquitto.acl names it too
 _MAX_LEVELS = 64  # brokers hang up over very deep topics
 _MOSQUITTO_LEVELS = 200  # its limit, which MQTT itself does not have
+_WILDCARDS = {"+": "[^/]*", "#": ".*"}
 # Over these a broker may hang up, by section 1.5.4 of MQTT 5.
 _UNPUBLISHABLE = re.compile(
     "[\\x00-\\x1f\\x7f-\\x9f\\ud800-\\udfff\\ufdd0-\\ufdef"
@@ -29,6 +30,12 @@ def check_filter(value: object) -> str:
         if level != "+" and (level, i) != ("#", len(levels)) and ("+" in level or "#" in level):
             raise ValueError("'+' must be a whole level, and '#' the whole last level")
     return topic
+
+
+def check_exclusion(value: object) -> str:
+    """A filter that no broker sees, so that one `#` may also stand for levels in its middle."""
+    check_filter(text(value).replace("/#/", "/+/", 1))
+    return text(value)
 
 
 def check_name(value: object) -> str:
@@ -74,9 +81,9 @@ def matcher(filters: Iterable[str]) -> Callable[[str], object]:
 
     def pattern(topic_filter: str) -> str:
         levels = _levels(topic_filter)
-        text = "/".join("[^/]*" if level == "+" else re.escape(level) for level in levels)
+        text = "/".join(_WILDCARDS.get(level) or re.escape(level) for level in levels)
         if levels[-1] == "#":
-            text = text[:-3] + "(?:/.*)?" if len(levels) > 1 else ".*"
+            text = text.removesuffix("/.*") + "(?:/.*)?" if len(levels) > 1 else ".*"
         return r"(?!\$)" + text if levels[0] in ("+", "#") else text
 
     return re.compile("|".join(map(pattern, filters)) or "(?!)", re.DOTALL).fullmatch

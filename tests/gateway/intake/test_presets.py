@@ -64,6 +64,10 @@ CASES = {
         ("zigbee2mqtt/bridge/state", '{"state":"online"}', None),
         ("zigbee2mqtt/up/bath/fan/availability", "online", None),
         ("zigbee2mqtt/lamp/set", '{"state":"ON"}', None),
+        ("zigbee2mqtt/a/b/c/d/availability", '{"state":"online"}', None),
+        ("zigbee2mqtt/a/b/c/d/e/set/state", '{"state":"ON"}', None),
+        ("zigbee2mqtt/a/b/c/d/get", '{"state":""}', None),
+        ("zigbee2mqtt/a/b/c/settee", '{"state":"ON"}', ("a/b/c/settee", ["group=a/b/c"])),
         (
             "zigbee2mqtt/up/bath/fan",
             '{"state":"ON","linkquality":87}',
