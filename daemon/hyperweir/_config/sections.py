@@ -146,9 +146,9 @@ class SubscriptionSettings:
 
 
 def _device(value: object) -> str:
-    if re.match("[a-z0-9]+://", text(value)):
+    if re.fullmatch(r"[a-z0-9]+://.*|[^/]+:[0-9]+", text(value)):
         raise ValueError(
-            "must be a device, and not a URL. For a port on the network, let socat make one: "
+            "must be a device, and not an address. For a port on the network, let socat make one: "
             "`socat pty,link=PATH,raw tcp:HOST:PORT`"
         )
     return str(value)

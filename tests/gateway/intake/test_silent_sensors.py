@@ -1,14 +1,18 @@
 """Sensors that say nothing, end no line, or begin again."""
 
 import json
+import os
+import shutil
 import termios
 import time
 
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from hyperweir._gateway.intake.sources.lines import LineFramer
-from support import wait_for
+from hyperweir._gateway.intake.sources.sharing import why_denied
+from support import cli, wait_for
 from support.daemon import serial_source
 
 
@@ -107,3 +111,33 @@ def test_ids_that_begin_again_are_a_problem_and_the_recipes_ids_do_not(lab, brok
     for boot in range(2):
         pty.send_acknowledged([f"shed-{boot}-{n} 3 4" for n in range(30) for _ in range(2)])
     assert client.stats(lambda s: s["records"]["accepted"] == 90)["healthy"]
+
+
+def test_a_baud_rate_that_another_program_has_changed_is_set_back(lab, broker, client):
+    pty = lab.pty().plug()
+    daemon = lab.daemon(broker, source=[serial_source(pty, baud=9600)]).start()
+    pty.write("1 2\n33 4")
+    client.expect([1])
+    settings = termios.tcgetattr(pty.device)
+    termios.tcsetattr(
+        pty.device, termios.TCSANOW, [*settings[:4], *[termios.B300] * 2, settings[6]]
+    )
+    daemon.expect_log("changed the port's settings")
+    assert termios.tcgetattr(pty.device) == settings
+    client.stats(lambda s: s["rejects"].get("fragment"))
+    pty.write("4 55\n6 7\n")
+    client.expect([1, 6])
+
+
+def test_a_host_and_port_is_no_device(lab, broker):
+    daemon = lab.daemon(broker, source=[{"type": "serial", "port": "192.0.2.7:23"}])
+    assert "socat" in cli("check", "-c", daemon.path).stderr
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="it gives a device away")
+@pytest.mark.parametrize(("group", "advice"), [("tty", "serial console"), ("dialout", "dialout")])
+def test_a_denied_port_is_explained_by_its_owner(lab, group, advice):
+    pty = lab.pty().plug()
+    shutil.chown(pty.link, "root", group)
+    assert advice in why_denied(str(pty.link))
+    assert ("dialout" in why_denied(str(pty.link))) == (group == "dialout")

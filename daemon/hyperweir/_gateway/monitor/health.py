@@ -146,6 +146,8 @@ def _of_sources(stats: dict[str, Any]) -> Iterator[str]:
             yield f"source {name} is busy: {source.get('error')}"
         elif source["state"] == "missing":
             yield f"source {name} is missing: plug it in, or correct its `port`"
+        elif source["type"] == "serial" and source["state"] == "down":
+            yield f"source {name} is down: {source.get('error')}"
         elif source["state"] not in ("up", "opening", "connecting", "subscribing"):
             yield f"source {name} is {source['state']}"
         if other := source.get("clash"):

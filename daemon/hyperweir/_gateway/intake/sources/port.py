@@ -21,7 +21,13 @@ import serial
 from hyperweir._config import SerialSource
 from hyperweir._gateway.intake.rejects import EXCERPT_BYTES
 from hyperweir._gateway.intake.sources.lines import Fault, LineFramer
-from hyperweir._gateway.intake.sources.sharing import Hold, is_pty, other_program, ports_matching
+from hyperweir._gateway.intake.sources.sharing import (
+    Hold,
+    is_pty,
+    other_program,
+    ports_matching,
+    why_denied,
+)
 from hyperweir._gateway.memory_plan import SERIAL_QUEUE_BYTES
 from hyperweir._mqtt.link import Clock
 from hyperweir._mqtt.network import wait
@@ -35,6 +41,7 @@ _SILENCE_S = 0.2  # after opening, this much shows that no line is under way
 _MAX_SILENCE_S = 5.0  # as much as is waited for, where a pause ends a line
 _REOPEN_S = 0.5  # between tries; a device that was plugged in is soon read
 _FLOW_CONTROLLED_WAIT_S = 5.0  # for room in the queue, while the sender can be held back
+_CHECK_SETTINGS_S = 2.0  # at a wrong baud rate, no byte may come to wake us
 _PAUSE_S = 0.1  # longer than a USB adapter holds bytes back
 _YIELD_S = 0.02  # for another reader to show itself
 _MAX_REPLY_BYTES = 1 << 16  # that wait for a device that does not read them
@@ -44,18 +51,29 @@ _MAX_FAULTS = 64  # that wait to be reported, so that noise cannot fill our memo
 class _Serial(serial.Serial):
     """pyserial's port, except that opening it keeps the waiting input."""
 
+    has_parity = False  # even on a pty, which refuses pyserial's `parity`
+
     def _reset_input_buffer(self) -> None:
         """Opening would flush unseen; what was waiting shows whether a line is under way."""
 
-    def adjust(self, has_parity: bool) -> None:
+    def adjust(self) -> None:
         """Make the settings that pyserial does not offer."""
         settings = termios.tcgetattr(self.fileno())
         # With HUPCL, closing drops DTR, so that the next opening resets an Arduino.
         settings[_CONTROL_FLAGS] &= ~termios.HUPCL
-        if has_parity:
+        if self.has_parity:
             settings[_INPUT_FLAGS] |= termios.INPCK | termios.PARMRK
             settings[_INPUT_FLAGS] &= ~termios.IGNPAR
         termios.tcsetattr(self.fileno(), termios.TCSANOW, settings)
+        self._settings = termios.tcgetattr(self.fileno())
+
+    def set_back(self) -> bool:
+        """Undo what another program has changed, such as the baud rate. True if there was any."""
+        if termios.tcgetattr(self.fileno()) == self._settings:
+            return False
+        self.baudrate = self.baudrate  # pyserial then makes all of its settings again
+        self.adjust()
+        return True
 
 
 def _waiting_bytes(descriptor: int, hold: Hold) -> bytes:
@@ -159,14 +177,14 @@ class PortReader(threading.Thread):
         try:
             with self._open() as device, closing(Hold(self.path, device.fileno())) as hold:
                 self._hold = hold
-                self._read(device.fileno(), hold, framer)
+                self._read(device, hold, framer)
         except (OSError, termios.error, ValueError) as error:
             framer.abandon("the port went away in the middle of the line")
             self._hand_over(b"", framer, 0)
             self._report(error)
             self._sleep([], _REOPEN_S)
 
-    def _open(self) -> serial.Serial:
+    def _open(self) -> _Serial:
         # The name is looked up each time: after a replug it may lead to another device.
         pattern = self._port.port
         paths = ports_matching(pattern) or [pattern]
@@ -175,7 +193,7 @@ class PortReader(threading.Thread):
                 return self._open_path(path)
         return self._open_path(paths[-1])
 
-    def _open_path(self, path: str) -> serial.Serial:
+    def _open_path(self, path: str) -> _Serial:
         self.path = path
         port = self._port
         framing = port.baud, port.data_bits, port.parity[0].upper(), port.stop_bits
@@ -186,8 +204,9 @@ class PortReader(threading.Thread):
                 raise
             # A pty has no frames, and may refuse all but 8N1.
             device = _Serial(path, port.baud, timeout=0, rtscts=port.rtscts, exclusive=True)
+        device.has_parity = port.parity != "none"
         try:
-            device.adjust(port.parity != "none")
+            device.adjust()
         except termios.error:
             device.close()
             raise
@@ -201,7 +220,7 @@ class PortReader(threading.Thread):
             state = "busy"
             cause = f"{other_program(self.path)} has it open"
         elif number == errno.EACCES:
-            cause += "; the daemon's user must be in the port's group, usually dialout"
+            cause += f"; {why_denied(self.path)}"
         if cause != self.error:
             log.warning("%s: %s is %s: %s; retrying", self._source, self._port.port, state, cause)
         self.state = state
@@ -215,7 +234,8 @@ class PortReader(threading.Thread):
             os.eventfd_read(self._bell)
         return events.get(watched[0][0], 0) if watched else 0
 
-    def _read(self, descriptor: int, hold: Hold, framer: LineFramer) -> None:
+    def _read(self, device: _Serial, hold: Hold, framer: LineFramer) -> None:
+        descriptor = device.fileno()
         self._find_line_start(descriptor, hold, framer)
         self.state = "up"
         self.error = ""
@@ -243,7 +263,14 @@ class PortReader(threading.Thread):
             # A poll that finds nothing shows silence up to its start, however late it returns.
             now = time.monotonic()
             due_at = min(heard_at + self._silence_s, hold.look_again_at, times_out_at)
-            events = self._sleep(watched, min(3600, due_at - now))
+            events = self._sleep(watched, min(_CHECK_SETTINGS_S, due_at - now))
+            if reading and device.set_back():
+                log.warning("%s: another program changed the port's settings", self._source)
+                framer.abandon("another program changed the port's settings")
+                self._find_line_start(descriptor, hold, framer)
+                self._hand_over(b"", framer, 0)
+                times_out_at = time.monotonic() + self._port.line_timeout
+                continue
             if events & select.POLLOUT:
                 self._write_replies(descriptor)
             if events & ~select.POLLOUT:

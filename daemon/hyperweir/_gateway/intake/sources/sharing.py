@@ -6,6 +6,7 @@ The kernel refuses a second open to all but root, and does nothing about an earl
 
 import fcntl
 import glob
+import grp
 import math
 import os
 import struct
@@ -64,6 +65,20 @@ def other_program(path: str) -> str:
 
 def _first_of(names: list[str]) -> str:
     return f"another program ({names[0]})" if names else "another program"
+
+
+def why_denied(path: str) -> str:
+    """What to do about a port that we may not open."""
+    with suppress(OSError, KeyError):
+        facts = os.stat(path)
+        group = grp.getgrgid(facts.st_gid).gr_name
+        if (facts.st_uid, group) == (0, "tty"):
+            return (
+                "it belongs to root:tty, as when a serial console holds it; turn that off with "
+                "raspi-config, or take it out of console= on the kernel's command line, and reboot"
+            )
+        return f"the daemon's user must be in its group, {group}, which must be allowed to write"
+    return "the daemon's user must be in the port's group, usually dialout"
 
 
 def unlock_ptys(pattern: str) -> None:
