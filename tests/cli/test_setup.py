@@ -24,7 +24,7 @@ OURS = "mqtt://127.0.0.1:1884"
 @pytest.mark.parametrize("login", [{}, THEIRS])
 @pytest.mark.parametrize("preset", [None, *sorted(configs.PRESETS)])
 def test_each_preset_gives_a_config_that_can_grow(preset, login):
-    if preset == ("arduino-csv" if login else "the-things-stack"):
+    if preset in (("arduino-csv", "arduino-pairs") if login else ("the-things-stack",)):
         with pytest.raises(OptionError, match="source_url"):
             configs.gateway("north", OURS, preset, login)
         return

@@ -175,7 +175,7 @@ def test_the_framing_of_a_smart_meter_is_set(lab, monkeypatch):
     (parsed,) = parse({"partition": {"parts": 1}, "source": source}).source
     monkeypatch.setattr(termios, "tcsetattr", lambda _fd, _when, new: asked.append(new[2]))
     asked = []  # a pty takes no parity, so this is what the kernel is asked for
-    PortReader(parsed, 100, lambda: None)._open().close()
+    PortReader(parsed, 100, time.monotonic, lambda: None)._open().close()
     mask = termios.CSIZE | termios.PARENB | termios.PARODD | termios.CSTOPB
     assert asked[0] & mask == termios.CS7 | termios.PARENB | termios.CSTOPB
 
