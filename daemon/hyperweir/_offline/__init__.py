@@ -1,1 +1,1 @@
-"""Hypergraphs in files and arrays: reading, partitioning and evaluating. Needs numpy."""
+"""Hypergraphs in files and arrays: reading, partitioning and evaluating, mostly with numpy."""

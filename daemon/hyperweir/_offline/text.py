@@ -12,7 +12,7 @@ import warnings
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack
-from typing import IO, Any
+from typing import Any
 
 from hyperweir._errors import InputError
 from hyperweir._files import Path, encoding_of
@@ -146,35 +146,55 @@ class Text:
                 file = sys.stdin.buffer if path == "-" else stack.enter_context(open(path, "rb"))
                 facts = os.fstat(file.fileno())
                 raw = _Counted(file, facts.st_size if stat.S_ISREG(facts.st_mode) else 0)
-                stream: Any = raw
+                pieces = iter(lambda: raw.read(_CHUNK_BYTES), b"")
                 for magic, module in _PACKED.items():
                     if re.match(magic, raw.start):
-                        stream = stack.enter_context(__import__(module).open(raw))
-                yield from _with_plain_line_ends(self._decoded(stream))
-        except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+                        pieces = _gathered(stack.enter_context(__import__(module).open(raw)))
+                yield from _with_plain_line_ends(self._decoded(pieces))
+        except EOFError:
+            raise self.error(None, "it is cut short, so its end cannot be unpacked") from None
+        except (OSError, zlib.error, lzma.LZMAError) as error:
             cause = getattr(error, "strerror", None) or f"it cannot be unpacked: {error}"
             raise self.error(None, cause) from None
 
-    def _decoded(self, stream: IO[bytes]) -> Iterator[bytes]:
-        data = stream.read(_CHUNK_BYTES)
+    def _decoded(self, pieces: Iterator[bytes]) -> Iterator[bytes]:
+        data = next(pieces, b"")
         encoding = encoding_of(data)
         decoder = None if "8" in encoding else codecs.getincrementaldecoder(encoding)()
         data = data.removeprefix(codecs.BOM_UTF8)
         try:
             while data:
                 yield decoder.decode(data).encode() if decoder else data
-                data = stream.read(_CHUNK_BYTES)
+                data = next(pieces, b"")
             if decoder:
                 decoder.decode(b"", final=True)
         except UnicodeError as error:
             raise self.error(None, f"it starts as {encoding} but is not: {error}") from None
 
 
+def _gathered(packed: io.BufferedIOBase) -> Iterator[bytes]:
+    """What comes before damage is given before the error, so that `merge` can save it."""
+    chunk = bytearray()
+    try:
+        while more := packed.read1(_CHUNK_BYTES - len(chunk)):
+            chunk += more
+            if len(chunk) == _CHUNK_BYTES:
+                yield bytes(chunk)
+                chunk.clear()
+    except Exception:
+        if chunk:
+            yield bytes(chunk)
+        raise
+    yield bytes(chunk)
+
+
 def _with_plain_line_ends(pieces: Iterator[bytes]) -> Iterator[bytes]:
     """None is empty."""
     after_cr = False
     for piece in filter(None, pieces):
-        piece, after_cr = piece.removeprefix(b"\n") if after_cr else piece, piece.endswith(b"\r")
+        if after_cr:
+            piece = piece.removeprefix(b"\n")
+        after_cr = piece.endswith(b"\r")
         if b"\r" in piece:
             piece = piece.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
         if piece:

@@ -1,17 +1,13 @@
 """Reads records from JSON that other tools may have spaced, ordered or encoded anew."""
 
-import gzip
-import io
 import json
 import re
-import sys
-import zlib
 from collections.abc import Iterator
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from datetime import datetime
 from typing import Any, NamedTuple, cast
 
-from hyperweir._files import encoding_of
+from hyperweir._offline.text import Text
 from hyperweir._protocol.ids import LINE_HEAD, RecordRange, range_of
 from hyperweir._protocol.record import TIME
 from hyperweir._protocol.seqs import MAX_SEQ
@@ -38,7 +34,7 @@ class Exported(NamedTuple):
 
 
 def read(path: str) -> Iterator[tuple[int, Exported | str]]:
-    """Each record with its line's number, or why it is refused. Raises DamagedFile at the end."""
+    """Each record with its line's number, or why it is refused. Raises InputError at damage."""
     for number, text in _paragraphs(path):
         at = _skip(_BETWEEN_RECORDS, text, 0)
         while at < len(text):
@@ -58,23 +54,8 @@ def _skip(pattern: re.Pattern[str], text: str, at: int) -> int:
 
 
 def _lines(path: str) -> Iterator[str]:
-    try:
-        with ExitStack() as stack:
-            file: Any = sys.stdin.buffer if path == "-" else stack.enter_context(open(path, "rb"))
-            if file.peek(2)[:2] == b"\x1f\x8b":
-                file = gzip.GzipFile(fileobj=file)
-            encoding = encoding_of(file.peek(4)[:4])
-            text = io.TextIOWrapper(file, encoding, "surrogateescape", newline="\n")
-            while line := text.readline(hours.MAX_LINE_BYTES):
-                if len(line) == hours.MAX_LINE_BYTES:
-                    raise hours.DamagedFile(f"a line is longer than {len(line) >> 20} MiB")
-                yield line
-    except EOFError:
-        raise hours.DamagedFile("it is cut short") from None
-    except (zlib.error, gzip.BadGzipFile):
-        raise hours.DamagedFile("it cannot be unpacked") from None
-    except UnicodeError:
-        raise hours.DamagedFile(f"it is not valid {encoding}") from None
+    for chunk in Text(path):
+        yield from (line.decode(errors="surrogateescape") for line in chunk.splitlines(True))
 
 
 def _paragraphs(path: str) -> Iterator[tuple[int, str]]:

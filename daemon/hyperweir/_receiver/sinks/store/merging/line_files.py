@@ -8,9 +8,9 @@ import sqlite3
 from collections.abc import Iterator
 from itertools import groupby
 
+from hyperweir._errors import InputError
 from hyperweir._protocol.ids import RecordRange
 from hyperweir._protocol.seqs import SeqSet
-from hyperweir._receiver.sinks.store import hours
 from hyperweir._receiver.sinks.store.merging import Piece, exports
 
 _HOUR_US = 3600 * 10**6
@@ -43,8 +43,8 @@ class LineFiles:
                     yield *record.ids[:5], record.received_us, record.moved_from, record.line
                 elif (refused := refused + 1) <= _NAMED_LINES:
                     self.faults.append(f"{path}:{number}: {record}")
-        except hours.DamagedFile as error:
-            self.faults.append(f"{path}: {error}")
+        except InputError as error:
+            self.faults.append(str(error))
         if refused > _NAMED_LINES:
             self.faults.append(f"{path}: {refused - _NAMED_LINES:,} more records were refused")
 
