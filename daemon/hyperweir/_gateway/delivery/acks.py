@@ -218,7 +218,7 @@ class AckTracker:
                 table.move_cursor(name, consumer.check_goal(offsets))
                 if offsets.holds_spool:
                     has_capacity = bool(lag.capacity_of(offsets.parts, self._config))
-                    table.note_if_drained(name, has_capacity, self._commit_log.router.has_pending)
+                    table.note_if_relieved(name, has_capacity, self._commit_log.router.has_pending)
                     consumer.resend_if_needed(offsets)
         may_be_returning = self._has_lost_touch and now - self._deaf_at < _RECONNECT_S
         self._commit_log.retention.expected = {

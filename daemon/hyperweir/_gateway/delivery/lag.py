@@ -70,7 +70,7 @@ def describe(
         "behind": bool(offsets and now - consumer.goal_at > behind_s),
         "catching_up": bool(consumer.resending and not consumer.failed_resends),
         "unreached": consumer.failed_resends > 1,
-        "drained": bool(offsets and offsets.drained),
+        "drained": bool(offsets and offsets.is_relieved),
         "lost": loss.lost,
         "missing": gaps + missing,
         "unaccepted": loss.lost - loss.accepted + max(gaps - loss.missing_accepted, 0) + missing,

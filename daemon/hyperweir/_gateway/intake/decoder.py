@@ -59,7 +59,7 @@ class Decoder:
         self._max_record = max_record
         self._mapper = Mapper(reading, max_record, by_line) if reading.nets else None
         self._keeps_original = reading.stamp and not by_line
-        # Here `l[0-9]` also fits `l1`, as configs made from the zigbee2mqtt preset rely on that.
+        # Here `l[0-9]` also fits `l1`, as the zigbee2mqtt preset has needed since release 0.3.0.
         patterns = [*reading.subtopics, *map(as_glob, reading.subtopics)]
         either = "|".join(map(fnmatch.translate, patterns))
         self._is_subtopic = re.compile(either).match if either else None
@@ -106,7 +106,7 @@ class Decoder:
             yield from self._offer(scanner, mapper.from_bytes(text, topic), 1, None)
             return
         selector = mapper.selector
-        at = 3 * (text[:3] == _BOM)
+        at = len(_BOM) if text[: len(_BOM)] == _BOM else 0
         number = 0
         is_object = bool(text) and text[0] == _OPENING and text[-1] in _ENDINGS
         is_object = is_object and not _is_on_several_lines(text)
@@ -163,10 +163,9 @@ class Decoder:
             yield self._refused(record.reason, record.cause, number, record.excerpt)
             return
         extra = b""
-        if original is not None and self._keeps_original and not record.is_split_off:
-            extra = payloads.original_member(bytes(original), record.payload) * (
-                len(original) <= self._max_record + EXCERPT_BYTES
-            )
+        is_wanted = self._keeps_original and not record.is_split_off
+        if is_wanted and original is not None and len(original) <= self._max_record + EXCERPT_BYTES:
+            extra = payloads.original_member(bytes(original), record.payload)
         scanner.start(record.record, "json", False)
         scanner.attach(extra, record.likeness, record.measured_us)
         while (outcome := scanner.run()) != DONE:

@@ -56,7 +56,7 @@ class AckTable(Book):
 
     def cache_if_changed(self, cache: Callable[[], bool]) -> None:
         """`cache` returns whether it could."""
-        state: list[object] = [(o.changes, o.cursor, o.drained) for o in self.offsets.values()]
+        state: list[object] = [(o.changes, o.cursor, o.is_relieved) for o in self.offsets.values()]
         state += [store.changes for store in self.stores]
         if state != self._cached and (state or self._cached) and cache():
             self._cached = state
@@ -96,12 +96,12 @@ class AckTable(Book):
     def move_cursor(self, name: str, batch: int) -> None:
         self.offsets[name].cursor = max(self.offsets[name].cursor, batch)
 
-    def note_if_drained(self, name: str, has_capacity: bool, has_pending: bool) -> None:
+    def note_if_relieved(self, name: str, has_capacity: bool, has_pending: bool) -> None:
         offsets = self.offsets[name]
         if has_capacity:
-            offsets.drained = False
-        elif not (offsets.drained or has_pending):
-            offsets.drained = not offsets.lag(self.ends)
+            offsets.is_relieved = False
+        elif not (offsets.is_relieved or has_pending):
+            offsets.is_relieved = not offsets.lag(self.ends)
 
     def note_report(self, name: str, newest_us: int, gaps: int) -> None:
         if folder := self.stores.of(name).get(FOLDER):
@@ -239,7 +239,7 @@ class AckTable(Book):
         epoch, _ = split_alias(listed)
         spans = offsets.unsettled(epoch, part, start, stop)
         offsets.settle(epoch, part, start, stop)
-        if offsets.drained:
+        if offsets.is_relieved:
             return
         for store in self.stores.of(name).values():  # those are counted as missing already
             spans = [rest for span in spans for rest in store.missing.absent(listed, part, *span)]

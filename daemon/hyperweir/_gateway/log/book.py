@@ -51,7 +51,7 @@ class Book:
                     "parts": len(offsets.parts),
                     "binding": offsets.holds_spool,
                     "cursor": offsets.cursor,
-                    "drained": offsets.drained,
+                    "drained": offsets.is_relieved,
                     "floors": list(offsets.floors),
                     "islands": [[*key, edges] for key, edges in offsets.above_floor.items()],
                 }
@@ -91,6 +91,6 @@ def _read(head: dict[str, Any], copy: bytes) -> Book:
         offsets = Offsets(numbers("H", entry["parts"]), entry["binding"], entry["cursor"])
         offsets.floors = {epoch: numbers("Q", entry["parts"]) for epoch in entry["floors"]}
         offsets.above_floor = {(epoch, part): (*edges,) for epoch, part, edges in entry["islands"]}
-        offsets.drained = entry["drained"]
+        offsets.is_relieved = entry["drained"]
         book.offsets[name] = offsets
     return book

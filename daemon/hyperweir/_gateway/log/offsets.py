@@ -30,7 +30,8 @@ class Offsets:
             holds_spool  # whether the spool waits for it; if not, it only measures lag
         )
         self.cursor = cursor  # all its records up to this batch are settled
-        self.drained = False  # all that it is still owed are notices of moves
+        # It has no capacity, and is owed only notices of moves. Stats and the book say `drained`.
+        self.is_relieved = False
         self.floors: dict[str, array[int]] = {}  # by epoch, in the order of `parts`
         self.above_floor: dict[tuple[str, int], Edges] = {}  # by epoch and part
         self.changes = 0  # tells whether what was worked out from it still holds

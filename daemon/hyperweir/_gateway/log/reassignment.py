@@ -60,7 +60,7 @@ class Reassignment:
                 name
                 for name, offsets in self.former.items()
                 if any(offsets.unsettled(epoch, part, 0, end) for epoch, end in ends.items())
-                and not offsets.drained
+                and not offsets.is_relieved
             ]
             has_unsent = any(inventory.of(e).first_unsent[part] < end for e, end in ends.items())
             if unacked_by or has_unsent:
@@ -72,7 +72,7 @@ class Reassignment:
         former = self.former
         offsets = Offsets(assigned[name], True, self._sent)
         same = name in former and former[name].parts == offsets.parts
-        offsets.drained = same and former[name].drained
+        offsets.is_relieved = same and former[name].is_relieved
         # Its own offsets count first, then those of a receiver that has left.
         names = sorted(former, key=lambda other: (other != name, other in assigned))
         sources = self.inherited_from[name] = []

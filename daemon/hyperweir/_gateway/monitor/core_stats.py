@@ -141,8 +141,8 @@ class CoreStats:
         repeats = self._commit_log.learnt.placer.repeats
         parts = [part for part, capacity in enumerate(capacities) if not capacity][:_MAX_BARS]
         left = repeats.count_by_part(len(capacities)) if parts and repeats else None
-        drained = commit_log.sent >= commit_log.capacities_since
+        is_all_sent = commit_log.sent >= commit_log.capacities_since
         return [
-            {"part": part, "drained": drained, "vertices_left": left[part] if left else 0}
+            {"part": part, "drained": is_all_sent, "vertices_left": left[part] if left else 0}
             for part in parts
         ]

@@ -130,7 +130,8 @@ class MqttInput:
         self._held = []
         self._subscriptions.drop_spared(session)
         for mid, topic in held:
-            self._unacknowledged += [mid] * self._discards(mid, topic)
+            if self._discards(mid, topic):
+                self._unacknowledged.append(mid)
 
     def _discards(self, mid: int, topic: str) -> bool:
         """Of a message that no source takes. Only one for a filter of our own may go."""
