@@ -44,7 +44,7 @@ _HOMES = {
     "_receiver.receiver": ("Gap", "Receiver", "Record"),
 }
 
-# Pickles of earlier releases name the private modules that their classes were in.
+# Pickles up to release 0.3.0 name the private modules that their classes were in.
 for _former in (
     "_partitioner",
     "_receiver.finding",

@@ -103,7 +103,7 @@ def _report(watcher: Watcher, with_bars: bool) -> list[str]:
     lines += [note for name, node in nodes for note in _notes(name, node)]
     lines += _disagreement(nodes)
     for name, node in nodes:
-        with suppress(*_ODD_STATS):  # an earlier release has none of these
+        with suppress(*_ODD_STATS):  # release 0.1.0 has none of these
             lines += recent_lines(name, node.stats, None if with_bars else width)
     if with_bars:
         for name, node in nodes:

@@ -97,7 +97,7 @@ def max_batch_bytes(budget: int) -> int:
 
 
 def report_bytes(parts: int) -> int:
-    """The largest message from a receiver. Those of an earlier release list every part."""
+    """The largest message from a receiver. Those of release 0.1.0 list every part."""
     return 64 * KIB + 20 * parts
 
 

@@ -12,7 +12,7 @@ from typing import Any, Protocol
 
 from hyperweir._errors import SnapshotError
 
-VERSION = 4  # earlier formats are the same, with fewer kinds of section and region
+VERSION = 4  # up to release 0.5.0, formats were the same, with fewer kinds of section and region
 _MAGIC = b"HYPRWEIR"
 _HEAD = struct.Struct("<8sIII")  # magic, version, header size, header CRC
 _CRC = struct.Struct("<I")
@@ -95,7 +95,7 @@ class Reader:
 
     def fits(self, name: str, regions: Sequence[memoryview]) -> bool:
         sizes = [len(region) for region in regions]
-        # Format 3 added a last region to weir's table, which may stay as it was made.
+        # Up to release 0.4.0, weir's table lacked its last region, which stays as it was made.
         is_earlier_engine = name == "engine" and self._version < 3
         return self.sections.get(name) == sizes or (
             is_earlier_engine and self.sections.get(name) == sizes[:-1]

@@ -35,7 +35,7 @@ class Report:
         self.problem = str(fields.get("problem") or "")[:_MAX_PROBLEM_CHARACTERS]
         self.epoch = str(ours.get("epoch", ""))
         self.missing = int(ours.get("missing", 0))
-        self.is_exact = "receipts" in fields  # an earlier release's shows no holes
+        self.is_exact = "receipts" in fields  # release 0.1.0 shows no holes
         self.acks = [
             Ack(RecordRange(gateway, str(epoch), str(run), *map(int, numbers)), int(batch))
             for epoch, run, batch, *numbers in fields.get("receipts", ())

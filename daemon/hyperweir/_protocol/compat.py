@@ -32,7 +32,7 @@ def pairs_in(table: memoryview) -> Iterator[tuple[int, int]]:
 
 
 def ranges_of_state_file_1(saved: dict[str, Any]) -> Iterator[RecordRange]:
-    """Format 1 has the next `seq` and the gaps of each stream, and perhaps where each run began."""
+    """Release 0.1.0 saved each stream's next `seq` and gaps. Release 0.2.0 added its runs."""
     firsts: dict[tuple[str, str, int], list[tuple[int, str]]] = {}
     for node, _, part, runs in saved.get("runs") or ():
         for run, alias, first in runs:

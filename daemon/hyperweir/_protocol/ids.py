@@ -22,7 +22,7 @@ class RecordRange(NamedTuple):
 
     node: str
     epoch: str
-    run: str  # empty from the first release
+    run: str  # empty from release 0.1.0
     part: int
     start: int
     stop: int

@@ -182,7 +182,7 @@ class Head(NamedTuple):
     store: str = ""  # its id; release 0.3.0 has none, and no position
     position: SeqSet = SeqSet()  # of the records that the stretches are of, and the expired ones
     expired: SeqSet = SeqSet()
-    limits: tuple[float | None, int | None] = (None, None)  # `keep` and `max_size`, for 0.4.0
+    limits: tuple[float | None, int | None] = (None, None)  # `keep`, `max_size`; release 0.4.0
     has_damage: bool = False
     expired_last: int = END_US  # no expired record has a later time
     remembers: Sequence[tuple[str, str]] = ()  # the gateways, with the stores that they once knew

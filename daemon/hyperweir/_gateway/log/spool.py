@@ -12,7 +12,7 @@ from hyperweir._gateway.log.disk import Disk
 from hyperweir._gateway.memory_plan import SQLITE_CACHE_BYTES
 from hyperweir._schema import show_size
 
-VERSION = 3  # earlier formats have the same tables, and fewer kinds of entry
+VERSION = 3  # up to release 0.2.0, formats had the same tables and fewer kinds of entry
 NAME = "spool.db"
 WAL = "spool.db-wal"
 SALVAGED = "salvaged"  # a key that is set until the ledger has a new epoch
@@ -42,7 +42,7 @@ class Damaged(Exception):
 
 
 class Origin(NamedTuple):
-    """Who wrote a batch. Format 1 names no run, and formats 1 and 2 name no gateway."""
+    """Who wrote a batch. Release 0.1.0 names no run, and up to release 0.2.0 no gateway."""
 
     epoch: str
     run: str = ""

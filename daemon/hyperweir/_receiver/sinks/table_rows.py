@@ -159,7 +159,7 @@ class RowWriter:
         for row in rows:
             if row[-1] is None:
                 orders[row[0]] = row[1:-1]
-            elif ids := range_of(row[-1].encode()):  # version 1 had only the line
+            elif ids := range_of(row[-1].encode()):  # release 0.2.0 had only the line
                 orders[row[0]] = ids.node, ids.epoch, ids.run, ids.start, 0
         return orders
 

@@ -96,7 +96,7 @@ class Influx:
         spelt = (line.decode().rpartition("_") for line in set(unknown.split(b"\n")) if line)
         pairs = [(name, kind) for name, _, kind in spelt]
         if new := [pair for pair in pairs if self._names.would_learn(*pair)]:
-            # An earlier release, or another receiver, may have used these names.
+            # Release 0.4.0, or another receiver, may have used these names.
             there = self._server.names() if "X-Influxdb-Version" in self._greeting.headers else []
             self._names.learn([(escaped(name), kind) for name, kind in there], new)
         if self._names.use(pairs):

@@ -39,7 +39,7 @@ class StoreAge:
             crc, _, text = file.read(_FILE_BYTES).rstrip().partition(b" ")
             if int(crc) == zlib.crc32(text):
                 age_s, then, self.born_at, received_upto, *more = json.loads(text)
-                merged_upto, boot = more or (received_upto, None)  # format 1 has neither
+                merged_upto, boot = more or (received_upto, None)  # not in release 0.4.0
                 self.expired_upto = [received_upto, merged_upto]
                 age_s += max(now - then, 0) if boot == self._boot else 0
         self._offset_s = max(age_s, at_least_s) - now

@@ -59,7 +59,7 @@ class Store:
         self.forks: list[str] = json.loads(self.catalog.get("forks", "[]"))
         self.position = SeqSet()
         self.expired = SeqSet.unpack(self.catalog.get("expired"), ANY_SIZE)
-        # No expired record has a later time. Earlier releases did not note it.
+        # No expired record has a later time. Release 0.4.0 did not note it.
         unnoted = max(self.now_us(), self.catalog.highest("last")) if self.expired else -1
         self.expired_last: int = self.catalog.get("expired_last", unnoted)
         self._in_faulty_files = SeqSet()
