@@ -54,7 +54,17 @@ def test_the_server_in_use_is_killed(lab):
             assert done.returncode == 0, done.stderr
 
     def payloads():
-        return sorted(r["payload"] for own in receivers for r in own.records() if "nets" in r)
+        return sorted(r["payload"] for own in receivers for r in own.records() if "payload" in r)
+
+    def have_probes_passed():
+        """Through each gateway to each receiver."""
+        probes = "".join(f'{{"vertex":"probe{n}","nets":["probe{n}"]}}\n' for n in range(40))
+        for i in range(2):
+            cli("send", "-", "--url", servers[2].url, "--topic", f"in/{i}", input=probes.encode())
+        return all(
+            {r["node"] for r in own.records() if "probe" in str(r["vertex"])} == {"gw0", "gw1"}
+            for own in receivers
+        )
 
     def is_healthy():
         time.sleep(1)
@@ -71,7 +81,7 @@ def test_the_server_in_use_is_killed(lab):
         ),
         120,
     )
-    time.sleep(15)  # for the others to elect the leaders of their streams
+    wait_for(have_probes_passed, 180)  # the others must first elect the leaders of their streams
     send(2000)
     wait_for(lambda: len(set(payloads())) >= 4000, 180, lambda: len(set(payloads())))
     records = [r for own in receivers for r in own.records()]

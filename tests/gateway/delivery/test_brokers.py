@@ -90,16 +90,19 @@ def test_falling_back_to_mqtt_311(lab, broker, client, refusal):
 def test_the_brokers_receive_maximum(lab):
     broker = lab.broker("max_inflight_messages 3")
     client, proxy, pty = lab.client(broker), lab.proxy(broker), lab.pty().plug()
-    lab.daemon(proxy, monitor={"interval": "1h"}, source=[serial_source(pty)]).start()
+    source = [serial_source(pty, ack=True)]
+    daemon = lab.daemon(proxy, monitor={"interval": "1h"}, source=source).start()
     wait_for(lambda: client.node("state"))
-    time.sleep(0.3)
+    time.sleep(0.3)  # for the acknowledgements of its state and stats to pass
     proxy.to_client = lambda data: b""  # no acknowledgement gets through
-    pty.write_lines(stream(100))
-    wait_for(lambda: len(client.raw) == 3)
-    time.sleep(0.5)
+    for line in stream(100):
+        pty.send_acknowledged([line])  # each answer shows that its loop has had another turn
+    wait_for(lambda: len(client.raw) >= 3)
+    daemon.stop()
+    wait_for(lambda: client.node("state")[-1] == "offline")  # this follows all that it sent
     assert len(client.raw) == 3
     proxy.to_client = bytes
-    proxy.cut()
+    daemon.start()
     client.expect(range(100))
 
 

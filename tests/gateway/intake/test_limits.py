@@ -3,7 +3,6 @@
 import json
 import os
 import re
-import time
 
 import pytest
 from paho.mqtt.packettypes import PacketTypes
@@ -139,11 +138,13 @@ def test_a_budget_that_is_too_small_names_one_that_works(lab, broker, client):
 def test_an_idle_daemon_writes_nothing(lab, broker, client):
     daemon = lab.daemon(broker, source=[MQTT_SOURCE, serial_source(lab.pty().plug())]).start()
     client.publish("1 2")
-    client.stats(lambda s: s["records"]["published"])
+    commits = client.stats(lambda s: s["records"]["published"])["spool"]["commits"]
 
     def files():
         return {entry.name: entry.stat().st_mtime_ns for entry in os.scandir(daemon.state)}
 
     before = files(), daemon.log
-    time.sleep(2)
+    for _ in range(10):  # each report shows that its loop has had more turns
+        client.stats()
+    assert client.stats()["spool"]["commits"] == commits
     assert (files(), daemon.log) == before

@@ -16,6 +16,8 @@ from hyperweir._gateway.intake.sources.sharing import unlock_ptys
 from support import cli, wait_for
 from support.daemon import serial_source
 
+pytestmark = pytest.mark.usefixtures("slow")
+
 NOISE = bytes.fromhex("726c006c9c9e7c008c6ce07c030c8c0c6cec0c627c8e8203ec12927292628c0c6e9ce2ec")
 BANNERS = (
     b"\r\n ets Jan  8 2013,rst cause:2, boot mode:(3,6)\r\n\r\nload 0x4010f000, len 3460, room 16 "
@@ -80,14 +82,23 @@ def test_another_reader_is_named_and_forges_no_record(lab, broker, client, is_fi
 def test_a_board_that_wakes_with_noise_keeps_its_readings(lab, broker, client, keys):
     pty = lab.pty().plug()
     keys = keys and {"format": "csv", **keys}
-    lab.daemon(broker, source=[serial_source(pty, **keys)]).start()
+    lab.daemon(broker, source=[serial_source(pty, line_timeout=0.05, **keys)]).start()
     for n in range(12):
         pty.write(BANNERS + NOISE)
-        client.stats(lambda s, n=n: s["rejects"] == {"noise": 2 * n + 1})
-        time.sleep(0.3)
+        client.stats(lambda s, n=n: s["rejects"] == {"noise": 2 * n + 2})
         pty.write(f"v{n},1,2,3\r\n" if keys else f'{{"vertex":"v{n}","nets":[1]}}\r\n')
         wait_for(lambda n=n: f"v{n}" in client.vertices)
     assert len(client.vertices) == 12 and client.stats()["healthy"]
+
+
+def test_a_short_pause_after_noise_is_enough(lab, broker, client):
+    pty = lab.pty().plug()
+    lab.daemon(broker, source=[serial_source(pty)]).start()
+    pty.write(BANNERS + NOISE)
+    client.stats(lambda s: s["rejects"] == {"noise": 1})
+    time.sleep(0.3)  # this is the sensor's pause
+    pty.write("7 8\n")
+    client.expect([7])
 
 
 def test_an_id_with_control_bytes_is_noise(lab, broker, client):
