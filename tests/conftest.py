@@ -1,7 +1,5 @@
 import contextlib
-import inspect
 import os
-import re
 import signal
 
 import pytest
@@ -27,17 +25,18 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    slow = re.compile(r"\bcli\(|subprocess|support.simulat|interface\.names")
-    is_slow = {}
     for item in items:
-        if item.module not in is_slow:
-            is_slow[item.module] = slow.search(inspect.getsource(item.module))
-        if not (is_slow[item.module] or "lab" in item.fixturenames):
+        if "slow" not in item.fixturenames:
             item.add_marker("quick")
 
 
 @pytest.fixture
-def lab(tmp_path):
+def slow():
+    """A test that starts a process or a simulation asks for this. `make quick` leaves it out."""
+
+
+@pytest.fixture
+def lab(tmp_path, slow):
     with contextlib.ExitStack() as stack:
         yield Lab(tmp_path, stack)
 

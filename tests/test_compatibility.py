@@ -5,9 +5,13 @@ import hashlib
 from importlib import import_module
 from pathlib import Path
 
+import pytest
+
 import hyperweir
 from hyperweir._cli.abbreviations import spell_out
 from support import interface
+
+pytestmark = pytest.mark.usefixtures("slow")
 
 FIXTURES = Path(__file__).with_name("fixtures")
 

@@ -10,6 +10,8 @@ import pytest
 import hyperweir
 from fixtures.make_pickles import ARGUMENTS
 
+pytestmark = pytest.mark.usefixtures("slow")
+
 ARCHIVES = sorted(Path(__file__).with_name("fixtures").glob("pickles-*.tar.xz"))
 
 

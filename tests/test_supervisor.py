@@ -5,6 +5,10 @@ import socket
 import subprocess
 import sys
 
+import pytest
+
+pytestmark = pytest.mark.usefixtures("slow")
+
 # Each sync ends only when the test lets it, so nothing here depends on the machine's speed.
 PROGRAM = """
 import os, sys

@@ -12,6 +12,8 @@ import pytest
 from support import cli, wait_for
 from support.manual import block_with, is_like
 
+pytestmark = pytest.mark.usefixtures("slow")
+
 READY = '{"node":"x","epoch":"x","part":0,"seq":0,"run":"x","records":[]}'  # shows a subscriber
 ENVIRONMENT = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
 

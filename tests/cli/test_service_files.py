@@ -1,7 +1,11 @@
 import sys
 
+import pytest
+
 from hyperweir._cli.prepare_service import back_off
 from support import cli
+
+pytestmark = pytest.mark.usefixtures("slow")
 
 
 def test_install_service_never_overwrites_the_config(tmp_path):

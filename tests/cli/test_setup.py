@@ -17,6 +17,8 @@ from hyperweir._setup.token import Token
 from support import cli
 from support.broker import SEARCH_PATH
 
+pytestmark = pytest.mark.usefixtures("slow")
+
 THEIRS = {"url": "mqtts://sensors.example", "username": 'a"b'}
 OURS = "mqtt://127.0.0.1:1884"
 

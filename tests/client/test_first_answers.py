@@ -19,6 +19,8 @@ from hyperweir._protocol.times import micros_of, read_moment, show_time
 from support import HYPERWEIR, cli
 from support.site import SmallSite
 
+pytestmark = pytest.mark.usefixtures("slow")
+
 UNTIDY = (Path(__file__).parents[1] / "fixtures/untidy.jsonl").read_text().splitlines()
 NOW = datetime(2026, 12, 20, 9, 30)
 

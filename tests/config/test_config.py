@@ -12,6 +12,8 @@ from hyperweir._mqtt.broker import Broker
 from hyperweir._mqtt.topics import matcher, overlap
 from support import cli
 
+pytestmark = pytest.mark.usefixtures("slow")
+
 ROOT = Path(__file__).parents[2]
 LEAST = '[partition]\nparts = 8\n[[source]]\ntype = "mqtt"\ntopic = "in/#"\n'
 

@@ -3,6 +3,10 @@
 import subprocess
 import sys
 
+import pytest
+
+pytestmark = pytest.mark.usefixtures("slow")
+
 PROGRAM = """
 from hyperweir_core.base.arena import unmap_loader_tables
 

@@ -3,7 +3,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 from hyperweir_core.engine import loop
+
+pytestmark = pytest.mark.usefixtures("slow")
 
 
 def test_the_build_under_test_is_the_one_asked_for():

@@ -15,6 +15,8 @@ from support import cli, data, wait_for
 from support.daemon import MQTT_SOURCE, serial_source, stream
 from support.models import Rule
 
+pytestmark = pytest.mark.usefixtures("slow")
+
 
 def nets_of(line):
     return line.split()[1:]

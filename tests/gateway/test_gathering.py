@@ -7,6 +7,8 @@ import pytest
 
 from support import cli, fleets, wait_for
 
+pytestmark = pytest.mark.usefixtures("slow")
+
 GATHER = {"parts": 8, "repeat": "gather"}
 
 

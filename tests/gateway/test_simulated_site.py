@@ -9,6 +9,8 @@ from hyperweir._gateway.log.ack_table import AckTable
 from hyperweir._gateway.monitor import health
 from support.simulated_site import Site
 
+pytestmark = pytest.mark.usefixtures("slow")
+
 
 @pytest.mark.parametrize("seed", range(int(os.environ.get("HYPERWEIR_SEEDS", 6))))
 def test_each_record_is_in_a_file_once_or_is_counted_as_lost(seed, tmp_path):

@@ -10,6 +10,8 @@ from hyperweir._receiver.sinks.store.age import StoreAge
 from hyperweir._receiver.sinks.store.auditing import Auditor
 from support.simulated_stores import StoreSite
 
+pytestmark = pytest.mark.usefixtures("slow")
+
 SILENT = "healthy over a loss|looks whole|nobody was told"
 CARDS = {
     "restored": ["restore_the_first_card"],

@@ -20,6 +20,8 @@ from support import fleets
 from support.daemon import stream
 from support.simulation import PowerCut, SimulatedBroker, SimulatedDisk
 
+pytestmark = pytest.mark.usefixtures("slow")
+
 PARTITIONS = [
     {"algorithm": "weir"},
     {"algorithm": "minmax-l", "ell": 2},

@@ -11,6 +11,8 @@ import scipy.sparse
 from hyperweir import InputError, OptionError, evaluate, partition
 from support import cli, data
 
+pytestmark = pytest.mark.usefixtures("slow")
+
 GRAPH = data.generate("drift", 1500)
 SOURCE = GRAPH.indptr, GRAPH.nets
 WAYS = [{}, {"shuffle": 1}, *({"refine": r} for r in ("multilevel", "ref-rlx", "restream"))]

@@ -20,6 +20,8 @@ from hyperweir._config import parse
 from support import HYPERWEIR, cli, data, fleets
 from support.models import cut
 
+pytestmark = pytest.mark.usefixtures("slow")
+
 ROWS = [[1, 2], [1, 3], [2], [2, 3], [3]]
 PARTS = [0, 1, 0, 1, 0]
 PINS = [(v, n) for v, row in enumerate(ROWS, 1) for n in row]

@@ -24,6 +24,8 @@ from hyperweir._offline.reading import FileOptions
 from hyperweir._schema import build
 from support import HYPERWEIR, cli, data
 
+pytestmark = pytest.mark.usefixtures("slow")
+
 
 def read(path, text=None, **options):
     """The vertices' names (or their number), the numbers of nets and pins, and the warnings."""

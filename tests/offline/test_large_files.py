@@ -14,6 +14,8 @@ from hyperweir import evaluate, partition
 from support import HYPERWEIR, cli, wait_for
 from support.spilling import FORMATS, GRAPH, TINY, write
 
+pytestmark = pytest.mark.usefixtures("slow")
+
 
 def make_piles_tiny(monkeypatch):
     for name, value in TINY.items():

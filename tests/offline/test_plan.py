@@ -10,6 +10,8 @@ from hyperweir import evaluate, partition
 from hyperweir._offline.plan import plan
 from support import cli, data
 
+pytestmark = pytest.mark.usefixtures("slow")
+
 
 class Facts(NamedTuple):
     vertices: int

@@ -3,11 +3,14 @@
 import re
 import shlex
 
+import pytest
 import scipy.io
 import scipy.sparse
 
 from support import cli
 from support.manual import ROOT
+
+pytestmark = pytest.mark.usefixtures("slow")
 
 
 def test_the_recipes(tmp_path):

@@ -2,7 +2,11 @@
 
 import json
 
+import pytest
+
 from support import cli, fleets
+
+pytestmark = pytest.mark.usefixtures("slow")
 
 CONFIG = """
 [partition]

@@ -16,7 +16,7 @@ from support import cli, data
 GRAPH = data.generate("groups", 6000)
 SOURCE = GRAPH.indptr, GRAPH.nets
 WEIGHTS = np.random.default_rng(1).integers(1, 6, GRAPH.vertices)
-pytestmark = pytest.mark.filterwarnings("ignore:there are about")
+pytestmark = [pytest.mark.filterwarnings("ignore:there are about"), pytest.mark.usefixtures("slow")]
 
 
 @pytest.mark.parametrize("parts", [3, 32, 100, 700])

@@ -12,6 +12,8 @@ import scipy.sparse
 from hyperweir import InputError, OptionError, evaluate, partition
 from support import cli
 
+pytestmark = pytest.mark.usefixtures("slow")
+
 RING = [(i, (i + 1) % 8, 1 if i in (1, 5) else 100) for i in range(8)]
 MATRIX = scipy.sparse.coo_matrix(([1, 100, 100], ([1, 0, 2], [2, 1, 3])), shape=(4, 4))
 

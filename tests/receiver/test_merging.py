@@ -20,6 +20,8 @@ from hyperweir._receiver.sinks.store.merging import MAX_HOLES
 from hyperweir._receiver.sinks.store.retention import Retention
 from support import HYPERWEIR, cli, wait_for
 
+pytestmark = pytest.mark.usefixtures("slow")
+
 NOBODY = 65534
 
 

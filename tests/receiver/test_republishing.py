@@ -8,6 +8,8 @@ from hyperweir._receiver.sinks.republish_loops import EchoTest
 from support import cli, wait_for
 from support.daemon import MQTT_SOURCE
 
+pytestmark = pytest.mark.usefixtures("slow")
+
 ALL = {"all": "0-7"}
 BY_TOPIC = {"type": "mqtt", "topic": "site/#", "vertex": "topic[2]", "nets": ["topic[1]"]}
 MESSAGES = [

@@ -22,6 +22,8 @@ from hyperweir._receiver.sinks.store.retention import Retention
 from hyperweir._receiver.sinks.store.room import room_of
 from support import cli
 
+pytestmark = pytest.mark.usefixtures("slow")
+
 HOUR, DAY, YEAR, START = 3600, 86400, 366 * 86400, 1_800_000_000
 LINE = '{"node":"gw","epoch":"e","part":0,"seq":%d,"vertex":%d,"nets":["%x"],"received":"%s"}\n'
 

@@ -7,6 +7,8 @@ import pytest
 from support import cli
 from support.daemon import stream
 
+pytestmark = pytest.mark.usefixtures("slow")
+
 SHIPPED = (Path(__file__).parents[2] / "systemd/receiver.toml").read_text()
 
 

@@ -12,6 +12,8 @@ import pytest
 
 from hyperweir import Partitioner
 
+pytestmark = pytest.mark.usefixtures("slow")
+
 CORE = Path(__file__).parents[3] / "core"
 BUILD = f"""
 from Cython.Build import cythonize

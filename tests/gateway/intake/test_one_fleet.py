@@ -11,6 +11,8 @@ import pytest
 from support import cli, fleets, wait_for
 from support.together import Gateway, Together
 
+pytestmark = pytest.mark.usefixtures("slow")
+
 SHARED = [{"type": "mqtt", "topic": "$share/gateways/hyperweir/in/#"}]
 FOLLOWING = {"partition": {"parts": 4, "repeat": "follow"}, "fleet": {"learn": True}}
 

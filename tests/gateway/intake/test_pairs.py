@@ -8,6 +8,8 @@ from hyperweir._gateway.intake import pairs
 from support import cli, wait_for
 from support.daemon import serial_source
 
+pytestmark = pytest.mark.usefixtures("slow")
+
 LINE = "MSG:0, Vrms:231.00, P1:400, E1:90"
 PAYLOAD = {"MSG": 0, "Vrms": 231.0, "P1": 400, "E1": 90}
 

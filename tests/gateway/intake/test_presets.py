@@ -7,6 +7,8 @@ import pytest
 
 from support import cli, wait_for
 
+pytestmark = pytest.mark.usefixtures("slow")
+
 TTS = {
     "end_device_ids": {"device_id": "tank-4", "application_ids": {"application_id": "farm"}},
     "uplink_message": {

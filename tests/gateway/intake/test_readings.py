@@ -17,6 +17,8 @@ from hyperweir_core.text.record import Collector
 from hyperweir_core.text.scanner import Scanner
 from support import cli, wait_for
 
+pytestmark = pytest.mark.usefixtures("slow")
+
 NOW_S = 1_800_000_000
 
 

@@ -15,6 +15,8 @@ from hyperweir._gateway.intake.sources.sharing import why_denied
 from support import cli, wait_for
 from support.daemon import serial_source
 
+pytestmark = pytest.mark.usefixtures("slow")
+
 
 def test_a_pause_ends_a_line_for_a_sensor_that_sends_no_line_end(lab, broker, client):
     pty = lab.pty().plug()

@@ -6,6 +6,7 @@ import time
 from array import array
 from datetime import UTC, datetime
 
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -15,6 +16,8 @@ from hyperweir_core.stream.router import Router
 from hyperweir_core.text.scanner import Scanner
 from support import cli, wait_for
 from support.daemon import MQTT_SOURCE, serial_source, stream
+
+pytestmark = pytest.mark.usefixtures("slow")
 
 BY_TOPIC = {"type": "mqtt", "topic": "home/#", "vertex": "topic[1:3]", "nets": "topic[1]"}
 

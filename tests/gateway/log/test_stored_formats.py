@@ -13,6 +13,8 @@ from hyperweir._config import parse
 from hyperweir._setup.token import Token
 from support import data
 
+pytestmark = pytest.mark.usefixtures("slow")
+
 ARCHIVES = sorted(Path(__file__).parents[2].glob("fixtures/format-*.tar.xz"))
 
 
