@@ -1,4 +1,7 @@
 """Finds where JSON values end, by quotes and brackets alone. A parser checks them afterwards."""
+from libc.stdint cimport uint8_t
+
+from hyperweir_core.text.jsontext cimport Cursor, find_delimiter
 
 
 def values_end(bytes data, Py_ssize_t start, bint only_one):
@@ -6,26 +9,18 @@ def values_end(bytes data, Py_ssize_t start, bint only_one):
 
     -1 if there is none yet.
     """
-    cdef const char* text = data
-    cdef Py_ssize_t size = len(data), at = max(start, 0), found = -1, depth = 0
-    cdef bint quoted = False
+    cdef const uint8_t* text = data
+    cdef Cursor c = Cursor(text + min(max(start, 0), len(data)), text + len(data), NULL, 0)
+    cdef Py_ssize_t found = -1
+    cdef size_t depth = 0
+    cdef int delimiter
     with nogil:
-        while at < size:
-            if text[at] == c'"':
-                quoted = not quoted
-            elif quoted:
-                quoted = text[at] != c'\n'    # a string that is not closed spoils one line
-                at += text[at] == c'\\'
-            elif text[at] == c'[' or text[at] == c'{':
-                depth += 1
-            elif text[at] == c']' or text[at] == c'}':
-                depth -= 1
-                if depth < 0:
-                    found = at
-                    break
-            elif text[at] == c',' and not depth:
-                found = at
-                if only_one:
-                    break
-            at += 1
+        while c.at < c.end:
+            delimiter = find_delimiter(&c, &depth)
+            if delimiter < 0:
+                continue    # a string that is not closed spoils only its line
+            found = c.at - text
+            if only_one or delimiter != c',':
+                break
+            c.at += 1
     return found

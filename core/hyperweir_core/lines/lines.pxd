@@ -7,7 +7,9 @@ from libc.string cimport memchr, memcmp
 
 from hyperweir_core.base.hashing cimport name_key, read_decimal
 from hyperweir_core.base.times cimport read_time
-from hyperweir_core.text.jsontext cimport Cursor, accept, peek, skip_string, string_key
+from hyperweir_core.text.jsontext cimport (
+    Cursor, accept, find_delimiter, pass_string, peek, skip_string, string_key,
+)
 
 
 cdef struct Text:
@@ -23,36 +25,16 @@ cdef struct Line:
     int64_t time            # `measured` if it has that, else `received`
 
 
-cdef inline const uint8_t* string_end(const uint8_t* at, const uint8_t* end) noexcept nogil:
-    """`at` is its opening quote."""
-    at += 1
-    while at < end and at[0] != c'"':
-        at += 1 + (at[0] == c'\\')
-    return at + 1 if at < end else end
-
-
 cdef inline Text next_value(Cursor* c) noexcept nogil:
-    cdef int depth = 0
-    cdef uint8_t byte
-    peek(c)
+    cdef size_t depth = 0
+    cdef int first = peek(c)
     cdef const uint8_t* start = c.at
-    while c.at < c.end:
-        byte = c.at[0]
-        if byte == c'"':
-            c.at = string_end(c.at, c.end)
-        elif byte == c'{' or byte == c'[':
-            depth += 1
-            c.at += 1
-        elif depth:
-            depth -= byte == c'}' or byte == c']'
-            c.at += 1
-        elif byte <= c' ' or byte == c',' or byte == c'}' or byte == c']' or byte == c':':
-            break
-        else:
-            c.at += 1
-            continue
-        if not depth:
-            break
+    if first == c'"':
+        pass_string(c)
+        return Text(start, c.at)
+    find_delimiter(c, &depth)
+    while c.at > start and (c.at - 1)[0] <= c' ':
+        c.at -= 1
     return Text(start, c.at)
 
 

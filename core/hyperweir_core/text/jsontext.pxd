@@ -52,6 +52,38 @@ cdef inline bint accept(Cursor* c, int byte) noexcept nogil:
     return True
 
 
+cdef inline bint pass_string(Cursor* c) noexcept nogil:
+    """From an opening quote to after the closing one, unchecked. False if its line ends first."""
+    cdef const uint8_t* at = c.at + 1
+    while at < c.end and at[0] != c'"' and not is_line_end(at[0]):
+        at += 2 if at[0] == c'\\' and c.end - at > 1 else 1
+    cdef bint is_closed = at < c.end and at[0] == c'"'
+    c.at = at + is_closed
+    return is_closed
+
+
+cdef inline int find_delimiter(Cursor* c, size_t* depth) noexcept nogil:
+    """Go to the next comma or closing bracket at depth 0, by quotes and brackets alone.
+
+    Returns that byte, or -1 at the end of the input or of a line whose string is not closed.
+    """
+    cdef uint8_t byte
+    while c.at < c.end:
+        byte = c.at[0]
+        if byte == c'"':
+            if not pass_string(c):
+                break
+            continue
+        if byte == c'[' or byte == c'{':
+            depth[0] += 1
+        elif byte == c']' or byte == c'}' or byte == c',':
+            if not depth[0]:
+                return byte
+            depth[0] -= byte != c','
+        c.at += 1
+    return -1
+
+
 cdef size_t utf8_size(const uint8_t* at, const uint8_t* end) noexcept nogil
 cdef bint skip_string(Cursor* c) noexcept nogil
 cdef bint skip_value(Cursor* c, int depth) noexcept nogil

@@ -141,25 +141,11 @@ cdef bint skip_value(Cursor* c, int depth) noexcept nogil:
 cdef bint skip_loosely(Cursor* c) noexcept nogil:
     """Step over a faulty element of an array, up to the ',' or ']' after it, if there is one."""
     cdef size_t depth = 0
-    cdef bint quoted = False
-    cdef uint8_t byte
-    while c.at < c.end:
-        byte = c.at[0]
-        if quoted:
-            if is_line_end(byte):
-                return False
-            quoted = byte != c'"'
-            c.at += byte == c'\\' and c.end - c.at > 1
-        elif byte == c'"':
-            quoted = True
-        elif depth == 0 and (byte == c',' or byte == c']'):
-            return True
-        elif byte == c'[' or byte == c'{':
-            depth += 1
-        elif (byte == c']' or byte == c'}') and depth:
-            depth -= 1
+    cdef int delimiter = find_delimiter(c, &depth)
+    while delimiter == c'}':
         c.at += 1
-    return False
+        delimiter = find_delimiter(c, &depth)
+    return delimiter >= 0
 
 
 cdef uint64_t string_key(const uint8_t* start, const uint8_t* end) noexcept nogil:
