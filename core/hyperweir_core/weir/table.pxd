@@ -41,7 +41,6 @@ cdef class WeirTable(Engine):
     cdef const uint8_t* find(self, uint64_t net) noexcept nogil     # NULL if it is not there
     cdef void expect(self, uint64_t net) noexcept nogil
     cdef void keep(self, const Vertex* v, uint32_t part) noexcept nogil     # once it is packed
-    cdef void carry_net(self, uint32_t old_slot, const uint8_t* net) noexcept nogil
 
 
 cdef inline bint is_due_for_packing(WeirTable table) noexcept nogil:

@@ -11,34 +11,31 @@ from hyperweir_core.weir.census cimport (
     count_nets,
     forget_late_nets,
 )
-from hyperweir_core.weir.keeping cimport keep_nets, list_of, store
+from hyperweir_core.weir.keeping cimport keep_nets, list_of
 from hyperweir_core.weir.packed cimport (
     CELLS,
     LISTS,
-    MAX_NET_CELLS,
     NetList,
     Packing,
-    Span,
-    fingerprint_step,
     list_intact,
-    lowest_tag,
     matches,
-    pack,
     packing_for,
     span_at,
     unpack,
-    used_cells,
+)
+from hyperweir_core.weir.resizing cimport (
+    Resized,
+    carry_lists,
+    carry_net,
+    carry_slots,
+    enter_packed,
 )
 from hyperweir_core.weir.rule cimport follows_locality
 from hyperweir_core.weir.slots cimport (
-    COUNT,
     FINGERPRINT_MASK,
-    MAX_KEPT,
-    add_part,
     clear_parts,
     fill_tables,
     layout_for,
-    list_parts,
     slot_intact,
 )
 from hyperweir_core.base.arena cimport View
@@ -47,7 +44,6 @@ from hyperweir_core.base.buckets cimport (
     MIN_BUCKETS,
     NO_CLOCK,
     WAYS,
-    carried,
     find_slots,
     search,
     set_resizes,
@@ -124,7 +120,7 @@ cdef class WeirTable(Engine):
             self.arena.move_state(old.data, block, <uint64_t>BUCKET_BYTES * buckets)
             self.set_earlier_sizes([*self.earlier_sizes, old.count])
         for slot in range(WAYS * old.count):
-            self.carry_net(slot, slot_at(old, slot))
+            carry_net(as_resized(self), slot, slot_at(old, slot))
 
     cdef void pack_table(self) noexcept nogil:
         cdef uint32_t old[WAYS][4]
@@ -165,23 +161,11 @@ cdef class WeirTable(Engine):
             for start in range(0, view.size - BUCKET_BYTES + 1, BUCKET_BYTES):
                 memcpy(lists, view.data + start, BUCKET_BYTES)
                 if crowding.is_packed:
-                    carry_lists(self, bucket, <NetList*>lists, packing, saved.parts)
+                    carry_lists(as_resized(self), bucket, <NetList*>lists, packing, saved.parts)
                 else:
-                    carry_slots(self, bucket, <uint8_t*>lists, packing.layout, saved.parts)
+                    carry_slots(as_resized(self), bucket, <uint8_t*>lists, packing.layout, saved.parts)
                 bucket += 1
         return True
-
-    cdef void carry_net(self, uint32_t old_slot, const uint8_t* net) noexcept nogil:
-        """Enter a net, given as a slot, of the table as it was before its last resizing."""
-        cdef uint64_t slot = carried(&self.resizes, self.resizes.count - 1, old_slot, tag_of(net))
-        cdef uint64_t hashed = slot << 32 | tag_of(net)
-        cdef bint entered = False
-        cdef uint8_t* place
-        if self.crowding.is_packed:
-            enter_packed(&self.packed, slot, net)
-            return
-        place = search(self.buckets, hashed, FINGERPRINT_MASK, NO_CLOCK, self.counters, &entered)
-        memcpy(place, net, SLOT_BYTES)
 
     cdef void hash_keys(self, uint64_t* keys, uint32_t count) noexcept nogil:
         find_slots(self.buckets, &self.resizes, self.salt, keys, count)
@@ -238,63 +222,5 @@ cdef class WeirTable(Engine):
         return True
 
 
-cdef void enter_packed(const PackedTable* table, uint64_t slot, const uint8_t* net) noexcept nogil:
-    """Enter a net that is given as a slot, unless it is on no part or is there already."""
-    cdef uint16_t cells[MAX_NET_CELLS + 1]
-    cdef uint64_t hashed = slot << 32 | tag_of(net)
-    cdef NetList* nets = list_of(table, hashed)
-    if net[COUNT] and not matches(table.packing, nets, hashed):
-        store(table, nets, Span(0, 0), cells, pack(table.packing, hashed, net, cells))
-
-
-cdef void convert(WeirTable table, Layout layout, uint8_t* slot) noexcept nogil:
-    """Rewrite a slot of that layout in the table's own."""
-    cdef uint16_t parts[MAX_KEPT]
-    cdef uint32_t count = list_parts(layout, slot, parts), i
-    slot[COUNT] = 0
-    clear_parts(table.layout, slot)
-    for i in range(count):
-        add_part(table.layout, table.tables, <void**>&slot, 1, parts[i], 0)
-
-
-cdef int carry_slots(WeirTable table, uint32_t bucket, uint8_t* slots, Layout layout,
-                     uint32_t parts) except -1:
-    cdef uint8_t* slot
-    cdef uint32_t way
-    for way in range(WAYS):
-        slot = slots + way * SLOT_BYTES
-        if not tag_of(slot):
-            continue
-        if not slot_intact(layout, slot, parts):
-            raise ValueError("its tables are inconsistent")
-        if layout != table.layout:
-            convert(table, layout, slot)
-        table.carry_net(WAYS * bucket + way, slot)
-    return 0
-
-
-cdef int carry_lists(WeirTable table, uint32_t bucket, const NetList* lists, Packing packing,
-                     uint32_t parts) except -1:
-    """A net's new place follows from its whole fingerprint, of which a list keeps only some bits.
-
-    So it is entered under each that it could have. The spare copies are never used, and fall off.
-    """
-    cdef uint32_t words[4]
-    cdef uint8_t* slot = <uint8_t*>words
-    cdef uint32_t step = fingerprint_step(packing), index, first, tag, i
-    cdef const NetList* nets
-    for index in range(LISTS):
-        nets = lists + index
-        if not list_intact(packing, nets, parts):
-            raise ValueError("its tables are inconsistent")
-        for first in reversed(range(used_cells(nets))):
-            if not (2 * nets.ends + 1) >> first & 1:
-                continue
-            unpack(packing, nets, span_at(nets, first), slot)
-            if packing.layout != table.layout:
-                convert(table, packing.layout, slot)
-            tag = lowest_tag(packing, index, nets.cells[first]) | slot[COUNT]
-            for i in range((<uint64_t>1 << 32) // step):
-                words[0] = tag + i * step
-                table.carry_net(WAYS * bucket, slot)
-    return 0
+cdef inline Resized as_resized(WeirTable table) noexcept nogil:
+    return Resized(table.buckets, &table.resizes, &table.packed)
