@@ -10,6 +10,11 @@
 # Those cells hold the start of the net's slot, which slots.pxd describes. But where a mask
 # would take more cells than the parts at a byte each, they hold those bytes.
 # Beyond 256 parts every net has the second form, as a part then needs a cell of its own.
+#
+# This list, of 32 bytes, has a net A on part 7, and behind it a net B on parts 2, 5 and 9:
+#
+#     cell     0       1       2       3       4 ... 14    `ends`
+#            | A : 7 | B : 2 | 2 , 5 | 9 , - | unused    | bits 0 and 3 |
 from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
 from libc.string cimport memcpy
 

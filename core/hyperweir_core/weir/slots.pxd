@@ -3,6 +3,13 @@
 # A net has a quarter of a cache line: a tag (how many parts it touched, when it was last
 # seen, a fingerprint) and 12 bytes for its parts. Those are an exact bit mask up to K = 96, a
 # ring of the latest 12 parts up to K = 256, and of the latest 6 above.
+#
+#     byte     0       1       2  3          4 ... 15
+#            | count | stamp | fingerprint | a bit for each of 96 parts       |  MASK
+#                                          | 12 parts, of one byte each       |  BYTE_RING
+#                                          | 6 parts, of two bytes each       |  WIDE_RING
+#
+# A slot whose tag is 0 is free. A ring's next part goes to the place `count`, modulo its length.
 from libc.stdint cimport UINT16_MAX, uint8_t, uint16_t, uint32_t, uint64_t
 
 from hyperweir_core.weir.rule cimport net_votes
