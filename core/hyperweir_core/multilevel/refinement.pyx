@@ -8,6 +8,7 @@ then one makes them, in order, if they still gain. So the number of threads chan
 """
 from libc.stdlib cimport qsort
 
+from hyperweir_core.base.checks cimport CHECKED, invariant
 from hyperweir_core.base.integers cimport ascending, square_root
 from hyperweir_core.engine.balance cimport (
     DRAINED,
@@ -39,8 +40,10 @@ from hyperweir_core.multilevel.gains cimport (
 from hyperweir_core.multilevel.level cimport (
     CACHED_NETS,
     COST_SHIFT,
+    anchors_of,
     degree_of,
     may_work,
+    net_size,
     new_seed,
     pin_count,
     take_high,
@@ -53,6 +56,7 @@ cdef enum:
     PIECE_PINS = 256        # a thread takes this much at a time: a few microseconds of work
     WAVE_PIECES = 32       # more would wait less for the last piece, and see staler parts
     COUNTED_PINS = 1 << 17  # between two calls of `may_work`
+    RECOUNTED_PINS = 64     # the checked build recounts no larger net, as that would take too long
     HAD_TURN = 0x7FFFFFFF   # in place of a loss: the vertex has had its turn
 
 cdef int64_t ANY_GAIN = -(<int64_t>1 << 61)
@@ -119,6 +123,31 @@ cdef inline int64_t shift_pins(Search* s, uint32_t vertex, uint32_t old,
         more += presence(add_pin(s.counts, net, new, s.round), s.softness)
         score += more * s.counts.nets[net].cost
     return score
+
+
+cdef uint32_t recounted_presence(const Search* s, uint32_t net, uint32_t part,
+                                 uint32_t vertex) noexcept nogil:
+    """Of the net's anchors and its pins other than `vertex`, without the help of the counts."""
+    cdef const uint16_t* anchors = anchors_of(s.level, net)
+    cdef uint32_t pins = 0, i
+    for i in range(anchors[0]):
+        pins += RECOUNTED_PINS * (anchors[1 + i] == part)
+    for i in range(s.level.net_starts[net], s.level.net_starts[net + 1]):
+        pins += s.level.pins[i] != vertex and s.parts[s.level.pins[i]] == part
+    return presence(pins, s.softness)
+
+
+cdef void check_score(const Search* s, uint32_t vertex, uint32_t new, int64_t score) noexcept nogil:
+    cdef int64_t more
+    cdef uint32_t net, i
+    for i in range(s.level.vertex_starts[vertex], s.level.vertex_starts[vertex + 1]):
+        net = s.level.nets[i]
+        if net_size(s.level, net) > RECOUNTED_PINS:
+            return
+        more = recounted_presence(s, net, new, vertex)
+        more -= recounted_presence(s, net, s.parts[vertex], vertex)
+        score -= more * s.level.costs[net]
+    invariant(score == 0, "a move gains what a recount of its nets gives")
 
 
 cdef inline void shift_load(Search* s, uint32_t vertex, uint32_t part) noexcept nogil:
@@ -206,7 +235,10 @@ cdef inline void carry_out(Search* s, uint32_t vertex, uint32_t proposal) noexce
     """Make the move. If those made since it was proposed have spoilt it, look for another."""
     cdef uint32_t home = s.parts[vertex]
     cdef Choice c = choice_for(s, vertex, home, s.limit)
-    consider(s, &c, proposal, shift_pins(s, vertex, home, proposal))
+    cdef int64_t score = shift_pins(s, vertex, home, proposal)
+    if CHECKED:
+        check_score(s, vertex, proposal, score)
+    consider(s, &c, proposal, score)
     if c.best.part == proposal:
         shift_load(s, vertex, proposal)
     else:

@@ -29,6 +29,7 @@ from hyperweir_core.weir.packed cimport (
 from hyperweir_core.weir.rows cimport Rows, add_to_rings_and_rows
 from hyperweir_core.weir.slots cimport COUNT, WIDE_RING, Tables, add_part, clear_parts
 from hyperweir_core.base.buckets cimport WAYS
+from hyperweir_core.base.checks cimport invariant
 from hyperweir_core.base.counters cimport Counters
 from hyperweir_core.base.simd cimport lowest_bit
 from hyperweir_core.engine.loop cimport Vertex, cost_of
@@ -98,6 +99,7 @@ cdef inline void store(const PackedTable* t, NetList* nets, Span old, const uint
                        uint32_t count) noexcept nogil:
     """Put a net at the front of its list, and count what that changes."""
     cdef uint64_t before = used_cells(nets), lost = put_first(nets, old, cells, count)
+    invariant(span_at(nets, 0).count == count, "a stored net is whole, at the front of its list")
     t.crowding.cells += used_cells(nets) - before
     t.counters.entries += (not old.count) - lost
     t.counters.evictions += lost

@@ -47,6 +47,7 @@ from hyperweir_core.weir.slots cimport (
     COUNT,
     MASK,
     SET_BYTES,
+    SLOT_BYTES,
     STAMP,
     WIDE_RING,
     ByCount,
@@ -63,6 +64,7 @@ from hyperweir_core.weir.table cimport (
     thin,
 )
 from hyperweir_core.base.buckets cimport MIN_BUCKETS, TAG_BYTES
+from hyperweir_core.base.checks cimport CHECKED, invariant
 from hyperweir_core.base.simd cimport add, half, lowest_bit, seldom, splat, vec
 from hyperweir_core.engine.balance cimport Balance, admit, lightest, load_of
 from hyperweir_core.engine.board cimport (
@@ -87,6 +89,7 @@ cdef enum:
     MAX_ROWS_BYTES = 1 << 30
     MIN_ROWS = 16           # if that holds so many side by side
     REVIEW_STEPS = 64       # vertices between reviews of the census, until the table is packed
+    CHECK_STEPS = 8192      # and between checks of the whole table, in the checked build
     PARTS_A_NET = 16        # that are visited in about the time that a tally takes for one net
 
 
@@ -134,9 +137,9 @@ cdef class Weir(WeirTable):
         return 0
 
     def prepare_for(self, sizes, bint may_drop_rows):
-        """Since 0.5.0 and 0.6.0, a small table has the idle bytes, and a wide one has rows.
+        """A table that was saved in another shape goes on as it was.
 
-        One that was saved before goes on as it was.
+        Release 0.4.0 gave a small table no idle bytes. Release 0.5.0 gave a wide one no rows.
         """
         cdef bint lacks_rows = self.rows.head and len(sizes) < len(self.arena.regions())
         cdef uint64_t size = sizes[FIRST_TABLE_REGION] if len(sizes) > FIRST_TABLE_REGION else 0
@@ -158,12 +161,19 @@ cdef class Weir(WeirTable):
         if not self.crowding.is_packed:
             return self.elect(self.voter)
         take_census(self, v)
-        # The workspace has notes for BLOCK_PINS nets, and so room for these behind the used ones.
-        self.slots = <uint8_t*>self.notes + NOTE_BYTES * MAX_KEPT_NETS
+        self.slots = self.borrow_spare_notes()
         recall(&self.packed, self.voter, self.slots, &self.recalled)
         if follows_locality(&self.balance):
             watch_locality(&self.packed, self.voter, self.trend, self.balance.parts)
         return self.elect(&self.recalled.vertex)
+
+    cdef inline uint8_t* borrow_spare_notes(self) noexcept nogil:
+        """Room for the slots of recalled nets, which use only the first notes of the workspace."""
+        invariant(
+            (NOTE_BYTES + SLOT_BYTES) * MAX_KEPT_NETS <= NOTE_BYTES * self.room,
+            "the recalled slots fit behind their notes",
+        )
+        return <uint8_t*>self.notes + NOTE_BYTES * MAX_KEPT_NETS
 
     cdef void learn(self, const Vertex* v, uint32_t part) noexcept nogil:
         if not self.crowding.is_packed:
@@ -441,6 +451,8 @@ cdef class Weir(WeirTable):
 
     cdef inline void follow_load(self, const Vertex* v, uint32_t part) noexcept nogil:
         cdef const Balance* b = &self.balance
+        if CHECKED and self.counters.steps % CHECK_STEPS == REVIEW_STEPS:
+            invariant(self.intact(), "every slot, list and row is as its format says")
         if self.board:
             follow_loads(self.board, b, part, v)
         elif self.rows.head:
