@@ -3,7 +3,6 @@ from libc.stdint cimport int32_t, uint8_t, uint16_t, uint32_t, uint64_t
 from libc.string cimport memcmp
 
 from hyperweir_core.base.arena cimport View
-from hyperweir_core.devices.placer cimport Placer
 from hyperweir_core.devices.versions cimport MAX_VERSION, SENT_THERE, next_version, outranks
 from hyperweir_core.engine.loop cimport DECIDE
 from hyperweir_core.stream.router cimport Router

@@ -72,7 +72,7 @@ cdef class WeirTable(Engine):
     cdef int take_table(self, uint32_t buckets=0) except -1:
         buckets = buckets or self.arena.fit(BUCKET_BYTES, MIN_BUCKETS, 1)
         self.use_block(<uint8_t*>self.arena.state(<uint64_t>BUCKET_BYTES * buckets), buckets)
-        # It comes last, since snapshots before format 3 end without it.
+        # It comes last, since snapshots up to release 0.4.0 end without it.
         self.crowding = <Crowding*>self.arena.state(sizeof(Crowding))
         begin_census(&self.crowding.census, self.capacity, 0)
         self.packed.packing = packing_for(self.balance.parts)
@@ -144,6 +144,7 @@ cdef class WeirTable(Engine):
         cdef uint64_t lists[2 * WAYS]
         cdef Py_ssize_t start
         cdef Crowding crowding
+        cdef Resized into = as_resized(self)
         cdef View view
         if len(saved.earlier_sizes) >= MAX_RESIZES:
             return False
@@ -161,9 +162,9 @@ cdef class WeirTable(Engine):
             for start in range(0, view.size - BUCKET_BYTES + 1, BUCKET_BYTES):
                 memcpy(lists, view.data + start, BUCKET_BYTES)
                 if crowding.is_packed:
-                    carry_lists(as_resized(self), bucket, <NetList*>lists, packing, saved.parts)
+                    carry_lists(into, bucket, <NetList*>lists, packing, saved.parts)
                 else:
-                    carry_slots(as_resized(self), bucket, <uint8_t*>lists, packing.layout, saved.parts)
+                    carry_slots(into, bucket, <uint8_t*>lists, packing.layout, saved.parts)
                 bucket += 1
         return True
 

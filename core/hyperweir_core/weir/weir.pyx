@@ -222,7 +222,8 @@ cdef class Weir(WeirTable):
     cdef uint32_t elect_with_rows(self, const Vertex* v) noexcept nogil:
         cdef uint64_t penalty = self.trend.penalty * self.easing >> 8
         cdef uint32_t voted = self.tally_votes(v) if v.costs else self.tally_wide_rings(v)
-        cdef const uint64_t* hashes = &self.recalled.hashes[0] if self.crowding.is_packed else v.nets
+        cdef bint is_packed = self.crowding.is_packed
+        cdef const uint64_t* hashes = &self.recalled.hashes[0] if is_packed else v.nets
         cdef Rows rows = self.rows
         cdef WideNets* wide = &self.wide
         cdef uint32_t count = 0, part_count, pin
