@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 
+from hyperweir._cli.advice import advice
 from hyperweir._config import parse
 from hyperweir._errors import InputError, OptionError, ServiceError
 from hyperweir._schema import machine_memory
@@ -145,3 +146,9 @@ def test_apparmor_takes_the_local_rules(tmp_path, monkeypatch):
 def test_check_warns_of_a_budget_above_the_machines_memory(lab, broker):
     daemon = lab.daemon(broker, node={"ram_budget": 2 * machine_memory()})
     assert "this machine has only" in cli("check", "-c", daemon.path).stdout
+
+
+@pytest.mark.parametrize(("parts", "is_named"), [(1000, False), (2048, True)])
+def test_plain_subscribers_of_many_parts_are_told_of_the_brokers_queue(parts, is_named):
+    config = parse({"partition": {"parts": parts}, "source": {"type": "mqtt", "topic": "in"}})
+    assert any("max_queued_messages to 20480" in line for line in advice(config)) == is_named

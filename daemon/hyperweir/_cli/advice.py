@@ -12,6 +12,8 @@ from hyperweir._library import container
 from hyperweir._library.options import ignored_options
 from hyperweir._schema import machine_memory, show_size
 
+_DEFAULT_QUEUE = 1000  # mosquitto's max_queued_messages
+
 
 def _saved_parts(config: Config) -> int:
     path = os.path.join(config.node.state_dir, snapshot.NAME)
@@ -57,6 +59,12 @@ def advice(config: Config) -> Iterator[str]:
         yield (
             f'under repeat = "gather", subscriber {plain[0]} may get only some of a device\'s '
             'records. If it must see all of them, set repeat = "follow"'
+        )
+    if parts > _DEFAULT_QUEUE and (plain or not config.nodes):
+        yield (
+            f"one commit may publish {parts:,} messages at once, and mosquitto by default drops "
+            f"what is past {_DEFAULT_QUEUE:,} for a plain subscriber. Set max_queued_messages to "
+            f"{10 * parts} or more, as /usr/share/hyperweir/mosquitto.conf does"
         )
     for source in config.source:
         if isinstance(source, SerialSource) and len(ports := ports_matching(source.port.port)) > 1:
