@@ -146,7 +146,7 @@ def across_parts():
     graphs = [*data.graphs(), data.dense(), data.banded(), data.bundle(), data.heavy_tailed()]
     graphs = [ordered for graph in graphs for ordered in (graph, graph.shuffled())]
     rows = []
-    for k in (8, 32, 100, 256):
+    for k in (8, 32, 100, 256, 1000):
         cuts, times = [], []
         for graph in graphs:
             turns = [(freight(graph, k, 1), run(graph, k, "weir", rounds=1)) for _ in range(7)]

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from bench import best_time, geomean, goal, laboratory, on_all_cores, publish, table
+from bench import best_time, geomean, goal, laboratory, on_all_cores, publish, show, table
 from bench.core import cases, freight, freight_partition
 from hyperweir import partition
 from support import HYPERWEIR, data, large
@@ -65,7 +65,7 @@ def formats():
             goal(f"{path.suffix}: the highest peak", max(peak for _, peak in costs), ALLOWED_MIB)
     cells = [(name, *(f"{s:.1f} s, {peak:.0f} MiB" for s, peak in costs)) for name, *costs in rows]
     headings = "CPU, peak RSS", "`partition`", "with `--shuffle`", "`evaluate`", "`compare`"
-    publish("benchmarks.md", "formats", table(headings, cells))
+    show(table(headings, cells))
 
 
 def restreaming():

@@ -136,7 +136,7 @@ def overfull(memory="1MiB", held=10_000):
         for repeat in ("gather", "follow", "sticky")
     ]
     headings = "a net / a device / peak", *(f"{int(times * held):,} devices" for times in sizes)
-    publish("benchmarks.md", "overfull", table(headings, rows))
+    show(table(headings, rows))
 
 
 def together():

@@ -7,7 +7,7 @@ import warnings
 
 import numpy as np
 
-from bench import geomean, laboratory, publish, table
+from bench import geomean, laboratory, publish, show, table
 from hyperweir import Partitioner
 from hyperweir._library.options import REFINEMENTS
 from support import large
@@ -102,4 +102,5 @@ def at_size():
         rows = [(label, *(cell(*found[name, label, k]) for k in PARTS)) for label in RUNS]
         tables.append(table((f"{name}: cut in millions / seconds", *PARTS), rows))
     claims = table(("the paper's claim", "here", "does it hold?"), _claims(found), 3)
-    publish("paper.md", "at-size", claims, *tables)
+    show(*tables)
+    publish("paper.md", "at-size", claims)

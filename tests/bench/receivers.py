@@ -6,7 +6,7 @@ import time
 from datetime import UTC, datetime
 
 import hyperweir
-from bench import cpu_seconds, goal, laboratory, publish, show, table
+from bench import cpu_seconds, goal, laboratory, show, table
 from bench.wire import Wire
 from support import HYPERWEIR, wait_for
 
@@ -80,7 +80,7 @@ def keeping(seconds=30, count=500_000):
     goal("CPU of a store / the gateway's", float(rows[1][2]), 2)
     goal("CPU of a table / the gateway's", float(rows[2][2]), 5)
     headings = "", "GB a day at 100 records a second", "CPU / the gateway's, flat out", "peak RSS"
-    publish("benchmarks.md", "keeping", table(headings, rows))
+    show(table(headings, rows))
 
 
 def _aged(hours, an_hour):

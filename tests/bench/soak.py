@@ -244,7 +244,7 @@ def fleet():
     )
 
 
-def faults(sites=400, each=25):
+def faults(sites=400, each=25, first_seed=3000):
     """See support/simulated_stores.py, which raises over a record that is lost in silence."""
 
     def run(seed):
@@ -252,6 +252,6 @@ def faults(sites=400, each=25):
         with laboratory() as lab:
             StoreSite(seed, lab.directory).run(each)
 
-    on_all_cores(partial(run, seed) for seed in range(sites))
+    on_all_cores(partial(run, seed) for seed in range(first_seed, first_seed + sites))
     text = f"{sites * each:,} faults in {sites} simulated sites: every check held."
     publish("benchmarks.md", "faults", text)

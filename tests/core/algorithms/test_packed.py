@@ -43,7 +43,11 @@ def test_a_packed_net_keeps_its_parts(parts):
             core.observe([net], part, weight=0)
         # With equal votes the lightest wins, so a copy that is asked again goes through them all.
         asked = copy.copy(core)
-        wrong += {asked.assign([net]) for _ in own} != set(own[-kept:])
+        answers = {asked.assign([net]) for _ in own}
+        if parts > 256 and len(own) > kept:  # the rows have its earlier parts, which vote too
+            wrong += not answers <= set(own)
+        else:
+            wrong += answers != set(own[-kept:])
     assert wrong <= 4  # those whose short fingerprint is another net's too
 
 
