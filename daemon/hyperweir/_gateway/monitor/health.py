@@ -48,6 +48,7 @@ def problems(stats: dict[str, Any], loop: GatewayLoop) -> list[str]:
 def notes(stats: dict[str, Any], config: Config) -> Iterator[str]:
     """What is worth knowing, though nothing has gone wrong."""
     yield from _notes_on_sources(stats)
+    yield from _notes_on_unheard_topics(stats["sources"], config)
     for name, receiver in stats["receivers"].items():
         if receiver["set_aside"]:
             yield (
@@ -87,6 +88,21 @@ def notes(stats: dict[str, Any], config: Config) -> Iterator[str]:
         yield "delivery is not confirmed beyond the broker: name your receivers in [nodes]"
 
 
+def _notes_on_unheard_topics(sources: dict[str, Any], config: Config) -> Iterator[str]:
+    """mosquitto grants a subscription that its ACL denies, and then stays silent."""
+    for name, source in sources.items():
+        is_heard = source["messages"] or source["ignored"] or source["rejected"]
+        topics = list(source.get("topics", ()))
+        # Beside other sources, the one for `hyperweir send` is usually idle.
+        is_spare = len(sources) > 1 and topics == [f"{config.mqtt.output.prefix}/in/#"]
+        if topics and source["state"] == "up" and not (is_heard or is_spare):
+            yield (
+                f"source {name} has had no message since the gateway started: see that the sensors "
+                f"publish on {', '.join(map(repr, topics))}, and that the broker's ACL lets them "
+                "write and the gateway read there"
+            )
+
+
 def _notes_on_sources(stats: dict[str, Any]) -> Iterator[str]:
     read = {source.get("port") for source in stats["sources"].values()}
     for name, source in stats["sources"].items():
@@ -94,13 +110,6 @@ def _notes_on_sources(stats: dict[str, Any]) -> Iterator[str]:
             yield (
                 f"source {name} reads only {source['port']}, though its pattern also matches "
                 f"{', '.join(unread)}: give each port a source of its own"
-            )
-        has_heard = source["messages"] or source["ignored"] or source["rejected"]
-        if source["type"] == "mqtt" and source["state"] == "up" and not has_heard:
-            topics = ", ".join(map(repr, source["topics"]))
-            yield (
-                f"source {name} has had no message since the gateway started: see that the sensors "
-                f"publish on {topics}, and that the broker's ACL lets them write and us read there"
             )
         if source.get("at_qos0"):
             yield (
