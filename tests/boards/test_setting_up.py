@@ -84,12 +84,12 @@ def test_a_site_beside_a_broker_that_is_in_use(reader):
 
     reader.run("north", "mosquitto_pub -q 1 -t zigbee2mqtt/hall/door -m '{}'\nhyperweir status")
     answers(reader, "south", "group=hall")
+    refuses(reader, "north", "sudo hyperweir retire south --url mqtt://127.0.0.1", "is named")
     reader.follow(reader.tasks["Show the site in Home Assistant"][1:])
     for topic in "homeassistant/#", "hyperweir/node/gateway/stats":
         reader.run("north", f"mosquitto_sub -t '{topic}' -C 1 -W 20")
     add_login = "sudo /usr/share/hyperweir/add-login home secret dashboard"
     refuses(reader, "north", add_login, "hyperweir invite NAME --role")
-    refuses(reader, "north", "sudo hyperweir retire south --url mqtt://127.0.0.1", "is named")
     assert reader.attempt("south", "echo 1 2 | hyperweir send -").returncode  # it may only ask
     for board in "north", "south":
         log = reader.run(board, "sudo journalctl")
