@@ -138,7 +138,10 @@ class VertexTable:
                 self._db.executemany(f"DELETE FROM {name} WHERE part = ?", gone)
 
     def follow_history(self, node: str, history: dict[str, Any]) -> None:
-        """Drop the rows of batches that the gateway no longer has: it was restored, or emptied."""
+        """Drop the rows of batches that the gateway no longer has: it was restored, or emptied.
+
+        Their order is kept, or an earlier record that comes late would bring a row back.
+        """
         query = "SELECT id, run, batch FROM runs WHERE node = ? AND batch > ?"
         after = int(history["after"])
         now = self._clock()
@@ -151,13 +154,13 @@ class VertexTable:
             ):
                 continue
             self.commit(apply=True)
-            undone = "FROM latest WHERE run = ? AND batch > ?"
+            undone = "WHERE run = ?1 AND batch > ?2"
             values = (number, max(last, after))
             with _as_os_error(), self._db:
-                rows = f"(part, vertex) IN (SELECT part, vertex {undone})"
+                rows = f"(part, vertex) IN (SELECT part, vertex FROM latest {undone})"
                 self._db.execute(f"DELETE FROM vertices WHERE {rows}", values)
-                self._db.execute(f"DELETE {undone}", values)
-                self._db.execute("UPDATE runs SET batch = ? WHERE id = ?", values[::-1])
+                self._db.execute(f"UPDATE latest SET batch = ?2 {undone}", values)
+                self._db.execute("UPDATE runs SET batch = ?2 WHERE id = ?1", values)
 
     def close(self) -> None:
         self._db.close()
