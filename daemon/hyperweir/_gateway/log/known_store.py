@@ -160,7 +160,7 @@ class KnownStore:
         self.reminded_of = forgotten_run or self.reminded_of
         self.recalled |= acked if forgotten_run else forgotten
         self.accepted |= SeqSet.unpack(reminder.accepted) & forgotten
-        self.acked = acked | self.acked  # in this order, as the first epochs are trimmed first
+        self.acked = self.acked.with_epochs(lambda _: True, acked | self.acked)  # keeps their order
         self.newest_us = max(self.newest_us, reminder.newest_us)
         self.changes += 1
 
