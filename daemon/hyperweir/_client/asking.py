@@ -163,7 +163,8 @@ class Asking:
                 log.warning("%s", hint)
 
     def _is_unknown(self, question: Question) -> bool:
-        return all(self._look(name, question) is False for name in self._site.heads)
+        names = list(self._site.heads)  # further heads may come while we look
+        return all(self._look(name, question) is False for name in names)
 
     def _unknown_names(self) -> Iterator[str]:
         nets = [n for n in self._question.nets if self._is_unknown(Question.of([n]))]
