@@ -486,7 +486,9 @@ class StoreSite(Site):
         return set().union(*map(self.held_by, RECEIVERS))
 
     def check_health(self, stats):
-        is_calm = self.now > self.upset_at + NOTICE_S and not self.repairs
+        """Nobody can know what has happened to the disk of a receiver that is off."""
+        all_run = not self.repairs and len(self.stations) == len(RECEIVERS)
+        is_calm = self.now > self.upset_at + NOTICE_S and all_run
         if stats["healthy"] and is_calm and self.checked_below != self.upset_at:
             self.checked_below = self.upset_at
             self.counts["health checks"] += 1
