@@ -138,7 +138,7 @@ def test_a_position_over_the_packet_limit_is_a_problem(lab, broker, client):
     client.publish_lines([f"{n} {n}" for n in range(10_000)])
     site.stores["north"].expect(10_000)
     lose_the_gateway(site)  # so that its stats are small
-    broker.lines.append("max_packet_size 3500")
+    broker.lines.append("max_packet_size 6000")
     broker.restart(forget=True)
     site.daemon.configure(partition={"parts": 1}, nodes={"north": 0}).start()
     site.problem("position is over the broker's packet limit")

@@ -48,6 +48,7 @@ def test_a_receiver_that_starts_late_gets_everything(lab, broker, client):
     south = lab.receiver(broker, "south").start()
     assert confirmed(client, 30_000)["records"]["resent"] < 1.2 * owed
     assert vertices(north, south) == list(range(30_000)) and "gap" not in south.log
+    client.publish_lines(stream(1, 30_000))  # a source that is silent after a start gets a note
     client.stats(lambda s: s["healthy"] and not s["notes"])
 
 

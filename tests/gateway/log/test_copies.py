@@ -33,7 +33,7 @@ def take(receiver, count):
     return records
 
 
-@pytest.mark.parametrize("sign", ["copied files", "the broker is ahead", "none"])
+@pytest.mark.parametrize("sign", ["copied files", "the broker is ahead", "a receiver is ahead"])
 def test_a_restored_state(lab, broker, client, tmp_path, sign):
     daemon, backup = lab.daemon(broker), tmp_path / "backup"
     if sign != "copied files":  # as with an image of the card
@@ -54,15 +54,15 @@ def test_a_restored_state(lab, broker, client, tmp_path, sign):
         client.flush()
     for first in (200, 300):
         daemon.start()
-        assert ("a new epoch begins" in daemon.log) == (sign != "none" and first == 200)
         client.publish_lines(stream(100, first))
         with Receiver(broker.url, node="far", parts="0-7", output=tmp_path / "out") as receiver:
             take(receiver, 100)
         daemon.terminate()
+        assert ("a new epoch begins" in daemon.log) == (first == 200)
     lines = [json.loads(line) for line in (tmp_path / "out").read_text().splitlines()]
     assert sorted(line["vertex"] for line in lines) == list(range(400))
     assert len({(line["epoch"], line["part"], line["seq"]) for line in lines}) == 400
-    assert len({epoch for _, epoch, *_ in client.arrivals}) == (1 if sign == "none" else 2)
+    assert len({epoch for _, epoch, *_ in client.arrivals}) == 2
 
 
 def test_two_gateways_with_one_name_are_unhealthy_and_lose_nothing(lab, broker, client):

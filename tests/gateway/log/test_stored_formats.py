@@ -40,6 +40,8 @@ def test_saved_partitioners(contents, tmp_path):
         core = Partitioner.load(tmp_path / f"{name}.core")
         if expected["stats"]["algorithm"] == "weir" and "packed" not in contents:
             expected["stats"]["memory_bytes"] += 1016  # the region that format 3 added
+            if name != "multilevel":  # a small table no longer counts the bytes that it left idle
+                expected["stats"]["memory_bytes"] -= 33024
         assert core.loads == expected["loads"] and core.stats().items() >= expected["stats"].items()
         if (
             expected["stats"]["capacity"]
