@@ -61,7 +61,6 @@ class Publisher:
         self.link = link
         self.connections = 0
         self.published = 0  # records that the broker acknowledged
-        self.undeliverable = 0
         self.problem = ""
         self.denied_topics: set[str] = set()
         self.resent = 0
@@ -288,7 +287,6 @@ class Publisher:
             cause = f"a record is too large for the broker and {UNDELIVERABLE} is full"
             self._hold(message, cause, message.topic)
             return
-        self.undeliverable += 1
         cause = f"too large for the broker ({len(message.payload)} bytes); kept in {UNDELIVERABLE}"
         self._rejects.add("output", "undeliverable", cause, message.payload)
         stop = records.seq + records.count
