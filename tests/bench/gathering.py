@@ -142,9 +142,12 @@ def overfull(memory="1MiB", held=10_000):
 def together():
     streams = list(recordings().values())
     alone = mean_of(streams, 8, placed)
-    rows = [row("1 gateway", alone)]
+    rows, worst = [row("1 gateway", alone)], 0
     for name, dealt in WAYS.items():
         figures = mean_of(streams, 8, lambda s, k, d=dealt: Together(4, k, 100, "gather").run(s, d))
         goal(f"4 gateways, {name} / 1", (figures / alone)[:-1].max(), 1.1)
         rows.append(row(f"4, {name}", figures))
-    publish("benchmarks.md", "gathering-together", table(("of 8 receivers", *HEADINGS), rows))
+        worst = max(worst, (figures / alone)[:-1].max())
+    show(table(("of 8 receivers", *HEADINGS), rows))
+    text = f"With four gateways, a question needs up to {worst - 1:.0%} more receivers."
+    publish("benchmarks.md", "gathering-together", text)

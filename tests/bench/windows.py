@@ -120,11 +120,8 @@ def look_ahead():
         "benchmarks.md",
         "windows",
         table((f"`multilevel` / FREIGHT, {len(base)} cases", "cut", "worst", "time"), rows),
-        f"Under `running`, within 16 MiB, it cuts {geomean(by_graph):.2f} x `weir`: from "
-        f"{min(by_graph):.2f} to {max(by_graph):.2f} by hypergraph, and "
-        f"{max(map(max, running.values())):.2f} in the worst case. Over ten times the stream, a "
-        f"pin takes {min(longer):.2f} to {max(longer):.2f} x the time. One window of 300,000 "
-        f"random vertices takes {whole[1] / whole[0]:.0f} x as long as one of 30,000.",
+        f"Under `running`, within 16 MiB, it cuts {geomean(by_graph):.2f} x `weir`, and "
+        f"{max(map(max, running.values())):.2f} x in the worst case.",
     )
 
 
@@ -152,7 +149,8 @@ def cut_against_time(k=32):
     figure.legend(loc="outside right center")
     figure.savefig(DOCS / "windows.svg", metadata={"Date": None})
     rows = [(name, f"{cut:.2f}", f"{seconds:.1f}") for name, (cut, seconds) in points.items()]
-    blocks = ["![Cut against time](windows.svg)", table(("against FREIGHT", "cut", "time"), rows)]
+    show(table(("against FREIGHT", "cut", "time"), rows))
+    blocks = ["![Cut against time](windows.svg)"]
     if solver:
         cut, seconds = means(against(found["multilevel, 1.0"], found["Mt-KaHyPar"]))
         goal("the whole hypergraph: cut / Mt-KaHyPar", cut, 1.15)
