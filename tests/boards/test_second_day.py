@@ -96,8 +96,11 @@ def install_again(reader):
     reader.has_all()
     assert "MiB of 64MiB" in reader.task("Check a board's memory")
     reader.run("north", "sudo apt purge -y hyperweir\nsudo apt install -y ./hyperweir_*.deb")
-    printed = reader.run("north", f"{SETUP}\nhyperweir list")
+    printed = reader.run("north", SETUP)
     assert "127.0.0.1:1884" in printed and printed.count("broker/acl") == 1
+    assert "has not been checked" not in printed
+    # The store has outlived the purge. It remembers south, so the list need not be whole.
+    assert "group=room" in reader.attempt("north", "hyperweir list").stdout
 
 
 @pytest.mark.timeout(1200)

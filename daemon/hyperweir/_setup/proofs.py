@@ -89,12 +89,13 @@ def await_gateway(login: Broker, shows: Callable[[Stats], object], what: str) ->
 
 
 def await_receiver(login: Broker, name: str) -> None:
-    """Until a gateway knows its store. What else is wrong with the site is only told."""
-    stats = await_gateway(
-        login,
-        lambda stats: _is_online(stats, name) and stats["receivers"][name]["stores"],
-        f"the receiver {name} has not reached a gateway",
-    )
+    """Until a gateway has checked its store. What else is wrong with the site is only told."""
+
+    def is_checked(stats: Stats) -> bool:
+        told = stats["receivers"].get(name, {})
+        return bool(_is_online(stats, name) and told["stores"] and told.get("is_compared", True))
+
+    stats = await_gateway(login, is_checked, f"the receiver {name} has not reached a gateway")
     print(f"the receiver {name} is connected to the gateway")
     for problem in stats["problems"]:
         print("`hyperweir status` says:", ascii(problem)[1:-1])
