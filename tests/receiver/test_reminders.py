@@ -83,15 +83,17 @@ def test_the_note_of_a_short_memory_outlasts_the_store():
     assert store.missing.size == 64 and store.is_trimmed
 
 
-def test_a_reminder_does_not_make_the_latest_epoch_the_first_to_be_forgotten():
+@pytest.mark.parametrize("is_replaced", [False, True])
+def test_a_long_history_is_forgotten_before_what_was_acked(is_replaced):
     merged = SeqSet()
     for epoch in range(70):
         merged.add(f"old{epoch}", 0, 0, 1)
     store = KnownStore("first")
-    store.note_ack("e", 0, 0, 100)
-    store.compare(PositionPage("store", "", None, merged | first(100)), 1)
-    store.recall(Reminder("gw", "north", "store", (first(100) | merged).pack(), "", 7))
-    store.compare(PositionPage("store", "", None, merged | first(100)), 1)
+    if not is_replaced:
+        store.note_ack("e", 0, 0, 100)
+    store.compare(PositionPage("store", "", None, first(100) | merged), 1)
+    store.recall(Reminder("gw", "north", "store", first(100).pack(), "", 7))
+    store.compare(PositionPage("store", "", None, first(100) | merged), 1)
     assert store.is_trimmed and not first(100) - store.acked
 
 

@@ -14,6 +14,7 @@ import copy
 import json
 import os
 import shutil
+import sqlite3
 from collections import Counter, defaultdict
 from contextlib import ExitStack, closing, suppress
 from unittest import mock
@@ -60,6 +61,14 @@ def keys_in(path):
     return []
 
 
+def id_of(root):
+    """None if no store was made in that folder."""
+    if (root / "catalog.db").exists():
+        with closing(sqlite3.connect(root / "catalog.db")) as catalog:
+            return catalog.execute("SELECT value FROM meta WHERE key = 'id'").fetchone()[0]
+    return None
+
+
 class StoreSite(Site):
     def __init__(self, seed, folder):
         super().__init__(seed, folder)
@@ -70,7 +79,6 @@ class StoreSite(Site):
         self.acked_by = defaultdict(set)  # the names, by record
         self.expired = defaultdict(set)  # the names whose stores have deleted it by right, likewise
         self.ran_as = defaultdict(set)  # the names, by the folder's inode; a copy has another
-        self.id_in = dict.fromkeys(RECEIVERS)  # of the store that each name last had
         self.names_of = defaultdict(set)  # the names, by a store's id
         self.taken_in = {}  # the name whose store has merged it, by a record of another site
         self.forgiven = set()  # by the operator, who was told of them
@@ -108,8 +116,7 @@ class StoreSite(Site):
         if name not in self.stations:
             self.stations[name] = self.receiver(name, name, self.root(name))
             self.ran_as[self.root(name).stat().st_ino].add(name)
-            self.id_in[name] = self.stations[name]._sinks.store.id
-            self.names_of[self.id_in[name]].add(name)
+            self.names_of[self.stations[name]._sinks.store.id].add(name)
             self.upset_at = self.now
 
     def note_accepted(self):
@@ -175,7 +182,7 @@ class StoreSite(Site):
     def copy_anothers_folder(self, names=None):
         name, other = map(self.stop, names or self.rng.sample(RECEIVERS, 2))
         # A clone of one of its own former stores is outside the promise.
-        if self.root(other).exists() and name not in self.names_of[self.id_in[other]]:
+        if self.root(other).exists() and name not in self.names_of[id_of(self.root(other))]:
             self.put_aside(name)
             shutil.copytree(self.root(other), self.root(name))
 

@@ -160,7 +160,11 @@ class KnownStore:
         self.reminded_of = forgotten_run or self.reminded_of
         self.recalled |= acked if forgotten_run else forgotten
         self.accepted |= SeqSet.unpack(reminder.accepted) & forgotten
-        self.acked = self.acked.with_epochs(lambda _: True, acked | self.acked)  # keeps their order
+        # A position tells no order, and may have come first. Our latest epoch stays the last.
+        latest = list(self.acked.epochs)[-1:]
+        self.acked |= acked
+        for epoch in [*acked.epochs, *latest]:
+            self.acked.epochs[epoch] = self.acked.epochs.pop(epoch)
         self.newest_us = max(self.newest_us, reminder.newest_us)
         self.changes += 1
 
