@@ -5,6 +5,7 @@ import os
 import pytest
 
 from hyperweir._client import proof
+from hyperweir._gateway.delivery.acks import AckTracker
 from hyperweir._gateway.delivery.identity import Identity
 from hyperweir._receiver.sinks.store.age import StoreAge
 from hyperweir._receiver.sinks.store.auditing import Auditor
@@ -79,3 +80,12 @@ def test_the_simulation_notices_a_fault(monkeypatch, tmp_path, planted, faults, 
             site.has_copy = False
             site.keeps = dict.fromkeys(site.keeps, 200 if complaint == "too early" else None)
             site.run(faults=10)
+
+
+def test_reports_that_repeat_themselves_are_no_news(monkeypatch, tmp_path):
+    """Each piece of news is a retained `stats`, and brings the broker's next save nearer."""
+    site, news, hear = StoreSite(1, tmp_path), [], AckTracker.hear
+    site.come_to_rest_with_witnesses()
+    monkeypatch.setattr(AckTracker, "hear", lambda *heard: news.append(hear(*heard)) or news[-1])
+    site.wait(20)
+    assert len(news) >= 9 and not any(news)

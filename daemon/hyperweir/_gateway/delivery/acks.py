@@ -103,7 +103,7 @@ class AckTracker:
     def _signs(self, consumer: Consumer) -> tuple[object, ...]:
         """When one of these changes, `stats` is published at once."""
         stores = self._ack_table.stores
-        of_stores = [(store.id, bool(store.missing), store.is_unchecked) for store in stores]
+        of_stores = sorted((store.id, bool(store.missing), store.is_unchecked) for store in stores)
         checks = len(consumer.compared), consumer.has_reminders, len(stores.forks)
         troubles = consumer.problem, consumer.alert, consumer.gaps > 0
         return consumer.state, troubles, checks, of_stores
