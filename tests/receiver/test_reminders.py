@@ -97,6 +97,16 @@ def test_a_long_history_is_forgotten_before_what_was_acked(is_replaced):
     assert store.is_trimmed and not first(100) - store.acked
 
 
+def test_a_long_history_is_forgotten_before_a_fork_that_used_seqs_again():
+    shown = first(100) | first(10).renamed("e", "e_restored")
+    for epoch in range(70):
+        shown.add(f"old{epoch}", 0, 0, 1)
+    store = KnownStore("first")
+    store.note_ack("e", 0, 0, 100)
+    store.compare(PositionPage("store", "", None, shown, forks=["e_restored"]), 1)
+    assert store.is_trimmed and not first(10).renamed("e", "e_restored") - store.acked
+
+
 def test_a_loss_that_was_accepted_stays_accepted():
     store = KnownStore("blank")
     store.recall(Reminder("gw", "north", "store", first(100).pack(), first(30).pack(), 7))

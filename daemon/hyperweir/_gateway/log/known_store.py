@@ -117,9 +117,8 @@ class KnownStore:
             epoch, _ = split_alias(alias)
             shown = page.seqs | page.lost
             of_fork = shown.renamed(alias, epoch)
-            moved = of_fork - shown - self.recalled
-            self.acked |= (self.acked & moved).renamed(epoch, alias)
-            self._forget(moved)
+            self.acked |= (self.acked & of_fork).renamed(epoch, alias)
+            self._forget(of_fork - shown - self.recalled)
 
     def _forget(self, records: SeqSet) -> None:
         for key in _SAVED_SETS:
