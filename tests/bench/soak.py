@@ -244,7 +244,7 @@ def fleet():
     )
 
 
-def faults(sites=400, each=25, first_seed=3000):
+def faults(sites=400, each=25, first_seed=6000):
     """See support/simulated_stores.py, which raises over a record that is lost in silence."""
 
     def run(seed):
