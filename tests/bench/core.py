@@ -128,6 +128,7 @@ def against_freight():
             by_graph,
         )
     )
+    show(table((f"against {base}", "cut", "time, K = 32", "time, K = 256"), overview))
     plot(cut, time, base.strip("`"))
     publish(
         "benchmarks.md",
@@ -135,7 +136,6 @@ def against_freight():
         f"{len(rows)} cases, on {'public' if data.names() else 'generated'} hypergraphs.",
         table(("ratio", "measured"), [(name, f"{value:.2f}") for name, value, _ in targets[:5]]),
         "![Cut against memory, and cut against time](cut.svg)",
-        table((f"against {base}", "cut", "time, K = 32", "time, K = 256"), overview),
     )
 
 
@@ -176,7 +176,7 @@ def many_parts():
     columns = []
     for k, longest, most in (2048, 2.5, 1.06), (16384, 3.5, 1.13):
         found = defaultdict(list)
-        for graph in graphs:
+        for index, graph in enumerate(graphs):
             turns = [(freight(graph, k, 1), run(graph, k, "weir", rounds=1)) for _ in range(3)]
             base, own = map(min, zip(*turns, strict=True))
             found["`weir`, `final`: cut"].append(own[0] / base[0])
@@ -185,12 +185,13 @@ def many_parts():
             found["`weir`, `running`: cut"].append(running / base[0])
             ours, exact = (run(graph, k, *a, "spread", 1)[0] for a in SPREADING)
             found["`weir` / `minmax-n2p`, both `spread`: cut"].append(ours / exact)
+            of_the_largest = found["the same on the two largest, shuffled"]
+            if index in papers or not papers:
+                of_the_largest.append(ours / exact)
             if k == 2048:
                 window = refined(graph, k, 0.15)
                 found["`multilevel`, `buffer` 0.15: cut"].append(window[0] / base[0])
                 found["its time"].append(window[1] / base[1])
-        spread = found["`weir` / `minmax-n2p`, both `spread`: cut"]
-        found["the same on the two largest, shuffled"] = [spread[i] for i in papers] or spread
         goal(f"K = {k}, time", geomean(found["time"]), longest)
         goal(f"K = {k}, spread", geomean(found["the same on the two largest, shuffled"]), most)
         columns.append(found)

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from matplotlib.figure import Figure
 
-from bench import DOCS, geomean, goal, laboratory, on_all_cores, publish, table
+from bench import DOCS, geomean, goal, laboratory, on_all_cores, publish, show, table
 from bench.core import cases, freight, freight_partition, run
 from bench.wire import Wire
 from hyperweir import partition
@@ -51,8 +51,8 @@ def bytes_a_net():
     figure.legend(loc="outside right center")
     figure.savefig(DOCS / "memory.svg", metadata={"Date": None})
     rows = [(f"`{a}`", *map("{:.2f}".format, c)) for a, c in zip(ALGORITHMS, means, strict=True)]
-    figures = table((f"cut / FREIGHT, {len(chosen)} cases, by bytes a net", *BYTES_A_NET), rows)
-    return publish("benchmarks.md", "bytes", "![Cut against bytes a net](memory.svg)", figures)
+    show(table((f"cut / FREIGHT, {len(chosen)} cases, by bytes a net", *BYTES_A_NET), rows))
+    return publish("benchmarks.md", "bytes", "![Cut against bytes a net](memory.svg)")
 
 
 def short_memory(k=32):

@@ -45,20 +45,19 @@ def kills(kill_count=200, restart_count=50):
             daemon.start(wait=rng.random() < 0.9)
         client.flush()
         client.expect(range(sent), timeout=300)
+        lost = sent - len(client.parts())  # which also checks `seq` and parts
         rows = [
-            ("kills of the daemon with SIGKILL", kill_count),
-            ("of those, while a snapshot was being written", mid_snapshot),
-            ("broker restarts", restart_count),
-            ("records sent", sent),
-            ("records lost", sent - len(client.parts())),  # which also checks `seq` and parts
+            ("kills while a snapshot was being written", mid_snapshot),
             ("duplicates with the same `seq`", len(client.arrivals) - len(client.by_place)),
-            (
-                "records taken in again, sent as repeats to the same part",
-                len(client.by_place) - sent,
-            ),
             ("epochs", len({epoch for _, epoch, *_ in client.arrivals})),
         ]
-    publish("benchmarks.md", "kills", table(("", "count"), rows))
+    show(table(("", "count"), rows))
+    publish(
+        "benchmarks.md",
+        "kills",
+        f"In {kill_count} kills and {restart_count} broker restarts, {lost} of {sent:,} records "
+        f"were lost, and {len(client.by_place) - sent:,} were taken in twice.",
+    )
 
 
 def endurance(millions=10):
@@ -111,9 +110,7 @@ def wear():
         sizes = [written(rate, seconds, interval) for interval in (None, "0s", "5s")]
         if rate == 100:
             goal("GB a day at 100 records a second", sizes[0] * rate * 86400 / 1e9, 3)
-        rows.append(
-            (rate, *(f"{size:,.0f} B ({size * rate * 86400 / 1e9:.3g} GB a day)" for size in sizes))
-        )
+        rows.append((rate, *(f"{size * rate * 86400 / 1e9:.3g}" for size in sizes)))
     with laboratory() as lab:
         broker, pty = lab.broker(), lab.pty().plug()
         settings = {"node": {"ram_budget": "64MiB"}, "monitor": {"interval": "10s"}}
@@ -129,9 +126,7 @@ def wear():
     publish(
         "benchmarks.md",
         "wear",
-        table(
-            ("records a second", "written for a record", '`commit_interval = "0s"`', '`"5s"`'), rows
-        ),
+        table(("records a second", "GB a day", 'with `commit_interval = "0s"`', '`"5s"`'), rows),
         f"Idle for a minute, with an MQTT and a serial source: {share:.3%} of one core, and "
         f"{size} bytes written.",
     )
