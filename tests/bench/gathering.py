@@ -60,8 +60,9 @@ def asked():
         figures = found[f"`gather`, `stickiness` {stickiness}"]
         for column, most in zip((0, 1, 2, 4, 6), targets, strict=True):
             goal(f"stickiness {stickiness}, column {column + 1}", figures[column], most)
-    rows = [row(name, figures) for name, figures in found.items()]
-    publish("devices.md", "asked", table(("of 8 receivers", *HEADINGS), rows))
+    kept = [column for column, heading in enumerate(HEADINGS) if heading != "100,000"]
+    rows = [row(name, figures[kept]) for name, figures in found.items()]
+    publish("devices.md", "asked", table(("of 8 receivers", *np.take(HEADINGS, kept)), rows))
     rows = []
     for k in 4, 16, 64:
         for repeat in "follow", "gather":
@@ -149,5 +150,5 @@ def together():
         rows.append(row(f"4, {name}", figures))
         worst = max(worst, (figures / alone)[:-1].max())
     show(table(("of 8 receivers", *HEADINGS), rows))
-    text = f"With four gateways, a question needs up to {worst - 1:.0%} more receivers."
-    publish("benchmarks.md", "gathering-together", text)
+    text = f"With four gateways, a question then needs up to {worst - 1:.0%} more receivers."
+    publish("fleet.md", "gathering-together", text)
