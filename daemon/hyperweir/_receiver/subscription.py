@@ -50,6 +50,7 @@ class Subscription:
         self._set_parts(parts)
         self._session: Session | None = None
         self._asked: set[int] = set()
+        self._was_granted = False
 
     def _set_parts(self, spans: tuple[range, ...] | None) -> None:
         self._parts = None if spans is None else part_list(spans)
@@ -140,12 +141,16 @@ class Subscription:
         was_last = self._asked == {answer.mid}
         self._asked.discard(answer.mid)
         if denied and (self._sifts or len(self._parts or ()) <= _FEW_FILTERS):
-            raise ServiceError(f"the broker denies subscriptions under {self._prefix!r}")
-        if denied:
+            cause = f"the broker denies subscriptions under {self._prefix!r}"
+            if not self._was_granted:
+                raise ServiceError(cause)
+            self._link.drop(cause)  # a cluster does that while it elects a leader
+        elif denied:
             self._sifts = True
             self._asked = set()
             self._subscribe()
         elif was_last:  # only now, as the filter for all parts may be the one that is allowed
+            self._was_granted = True
             self._drop(keeping=self._wanted())
 
     def turn(self) -> None:
