@@ -4,7 +4,9 @@ import os
 import shutil
 import socket
 import sys
+from collections.abc import Iterator
 from importlib.util import find_spec
+from typing import Any
 
 from hyperweir._errors import ServiceError
 
@@ -28,6 +30,13 @@ def command(port: int) -> tuple[str, list[str]]:
     raise ServiceError("the demo needs a broker: mosquitto on PATH, or hyperweir's `demo` extra")
 
 
+class _Subscriptions(dict[str, Any]):
+    """amqtt goes through these for each new client, and fails if another subscribes meanwhile."""
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(list(self.keys()))
+
+
 async def _serve(port: int) -> None:
     from amqtt.broker import Broker
 
@@ -35,7 +44,9 @@ async def _serve(port: int) -> None:
         "listeners": {"default": {"type": "tcp", "bind": f"127.0.0.1:{port}"}},
         "plugins": {"amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}},
     }
-    await Broker(settings).start()
+    broker = Broker(settings)
+    await broker.start()
+    broker._subscriptions = _Subscriptions()
     await asyncio.Event().wait()
 
 
