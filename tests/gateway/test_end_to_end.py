@@ -279,4 +279,4 @@ def test_the_demo(path):
     assert ("amqtt" in done.stderr) == (path == "/nonexistent")
     devices = len({device for device, _ in sensors.reports(5000)})
     assert f"5,000 arrived, of {devices} devices" in done.stdout
-    assert "a hash of the device" in done.stdout and "of a budget of 40MiB" in done.stdout
+    assert "a hash of the device" in done.stdout and "of a budget of 64MiB" in done.stdout

@@ -29,11 +29,10 @@ from hyperweir._schema import integer, show_size, within
 
 _NODES = ("north", "east", "south", "west")  # a part each
 _PARTS = len(_NODES)
-_TIMEOUT_S = 20  # for each of its programs, on a slow board too
+_TIMEOUT_S = 60  # for each of its programs, which all start at once, on a slow board too
 _CONFIG = """
 [node]
 name = "demo"
-ram_budget = "40MiB"
 state_dir = "state"
 [partition]
 parts = {parts}
@@ -84,18 +83,26 @@ def _process(name: str, command: list[str], directory: str) -> Iterator[Callable
             process.kill()
 
 
-def _until(done: Callable[[], object], check: Callable[[], None], what: str) -> None:
+def _until(done: Callable[[], object], check: Callable[[], None], what: Callable[[], str]) -> None:
     deadline = time.monotonic() + _TIMEOUT_S
     while not done():
         check()
         if time.monotonic() > deadline:
-            raise ServiceError(f"gave up waiting for {what}")
+            raise ServiceError(f"gave up waiting for {what()}")
         time.sleep(0.02)
 
 
 def _listens(port: int) -> bool:
     with socket.socket() as probe:
         return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+def _is_all_connected(stats: dict[str, Any]) -> bool:
+    """`healthy` asks for more: under an emulator, its memory counts against the budget."""
+    return all(source["state"] == "up" for source in stats["sources"].values()) and all(
+        receiver["state"] == "online" and receiver["is_compared"]
+        for receiver in stats["receivers"].values()
+    )
 
 
 def _play(lines: list[bytes], login: Broker, pty: int, outcome: "Future[Sender]") -> None:
@@ -212,9 +219,8 @@ def run(arguments: Namespace) -> None:
         (name, command) = broker.command(port)
         login = Broker(url, protocol="3.1.1" if name == "amqtt" else "auto")
         _say(f"Starting {name} on {url}")
-        _until(
-            lambda: _listens(port), stack.enter_context(_process(name, command, directory)), name
-        )
+        broker_runs = stack.enter_context(_process(name, command, directory))
+        _until(lambda: _listens(port), broker_runs, lambda: name)
 
         pty, device = os.openpty()
         stack.callback(os.close, pty)
@@ -244,14 +250,16 @@ def run(arguments: Namespace) -> None:
             for check in checks:
                 check()
 
+        def reported() -> dict[str, Any]:
+            return ("demo" in watcher.nodes and watcher.nodes["demo"].stats) or {}
+
         def ready() -> bool:
             watcher.poll(0)
             onlooker.poll(0)
-            stats = watcher.nodes["demo"].stats if "demo" in watcher.nodes else None
             # amqtt loses the messages of a client that connects while others still subscribe.
-            return bool(onlooker.subscribed and stats and stats["healthy"])
+            return bool(onlooker.subscribed and reported() and _is_all_connected(reported()))
 
-        _until(ready, running, "the daemon")
+        _until(ready, running, lambda: "\n".join(["the daemon", *reported().get("problems", [])]))
         _say(
             f"Sending {count:,} records of {sensors.DEVICES} devices in {sensors.ROOMS} rooms; "
             f"{sensors.ROAMING} of them roam"
@@ -275,6 +283,6 @@ def run(arguments: Namespace) -> None:
                 return {}
             return dict(stats["memory"]) if stats["records"]["published"] >= count else {}
 
-        _until(final_memory, running, "the daemon's stats")
+        _until(final_memory, running, lambda: "the daemon's stats")
         print(_summary(records, seconds, final_memory()))
         print(_ask_for_a_room(records, login))
