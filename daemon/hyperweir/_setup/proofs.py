@@ -92,8 +92,12 @@ def await_receiver(login: Broker, name: str) -> None:
     """Until a gateway has checked its store. What else is wrong with the site is only told."""
 
     def is_checked(stats: Stats) -> bool:
-        told = stats["receivers"].get(name, {})
-        return bool(_is_online(stats, name) and told["stores"] and told.get("is_compared", True))
+        if not _is_online(stats, name):
+            return False
+        told = stats["receivers"][name]
+        # A board that has come back without its database is not checked until the user acts.
+        lacks_one = any(store["is_absent"] for store in told["stores"].values())
+        return bool(told["stores"] and (told.get("is_compared", True) or lacks_one))
 
     stats = await_gateway(login, is_checked, f"the receiver {name} has not reached a gateway")
     print(f"the receiver {name} is connected to the gateway")
