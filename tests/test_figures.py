@@ -57,7 +57,7 @@ def test_thousands_of_parts():
 def test_short_memory():
     in_16_mib, _, in_3_mib, *_ = row("short", "proteins, file")
     expected = [round(in_16_mib, 1), round(in_3_mib, 1)]
-    assert said("it cuts # times as much as FREIGHT in 16 MiB, and # times") == expected
+    assert said("`weir` cuts # times as much as FREIGHT in 16 MiB, and # times") == expected
 
 
 def test_looking_ahead():
