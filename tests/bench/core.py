@@ -193,7 +193,7 @@ def many_parts():
                 found["`multilevel`, `buffer` 0.15: cut"].append(window[0] / base[0])
                 found["its time"].append(window[1] / base[1])
         goal(f"K = {k}, time", geomean(found["time"]), longest)
-        goal(f"K = {k}, spread", geomean(found["the same on the two largest, shuffled"]), most)
+        goal(f"K = {k}, spread", geomean(of_the_largest), most)
         columns.append(found)
     for name, most in ("`weir`, `final`: cut", 0.78), ("`weir`, `running`: cut", 0.80):
         goal(name, geomean(columns[0][name]), most)

@@ -98,7 +98,7 @@ def _listens(port: int) -> bool:
 
 
 def _is_all_connected(stats: dict[str, Any]) -> bool:
-    """`healthy` asks for more: under an emulator, its memory counts against the budget."""
+    """This is less than `healthy`, which fails where an emulator's memory counts as ours."""
     return all(source["state"] == "up" for source in stats["sources"].values()) and all(
         receiver["state"] == "online" and receiver["is_compared"]
         for receiver in stats["receivers"].values()
@@ -278,7 +278,7 @@ def run(arguments: Namespace) -> None:
 
         def final_memory() -> dict[str, int]:
             watcher.poll(0)
-            stats = watcher.nodes["demo"].stats
+            stats = reported()
             if not stats or any(receiver["lag"] for receiver in stats["receivers"].values()):
                 return {}
             return dict(stats["memory"]) if stats["records"]["published"] >= count else {}

@@ -144,7 +144,7 @@ class Subscription:
             cause = f"the broker denies subscriptions under {self._prefix!r}"
             if not self._was_granted:
                 raise ServiceError(cause)
-            self._link.drop(cause)  # a cluster does that while it elects a leader
+            self._link.drop(cause)  # and try again: a cluster denies while it elects a leader
         elif denied:
             self._sifts = True
             self._asked = set()
